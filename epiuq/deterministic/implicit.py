@@ -1,0 +1,155 @@
+"""Stiff runs: SciPy's implicit solver takes the steps, and the usual driver does all the rest."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epiuq.deterministic.resolution import ATOL, NEGLIGIBLE, RTOL, skips_detail
+from epiuq.engine import driver
+from epiuq.engine.blocks import Job, Runner, Wreck
+from epiuq.engine.driver import Block, Results
+from epiuq.engine.dynamics import FOUND_CHANGE, inputs_of
+from epiuq.engine.kernel import Kernel, dynamics_of
+from epiuq.engine.program import Function
+from epiuq.engine.switches import SINCE
+from epiuq.model import graph
+from epiuq.model.calculus import jacobian
+from epiuq.model.graph import T
+from epiuq.model.network import Network
+
+MOST_STEPS = 50_000  # between one output or change and the next
+_UNTIL = graph.symbol("end of stretch")
+
+
+@dataclass(frozen=True)
+class _System:
+    """Functions of the run's inputs, followed by SINCE, FOUND_CHANGE and _UNTIL."""
+
+    slopes: Function
+    jacobian: Function
+    pattern: tuple[np.ndarray, ...]
+    checks: Function  # lowest rate, triggered, next change, skips detail
+
+    @classmethod
+    def of(cls, network: Network) -> _System:
+        dynamics = dynamics_of(network, whole=False)
+        inputs = [*inputs_of(network), SINCE, FOUND_CHANGE, _UNTIL]
+        slopes = [*network.drift(dynamics.rates), *dynamics.counted(dynamics.rates).values()]
+        entries = jacobian(slopes, network.states)
+        checks = [dynamics.lowest_rate, dynamics.is_triggered, dynamics.next_change]
+        return cls(
+            Function(inputs, slopes),
+            Function(inputs, list(entries.values())),
+            tuple(np.array(list(entries), int).reshape(-1, 2).T),
+            Function(inputs, [*checks, skips_detail(dynamics, T, _UNTIL)]),
+        )
+
+
+class _Stretch:
+    """One run from a change to the next, stopping on the way for outputs."""
+
+    def __init__(self, network: Network, kernel: Kernel, lane: np.ndarray, end: float) -> None:
+        self.system = network.remember("implicit", lambda: _System.of(network))
+        self.lane, self.count = lane, len(network.states)
+        extra = [
+            lane[kernel.row_of[n]] if n in kernel.row_of else 0.0 for n in (SINCE, FOUND_CHANGE)
+        ]
+        inputs = lane[driver.INPUT_ROW :][: len(inputs_of(network))]
+        self.inputs = np.concatenate([inputs, extra, [0.0]])[:, None]
+        first = 1 + len(network.parameters)
+        self.states = slice(first, first + self.count)
+        self.rows = [kernel.row_of[node] for node in (*network.states, *network.tallies)]
+        self.rtol = max(lane[kernel.row_of[RTOL]] / 30, 1e-13)  # its error adds up faster
+        self.atol = np.full(len(self.rows), lane[kernel.row_of[ATOL]])
+        self.atol[list(network.infected)] = max(self.atol[0] * 1e-18, NEGLIGIBLE)
+        self.time, self.values = float(inputs[0]), lane[self.rows]
+        self.next_change = self.check(self.time, self.values)[2]
+        self.end = min(self.next_change, end)
+        self.solver: Any = None
+
+    def at(self, time: float, values: np.ndarray) -> np.ndarray:
+        self.inputs[0], self.inputs[self.states, 0] = time, np.maximum(values[: self.count], 0)
+        return self.inputs
+
+    def check(self, time: float, values: np.ndarray) -> np.ndarray:
+        return self.system.checks(self.at(time, values))[:, 0]
+
+    def slopes(self, time: float, values: np.ndarray) -> np.ndarray:
+        return self.system.slopes(self.at(time, values))[:, 0]
+
+    def jacobian(self, time: float, values: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((len(values), len(values)))
+        # Just inside the boundary, where the guard on an empty source has its steep slope.
+        inside = self.at(time, np.maximum(values, 1e-300))
+        matrix[self.system.pattern] = np.nan_to_num(self.system.jacobian(inside)[:, 0])
+        return matrix
+
+    def _step(self) -> bool:
+        from scipy.integrate import LSODA
+
+        if self.solver is None or self.solver.status == "finished":
+            time, values = (
+                (self.solver.t, self.solver.y) if self.solver else (self.time, self.values)
+            )
+            self.inputs[-1] = self.end
+            while self.check(time, values)[3]:
+                self.inputs[-1] = (time + self.inputs[-1]) / 2
+            until = self.inputs[-1, 0]
+            self.solver = LSODA(
+                self.slopes, time, values, until, rtol=self.rtol, atol=self.atol, jac=self.jacobian
+            )
+        self.solver.step()
+        return self.solver.status != "failed" and self.solver.t > self.solver.t_old
+
+    def advance(self) -> int:
+        """Go to the next output, change or failure, and return the flag for it."""
+        horizon, before = min(self.end, self.lane[driver.STOP_ROW]), self.values
+        flag = self._go_to(horizon)
+        self.lane[driver.INPUT_ROW] = self.time
+        self.lane[self.rows[: self.count]] = np.maximum(self.values[: self.count], 0)
+        self.lane[self.rows[self.count :]] += np.maximum((self.values - before)[self.count :], 0)
+        return flag
+
+    def _go_to(self, horizon: float) -> int:
+        for _ in range(MOST_STEPS):
+            lowest = self.check(self.time, self.values)[0]
+            if self.values[: self.count].max() > 1e100:
+                return driver.EXPLODED
+            if not (lowest >= 0 and np.isfinite(self.slopes(self.time, self.values)).all()):
+                return driver.BAD_RATE
+            if horizon - self.time <= 1e-13 * abs(horizon) + 1e-30:
+                self.time = horizon
+                return driver.CHANGED if horizon == self.next_change else driver.OUTPUT
+            if (self.solver is None or self.solver.t <= self.time) and not self._step():
+                break
+            path, target = self.solver.dense_output(), min(self.solver.t, horizon)
+            turned = self.check(target, path(target))[1]
+            clear = self.time
+            while turned and clear < (middle := (clear + target) / 2) < target:
+                clear, target = (
+                    (clear, middle) if self.check(middle, path(middle))[1] else (middle, target)
+                )
+            self.time, self.values = target, path(target)
+            if turned:
+                return driver.CHANGED
+        return driver.STALLED
+
+
+def finish_implicitly(
+    network: Network, kernel: Kernel, job: Job, block: Block, results: Results
+) -> Wreck | None:
+    """Run the block's one run again from its start."""
+    runner = Runner(job, block, results)
+    lane, flag, changes = runner.work[0, :, 0], driver.CHANGED, 0
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")  # its failures are reported as ours
+        while not runner.advance(0):
+            if flag == driver.CHANGED:
+                stretch, changes = _Stretch(network, kernel, lane, block.times[-1]), changes + 1
+            flag = stretch.advance() if changes < MOST_STEPS // 5 else driver.STALLED
+            lane[driver.FLAG_ROW] = flag
+    return runner.wreck()

@@ -1,0 +1,81 @@
+"""One block of runs: the unit of work that a thread or a cluster's worker takes."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiuq.engine import driver
+from epiuq.engine.driver import Block, Results, Rows
+from epiuq.engine.program import Program
+from epiuq.engine.tape import LANES
+
+GROUPS = 2
+OPERATIONS_PER_CALL = 20_000_000  # a tenth of a second or so, after which Ctrl-C is heard
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What all the blocks of an ensemble share. It holds no graphs, so it can travel."""
+
+    program: Program
+    rows: Rows
+    options: dict[int, float]  # by row
+
+    def results(self, runs: int, times: int) -> Results:
+        values = np.empty((len(self.rows.recorded), runs, times))
+        finals = np.empty((len(self.rows.kept), runs))
+        return Results(values, finals, np.zeros(runs, np.int8), 0, np.empty(0))
+
+
+@dataclass(frozen=True)
+class Wreck:
+    """A failed run's position in its ensemble, its status, and its inputs when it failed."""
+
+    run: int
+    status: int
+    inputs: np.ndarray
+
+
+class Runner:
+    def __init__(self, job: Job, block: Block, results: Results) -> None:
+        groups = min(GROUPS, -(-len(block.columns) // LANES))
+        self.job, self.block = job, block
+        self.results = results._replace(wreck=np.empty(len(block.starts)))
+        self.work = job.program.workspace(groups)
+        for row, value in job.options.items():
+            self.work[:, row] = value
+        self.work[:, driver.FLAG_ROW] = driver.DONE
+        self.lanes = np.full((groups, LANES, 3), -1, np.int64)
+        self.progress = np.array([0, 0, -1, *[2**LANES - 1] * groups], np.int64)
+
+    def advance(self, passes: int) -> bool:
+        """Take up to ``passes`` steps; true once the block has ended."""
+        code, rows = self.job.program.compiled, self.job.rows
+        return driver.drive(
+            code, rows, self.block, self.results, self.work, self.lanes, self.progress, passes
+        )
+
+    def finish(self, cancelled: threading.Event | None = None) -> Wreck | None:
+        size = sum(len(tape.code) for phase in self.job.program.phases for tape in phase)
+        while not self.advance(max(1, OPERATIONS_PER_CALL // (size + 50))):
+            if cancelled and cancelled.is_set():
+                break
+        return self.wreck()
+
+    def wreck(self) -> Wreck | None:
+        if self.progress[driver.FAILED_RUN] < 0:
+            return None
+        run = self.results.offset + int(self.progress[driver.FAILED_RUN])
+        return Wreck(run, int(self.results.status[run]), self.results.wreck)
+
+
+def run_alone(job: Job, block: Block) -> tuple[Results, Wreck | None]:
+    """Run a block into arrays of its own, for a worker to send back."""
+    # Arrays may arrive read-only, which would make numba compile the driver again.
+    job = Job(job.program, Rows(*(np.array(a) if np.ndim(a) else a for a in job.rows)), job.options)
+    block = Block(*(np.array(a) if np.ndim(a) else a for a in block))
+    results = job.results(len(block.columns), len(block.times))
+    return results, Runner(job, block, results).finish()

@@ -1,0 +1,105 @@
+"""What a solver builds its step from: the rates, the events' triggers and the shared rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from epiuq.engine import driver
+from epiuq.engine.switches import Schedule, freeze
+from epiuq.model import graph
+from epiuq.model.graph import PARAMETER, STATE, TIME, ZERO, Node, Operand, T, apply, select
+from epiuq.model.network import Network, combine
+
+FLAG, STOP = graph.symbol("flag"), graph.symbol("next output")
+FOUND_CHANGE = graph.symbol("next change")
+END = graph.symbol("last output", PARAMETER)
+HALT = graph.symbol("halt")  # an event that sets this ends the run
+
+
+def was_true(network: Network) -> list[Node]:
+    """For each event, whether its condition held when last seen. It fires on turning true."""
+    return graph.symbols("was true", len(network.events))
+
+
+def inputs_of(network: Network) -> list[Node]:
+    """All that a run starts from, and so all that it needs to be carried on."""
+    return [T, *network.parameters, *network.states, *was_true(network)]
+
+
+def _cancel_round_off(node: Node) -> Node:
+    """1 - 0.7 - 0.3 is a rate of zero, not a slightly negative one."""
+    if node.op != "sub" or node.kinds != PARAMETER or node.args[0] is ZERO:
+        return node
+    return select(apply("abs", node) < 1e-14 * apply("abs", node.args[0]), 0, node)
+
+
+def _magnitudes(rates: Sequence[Node]) -> list[Node]:
+    """The rates with differences turned into sums: the scale of what each can lose to error."""
+    sizes: dict[Node, Node] = {}
+    for node in graph.ordered(rates, lambda node: node.kinds & (STATE | TIME)):
+        if node.kinds & (STATE | TIME) and (node.op == "sub" or any(a in sizes for a in node.args)):
+            args = [sizes.get(arg, arg) for arg in node.args]
+            if node.op == "sub":
+                sizes[node] = apply("abs", args[0]) + apply("abs", args[1])
+            elif node.op in ("add", "mul", "select", "min"):
+                sizes[node] = apply(node.op, *args)
+            elif node.op == "ratio":
+                sizes[node] = graph.ratio(args[0], node.args[1])
+    return [sizes.get(rate, ZERO) for rate in rates]
+
+
+class Dynamics:
+    def __init__(self, network: Network, whole: bool) -> None:
+        self.network, self.states = network, list(network.states)
+        rates = network.whole_rates if whole else network.fluid_rates
+        rates = graph.rewrite(rates, _cancel_round_off, PARAMETER)
+        held, switches = freeze([*rates, *(event.condition for event in network.events)])
+        self.rates, self.conditions = held[: len(rates)], held[len(rates) :]
+        self.schedule = Schedule.of(switches)
+        self.next_change = FOUND_CHANGE if self.schedule.searched else self.schedule.next_known
+        self.has_switches = bool(switches)
+        self.horizon = graph.least(self.next_change, STOP) if switches else STOP
+        self.is_forced = any(rate.kinds & TIME for rate in self.rates)
+        # Round-off, or the ODE's own error, can take a difference a little below zero.
+        slack = 1e-12 if whole else 1e-5
+        self._margins = [
+            rate + slack * size for rate, size in zip(self.rates, _magnitudes(self.rates))
+        ]
+
+    def at(self, nodes: Sequence[Node], states: Sequence[Node], time: Node) -> list[Node]:
+        changes = {
+            old: new for old, new in zip([*self.states, T], [*states, time]) if old is not new
+        }
+        return graph.substitute(nodes, changes)
+
+    @cached_property
+    def lowest_rate(self) -> Node:
+        return graph.least(*self._margins)
+
+    def is_valid(self, total_rate: Node) -> Node:
+        """No rate is negative; a NaN or an infinity shows in the total."""
+        return (self.lowest_rate >= 0) & (total_rate < graph.INFINITY)
+
+    @cached_property
+    def is_triggered(self) -> Node:
+        """Whether some event's condition differs from when it was last seen."""
+        pairs = zip(self.conditions, was_true(self.network))
+        return graph.any_of(~now.equals(was) for now, was in pairs if now.kinds & (STATE | TIME))
+
+    def moved(self, amounts: Sequence[Node]) -> list[Node]:
+        return [state + change for state, change in zip(self.states, self.network.drift(amounts))]
+
+    def counted(self, amounts: Sequence[Node]) -> dict[Node, Node]:
+        """What ``amounts`` of each flow add to each tally."""
+        return {tally: combine(flows, amounts) for tally, flows in self.network.tallies.items()}
+
+    def flag_after(self, arrives: Node, triggered: Node) -> Node:
+        """The flag of a step that may have reached the horizon or turned a condition."""
+        due = select(self.next_change <= STOP, driver.CHANGED, driver.OUTPUT)
+        due = due if self.has_switches else graph.number(driver.OUTPUT)
+        return select(triggered, driver.CHANGED, select(arrives, due, driver.RUNNING))
+
+
+def only_if(condition: Node, routine: dict[Node, Operand] | dict[Node, Node]) -> dict[Node, Node]:
+    return {row: select(condition, value, row) for row, value in routine.items()}

@@ -1,0 +1,172 @@
+"""Run a solver for every (sample, replicate) pair. Plain arrays in, plain arrays out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epiuq.engine import driver, workers
+from epiuq.engine.blocks import GROUPS, Job, Wreck
+from epiuq.engine.driver import Block, Results
+from epiuq.engine.dynamics import END
+from epiuq.engine.failures import explain
+from epiuq.engine.kernel import Kernel, Solver, kernel_for
+from epiuq.engine.streams import open_streams
+from epiuq.engine.tape import LANES
+from epiuq.errors import EpiuqError
+from epiuq.model.draws import TABLE_ENTRIES, Draws
+from epiuq.model.graph import Node
+from epiuq.model.network import Network
+
+LARGEST_BLOCK = 8192
+BLOCKS_PER_THREAD = 4
+ONE_RUN = np.zeros(1, np.int64)
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: Solver
+    threads: int = field(default_factory=workers.available_cores)
+    client: Any = None
+    max_steps: int | None = None
+
+    def budget(self, network: Network) -> int:
+        """By default, about as many steps as one run can take in a few seconds."""
+        return self.max_steps or max(200_000, 250_000_000 // (len(network.flows) + 3))
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Where each sample's runs start. Tables are made a few samples at a time, to bound memory."""
+
+    ids: np.ndarray
+    table: Callable[[slice], np.ndarray]  # as (input, sample), in the order of inputs_of()
+    describe: Callable[[int], str] = lambda _: ""
+
+    @classmethod
+    def of(cls, draws: Draws, network: Network, checked: bool = True) -> Starts:
+        """The initial states. ``network`` may have parameters, starting at 0, after the model's."""
+        own = len(draws.model._network.parameters)
+        armed = np.array([not event.fires_at_start for event in network.events], float)
+
+        def table(part: slice) -> np.ndarray:
+            values = draws[part].table(checked)
+            rows = np.zeros(
+                (1 + len(network.parameters) + len(network.states) + len(armed), values.shape[1])
+            )
+            rows[0], rows[1 : 1 + own] = draws.model.start, values[:own]
+            first_state = 1 + len(network.parameters)
+            rows[first_state : first_state + len(network.states)] = values[own:]
+            rows[len(rows) - len(armed) :] = armed[:, None]
+            return rows
+
+        if draws.ids is None:
+            return cls(ONE_RUN, table)
+        return cls(draws.ids, table, draws.describe)
+
+    @classmethod
+    def from_table(cls, table: np.ndarray, like: Starts | None = None) -> Starts:
+        like = like or cls(np.arange(table.shape[1]), table.__getitem__)
+        return cls(like.ids, lambda part: table[:, part], like.describe)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Runs are ordered by sample, then replicate. A failed run is NaN throughout."""
+
+    values: np.ndarray  # (output, run, time)
+    finals: np.ndarray  # (kept row, run)
+    failed: np.ndarray
+    reason: str  # why the first failed run failed
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    network: Network
+    settings: Settings
+    starts: Starts
+    times: np.ndarray
+    replicates: np.ndarray = field(default_factory=lambda: ONE_RUN)
+    seed: int = 0
+
+    def run(
+        self, outputs: Sequence[Node] = (), kept: Sequence[Node] = (), strict: bool = True
+    ) -> Batch:
+        """When ``strict``, the first failed run raises an error."""
+        kernel = kernel_for(self.network, self.settings.solver, outputs, kept)
+        options = {**self.settings.solver.options, END: self.times[-1]}
+        rows = {
+            kernel.row_of[node]: value for node, value in options.items() if node in kernel.row_of
+        }
+        job = Job(kernel.program, kernel.rows, rows)
+        results = job.results(len(self.starts.ids) * len(self.replicates), len(self.times))
+        first: Wreck | None = None
+        with closing(self._wrecks(kernel, job, results, strict)) as wrecks:
+            for wreck in wrecks:
+                if strict:
+                    raise EpiuqError(self._reason(wreck))
+                first = wreck if first is None or wreck.run < first.run else first
+        failed = results.status != driver.DONE
+        if first:
+            results.values[:, failed] = results.finals[:, failed] = np.nan
+        return Batch(results.values, results.finals, failed, self._reason(first) if first else "")
+
+    def _wrecks(self, kernel: Kernel, job: Job, results: Results, strict: bool) -> Any:
+        settings, count = self.settings, len(results.status)
+
+        def make(span: slice) -> Block:
+            return self._block(span, strict)
+
+        if settings.client is None:
+            job.program.compiled  # noqa: B018 - once, before the threads start
+            spans = self._spans(count, settings.threads)
+            done = workers.on_threads(job, make, spans, results, settings.threads)
+        else:
+            spans = self._spans(count, workers.cluster_threads(settings.client))
+            done = workers.on_cluster(job, make, spans, results, settings.client)
+        with closing(done), workers.progress(count, "runs") as advance:
+            for span, wreck in done:
+                stiff = span.start + np.flatnonzero(results.status[span] == driver.STIFF)
+                advance(span.stop - span.start - len(stiff))
+                if wreck:
+                    yield wreck
+                for run in stiff.tolist():
+                    assert settings.solver.rescue
+                    block, own = make(slice(run, run + 1)), results._replace(offset=run)
+                    if wreck := settings.solver.rescue(self.network, kernel, job, block, own):
+                        yield wreck
+                    advance(1)
+
+    def _spans(self, count: int, threads: int) -> list[slice]:
+        inputs = 1 + len(self.network.parameters) + len(self.network.states)
+        size = min(LARGEST_BLOCK, TABLE_ENTRIES // inputs * len(self.replicates))
+        if threads > 1:
+            size = min(size, count // (threads * BLOCKS_PER_THREAD))
+        full = GROUPS * LANES
+        size = max(full if count > full * threads else LANES, size // full * full)
+        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+    def _block(self, span: slice, strict: bool) -> Block:
+        samples, replicates = np.divmod(np.arange(span.start, span.stop), len(self.replicates))
+        table = self.starts.table(slice(samples[0], samples[-1] + 1))
+        if self.settings.solver.random:
+            streams = open_streams(self.seed, self.starts.ids[samples], self.replicates[replicates])
+        else:
+            streams = np.zeros((2, len(samples)), np.uint64)
+        budget = self.settings.budget(self.network) + len(self.times)
+        times, table = np.require(self.times, float, "CW"), np.require(table, float, "CW")
+        return Block(table, samples - samples[0], streams, times, budget, strict)
+
+    def _reason(self, wreck: Wreck) -> str:
+        sample, replicate = divmod(wreck.run, len(self.replicates))
+        solver = self.settings.solver
+        where = [
+            self.starts.describe(sample),
+            solver.random and f"replicate {self.replicates[replicate]}",
+        ]
+        cause = explain(self.network, solver.whole, wreck, self.settings.budget(self.network))
+        return ", ".join(filter(None, [f"{solver.name} run", *where])) + f": {cause}"

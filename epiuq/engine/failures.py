@@ -1,0 +1,72 @@
+"""Say why a run failed: which flow or value, when, and what to do about it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epiuq.engine import driver
+from epiuq.engine.blocks import Wreck
+from epiuq.engine.dynamics import inputs_of
+from epiuq.engine.program import Function
+from epiuq.errors import listing
+from epiuq.model import graph
+from epiuq.model.network import Network
+
+
+def explain(network: Network, whole: bool, wreck: Wreck, budget: int) -> str:
+    inputs = inputs_of(network)
+    value = dict(zip(inputs, wreck.inputs))
+    when = f"at t = {wreck.inputs[0]:.6g}"
+    rates = Function(inputs, network.whole_rates if whole else network.fluid_rates)(
+        wreck.inputs[:, None]
+    )[:, 0]
+    largest = max(network.states, key=lambda state: value[state])
+    if wreck.status == driver.BAD_STATE:
+        bad = [
+            n
+            for n in inputs
+            if not np.isfinite(value[n]) or (n.kinds & graph.STATE and value[n] < 0)
+        ]
+        return (
+            f"an event {when} set {listing(f'{node.value} to {value[node]:g}' for node in bad)}. "
+            "Values must be finite and compartments non-negative: bound them with max() or min()."
+        )
+    if wreck.status == driver.CASCADE:
+        return f"events keep firing each other {when}. Make each one undo its own condition less often."
+    if wreck.status == driver.UNLOCATED:
+        return (
+            f"a condition on time cannot be located after {when.removeprefix('at ')}, so it cannot be "
+            "handled exactly. Write it so that t appears once, as in t > 10 or mod(t, 7) < 2."
+        )
+    if wreck.status == driver.EXPLODED or value[largest] > 1e100:
+        return (
+            f"the run exploded: {largest.value} reached {value[largest]:.3g} {when}. Check the flows "
+            "into it, or stop earlier."
+        )
+    if wreck.status == driver.BAD_RATE:
+        index = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
+        flow = network.flows[index]
+        used = [node for node in graph.symbols_in([flow.rate]) if node is not graph.T]
+        used.sort(key=lambda node: value[node] >= 0)
+        return (
+            f"flow {flow.label} has the rate {rates[index]:.6g} {when}, with "
+            f"{listing(f'{node.value} = {value[node]:.6g}' for node in used) or 'no inputs'}. A rate "
+            "must be finite and not negative: mend the values, or wrap it in max(0, ...)."
+        )
+    index = int(np.argmax(np.nan_to_num(rates, nan=np.inf))) if len(rates) else None
+    busiest = (
+        ""
+        if index is None
+        else f"flow {network.flows[index].label} has the rate {rates[index]:.3g}"
+    )
+    if wreck.status == driver.UNBOUNDED:
+        return f"no bound on the rates can be found just after {when[3:]}, where {busiest}. Keep them finite."
+    if wreck.status == driver.STALLED:
+        return (
+            f"the solver stalled {when}, where {busiest}. Look for a rate that grows without "
+            "bound, or that flips back and forth with the state."
+        )
+    return (
+        f"the run used up its budget of {budget:,} events or steps {when}, where {busiest}. Raise "
+        'max_steps, or use method="tau-leap" or "ode" for large populations.'
+    )

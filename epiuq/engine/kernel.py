@@ -1,0 +1,102 @@
+"""A solver's step for one model structure, assembled with the parts that all solvers share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epiuq.engine import reactions
+from epiuq.engine.driver import Rows
+from epiuq.engine.dynamics import FLAG, STOP, Dynamics, inputs_of
+from epiuq.engine.program import Program
+from epiuq.engine.streams import GAMMA, KEY
+from epiuq.engine.tape import Layout, Routine, Tape
+from epiuq.model import graph
+from epiuq.model.graph import Node, T
+from epiuq.model.network import Network
+
+MOST_REACTIONS = 100  # in a row at one instant, beyond one for each event
+
+
+@dataclass(frozen=True)
+class Step:
+    """The routines of one step, in order. ``memory`` lists the rows carried between steps."""
+
+    routines: Sequence[Routine]
+    memory: Sequence[Node] = ()
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str
+    trace: Callable[[Dynamics], Step]
+    whole: bool = False  # whether it counts whole persons
+    random: bool = True
+    options: Mapping[Node, float] = field(default_factory=dict)
+    rescue: Callable[..., Any] | None = None  # finishes the runs that are flagged as stiff
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    program: Program
+    rows: Rows
+    row_of: dict[Node, int]
+
+
+@dataclass(frozen=True, eq=False)
+class _Core:
+    layout: Layout
+    phases: tuple[tuple[Tape, ...], ...]
+    cleared: list[Node]
+
+
+def dynamics_of(network: Network, whole: bool) -> Dynamics:
+    return network.remember(("dynamics", whole), lambda: Dynamics(network, whole))
+
+
+def _core(network: Network, solver: Solver) -> _Core:
+    dynamics = dynamics_of(network, solver.whole)
+    layout = Layout()
+    for node in (FLAG, STOP, KEY, GAMMA, *inputs_of(network), *network.tallies):
+        layout.row(node)
+    step = solver.trace(dynamics)
+    distinct = {id(routine): routine for routine in step.routines}
+    tapes = {key: layout.tape(routine, hoist=True) for key, routine in distinct.items()}
+    react = layout.tape(reactions.react(dynamics, solver.whole), hoist=True)
+    seek = (
+        (layout.tape(reactions.seek(dynamics), hoist=True),) if dynamics.schedule.searched else ()
+    )
+    prepare = [reactions.MARK_CHANGE] if dynamics.has_switches else []
+    prepare += [layout.hoisted] if layout.hoisted else []
+    steps = tuple(tapes[id(routine)] for routine in step.routines)
+    phases = (steps, (*map(layout.tape, prepare), react), seek)
+    return _Core(layout, phases, [*network.tallies, *step.memory, *reactions.MEMORY])
+
+
+def kernel_for(
+    network: Network, solver: Solver, outputs: Sequence[Node], kept: Sequence[Node]
+) -> Kernel:
+    """``outputs`` are recorded at each output time, and the rows ``kept`` when a run ends."""
+
+    def assemble() -> Kernel:
+        with graph.uncollected():
+            core = network.remember(("core", solver.trace), lambda: _core(network, solver))
+        layout = core.layout.copy()
+        # An exact solver pauses for an output without moving its clock.
+        at_output = graph.substitute(outputs, {T: STOP})
+        computed = [node for node in dict.fromkeys(at_output) if node.op != "symbol"]
+        results = dict(zip(computed, graph.symbols("output", len(computed))))
+        observe = (layout.tape({row: node for node, row in results.items()}),) if results else ()
+
+        def rows(nodes: Sequence[Node]) -> np.ndarray:
+            return np.array([layout.row(node) for node in nodes], np.uint32)
+
+        recorded = rows([results.get(node, node) for node in at_output])
+        most = MOST_REACTIONS + len(network.events)
+        table = Rows(rows(core.cleared), recorded, rows(list(network.tallies)), rows(kept), most)
+        return Kernel(Program((*core.phases, observe), layout.size), table, layout.rows)
+
+    return network.remember(("kernel", solver.trace, tuple(outputs), tuple(kept)), assemble)

@@ -1,0 +1,164 @@
+"""Compile a tape to vector machine code, with the LLVM that numba brings.
+
+Writing the vectors out, rather than leaving loops to the vectoriser, compiles several times
+faster, and cannot quietly fall back to scalar code.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+from functools import cache
+from typing import Any
+
+from llvmlite import binding as llvm
+
+from epiuq.engine.cache import fetch, processor, store
+from epiuq.engine.tape import LANES, OPCODES, OPERATIONS, Tape
+
+# Past this, compiling costs more than the interpreter loses on all but very long studies.
+MOST_OPERATIONS = 12_000
+
+_TYPES = {"real": f"<{LANES} x double>", "word": f"<{LANES} x i64>", "truth": f"<{LANES} x i1>"}
+_REAL = _TYPES["real"]
+_INSTRUCTIONS = {
+    **{name: (f"f{name}", "real", "real") for name in ("add", "sub", "mul", "div")},
+    **{name: (f"fcmp o{name}", "real", "truth") for name in ("lt", "le", "eq")},
+    **{name: (name, "truth", "truth") for name in ("and", "or")},
+    **{f"i{name}": (name, "word", "word") for name in ("add", "mul", "xor", "or", "and")},
+    "shr": ("lshr", "word", "word"),
+}
+_INTRINSICS = {name: (name, 1) for name in ("floor", "sqrt", "exp", "log", "sin", "cos")} | {
+    "abs": ("fabs", 1),
+    "pow": ("pow", 2),
+    "fma": ("fma", 3),
+}
+
+
+def _splat(element: str) -> str:
+    return "<" + ", ".join([element] * LANES) + ">"
+
+
+_ONES, _TRUE = _splat("double 1.0"), _splat("i1 true")
+
+
+class _Writer:
+    """LLVM's text form of one tape. A row is loaded once, and kept in each type it is used as."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self.values: dict[int, dict[str, str]] = {}
+
+    def emit(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def pointer(self, row: int) -> str:
+        return self.emit(f"getelementptr {_REAL}, {_REAL}* %work, i64 {row}")
+
+    def get(self, row: int, kind: str = "real") -> str:
+        if row not in self.values and row in self.tape.constants:
+            bits = self.tape.constants[row]
+            self.values[row] = {
+                "real": _splat(f"double 0x{bits:016X}"),
+                "word": _splat(f"i64 {bits}"),
+            }
+        elif row not in self.values:
+            loaded = self.emit(f"load {_REAL}, {_REAL}* {self.pointer(row)}, align 64")
+            self.values[row] = {"real": loaded}
+        forms = self.values[row]
+        if kind in forms:
+            return forms[kind]
+        if kind == "truth":
+            conversion = f"fcmp une {_REAL} {self.get(row)}, zeroinitializer"
+        elif kind == "word":
+            conversion = f"bitcast {_REAL} {self.get(row)} to {_TYPES['word']}"
+        elif "word" in forms:
+            conversion = f"bitcast {_TYPES['word']} {forms['word']} to {_REAL}"
+        else:
+            conversion = _select(forms["truth"], _ONES, "zeroinitializer")
+        forms[kind] = self.emit(conversion)
+        return forms[kind]
+
+    def operation(self, name: str, a: int, b: int, c: int) -> tuple[str, str]:
+        """The type of the result, and the instruction that gives it."""
+        if name in _INSTRUCTIONS:
+            instruction, takes, gives = _INSTRUCTIONS[name]
+            return (
+                gives,
+                f"{instruction} {_TYPES[takes]} {self.get(a, takes)}, {self.get(b, takes)}",
+            )
+        if name in _INTRINSICS:
+            function, arity = _INTRINSICS[name]
+            callee = f"{_REAL} @llvm.{function}.v{LANES}f64"
+            self.declarations.add(f"declare {callee}({', '.join([_REAL] * arity)})")
+            arguments = ", ".join(f"{_REAL} {self.get(row)}" for row in (a, b, c)[:arity])
+            return "real", f"call {callee}({arguments})"
+        if name == "not":
+            return "truth", f"xor {_TYPES['truth']} {self.get(a, 'truth')}, {_TRUE}"
+        if name == "select":
+            return "real", _select(self.get(a, "truth"), self.get(b), self.get(c))
+        x, y = self.get(a), self.get(b)
+        if name == "ratio":
+            quotient = self.emit(f"fdiv {_REAL} {x}, {y}")
+            return "real", _select(self.get(a, "truth"), quotient, "zeroinitializer")
+        first = self.emit(f"fcmp {'olt' if name == 'min' else 'ogt'} {_REAL} {x}, {y}")
+        return "real", _select(first, x, y)
+
+    def module(self, function: str) -> str:
+        for opcode, row, a, b, c in self.tape.code.tolist():
+            if OPERATIONS[opcode] == "copy":
+                self.get(a)
+                self.values[row] = self.values[a]
+            else:
+                kind, instruction = self.operation(OPERATIONS[opcode], a, b, c)
+                self.values[row] = {kind: self.emit(instruction)}
+            if row in self.tape.stored:
+                value, pointer = self.get(row), self.pointer(row)
+                self.lines.append(f"store {_REAL} {value}, {_REAL}* {pointer}, align 64")
+        header = f"define void @{function}({_REAL}* noalias %work) nounwind {{"
+        return "\n".join([*sorted(self.declarations), header, *self.lines, "ret void", "}"])
+
+
+def _select(condition: str, then: str, otherwise: str) -> str:
+    return f"select {_TYPES['truth']} {condition}, {_REAL} {then}, {_REAL} {otherwise}"
+
+
+def _machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    name, features = processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(name, features, opt=2, codemodel="jitdefault", jit=True)
+
+
+@cache
+def _loader() -> Any:
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+
+
+_addresses: dict[str, int] = {}
+_lock = threading.Lock()
+
+
+def address_of(tape: Tape) -> int:
+    """Where the tape's machine code is, or 0 if it is left to the interpreter."""
+    if len(tape.code) > MOST_OPERATIONS or OPCODES["poisson"] in tape.code[:, 0]:
+        return 0
+    key = tape.code.tobytes() + repr((tape.constants, sorted(tape.stored))).encode()
+    function = "routine_" + hashlib.sha256(key).hexdigest()[:32]
+    with _lock:
+        if function not in _addresses:
+            code = fetch(key)
+            if code is None:
+                module = llvm.parse_assembly(_Writer(tape).module(function))
+                module.triple = llvm.get_process_triple()
+                code = _machine().emit_object(module)
+                store(key, code)
+            _loader().add_object_file(llvm.ObjectFileRef.from_data(code))
+            _loader().finalize_object()
+            _addresses[function] = _loader().get_function_address(function)
+        return _addresses[function]

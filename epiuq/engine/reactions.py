@@ -1,0 +1,91 @@
+"""What happens between steps, whatever the solver: events fire, and the next switch is found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from epiuq.engine import driver
+from epiuq.engine.dynamics import END, FLAG, FOUND_CHANGE, HALT, STOP, Dynamics, only_if, was_true
+from epiuq.engine.streams import GOLDEN, KEY, hashed, unit_interval
+from epiuq.engine.switches import SINCE, spacing
+from epiuq.engine.tape import Routine
+from epiuq.model import graph
+from epiuq.model.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
+
+_ROUNDINGS = graph.symbol("roundings")
+_CLEAR_TO, _REACH, _CREEP = graph.symbols("search", 3)
+_ONWARDS = select(T >= STOP, driver.OUTPUT, driver.RUNNING)
+
+MEMORY = (_ROUNDINGS,)
+MARK_CHANGE: Routine = only_if(FLAG.equals(driver.CHANGED), {SINCE: T})
+
+
+def _rounded(states: Sequence[Node]) -> list[Node]:
+    """Systematic rounding: each state keeps its mean, and a whole total is kept exactly.
+
+    It draws beside the stream, not from it, so an event that changes nothing changes no path.
+    """
+    salt = hashed(apply("iadd", _ROUNDINGS, graph.word(GOLDEN)))
+    position, passed = unit_interval(hashed(apply("ixor", KEY, salt))), ZERO
+    rounded = []
+    for state in states:
+        whole = apply("floor", state)
+        position = position + (state - whole)
+        reached = apply("floor", position)
+        rounded.append(whole + (reached - passed))
+        passed = reached
+    return rounded
+
+
+def react(dynamics: Dynamics, whole: bool) -> Routine:
+    """Fire the first event that is due. The driver repeats this until none is."""
+    network = dynamics.network
+    states = _rounded(dynamics.states) if whole else dynamics.states
+    routine = dict(zip(dynamics.states, states))
+    if whole:
+        fractional = graph.any_of(apply("floor", state) < state for state in dynamics.states)
+        routine[_ROUNDINGS] = _ROUNDINGS + fractional
+    fired = halts = broken = ZERO
+    conditions = dynamics.at(dynamics.conditions, states, T)
+    for event, holds, was in zip(network.events, conditions, was_true(network)):
+        fires = holds & ~was & ~fired
+        routine[was] = holds & (was | fires)
+        fired |= fires
+        for target, value in zip(
+            event.assignments, dynamics.at(list(event.assignments.values()), states, T)
+        ):
+            if target is HALT:
+                halts |= fires
+                continue
+            if target.kinds & graph.STATE:
+                value = select(value < -1e-9, value, greatest(0, value))  # forgive round-off
+                broken |= fires & (value < 0)
+            broken |= fires & ~(apply("abs", value) < INFINITY)
+            routine[target] = select(fires, value, routine.get(target, target))
+    settled = driver.SEEKING if dynamics.schedule.searched else _ONWARDS
+    going_on = select(halts, driver.DONE, select(fired, driver.CHANGED, settled))
+    routine[FLAG] = select(broken, driver.BAD_STATE, going_on)
+    if dynamics.schedule.searched:
+        routine |= {_CLEAR_TO: T, _REACH: INFINITY, _CREEP: ZERO}
+    return only_if(FLAG.equals(driver.CHANGED), routine)
+
+
+def seek(dynamics: Dynamics) -> Routine:
+    """Extend the stretch that is proved free of switches, until one floating-point step fails."""
+    schedule = dynamics.schedule
+    limit = least(schedule.next_known, END)
+    guess = schedule.time_to_switch(_CLEAR_TO) * (1 - 1e-9)
+    smallest = spacing(_CLEAR_TO)
+    stop = least(_CLEAR_TO + greatest(least(greatest(guess, _CREEP), _REACH), smallest), limit)
+    step, clear = stop - _CLEAR_TO, schedule.unchanged(_CLEAR_TO, stop)
+    none_left = (clear & (stop >= limit)) | (_CLEAR_TO >= limit)
+    located = ~clear & (stop <= _CLEAR_TO + smallest)
+    routine = {
+        _CLEAR_TO: select(clear, stop, _CLEAR_TO),
+        _REACH: select(clear, 2 * step, step / 2),
+        # Where round-off flattens an expression, the guess stays at zero and must be outgrown.
+        _CREEP: select(clear & (guess <= greatest(_CREEP, smallest)), 2 * step, 0),
+        FOUND_CHANGE: select(none_left, schedule.next_known, stop),
+        FLAG: select(none_left | located, _ONWARDS, driver.SEEKING),
+    }
+    return only_if(FLAG.equals(driver.SEEKING), routine)

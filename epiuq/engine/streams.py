@@ -1,0 +1,120 @@
+"""Random streams: SplitMix64 (Steele, Lea and Flood 2014), one for each run.
+
+The k-th word of a stream is a hash of key + k * gamma. Both come from the seed, the sample and
+the replicate, so a run does not depend on what it is computed beside.
+"""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from epiuq.errors import whole_number
+from epiuq.model.graph import Node, apply, fma, number, select, symbol, word
+
+KEY, GAMMA = symbol("stream key"), symbol("stream gamma")
+GOLDEN = 0x9E3779B97F4A7C15
+MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+_ONE_BITS, _ROOT_HALF_BITS, _MANTISSA = 0x3FF << 52, 0x3FE6A09E667F3BCD, 2**52 - 1
+
+
+def read_seed(seed: Any) -> int:
+    return secrets.randbits(32) if seed is None else whole_number("seed", seed, least=0)
+
+
+def mix(words: Any) -> Any:
+    """The hash, for NumPy arrays; the scalar sampler compiles this same function."""
+    words = (words ^ (words >> np.uint64(30))) * np.uint64(MULTIPLIERS[0])
+    words = (words ^ (words >> np.uint64(27))) * np.uint64(MULTIPLIERS[1])
+    return words ^ (words >> np.uint64(31))
+
+
+def subseed(seed: int, *purpose: int) -> int:
+    """A seed for a separate part of one analysis."""
+    return int(np.random.SeedSequence([seed, *purpose]).generate_state(1, np.uint64)[0] >> 1)
+
+
+def open_streams(seed: int, samples: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """The key and gamma of each (sample, replicate) pair, as (2, run)."""
+    golden = np.uint64(GOLDEN)
+    roots = mix(np.array([[seed], [seed + 2**63]], np.uint64) + golden)
+    words = mix(
+        mix(roots + golden * samples.astype(np.uint64)) + golden * replicates.astype(np.uint64)
+    )
+    gamma = words[1] | np.uint64(1)
+    # A gamma with long runs of equal bits mixes poorly.
+    weak = np.bitwise_count(gamma ^ (gamma >> np.uint64(1))) < 24
+    words[1] = np.where(weak, gamma ^ np.uint64(0xAAAAAAAAAAAAAAAA), gamma)
+    return words
+
+
+def uniforms(streams: np.ndarray, counters: np.ndarray) -> np.ndarray:
+    """The streams' values at ``counters``, strictly inside (0, 1), as (run, counter)."""
+    words = mix(streams[0, :, None] + streams[1, :, None] * counters.astype(np.uint64))
+    return ((words >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def hashed(bits: Node) -> Node:
+    for shift, multiplier in zip((30, 27), MULTIPLIERS):
+        bits = apply("imul", apply("ixor", bits, apply("shr", bits, word(shift))), word(multiplier))
+    return apply("ixor", bits, apply("shr", bits, word(31)))
+
+
+def unit_interval(bits: Node) -> Node:
+    return apply("ior", apply("shr", bits, word(12)), word(_ONE_BITS)) - (1 - 2.0**-53)
+
+
+def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+    """By Estrin's scheme, whose chain of dependent operations is short."""
+    terms = [number(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = [fma(high, x, low) for low, high in zip(terms[::2], terms[1::2])]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+def minus_log(x: Node) -> Node:
+    """-log(x) for a positive normal number, to 1e-15, with no library call to leave the lanes."""
+    shifted = apply("iadd", x, word(_ONE_BITS - _ROOT_HALF_BITS))
+    exponent = apply("ior", apply("shr", shifted, word(52)), word(0x433 << 52)) - (2.0**52 + 1023)
+    mantissa = apply("iadd", apply("iand", shifted, word(_MANTISSA)), word(_ROOT_HALF_BITS))
+    s = (mantissa - 1) / (mantissa + 1)
+    series = polynomial(s * s, [-2 / (2 * k + 1) for k in range(9)])
+    return fma(s, series, exponent * -math.log(2))
+
+
+class Stream:
+    """Traces draws from a run's stream. Storing ``key`` in KEY uses them up."""
+
+    def __init__(self) -> None:
+        self.key = KEY
+
+    def tick(self) -> Node:
+        self.key = apply("iadd", self.key, GAMMA)
+        return self.key
+
+    def uniform(self) -> Node:
+        return unit_interval(hashed(self.tick()))
+
+    def exponential(self) -> Node:
+        return minus_log(self.uniform())
+
+    def normals(self, count: int) -> list[Node]:
+        """By Box and Muller's method, doubling an angle that is small enough for a series."""
+        drawn: list[Node] = []
+        while len(drawn) < count:
+            radius = apply("sqrt", 2 * self.exponential())
+            turns = fma(self.uniform(), 4.0, -2.0)
+            flipped = turns < 0
+            half = (apply("abs", turns) - 1) * (math.pi / 4)
+            sine = half * polynomial(
+                half * half, [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
+            )
+            cosine = polynomial(half * half, [(-1) ** k / math.factorial(2 * k) for k in range(8)])
+            along = radius * fma(-2 * sine, sine, 1.0)
+            drawn += [select(flipped, -along, along), 2 * radius * sine * cosine]
+        return drawn[:count]

@@ -1,0 +1,121 @@
+"""Lay graphs out as tapes: flat lists of operations on the rows of a workspace.
+
+A row holds one quantity for LANES runs side by side, so every operation is a vector operation.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epiuq.model import graph
+from epiuq.model.graph import PARAMETER, Node, Operand
+
+LANES = 16
+OPERATIONS = (
+    *("copy", "add", "sub", "mul", "fma", "div", "ratio", "min", "max", "select"),
+    *("lt", "le", "eq", "and", "or", "not", "abs", "floor", "sqrt"),
+    *("exp", "log", "sin", "cos", "pow", "iadd", "imul", "ixor", "ior", "iand", "shr", "poisson"),
+)
+OPCODES = {name: code for code, name in enumerate(OPERATIONS)}
+# What to store in which rows. Every value is computed before any row is written.
+Routine = Mapping[Node, Operand]
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    code: np.ndarray  # a line for each operation: opcode, result, three operands
+    constants: dict[int, int]  # row -> bits
+    stored: frozenset[int]  # the rows whose values outlive the tape
+
+
+@dataclass
+class Layout:
+    """Gives each symbol a row, and turns routines into tapes over those rows."""
+
+    rows: dict[Node, int] = field(default_factory=dict)
+    hoisted: dict[Node, Node] = field(default_factory=dict)
+    size: int = 0
+
+    def copy(self) -> Layout:
+        return Layout(dict(self.rows), dict(self.hoisted), self.size)
+
+    def _new_row(self) -> int:
+        self.size += 1
+        return self.size - 1
+
+    def row(self, node: Node) -> int:
+        if node not in self.rows:
+            self.rows[node] = self._new_row()
+        return self.rows[node]
+
+    def tape(self, routine: Routine, hoist: bool = False) -> Tape:
+        """With ``hoist``, expressions of parameters alone are read from rows of their own.
+
+        They collect in ``hoisted``, which is itself the routine that fills those rows.
+        """
+        targets = {self.row(target): graph.number(value) for target, value in routine.items()}
+        order = graph.ordered(targets.values(), lambda n: not (hoist and n.kinds == PARAMETER))
+        places: dict[Node, int] = {}
+        constants: dict[int, int] = {}
+        computed = []
+        for node in order:
+            if node.op in ("number", "word"):
+                places[node] = self._new_row()
+                constants[places[node]] = _bits(node)
+            elif node.op == "symbol":
+                places[node] = self.row(node)
+            elif hoist and node.kinds == PARAMETER:
+                places[node] = self.row(self.hoisted.setdefault(node, node))
+            else:
+                computed.append(node)
+        lines = self._lines(computed, targets, places)
+        return Tape(np.array(lines, np.int32).reshape(-1, 5), constants, frozenset(targets))
+
+    def _lines(
+        self, computed: list[Node], targets: dict[int, Node], places: dict[Node, int]
+    ) -> list[int]:
+        lines: list[int] = []
+
+        def copy(target: int, source: int) -> None:
+            lines.extend((OPCODES["copy"], target, source, source, source))
+
+        read = set(places.values())
+        # A row that nothing here reads can take its value at once; the others wait for the end.
+        direct = {node: row for row, node in targets.items() if row not in read}
+        for node in dict.fromkeys(targets.values()):
+            if places.get(node) in targets:
+                source, places[node] = places[node], self._new_row()
+                copy(places[node], source)
+        last_use = {arg: at for at, node in enumerate(computed) for arg in node.args}
+        temporary = set(computed).difference(targets.values())
+        spare: list[int] = []
+        for at, node in enumerate(computed):
+            if node in direct:
+                places[node] = direct[node]
+            else:
+                places[node] = spare.pop() if spare else self._new_row()
+            args = node.args
+            middle = args[len(args) // 2]
+            lines += (
+                OPCODES[node.op],
+                places[node],
+                places[args[0]],
+                places[middle],
+                places[args[-1]],
+            )
+            for arg in args:
+                if last_use[arg] == at and arg in temporary:
+                    temporary.remove(arg)
+                    spare.append(places[arg])
+        for row, node in targets.items():
+            if places[node] != row:
+                copy(row, places[node])
+        return lines
+
+
+def _bits(node: Node) -> int:
+    return node.value if node.op == "word" else struct.unpack("Q", struct.pack("d", node.value))[0]

@@ -1,0 +1,88 @@
+"""The package's error and warning, and the checks on arguments that every part shares."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+
+class EpiuqError(Exception):
+    """A mistake in a model, a file or a call. The message says where it is and how to mend it."""
+
+
+class EpiuqWarning(UserWarning):
+    """A result that should not be trusted as it stands."""
+
+
+def warn(message: str) -> None:
+    """Issue an EpiuqWarning that points at the caller's line, however deep we are."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("epiuq."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EpiuqWarning, stacklevel=level)
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put ``place`` in front of any EpiuqError raised inside."""
+    try:
+        yield
+    except EpiuqError as error:
+        raise EpiuqError(f"{place}: {error}") from None
+
+
+def shorten(text: object, width: int = 100) -> str:
+    text = " ".join(str(text).split())
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> EpiuqError:
+    """The error for a name that is not among ``known``, with the nearest one that is."""
+    names = [str(item) for item in known]
+    by_case = {item.casefold(): item for item in names[:5000]}
+    nearest = difflib.get_close_matches(str(name).casefold()[:100], by_case, n=1)
+    if nearest:
+        hint = f"Did you mean '{by_case[nearest[0]]}'?"
+    else:
+        hint = f"Choose from: {listing(names)}." if names else "None is declared; declare it first."
+    return EpiuqError(f"unknown {kind} '{shorten(name)}'. {hint}")
+
+
+def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+    names = list(known)
+    if not isinstance(name, str) or name not in names:
+        raise unknown(kind, name, names)
+    return name
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if not (is_number(value) and least <= value < 2**63 and value == int(value)):
+        raise EpiuqError(f"{name} must be a whole number, at least {least}; got {shorten(value)}.")
+    return int(value)
+
+
+def between(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+    """``value`` as a float, if it lies strictly between the limits."""
+    if not (is_number(value) and low < value < high):
+        raise EpiuqError(
+            f"{name} must be a number above {low:g} and below {high:g}; got {shorten(value)}."
+        )
+    return float(value)

@@ -1,0 +1,195 @@
+"""Results on disk: netCDF files, and Zarr stores that are filled part by part."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import shutil
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq.errors import EpiuqError, listing, shorten
+from epiuq.files.text import PathLike, replacing, write_text
+from epiuq.version import RESULT_FORMAT, __version__
+
+ALWAYS_FITS = 2**28
+# The region that a part fills, and what computes it.
+Part = tuple[dict[str, slice], Callable[[], xr.Dataset]]
+
+
+def _free_memory() -> int:
+    import psutil
+
+    free = psutil.virtual_memory().available
+    try:  # a container or a batch job may be allowed less than the machine has
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return free
+
+
+def require_memory(size: int, remedy: str = "") -> None:
+    if size > ALWAYS_FITS and size > 0.8 * (free := _free_memory()):
+        remedy = remedy or (
+            'Pass store="runs.zarr" to simulate, which writes it to disk part by part, or ask for '
+            "fewer outputs or times."
+        )
+        raise EpiuqError(
+            f"the result needs {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. {remedy}"
+        )
+
+
+def save(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
+    """Write a result as netCDF. An earlier file at ``path`` survives if the write fails."""
+    if isinstance(dataset, xr.DataArray):
+        dataset = dataset.to_dataset(name=dataset.name or "value", promote_attrs=True)
+    if not isinstance(dataset, xr.Dataset):
+        raise EpiuqError(
+            f"save takes a Dataset or a DataArray, then a path; got {shorten(dataset)}."
+        )
+    if slashed := [name for name in dataset.variables if "/" in str(name)]:
+        raise EpiuqError(
+            f"netCDF allows no '/' in the name '{listing(slashed)}'. Rename it, or name the "
+            'output when you ask for it: outputs={"share": "I / N"}.'
+        )
+    # Encodings remember the width of labels read from a file, and would cut longer ones.
+    dataset = dataset.drop_encoding()
+    dataset.attrs = {"format_version": RESULT_FORMAT, "epiuq_version": __version__, **dataset.attrs}
+    with replacing(path) as partial:
+        try:
+            # Through a Python file, a full disk is a plain OSError rather than a crash in HDF5.
+            with open(partial, "wb+") as file:
+                dataset.to_netcdf(file, engine="h5netcdf")
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise EpiuqError(
+                f"{path}: cannot be saved as netCDF ({shorten(error, 300)})."
+            ) from None
+
+
+def read_attributes(path: Path) -> dict[str, Any]:
+    try:
+        with xr.open_dataset(path, engine="zarr" if path.is_dir() else "h5netcdf") as dataset:
+            attributes = dict(dataset.attrs)
+    except (OSError, ValueError) as error:
+        raise EpiuqError(
+            f"{path}: not a readable result ({shorten(error)}). Check the path."
+        ) from None
+    if attributes.get("format_version", RESULT_FORMAT) > RESULT_FORMAT:
+        raise EpiuqError(f"{path}: was written by a later version. Upgrade epiuq.")
+    return attributes
+
+
+def _fingerprint(identity: xr.Dataset) -> str:
+    digest = hashlib.sha256(repr({k: v for k, v in identity.attrs.items() if k != "seed"}).encode())
+    for name, coord in identity.coords.items():
+        digest.update(str(name).encode() + np.ascontiguousarray(coord.values).tobytes())
+    return digest.hexdigest()
+
+
+@contextmanager
+def _writing(store: Path) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="zarr|xarray.backends")
+            yield
+    except OSError as error:
+        raise EpiuqError(
+            f"{store}: cannot be written ({error.strerror or error}). Free some space and run "
+            "again; the finished parts are kept."
+        ) from None
+
+
+def _read_log(folder: Path) -> dict[str, Any]:
+    try:
+        return json.loads((folder / "progress.json").read_text())
+    except (OSError, ValueError):
+        return {}
+
+
+def _lay_out(path: Path, identity: xr.Dataset, first: xr.Dataset) -> None:
+    """Write the labels and the empty arrays, with one chunk for each part and few times."""
+    import dask.array
+
+    variables = {}
+    for name, variable in first.data_vars.items():
+        shape = [identity.sizes.get(dim, size) for dim, size in variable.sizes.items()]
+        runs = int(
+            np.prod(
+                [size for dim, size in variable.sizes.items() if dim in ("sample", "replicate")]
+            )
+        )
+        chunks = [
+            max(1, 2**17 // runs) if dim == "time" else size for dim, size in variable.sizes.items()
+        ]
+        variables[name] = (variable.dims, dask.array.empty(shape, chunks=chunks))
+    coords = {
+        name: identity.coords.get(name, coord).variable for name, coord in first.coords.items()
+    }
+    whole = xr.Dataset(variables, coords, identity.attrs)
+    whole.to_zarr(path, mode="w", compute=False, zarr_format=2, consolidated=True)
+
+
+def write_in_parts(
+    store: PathLike, identity: xr.Dataset, parts: Callable[[int], Iterable[Part]], seed_given: bool
+) -> xr.Dataset:
+    """Fill a store beside its target, resuming if it is the same run, then rename it.
+
+    ``identity`` has the attributes and the labels of the whole result. Without a given seed, an
+    interrupted run goes on with the seed that it had.
+    """
+    try:
+        import dask.array  # noqa: F401
+        import zarr  # noqa: F401
+    except ImportError:
+        raise EpiuqError(
+            "store= needs an extra. Install it: pip install 'epiuq[cluster]'."
+        ) from None
+    target = Path(store).expanduser().absolute()
+    partial = target.with_name(f"{target.name}.partial")
+    for folder in (target, partial):
+        if (
+            folder.exists()
+            and not _read_log(folder)
+            and (folder.is_file() or any(folder.iterdir()))
+        ):
+            if folder == target or not (folder / ".zgroup").exists():
+                raise EpiuqError(
+                    f"{folder}: exists, and is not a store of ours. Choose another path."
+                )
+    fresh = {"fingerprint": _fingerprint(identity), "seed": identity.attrs["seed"], "done": 0}
+
+    def is_this_run(log: dict[str, Any]) -> bool:
+        same_seed = not seed_given or log.get("seed") == fresh["seed"]
+        return log.get("fingerprint") == fresh["fingerprint"] and same_seed
+
+    if not (seed_given and is_this_run(_read_log(target))):
+        log = _read_log(partial) if is_this_run(_read_log(partial)) else fresh
+        with _writing(target):
+            _fill(partial, identity.assign_attrs(seed=log["seed"]), parts(log["seed"]), log)
+            _swap(partial, target)
+    return xr.open_zarr(target)
+
+
+def _fill(folder: Path, identity: xr.Dataset, parts: Iterable[Part], log: dict[str, Any]) -> None:
+    for index, (region, compute) in enumerate(parts):
+        if index >= log["done"]:
+            part = compute()
+            if index == 0:
+                _lay_out(folder, identity, part)
+            values = part.drop_vars(list(part.coords)).drop_attrs()
+            values.to_zarr(folder, mode="r+", region=region or None)
+            write_text(folder / "progress.json", json.dumps({**log, "done": index + 1}))
+
+
+def _swap(finished: Path, target: Path) -> None:
+    earlier = target.with_name(f".{target.name}.{os.getpid()}.earlier")
+    if target.exists():
+        target.rename(earlier)
+    finished.rename(target)
+    shutil.rmtree(earlier, ignore_errors=True)

@@ -1,0 +1,162 @@
+"""Derivatives of expression graphs, and their bounds over an interval of time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from epiuq.model.graph import (
+    INFINITY,
+    LOGICAL,
+    ONE,
+    TIME,
+    ZERO,
+    Node,
+    T,
+    apply,
+    greatest,
+    least,
+    ordered,
+    ratio,
+    select,
+)
+
+Interval = tuple[Node, Node]
+
+
+def _chain(node: Node, position: int, slope: Node) -> Node:
+    """``slope`` times the derivative of ``node`` by its argument at ``position``."""
+    a, b = node.args[0], node.args[-1]
+    first = position == 0
+    match node.op:
+        case "add":
+            return slope
+        case "sub":
+            return slope if first else -slope
+        case "mul":
+            return slope * (b if first else a)
+        case "div" | "ratio":
+            return ratio(slope if first else -(slope * node), b)
+        case "pow" if first:
+            return slope * b * a ** (b - 1)
+        case "pow":
+            return select(node.equals(0), 0, slope * node * apply("log", a))
+        case "min" | "max":
+            takes_first = a < b if node.op == "min" else a > b
+            return select(takes_first, slope, 0) if first else select(takes_first, 0, slope)
+        case "select":
+            return ZERO if first else select(a, slope, 0) if position == 1 else select(a, 0, slope)
+        case "abs":
+            return select(a < 0, -slope, slope)
+        case "exp":
+            return slope * node
+        case "log":
+            return slope / a
+        case "sqrt":
+            return ratio(slope, 2 * node)
+        case "sin":
+            return slope * apply("cos", a)
+        case "cos":
+            return -(slope * apply("sin", a))
+    return ZERO  # floor and the logical operations are flat
+
+
+def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int, int], Node]:
+    """The derivatives that are not identically zero, by (root, variable) position."""
+    kinds = 0
+    for variable in variables:
+        kinds |= variable.kinds
+    slopes = {variable: {column: ONE} for column, variable in enumerate(variables)}
+    for node in ordered(roots, lambda node: node.kinds & kinds and node.op not in LOGICAL):
+        row: dict[int, Node] = {}
+        for position, arg in enumerate(node.args):
+            for column, slope in slopes.get(arg, {}).items():
+                term = _chain(node, position, slope)
+                if term is not ZERO:
+                    row[column] = row[column] + term if column in row else term
+        if row:
+            slopes[node] = row
+    return {
+        (index, column): slope
+        for index, root in enumerate(roots)
+        for column, slope in slopes.get(root, {}).items()
+    }
+
+
+def _corners(op: str, a: Interval, b: Interval) -> Interval:
+    def corner(x: Node, y: Node) -> Node:
+        value = apply(op, x, y)
+        # Zero times an unbounded end is zero.
+        return select(x.equals(0) | y.equals(0), 0, value) if op == "mul" else value
+
+    values = [corner(x, y) for x in dict.fromkeys(a) for y in dict.fromkeys(b)]
+    return least(*values), greatest(*values)
+
+
+def _magnitude(a: Interval) -> Interval:
+    return greatest(0, a[0], -a[1]), greatest(-a[0], a[1])
+
+
+def _wave(op: str, a: Interval) -> Interval:
+    def reaches(phase: float) -> Node:
+        turns = [apply("floor", (end - phase) / math.tau) for end in a]
+        return turns[1] > turns[0]
+
+    crest = math.pi / 2 if op == "sin" else 0.0
+    ends = [apply(op, end) for end in a]
+    return select(reaches(crest + math.pi), -1, least(*ends)), select(
+        reaches(crest), 1, greatest(*ends)
+    )
+
+
+def _unbounded_if(condition: Node, interval: Interval) -> Interval:
+    return select(condition, -INFINITY, interval[0]), select(condition, INFINITY, interval[1])
+
+
+def _interval(node: Node, args: list[Interval]) -> Interval:
+    op, a, b = node.op, args[0], args[-1]
+    match op:
+        case "add" | "min" | "max" | "and" | "or":
+            return apply(op, a[0], b[0]), apply(op, a[1], b[1])
+        case "exp" | "floor":
+            return apply(op, a[0]), apply(op, a[1])
+        case "log" | "sqrt":
+            return apply(op, greatest(0, a[0])), apply(op, a[1])
+        case "sub":
+            return a[0] - b[1], a[1] - b[0]
+        case "mul" if node.args[0] is node.args[1]:
+            low, high = _magnitude(a)
+            return low * low, high * high
+        case "mul":
+            return _corners(op, a, b)
+        case "div" | "ratio":
+            return _unbounded_if((b[0] < 0) & (b[1] >= 0), _corners(op, a, b))
+        case "pow":
+            # A whole power of a base that changes sign has its extreme at zero.
+            nearest_zero = greatest(a[0], least(0, a[1]))
+            outer, inner = _corners(op, a, b), _corners(op, (nearest_zero, nearest_zero), b)
+            interval = least(outer[0], inner[0]), greatest(outer[1], inner[1])
+            return _unbounded_if((a[0] < 0) & (a[1] >= 0) & (b[0] < 0), interval)
+        case "abs":
+            return _magnitude(a)
+        case "sin" | "cos":
+            return _wave(op, a)
+        case "lt" | "le":
+            return apply(op, a[1], b[0]), apply(op, a[0], b[1])
+        case "eq":
+            return (a[1] <= b[0]) & (b[1] <= a[0]), (a[0] <= b[1]) & (b[0] <= a[1])
+        case "not":
+            return ~a[1], ~a[0]
+    then, otherwise = args[1:]  # select
+    either = least(then[0], otherwise[0]), greatest(then[1], otherwise[1])
+    low, high = (select(a[0], then[i], select(a[1], either[i], otherwise[i])) for i in (0, 1))
+    return low, high
+
+
+def bounds(roots: Sequence[Node], start: Node, stop: Node) -> list[Interval]:
+    """Limits that each root keeps to while ``start <= t <= stop``, by interval arithmetic."""
+    known = {T: (start, stop)}
+    for node in ordered(roots, lambda node: node.kinds & TIME):
+        if node.kinds & TIME and node is not T:
+            known[node] = _interval(node, [known.get(arg, (arg, arg)) for arg in node.args])
+    return [known.get(root, (root, root)) for root in roots]

@@ -1,0 +1,150 @@
+"""Output times, and the link between model time and dates. A date means the end of that day."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
+
+MAX_TIMES = 10_000_000
+DEFAULT_SPAN = 100
+# A unit of time, as a number of NumPy's calendar units.
+_UNITS = {
+    "day": (1, "D"),
+    "week": (7, "D"),
+    "month": (1, "M"),
+    "quarter": (3, "M"),
+    "year": (1, "Y"),
+}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+def is_date(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(_ISO_DATE.fullmatch(value.strip()))
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def as_date(value: Any) -> np.datetime64:
+    try:
+        if is_date(value):
+            day = np.datetime64(value.strip() if isinstance(value, str) else value, "D")
+            if not np.isnat(day):
+                return day
+    except (ValueError, TypeError):
+        pass
+    raise EpiuqError(f"needs a date written as 2020-03-31; got {shorten(value)}.")
+
+
+def grid(times: Mapping[str, Any]) -> np.ndarray:
+    """The times of ``{start, stop, step}``; the last is ``stop`` even after a short step."""
+    for key, value in times.items():
+        if key not in ("start", "stop", "step"):
+            raise unknown("key", key, ["start", "stop", "step"])
+        if not is_number(value) or not math.isfinite(value):
+            raise EpiuqError(f"{key} needs a number; got {shorten(value)}.")
+    start = times.get("start", 0)
+    stop = times.get("stop", start + DEFAULT_SPAN)
+    step = times.get("step", (stop - start) / DEFAULT_SPAN)
+    if not (stop > start and step > 0):
+        raise EpiuqError("stop must come after start, and step must be positive.")
+    if (stop - start) / step > MAX_TIMES:
+        raise EpiuqError(f"more than {MAX_TIMES:,} output times. Take a longer step.")
+    count = max(1, math.ceil((stop - start) / step - 1e-9))
+    # Rounded, so that a step of 0.1 gives 0.3 and `.sel(time=0.3)` finds it.
+    inner = np.round(start + step * np.arange(1.0, count), 9 - math.floor(math.log10(step)))
+    return np.concatenate([[start], inner, [stop]]).astype(float)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Months and years keep their true lengths, so every year's end is a whole number of years."""
+
+    start: float
+    unit: str | None
+    start_date: str | None
+
+    def _scale(self) -> tuple[int, str]:
+        if self.start_date is None:
+            raise EpiuqError("dates need the model's start_date and time_unit. Add them.")
+        name = (self.unit or "").lower().removesuffix("s")
+        if name not in _UNITS:
+            raise EpiuqError(f"dates need the model's time_unit to be one of: {listing(_UNITS)}.")
+        return _UNITS[name]
+
+    def _count(self, dates: Any) -> np.ndarray:
+        """Calendar units from 1970 to the end of each day."""
+        following = np.asarray(dates, "datetime64[D]") + 1
+        period = following.astype(f"datetime64[{self._scale()[1]}]")
+        opens, closes = period.astype("datetime64[D]"), (period + 1).astype("datetime64[D]")
+        return period.astype(np.int64) + (following - opens) / (closes - opens)
+
+    def to_time(self, dates: Any) -> np.ndarray:
+        return self.start + (self._count(dates) - self._count(self.start_date)) / self._scale()[0]
+
+    def to_dates(self, times: Any) -> np.ndarray:
+        """The day during which, or at whose end, each time falls."""
+        size, code = self._scale()
+        count = (np.asarray(times) - self.start) * size + self._count(self.start_date)
+        period = np.floor(count).astype(np.int64).astype(f"datetime64[{code}]")
+        opens, closes = period.astype("datetime64[D]"), (period + 1).astype("datetime64[D]")
+        days = np.ceil((count - np.floor(count)) * (closes - opens).astype(float) - 1e-6)
+        return (opens + days.astype(np.int64) - 1).astype("datetime64[s]")
+
+    def time_of(self, value: Any) -> float:
+        if is_date(value):
+            return float(self.to_time(as_date(value)))
+        if not is_number(value) or not math.isfinite(value):
+            raise EpiuqError(f"needs a time or a date such as 2020-03-31; got {shorten(value)}.")
+        return float(value)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Output times in model units, the time their first period opens, and how to label them."""
+
+    times: np.ndarray
+    opens: float
+    calendar: Calendar
+    asked_as_dates: bool = False
+
+    @classmethod
+    def read(cls, asked: Any, calendar: Calendar, opens: float) -> Timeline:
+        if isinstance(asked, Mapping):
+            asked = grid({"start": opens, **asked})
+        try:
+            values = np.atleast_1d(np.asarray(asked))
+            dated = values.size > 0 and is_date(values.flat[0])
+            if dated:
+                times = calendar.to_time([as_date(value) for value in values])
+            else:
+                times = values.astype(float)
+        except (TypeError, ValueError):
+            raise EpiuqError(f"times must be numbers or dates; got {shorten(asked)}.") from None
+        if times.ndim != 1 or not times.size or not np.isfinite(times).all():
+            raise EpiuqError(f"times must be a list of finite numbers; got {shorten(asked)}.")
+        if (times[1:] <= times[:-1]).any():
+            raise EpiuqError("times must increase. Sort them and drop the repeats.")
+        if times[0] < opens:
+            raise EpiuqError(
+                f"the first time, {values[0]}, is before the run starts at t = {opens:g}. "
+                "Ask for later times, or start earlier."
+            )
+        return cls(times, opens, calendar, dated)
+
+    def coords(self) -> dict[str, Any]:
+        starts = np.concatenate([[self.opens], self.times[:-1]])
+        if self.asked_as_dates:
+            dates, starts = self.calendar.to_dates(self.times), self.calendar.to_dates(starts)
+            return {"time": dates, "period_start": ("time", starts), "t": ("time", self.times)}
+        coords: dict[str, Any] = {"time": self.times, "period_start": ("time", starts)}
+        if self.calendar.start_date:
+            coords["date"] = ("time", self.calendar.to_dates(self.times))
+        return coords

@@ -1,0 +1,158 @@
+"""Sets of parameter draws, in whatever container the user holds them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epiuq.errors import EpiuqError, listing, located, shorten, warn
+from epiuq.model.model import Model, require_model
+
+TABLE_ENTRIES = 2**19  # values held at once, however many draws there are
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A model with some of its values drawn. With no ``ids`` it is the model's one point."""
+
+    model: Model
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    ids: np.ndarray | None = None  # label each sample, and pick its random streams
+    forced: dict[str, np.ndarray] = field(default_factory=dict)  # set after the scenario
+
+    @classmethod
+    def of(cls, model: Model, columns: Mapping[str, np.ndarray]) -> Draws:
+        model._values.refuse_drawn_followers(columns)
+        return cls(model, dict(columns), np.arange(len(next(iter(columns.values())))))
+
+    @classmethod
+    def read(cls, model: Model, samples: Any) -> Draws:
+        require_model(model)
+        if samples is None:
+            return cls(model)
+        with located("samples"):
+            named, labels = _unpack(samples)
+            columns = {model._values.label(name): _numbers(name, named[name]) for name in named}
+            lengths = {len(values) for values in columns.values()}
+            if len(lengths) != 1 or 0 in lengths:
+                sizes = listing(f"{name} has {len(values)}" for name, values in columns.items())
+                raise EpiuqError(f"needs arrays of one length, and not empty ({sizes or 'none'}).")
+        draws = cls.of(model, columns)
+        if labels is not None and labels.dtype.kind in "iu" and labels.min() >= 0:
+            if len(np.unique(labels)) == len(labels):
+                draws = cls(model, columns, labels.astype(np.int64))
+        return draws
+
+    def __len__(self) -> int:
+        return 1 if self.ids is None else len(self.ids)
+
+    def __getitem__(self, which: slice | np.ndarray) -> Draws:
+        if self.ids is None:
+            return self
+        columns = {label: values[which] for label, values in self.columns.items()}
+        forced = {label: values[which] for label, values in self.forced.items()}
+        return Draws(self.model, columns, self.ids[which], forced)
+
+    def varied(self, forced: Mapping[str, np.ndarray], which: np.ndarray | None = None) -> Draws:
+        """The draws at ``which`` (by default, copies of the first), with some values forced."""
+        count = len(next(iter(forced.values())))
+        which = np.zeros(count, int) if which is None else which
+        picked = self[which]
+        ids = np.arange(count) if picked.ids is None else picked.ids
+        return Draws(self.model, picked.columns, ids, {**picked.forced, **forced})
+
+    def parts(self, most: int | None = None) -> list[slice]:
+        size = max(1, TABLE_ENTRIES // max(1, len(self.model._values.inputs)))
+        size = max(1, min(size, most or size))
+        return [slice(at, min(at + size, len(self))) for at in range(0, len(self), size)]
+
+    def table(self, checked: bool = True) -> np.ndarray:
+        """Every parameter and initial value, as (input, draw)."""
+        values = self.model._values
+        if self.ids is None:
+            return values.point[:, None].copy()
+        table = values.table(self.columns, len(self), forced=self.forced)
+        if checked and not self.forced:
+            values.check(table, self.ids)
+        return table
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return () if self.ids is None else ("sample",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.ids is None else (len(self.ids),)
+
+    def coords(self) -> dict[str, Any]:
+        """The sample labels, with the draws beside them. A drawn state ``I`` is ``I(0)``."""
+        if self.ids is None:
+            return {}
+        states = {state.value for state in self.model._network.states}
+        coords: dict[str, Any] = {"sample": self.ids}
+        for label, values in self.columns.items():
+            coords[f"{label}(0)" if label in states else label] = ("sample", values)
+        return coords
+
+    def describe(self, position: int) -> str:
+        if self.ids is None:
+            return "the model's own values"
+        columns = self.columns | self.forced
+        values = listing((f"{label} = {each[position]:.6g}" for label, each in columns.items()), 16)
+        return f"sample {self.ids[position]} ({values})"
+
+
+def _unpack(samples: Any) -> tuple[Mapping[Any, Any], np.ndarray | None]:
+    if hasattr(samples, "to_dataset") and getattr(samples, "name", None):
+        samples = samples.to_dataset()
+    if hasattr(samples, "data_vars"):
+        if {"chain", "draw"} <= set(samples.dims):
+            # Draw by draw, so that the first samples come from every chain.
+            ordered = samples.transpose("draw", "chain", ...)
+            return {name: _flat(ordered[name], 2) for name in ordered.data_vars}, None
+        labels = samples["sample"].values.ravel() if "sample" in samples.coords else None
+        return {name: _flat(samples[name], 1) for name in samples.data_vars}, labels
+    if hasattr(samples, "columns") and hasattr(samples, "index"):
+        return {
+            name: samples[name].to_numpy() for name in samples.columns
+        }, samples.index.to_numpy()
+    if isinstance(samples, Mapping):
+        return samples, None
+    raise EpiuqError(f"needs a Dataset, a DataFrame or a dict of arrays; got {shorten(samples)}.")
+
+
+def _flat(variable: Any, most_dims: int) -> np.ndarray:
+    if variable.ndim > most_dims:
+        raise EpiuqError(
+            f"'{variable.name}' has the dimensions {variable.dims}; it needs only sample."
+        )
+    return variable.values.ravel()
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        array = np.empty((0, 0))
+    if array.ndim != 1:
+        raise EpiuqError(f"'{name}' needs one number for each sample.")
+    return array
+
+
+def priors_of(model: Model, priors: Any) -> dict[str, Any]:
+    """The priors in force: those given, else the model's."""
+    values = require_model(model)._values
+    found = values.priors if priors is None else values.read_priors(priors)
+    if not found:
+        raise EpiuqError(
+            'nothing is uncertain. Add [priors] to the model, or pass priors={"beta": "uniform(...)"}.'
+        )
+    if pinned := [label for label in found if values.is_pinned(label)]:
+        warn(
+            f"scenario '{model.scenario}' sets {listing(pinned)} after any draw, so a prior has no "
+            "effect there. Put the prior in the scenario."
+        )
+    return found

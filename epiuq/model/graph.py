@@ -1,0 +1,277 @@
+"""Expressions as a graph of shared nodes: what models are made of and kernels are traced into.
+
+Equal expressions are the same object, and constants fold as the graph is built. Truth values
+are 1 and 0. Nothing is reassociated, so every executor rounds alike.
+"""
+
+from __future__ import annotations
+
+import gc
+import math
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+
+# What a node depends on, as bits of `Node.kinds`.
+STATE, TIME, PARAMETER, TALLY, DERIVED, SCRATCH = (1 << bit for bit in range(6))
+
+Operand: TypeAlias = "Node | float"
+LOGICAL = frozenset({"lt", "le", "eq", "and", "or", "not"})
+FOLDS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "ratio": lambda a, b: np.where(a == 0, 0.0, np.divide(a, b)),
+    "pow": np.power,
+    "min": lambda a, b: np.where(a < b, a, b),
+    "max": lambda a, b: np.where(a > b, a, b),
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "floor": np.floor,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "select": np.where,
+}
+
+
+def _binary(op: str, swapped: bool = False) -> Callable[[Node, Operand], Node]:
+    if swapped:
+        return lambda self, other: apply(op, other, self)
+    return lambda self, other: apply(op, self, other)
+
+
+class Node:
+    """An operation on ``args``; or a ``symbol`` or ``number``, whose name or size is ``value``."""
+
+    __slots__ = ("__weakref__", "args", "kinds", "op", "value")
+
+    def __init__(self, op: str, args: tuple[Node, ...], value: Any, kinds: int) -> None:
+        self.op, self.args, self.value, self.kinds = op, args, value, kinds
+
+    __add__, __radd__ = _binary("add"), _binary("add", True)
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
+    __mul__, __rmul__ = _binary("mul"), _binary("mul", True)
+    __truediv__, __rtruediv__ = _binary("div"), _binary("div", True)
+    __lt__, __gt__ = _binary("lt"), _binary("lt", True)
+    __le__, __ge__ = _binary("le"), _binary("le", True)
+    __and__, __or__, __pow__ = _binary("and"), _binary("or"), _binary("pow")
+    equals = _binary("eq")
+    __array_ufunc__ = None
+
+    def __neg__(self) -> Node:
+        return apply("sub", 0.0, self)
+
+    def __invert__(self) -> Node:
+        return apply("not", self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a node has no truth value until it runs; use select()")
+
+    def __repr__(self) -> str:
+        return f"<{self.op} {self.value if not self.args else len(self.args)}>"
+
+
+_nodes: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDictionary()
+
+
+def _intern(key: tuple[Any, ...], args: tuple[Node, ...], value: Any, kinds: int) -> Node:
+    node = _nodes.get(key)
+    if node is None:
+        node = _nodes.setdefault(key, Node(key[0], args, value, kinds))
+    return node
+
+
+def symbol(name: str, kind: int = SCRATCH) -> Node:
+    return _intern(("symbol", name, kind), (), name, kind)
+
+
+def symbols(name: str, count: int) -> list[Node]:
+    return [symbol(f"{name} {index}") for index in range(count)]
+
+
+def number(value: Operand) -> Node:
+    if isinstance(value, Node):
+        return value
+    value = float(value) + 0.0  # -0.0 and 0.0 are one node
+    return _intern(("number", value if value == value else "nan"), (), value, 0)
+
+
+def word(bits: int) -> Node:
+    """A 64-bit pattern, for the integer operations of random streams."""
+    return _intern(("word", bits), (), bits % 2**64, 0)
+
+
+ZERO, ONE, INFINITY, NAN = number(0), number(1), number(math.inf), number(math.nan)
+T = symbol("t", TIME)
+
+
+def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
+    a, b = args[0], args[-1]
+    if op == "select":
+        if a.op == "number":
+            return args[1] if a.value else b
+        return b if args[1] is b else None
+    if op == "fma":
+        return args[0] * args[1] + b if ZERO in args or ONE in args[:2] else None
+    if op in FOLDS and a.op == b.op == "number":
+        with np.errstate(all="ignore"):
+            return number(FOLDS[op](*(arg.value for arg in args)))
+    if op in ("mul", "and"):
+        return ZERO if a is ZERO or b is ZERO else a if b is ONE else b if a is ONE else None
+    if op in ("add", "or"):
+        return a if b is ZERO else b if a is ZERO else None
+    if (op == "sub" and b is ZERO) or (op in ("div", "ratio", "pow") and b is ONE):
+        return a
+    if (op == "ratio" and a is ZERO) or (op in ("min", "max") and a is b):
+        return a
+    if op == "pow" and b.op == "number" and b.value in (0, 2, 3, 4):
+        return ONE if b is ZERO else a ** (b.value - 1) * a
+    return None
+
+
+def apply(op: str, *operands: Operand) -> Node:
+    args = tuple(map(number, operands))
+    simpler = _simplified(op, args)
+    if simpler is not None:
+        return simpler
+    kinds = 0
+    for arg in args:
+        kinds |= arg.kinds
+    return _intern((op, *args), args, None, kinds)
+
+
+def select(condition: Node, then: Operand, otherwise: Operand) -> Node:
+    return apply("select", condition, then, otherwise)
+
+
+def ratio(numerator: Operand, denominator: Operand) -> Node:
+    """Division in which 0/0 is 0."""
+    return apply("ratio", numerator, denominator)
+
+
+def fma(a: Operand, b: Operand, c: Operand) -> Node:
+    """a * b + c, rounded once."""
+    return apply("fma", a, b, c)
+
+
+def truth(node: Node) -> Node:
+    return node if node.op in LOGICAL else ~node.equals(0)
+
+
+def reduce(op: str, operands: Iterable[Operand], empty: float) -> Node:
+    """Combine pairwise, which keeps the graph shallow and sums accurate."""
+    level = [number(operand) for operand in operands] or [number(empty)]
+    while len(level) > 1:
+        pairs = [apply(op, a, b) for a, b in zip(level[::2], level[1::2])]
+        level = pairs + level[2 * len(pairs) :]
+    return level[0]
+
+
+def total(terms: Iterable[Operand]) -> Node:
+    return reduce("add", terms, 0.0)
+
+
+def weighted(terms: Iterable[tuple[float, Node]]) -> Node:
+    """The sum of weight times node, as gains minus losses."""
+    pairs = list(terms)
+    return total(w * x for w, x in pairs if w > 0) - total(-w * x for w, x in pairs if w < 0)
+
+
+def least(*operands: Operand) -> Node:
+    return reduce("min", operands, math.inf)
+
+
+def greatest(*operands: Operand) -> Node:
+    return reduce("max", operands, -math.inf)
+
+
+def any_of(conditions: Iterable[Node]) -> Node:
+    return reduce("or", conditions, 0.0)
+
+
+def all_of(conditions: Iterable[Node]) -> Node:
+    return reduce("and", conditions, 1.0)
+
+
+def ordered(roots: Iterable[Node], enter: Callable[[Node], object] | None = None) -> list[Node]:
+    """Every node under ``roots`` once, arguments first; only inside nodes that pass ``enter``."""
+    seen: set[Node] = set()
+    order = []
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, finished = stack.pop()
+        if finished:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            if node.args and (enter is None or enter(node)):
+                stack.append((node, True))
+                stack.extend([(arg, False) for arg in node.args[::-1]])
+            else:
+                order.append(node)
+    return order
+
+
+def symbols_in(roots: Iterable[Node], kinds: int = -1) -> list[Node]:
+    nodes = ordered(roots, lambda node: node.kinds & kinds)
+    return [node for node in nodes if node.op == "symbol" and node.kinds & kinds]
+
+
+def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node], kinds: int = -1) -> list[Node]:
+    """Rebuild from the leaves up, passing each node that depends on ``kinds`` through ``rule``."""
+    new: dict[Node, Node] = {}
+    for node in ordered(roots, lambda node: node.kinds & kinds):
+        if node.kinds & kinds:
+            args = tuple([new.get(arg, arg) for arg in node.args])
+            new[node] = rule(node if args == node.args else apply(node.op, *args))
+    return [new.get(root, root) for root in roots]
+
+
+def substitute(roots: Sequence[Node], values: Mapping[Node, Operand]) -> list[Node]:
+    """Replace nodes, all at once."""
+    kinds = 0
+    for node in values:
+        kinds |= node.kinds
+    new: dict[Node, Node] = {}
+    for node in ordered(roots, lambda node: node.kinds & kinds and node not in values):
+        if node in values:
+            new[node] = number(values[node])
+        elif node.kinds & kinds and any(arg in new for arg in node.args):
+            new[node] = apply(node.op, *[new.get(arg, arg) for arg in node.args])
+    return [new.get(root, root) for root in roots]
+
+
+def evaluate(roots: Sequence[Node], values: Mapping[Node, Any]) -> list[Any]:
+    """Values by NumPy, for small graphs; the engine runs the ones that need speed."""
+    known = dict(values)
+    with np.errstate(all="ignore"):
+        for node in ordered(roots, lambda node: node not in values):
+            if node.op == "number":
+                known[node] = node.value
+            elif node not in known:
+                known[node] = FOLDS[node.op](*(known[arg] for arg in node.args)) * 1.0
+    return [known[root] for root in roots]
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Graphs have no cycles, and the collector's passes over a large one triple its build time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

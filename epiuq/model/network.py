@@ -1,0 +1,153 @@
+"""A model with its strata expanded and its values left out: all that a solver needs to know."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+from epiuq.model import graph
+from epiuq.model.graph import STATE, TIME, ZERO, Node, T
+
+Result = TypeVar("Result")
+# (position, whole number) pairs: compartments and counts, or flows and weights.
+Counts = tuple[tuple[int, int], ...]
+FASTEST_DRAIN = 1e8  # per head and unit of time
+
+
+@dataclass(frozen=True, slots=True)
+class Flow:
+    label: str
+    rate: Node
+    needs: Counts
+    change: Counts
+
+
+@dataclass(frozen=True)
+class Event:
+    label: str
+    condition: Node
+    assignments: dict[Node, Node]
+    fires_at_start: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    states: tuple[Node, ...]
+    parameters: tuple[Node, ...]
+    flows: tuple[Flow, ...]
+    events: tuple[Event, ...] = ()
+    tallies: dict[Node, Counts] = field(default_factory=dict)
+    carriers: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    infections: dict[str, Counts] = field(default_factory=dict)
+    _derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def remember(self, key: Hashable, build: Callable[[], Result]) -> Result:
+        """Keep what is derived from the structure alone, such as a kernel, with the structure."""
+        if key not in self._derived:
+            self._derived[key] = build()
+        return self._derived[key]
+
+    @cached_property
+    def rates(self) -> list[Node]:
+        return [flow.rate for flow in self.flows]
+
+    @cached_property
+    def effects(self) -> list[list[tuple[int, int]]]:
+        """For each compartment, the (flow, change) pairs that touch it."""
+        effects: list[list[tuple[int, int]]] = [[] for _ in self.states]
+        for index, flow in enumerate(self.flows):
+            for compartment, change in flow.change:
+                effects[compartment].append((index, change))
+        return effects
+
+    @cached_property
+    def infected(self) -> tuple[int, ...]:
+        return tuple(sorted({index for members in self.carriers.values() for index in members}))
+
+    @cached_property
+    def influential(self) -> list[int]:
+        """The compartments that are more than a running total: read by a rate, or drawn on."""
+        read = set(graph.symbols_in(self.rates, STATE))
+        drawn_on = {index for flow in self.flows for index, _ in flow.needs}
+        return [i for i, state in enumerate(self.states) if state in read or i in drawn_on]
+
+    @cached_property
+    def varies_in_time(self) -> bool:
+        return any(rate.kinds & TIME for rate in self.rates)
+
+    @cached_property
+    def guards(self) -> list[Counts]:
+        """For each flow, the needs that its rate does not already respect."""
+        return [
+            tuple(n for n in flow.needs if n[1] > 1 or self.states[n[0]] not in vanishing)
+            for flow, vanishing in zip(self.flows, vanishing_with(self.rates))
+        ]
+
+    @cached_property
+    def whole_rates(self) -> list[Node]:
+        """Rates for whole persons: zero unless the sources hold enough for one event."""
+        return [
+            graph.select(graph.all_of(self.states[i] >= count for i, count in needs), rate, 0)
+            for rate, needs in zip(self.rates, self.guards)
+        ]
+
+    @cached_property
+    def fluid_rates(self) -> list[Node]:
+        """Rates for continuous amounts: they fall to zero, steeply if need be, with a source."""
+        rates = []
+        for rate, needs in zip(self.rates, self.guards):
+            for index, _ in needs:
+                source = self.states[index]
+                rate = graph.select(source > 0, graph.least(FASTEST_DRAIN * source, rate), 0)
+            rates.append(rate)
+        return rates
+
+    def drift(self, amounts: Sequence[Node]) -> list[Node]:
+        """The change in each compartment, given an amount for each flow."""
+        return [combine(effects, amounts) for effects in self.effects]
+
+    def carrying(self, members: Sequence[int]) -> Node:
+        return graph.total(self.states[index] for index in members)
+
+    def at_instant(self, time: float) -> Network:
+        """The same flows with the clock stopped at ``time``, and no events."""
+        if not self.varies_in_time and not self.events:
+            return self
+
+        def stopped() -> Network:
+            rates = graph.substitute(self.rates, {T: time})
+            flows = tuple(replace(flow, rate=rate) for flow, rate in zip(self.flows, rates))
+            return replace(self, flows=flows, events=())
+
+        return self.remember(("instant", time), stopped)
+
+
+def combine(weights: Sequence[tuple[int, int]], amounts: Sequence[Node]) -> Node:
+    return graph.weighted((weight, amounts[index]) for index, weight in weights)
+
+
+def vanishing_with(rates: Sequence[Node]) -> list[frozenset[Node]]:
+    """For each rate, compartments whose being empty is sure to make it zero, and never NaN."""
+    none: frozenset[Node] = frozenset()
+    found: dict[Node, frozenset[Node]] = {}
+    unbounded: set[Node] = set()
+    for node in graph.ordered(rates, lambda node: node.kinds & STATE):
+        if not node.kinds & STATE:
+            continue
+        if node.op in ("ratio", "log", "pow") or any(arg in unbounded for arg in node.args):
+            unbounded.add(node)
+        parts = [found.get(arg, none) for arg in node.args]
+        if node.op == "symbol":
+            found[node] = frozenset([node])
+        elif node.op == "mul":
+            a, b = node.args
+            found[node] = (none if b in unbounded else parts[0]) | (
+                none if a in unbounded else parts[1]
+            )
+        elif node.op in ("ratio", "sqrt"):
+            found[node] = parts[0]
+        elif node.op in ("add", "sub"):
+            found[node] = parts[1] if node.args[0] is ZERO else parts[0] & parts[1]
+    return [found.get(rate, none) for rate in rates]

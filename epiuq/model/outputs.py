@@ -1,0 +1,261 @@
+"""What can be asked of a model: names and expressions, each with its own dimensions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
+from epiuq.model import graph
+from epiuq.model.graph import DERIVED, PARAMETER, TALLY, TIME, Node
+from epiuq.model.network import Counts
+from epiuq.model.priors import distribution_call
+from epiuq.model.scope import MAX_TERMS, Bindings, Scope
+from epiuq.model.structure import Structure, settable
+from epiuq.model.syntax import Call, Index, Loop, Name, Operation, Tree, names_in, parse
+
+OBSERVATION_FAMILIES = {
+    "poisson": ("mean",),
+    "negbin": ("mean", "k"),
+    "binomial": ("n", "p"),
+    "normal": ("mean", "sd"),
+    "lognormal": ("median", "sigma"),
+}
+_BY_STRATUM = ("prevalence", "incidence")
+_BY_PATHOGEN = ("R0", "extinction")
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A quantity that takes an analysis of its own for each draw, such as R0."""
+
+    kind: str
+    pathogen: str = ""
+    argument: Node | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    name: str
+    coords: dict[str, tuple[str, ...]]
+    nodes: tuple[Node, ...]  # row by row over the coords
+    tallies: dict[Node, Counts] = field(default_factory=dict)
+    analyses: dict[Node, Analysis] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.coords.values())
+
+    @property
+    def kinds(self) -> int:
+        kinds = 0
+        for node in self.nodes:
+            kinds |= node.kinds
+        return kinds
+
+
+@dataclass(frozen=True)
+class Observation:
+    name: str
+    column: str
+    family: str
+    arguments: tuple[Output, ...]
+
+
+class _OutputScope(Scope):
+    """Here a bare stratified name keeps its strata, and the built-in outputs have names."""
+
+    def __init__(self, structure: Structure) -> None:
+        scope = structure.names.scope
+        super().__init__(dict(scope.strata), scope.arrays, scope.tables)
+        self.names, self.network = structure.names, structure.network
+        self.tallies: dict[Node, Counts] = {}
+        self.analyses: dict[Node, Analysis] = {}
+
+    def is_built_in(self, name: str) -> bool:
+        return name in (*_BY_STRATUM, *_BY_PATHOGEN) and name not in self.names.sections
+
+    def pathogens(self) -> tuple[str, ...]:
+        if not self.network.carriers:
+            raise EpiuqError(
+                'the model names no pathogen. Add [pathogens] with, say, flu = ["E", "I"].'
+            )
+        return tuple(self.network.carriers)
+
+    def dim_of(self, index: Index, bindings: Bindings) -> str:
+        if index.name in bindings or index.name in self.strata:
+            return bindings.get(index.name, (index.name,))[0]
+        for dim, labels in reversed(self.strata.items()):
+            if index.name in labels:
+                return dim
+        known = [label for labels in self.strata.values() for label in labels]
+        raise unknown("label", index.name, [*self.strata, *known])
+
+    def open_dims(self, tree: Tree, bound: Bindings) -> Iterator[tuple[str, str]]:
+        """Each name in ``tree`` with a dimension that it leaves open."""
+        if isinstance(tree, Name):
+            dims = [d for d in self.dims_of(tree) if d not in bound]
+            if self.is_built_in(tree.name):
+                self.pathogens()
+                indices = [index for index in tree.indices or () if index.name != "all"]
+                picked = {self.dim_of(index, bound) for index in indices}
+                if "pathogen" not in picked and len(indices) == len(tree.indices or ()):
+                    dims.append("pathogen")
+            elif tree.indices is None and tree.name in self.arrays:
+                dims = list(self.arrays[tree.name].dims)
+            if len(set(dims)) < len(dims):
+                raise EpiuqError(f"'{tree.name}' uses a dimension twice. Pick a row, with a label.")
+            yield from ((tree.name, dim) for dim in dims)
+        elif isinstance(tree, Loop):
+            yield from self.open_dims(tree.body, bound | {v: (dim, 0) for v, dim in tree.over})
+        elif isinstance(tree, Call) and tree.function == "threshold":
+            self.pathogens()
+            if len(tree.args) == 1:
+                yield "threshold", "pathogen"
+        elif isinstance(tree, Call | Operation):
+            summed = isinstance(tree, Call) and tree.function == "sum"
+            for arg in tree.args:
+                if not (summed and isinstance(arg, Name)):
+                    yield from self.open_dims(arg, bound)
+
+    def element(self, name: Name, bindings: Bindings) -> Node:
+        if self.is_built_in(name.name):
+            return self.built_in(name, bindings)
+        if name.name not in self.arrays:
+            known = [*self.arrays, *self.tables, *_BY_STRATUM, *_BY_PATHOGEN]
+            raise unknown("name", name.name, known)
+        if name.indices is None:
+            name = Name(name.name, tuple(map(Index, self.arrays[name.name].dims)))
+        return super().element(name, bindings)
+
+    def built_in(self, name: Name, bindings: Bindings) -> Node:
+        if name == Name("extinction", (Index("all"),)):
+            return self.analysis(Analysis("extinction", "all"))
+        where = {"pathogen": bindings.get("pathogen", ("", 0))[1]}
+        for index in name.indices or ():
+            dim = self.dim_of(index, bindings)
+            where[dim] = self.position(index, dim, bindings)
+        pathogen = self.strata["pathogen"][where.pop("pathogen")]
+        if name.name in _BY_PATHOGEN:
+            if where:
+                raise EpiuqError(f"{name.name} takes only a pathogen in brackets.")
+            lone = pathogen == "all" and len(self.pathogens()) == 1
+            return self.analysis(Analysis(name.name, self.pathogens()[0] if lone else pathogen))
+        if not where:
+            return self.arrays[name.name].nodes[self.pathogens().index(pathogen)]
+        among = self.names.in_stratum(where)
+        if name.name == "prevalence":
+            return self.names.prevalence(pathogen, among)
+        return self.incidence(pathogen, among, f"incidence of {pathogen} in {where}")
+
+    def incidence(self, pathogen: str, among: set[Node], label: str) -> Node:
+        """New infections are counted in the stratum that they arrive in."""
+        network, tally = self.network, graph.symbol(label, TALLY)
+        arrivals = {index for index in network.carriers[pathogen] if network.states[index] in among}
+        self.tallies[tally] = tuple(
+            (flow, weight)
+            for flow, weight in network.infections[pathogen]
+            if any(index in arrivals and n > 0 for index, n in network.flows[flow].change)
+        )
+        return tally
+
+    def analysis(self, analysis: Analysis) -> Node:
+        symbol = graph.symbol(
+            f"{analysis.kind} {analysis.pathogen} {id(analysis.argument)}", DERIVED
+        )
+        self.analyses[symbol] = analysis
+        return symbol
+
+    def call(self, call: Call, bindings: Bindings) -> Node:
+        if call.function == "endemic":
+            argument = self.node(call.args[0], bindings) if len(call.args) == 1 else graph.T
+            if argument.kinds & (TIME | DERIVED):
+                raise EpiuqError("write endemic(x) for an output x, such as endemic(prevalence).")
+            return self.analysis(Analysis("endemic", argument=argument))
+        if call.function != "threshold":
+            return super().call(call, bindings)
+        names = [arg for arg in call.args if isinstance(arg, Name)]
+        if len(names) != len(call.args) or len(names) not in (1, 2):
+            raise EpiuqError("write threshold(parameter) or threshold(parameter, pathogen).")
+        settable(self.names, names[0].name, ("parameters",))
+        if len(names) == 2:
+            pathogen = one_of("pathogen", names[1].name, self.pathogens())
+        else:
+            pathogen = self.pathogens()[bindings["pathogen"][1]]
+        parameter = Scope.element(self, names[0], bindings)
+        return self.analysis(Analysis("threshold", pathogen, parameter))
+
+
+def _output(structure: Structure, name: str, tree: Tree) -> Output:
+    scope = _OutputScope(structure)
+    opened = list(scope.open_dims(tree, {}))
+    by_pathogen = {user for user, dim in opened if dim == "pathogen"}
+    if by_pathogen == {"extinction"} and len(scope.pathogens()) > 1:
+        scope.strata["pathogen"] += ("all",)
+    dims = [dim for dim in scope.strata if dim in {dim for _, dim in opened}]
+    if scope.size(dims) * scope.terms(tree) > MAX_TERMS:
+        raise EpiuqError(f"expands to more than {MAX_TERMS:,} terms. Ask for less.")
+    nodes = tuple(scope.node(tree, bindings) for bindings in scope.each(dims))
+    coords = {dim: scope.strata[dim] for dim in dims}
+    return Output(name, coords, nodes, scope.tallies, scope.analyses)
+
+
+def read_output(structure: Structure, text: Any, name: str | None = None) -> Output:
+    if not isinstance(text, str):
+        raise EpiuqError(
+            f'an output is a name or an expression, such as "I / N"; got {shorten(text)}.'
+        )
+
+    def read() -> Output:
+        with located(f"output '{shorten(text)}'"):
+            return _output(structure, name or text, parse(text))
+
+    return structure.network.remember(("output", text, name), read)
+
+
+def read_outputs(structure: Structure, asked: Any) -> list[Output]:
+    """One output, a list of them, or a dict that names them. None asks for the standard set."""
+    if asked is None:
+        names = structure.names
+        built_in = _BY_STRATUM if structure.network.carriers else ()
+        asked = [*names.named("compartments"), *names.named("expressions"), *names.named("flows")]
+        asked += [name for name in built_in if name not in names.sections]
+    if isinstance(asked, Mapping):
+        pairs = [(str(name), text) for name, text in asked.items()]
+    else:
+        texts = (
+            asked if isinstance(asked, Sequence | set) and not isinstance(asked, str) else [asked]
+        )
+        pairs = [(text, text) for text in texts]
+    if not pairs:
+        raise EpiuqError("outputs is empty. Name at least one, or leave it out for all.")
+    outputs = {name: read_output(structure, text, name) for name, text in pairs}
+    return list(outputs.values())
+
+
+def refuse_analyses(output: Output) -> Output:
+    for analysis in output.analyses.values():
+        raise EpiuqError(
+            f"'{output.name}' uses {analysis.kind}, which is not a quantity of a run. Ask for it "
+            "with r0(), extinction() or evaluate()."
+        )
+    return output
+
+
+def read_observation(structure: Structure, name: str, entry: Mapping[str, str]) -> Observation:
+    call = distribution_call(entry["distribution"], OBSERVATION_FAMILIES)
+    arguments = tuple(refuse_analyses(_output(structure, name, arg)) for arg in call.args)
+    for argument in arguments:
+        for dim, labels in argument.coords.items():
+            if len(labels) > 1:
+                raise EpiuqError(
+                    f"an observation is one series, but this has a value for each {dim}. Pick one, "
+                    f"as in {names_in(call.args[0])[-1]}[{labels[0]}], or take a sum()."
+                )
+    return Observation(name, entry.get("column", name), call.function, arguments)
+
+
+def is_static(output: Output) -> bool:
+    """Whether an output is one value for each draw, with no need of a run."""
+    return not output.kinds & ~(PARAMETER | DERIVED)

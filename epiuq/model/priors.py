@@ -1,0 +1,186 @@
+"""Prior distributions: read from text or scipy.stats, and cut to a parameter's range."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
+from epiuq.model.syntax import Call, parse
+
+
+@dataclass(frozen=True)
+class Family:
+    arguments: tuple[str, ...]
+    rule: str
+    valid: Callable[..., bool]
+    freeze: Callable[..., Any]  # takes scipy.stats, which is slow to import, then the arguments
+
+
+FAMILIES = {
+    "uniform": Family(
+        ("low", "high"), "low < high", lambda a, b: a < b, lambda s, a, b: s.uniform(a, b - a)
+    ),
+    "loguniform": Family(
+        ("low", "high"), "0 < low < high", lambda a, b: 0 < a < b, lambda s, *a: s.loguniform(*a)
+    ),
+    "normal": Family(("mean", "sd"), "sd > 0", lambda _, sd: sd > 0, lambda s, *a: s.norm(*a)),
+    "lognormal": Family(
+        ("median", "sigma"),
+        "median > 0 and sigma > 0",
+        lambda *a: min(a) > 0,
+        lambda s, median, sigma: s.lognorm(sigma, scale=median),
+    ),
+    "gamma": Family(
+        ("shape", "scale"),
+        "shape > 0 and scale > 0",
+        lambda *a: min(a) > 0,
+        lambda s, shape, scale: s.gamma(shape, scale=scale),
+    ),
+    "exponential": Family(("mean",), "mean > 0", lambda m: m > 0, lambda s, m: s.expon(scale=m)),
+    "beta": Family(("a", "b"), "a > 0 and b > 0", lambda *a: min(a) > 0, lambda s, *a: s.beta(*a)),
+    "triangular": Family(
+        ("low", "mode", "high"),
+        "low <= mode <= high and low < high",
+        lambda a, m, b: a <= m <= b and a < b,
+        lambda s, a, m, b: s.triang((m - a) / (b - a), a, b - a),
+    ),
+}
+
+
+def distribution_call(text: str, families: Mapping[str, Sequence[str]]) -> Call:
+    """Parse ``family(arguments)``, given each family's argument names."""
+    call = parse(text)
+    if not isinstance(call, Call):
+        raise EpiuqError(f"needs a distribution, with its arguments: one of {listing(families)}.")
+    if call.function not in families:
+        raise unknown("distribution", call.function, families)
+    if len(call.args) != len(families[call.function]):
+        raise EpiuqError(f"write it as {call.function}({listing(families[call.function])}).")
+    return call
+
+
+def prior_call(text: str) -> Call:
+    return distribution_call(text, {name: family.arguments for name, family in FAMILIES.items()})
+
+
+def plain_prior(value: Any) -> Any:
+    """Text stays text. A scipy.stats distribution becomes a table, so that results can hold it."""
+    if isinstance(value, str):
+        prior_call(value)
+        return value
+    if isinstance(value, Mapping) and "scipy" in value:
+        _thaw(value)
+        return dict(value)
+    if not (hasattr(value, "ppf") and hasattr(value, "dist")):
+        raise EpiuqError(
+            'needs text such as "uniform(0.1, 0.5)", or a frozen one-dimensional scipy.stats '
+            f"distribution; got {shorten(value)}."
+        )
+    from scipy import stats
+
+    if np.ndim(value.ppf(0.5)) or not np.isfinite(value.ppf(0.5)):
+        raise EpiuqError("the scipy.stats distribution needs single, valid arguments.")
+    name = value.dist.name
+    if type(getattr(stats, name, None)) is not type(value.dist):
+        return value
+    named = {key: float(each) for key, each in value.kwds.items()}
+    return {"scipy": name, "args": [float(each) for each in value.args], **named}
+
+
+def _thaw(entry: Mapping[str, Any]) -> Any:
+    from scipy import stats
+
+    named = dict(entry)
+    family, args = getattr(stats, str(named.pop("scipy")), None), named.pop("args", [])
+    try:
+        if isinstance(family, stats.rv_continuous | stats.rv_discrete) and all(
+            map(is_number, [*args, *named.values()])
+        ):
+            return family(*args, **named)
+    except TypeError:
+        pass
+    raise EpiuqError(f"{shorten(entry)} is not a scipy.stats distribution with its arguments.")
+
+
+@dataclass(frozen=True)
+class Prior:
+    """One scalar's prior: a family's name with its arguments, or a scipy.stats entry."""
+
+    family: Any
+    arguments: tuple[float, ...]
+    limits: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.family, str):
+            family = FAMILIES[self.family]
+            if not all(map(math.isfinite, self.arguments)) or not family.valid(*self.arguments):
+                raise EpiuqError(f"{self} needs {family.rule}.")
+
+    def __str__(self) -> str:
+        if isinstance(self.family, str):
+            return f"{self.family}({listing(f'{each:.6g}' for each in self.arguments)})"
+        uncut = self._uncut
+        arguments = [*uncut.args, *(f"{key}={each}" for key, each in uncut.kwds.items())]
+        return f"scipy.stats.{uncut.dist.name}({listing(arguments)})"
+
+    @property
+    def entry(self) -> Any:
+        """As it would be written under [priors], to every digit."""
+        if isinstance(self.family, str):
+            return f"{self.family}({listing(map(repr, self.arguments))})"
+        return self.family
+
+    @cached_property
+    def _uncut(self) -> Any:
+        from scipy import stats
+
+        if isinstance(self.family, str):
+            return FAMILIES[self.family].freeze(stats, *self.arguments)
+        return _thaw(self.family) if isinstance(self.family, Mapping) else self.family
+
+    @cached_property
+    def _cut(self) -> tuple[float, float, float]:
+        """The probability below the range, inside it and above it."""
+        low, high = np.nextafter(self.limits[0], -np.inf), self.limits[1]
+        below, above = float(self._uncut.cdf(low)), float(self._uncut.sf(high))
+        inside = self._uncut.sf(low) - above if below > 0.5 else self._uncut.cdf(high) - below
+        if not inside > 0:
+            raise EpiuqError(f"{self} has no mass in the range {list(self.limits)}. Change one.")
+        return below, float(inside), above
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        low, high = self._uncut.support()
+        return max(float(low), self.limits[0]), min(float(high), self.limits[1])
+
+    @property
+    def bounded(self) -> bool:
+        return all(map(math.isfinite, self.support))
+
+    def quantile(self, levels: Any) -> np.ndarray:
+        below, inside, above = self._cut
+        levels = np.clip(levels, 1e-16, 1 - 1e-16)
+        if self.family == "uniform":  # a sampler calls this at every step, and scipy is slow
+            return self.support[0] + levels * (self.support[1] - self.support[0])
+        if below > 0.5:
+            values = self._uncut.isf(above + (1 - levels) * inside)
+        else:
+            values = self._uncut.ppf(np.minimum(below + levels * inside, 1 - 1e-16))
+        return np.clip(values, *self.support)
+
+    def level(self, values: Any) -> np.ndarray:
+        """The inverse of ``quantile``."""
+        below, inside, above = self._cut
+        if below > 0.5:
+            return np.clip(1 - (self._uncut.sf(values) - above) / inside, 0, 1)
+        return np.clip((self._uncut.cdf(values) - below) / inside, 0, 1)
+
+    def log_density(self, values: Any) -> np.ndarray:
+        density = getattr(self._uncut, "logpdf" if hasattr(self._uncut.dist, "pdf") else "logpmf")
+        return density(values) - math.log(self._cut[1])

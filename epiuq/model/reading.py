@@ -1,0 +1,92 @@
+"""Load a model: by its built-in name, or from a TOML, SBML or result file."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from epiuq.errors import EpiuqError, listing, shorten, unknown
+from epiuq.files.source import Source
+from epiuq.files.text import PathLike, parse_toml, read_text
+from epiuq.model.model import Model, restore
+from epiuq.model.spec import Spec
+from epiuq.model.syntax import parse_name
+
+CATALOG = Path(__file__).parent / "catalog"
+
+
+def built_in_models() -> list[str]:
+    return sorted(path.stem for path in CATALOG.glob("*.toml"))
+
+
+def locate(name: PathLike, folder: Path = Path()) -> Path:
+    if not isinstance(name, str | os.PathLike):
+        raise EpiuqError(f"expected a model's name or a file's path; got {shorten(repr(name))}.")
+    if name in built_in_models():
+        return CATALOG / f"{name}.toml"
+    path = folder / Path(name).expanduser()
+    if not os.path.exists(path) and not path.suffix and len(Path(name).parts) == 1:
+        nearby = [file.name for file in folder.glob("*.toml")]
+        raise unknown("model", name, [*built_in_models(), *nearby])
+    return path
+
+
+def load(name: PathLike, *, scenario: str | None = None) -> Model:
+    """A built-in model by name, or the model in a TOML file, an SBML file or a saved result."""
+    path = locate(name)
+    if path.suffix.lower() in (".nc", ".zarr"):
+        return _from_result(path, scenario)
+    text = read_text(path)
+    if text.lstrip().startswith("<"):
+        from epiuq.model.sbml import read_sbml
+
+        return restore(read_sbml(text, path), scenario, Source(str(path)))
+    keys, source = parse_toml(text, path), Source(str(path), text)
+    if "model" in keys:
+        raise EpiuqError(f"{path}: has a 'model' key, so it is a study. Run it with `epiuq run`.")
+    keys.setdefault("name", path.stem)
+    _read_csv_entries(keys, path.parent, source)
+    model = restore(keys, scenario, source)
+    model._review()
+    return model
+
+
+def _from_result(path: Path, scenario: str | None) -> Model:
+    from epiuq.files.stores import read_attributes
+
+    attributes = read_attributes(path)
+    if "model" not in attributes:
+        raise EpiuqError(f"{path}: records no model. Load the model's own file.")
+    keys = json.loads(attributes["model"])
+    recorded = keys.pop("scenario", None)
+    return restore(keys, scenario or recorded, Source(str(path)))
+
+
+def _read_csv_entries(keys: Spec, folder: Path, source: Source) -> None:
+    """Put the numbers of ``{ csv = "file" }`` in its place, so that the model stands alone."""
+    for section in ("compartments", "parameters", "tables"):
+        entries = keys.get(section)
+        for key, entry in entries.items() if isinstance(entries, dict) else ():
+            if isinstance(entry, dict) and "csv" in entry:
+                from epiuq.files.matrices import read_matrix, read_series
+
+                with source.at(section, key):
+                    path = folder / str(entry.pop("csv"))
+                    if section == "tables":
+                        entry["times"], entry["values"] = read_series(
+                            path, entry.pop("column", None)
+                        )
+                    else:
+                        entry["value"] = read_matrix(path, _axes(key, keys.get("strata")))
+
+
+def _axes(key: str, strata: Any) -> list[list[str]]:
+    dims = [index.name for index in parse_name(key).indices or ()]
+    known = strata if isinstance(strata, dict) else {}
+    if len(dims) not in (1, 2) or not all(isinstance(known.get(dim), list) for dim in dims):
+        raise EpiuqError(
+            f"a CSV file fills one or two dimensions of [strata], not [{listing(dims)}]."
+        )
+    return [[str(label) for label in known[dim]] for dim in dims]

@@ -1,0 +1,279 @@
+"""The keys of a model file: check their shape, and bring them to one plain, JSON-ready form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
+from epiuq.files.source import Source
+from epiuq.model.calendar import as_date, grid
+from epiuq.model.priors import plain_prior
+from epiuq.model.syntax import parse_name
+
+FORMAT = 1
+MAX_NESTING = 8
+Spec = dict[str, Any]
+# Sections whose keys declare names; a name lives in only one of them.
+DECLARING = ("compartments", "parameters", "expressions", "tables")
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A finite number, a text, or nested lists of them."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range) and depth < MAX_NESTING:
+        return [plain(each, depth + 1) for each in value]
+    if isinstance(value, str):
+        return value
+    if is_number(value) and abs(value) < 1e308:
+        return value if isinstance(value, int) else float(value)
+    raise EpiuqError(f"needs a finite number, or an expression in quotes; got {shorten(value)}.")
+
+
+def table(value: Any, keys: tuple[str, ...] = (), required: tuple[str, ...] = ()) -> Spec:
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise EpiuqError(f"needs a table of names and values; got {shorten(value)}.")
+    for key in value:
+        if keys and key not in keys:
+            raise unknown("key", key, keys)
+    for key in required:
+        if key not in value:
+            raise EpiuqError(f"needs the key '{key}'.")
+    return dict(value)
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise EpiuqError(f"needs text in quotes; got {shorten(value)}.")
+    return value
+
+
+def texts(value: Any) -> list[str]:
+    if not isinstance(value, list | tuple):
+        raise EpiuqError(f'needs a list such as ["a", "b"]; got {shorten(value)}.')
+    return [text(each) for each in value]
+
+
+def check_format(value: Any, newest: int) -> int:
+    if not is_number(value) or value not in range(1, newest + 1):
+        raise EpiuqError(
+            f"this version reads format {newest}, not {shorten(value)}. Upgrade epiuq."
+        )
+    return int(value)
+
+
+def _flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise EpiuqError(f"needs true or false; got {shorten(value)}.")
+    return value
+
+
+def _scalar(value: Any) -> str | float:
+    return plain(value, MAX_NESTING)
+
+
+def _range(value: Any) -> list[float]:
+    ends = list(value) if isinstance(value, list | tuple) else []
+    if len(ends) != 2 or not all(map(is_number, ends)) or not ends[0] < ends[1]:
+        raise EpiuqError(f"range needs [low, high] with low < high; got {shorten(value)}.")
+    return [float(end) for end in ends]
+
+
+def _fields(value: Any, readers: Mapping[str, Callable[[Any], Any]], *required: str) -> Spec:
+    return {key: readers[key](each) for key, each in table(value, tuple(readers), required).items()}
+
+
+def _compartment(value: Any) -> Spec:
+    entry = value if isinstance(value, Mapping) else {"value": value}
+    return _fields(entry, {"value": plain, "about": text}, "value")
+
+
+def _parameter(value: Any) -> Spec:
+    entry = value if isinstance(value, Mapping) else {"value": value}
+    return _fields(entry, {"value": plain, "range": _range, "about": text, "fixed": _flag}, "value")
+
+
+def _labels(value: Any) -> list[str]:
+    labels = plain(value, MAX_NESTING - 1)
+    if not isinstance(labels, list) or not labels:
+        raise EpiuqError('needs a list of labels, such as ["child", "adult"].')
+    labels = [str(label) for label in labels]
+    if len(set(labels)) < len(labels) or any(set(label) & set("[],'\"") for label in labels):
+        raise EpiuqError("labels must differ, and hold no brackets, commas or quotes.")
+    return labels
+
+
+def _table_of_values(value: Any) -> Spec:
+    def column(values: Any) -> list[Any]:
+        values = plain(values, MAX_NESTING - 1)
+        return values if isinstance(values, list) else [values]
+
+    readers = {"times": column, "values": column, "interpolation": text, "about": text}
+    entry = _fields(value, readers, "times", "values")
+    if entry.setdefault("interpolation", "step") not in ("step", "linear"):
+        raise unknown("interpolation", entry["interpolation"], ["step", "linear"])
+    if not entry["times"] or len(entry["times"]) != len(entry["values"]):
+        raise EpiuqError("needs one value for each time, and at least one of each.")
+    return entry
+
+
+def _observation(value: Any) -> Spec:
+    entry = value if isinstance(value, Mapping) else {"distribution": value}
+    return _fields(entry, {"distribution": text, "column": text}, "distribution")
+
+
+def _values(value: Any) -> Spec:
+    return {key: plain(each) for key, each in table(value).items()}
+
+
+def _events(value: Any) -> list[Spec]:
+    if not isinstance(value, list | tuple):
+        raise EpiuqError("needs a list of events. In a file, head each with [[events]].")
+    readers = {
+        "at": lambda at: plain(str(at) if hasattr(at, "isoformat") else at, MAX_NESTING - 1),
+        "when": text,
+        "set": _values,
+        "at_start": _flag,
+        "about": text,
+    }
+    events = [_fields(event, readers, "set") for event in value]
+    if any(("at" in event) == ("when" in event) for event in events):
+        raise EpiuqError("each event needs either 'at' (a time) or 'when' (a condition).")
+    return events
+
+
+def _times(value: Any) -> Spec:
+    if not isinstance(value, Mapping):
+        raise EpiuqError("needs a table such as { start = 0, stop = 200, step = 1 }.")
+    times = _fields(value, dict.fromkeys(("start", "stop", "step"), _scalar))
+    grid(times)
+    return times
+
+
+def _scenario(value: Any) -> Spec:
+    readers = {
+        "parameters": _values,
+        "compartments": _values,
+        "events": _events,
+        "priors": lambda priors: {key: plain_prior(each) for key, each in table(priors).items()},
+        "about": text,
+    }
+    return _fields(value, readers)
+
+
+_WHOLE: dict[str, Callable[[Any], Any]] = {
+    "format": lambda value: check_format(value, FORMAT),
+    "name": text,
+    "about": text,
+    "citation": text,
+    "time_unit": text,
+    "start_date": lambda value: str(as_date(value)),
+    "times": _times,
+    "population": _scalar,
+    "flows": texts,
+    "events": _events,
+}
+_BY_ENTRY: dict[str, Callable[[Any], Any]] = {
+    "strata": _labels,
+    "compartments": _compartment,
+    "parameters": _parameter,
+    "expressions": _scalar,
+    "tables": _table_of_values,
+    "pathogens": texts,
+    "infections": texts,
+    "priors": plain_prior,
+    "observations": _observation,
+    "scenarios": _scenario,
+}
+KEYS = (*_WHOLE, *_BY_ENTRY)
+
+
+def _check_keys(raw: Mapping[str, Any], source: Source) -> None:
+    for section in raw:
+        if section not in KEYS:
+            with source.at(section):
+                raise unknown("key", section, KEYS)
+    for section, entries in raw.items():
+        # TOML puts a key that follows a [header] inside that table.
+        if isinstance(entries, Mapping) and "flows" in entries and "flows" not in raw:
+            with source.at(section, "flows"):
+                raise EpiuqError("move 'flows' above the first [table] of the file.")
+
+
+def normalised(raw: Mapping[str, Any], source: Source) -> Spec:
+    _check_keys(raw, source)
+    spec: Spec = {"format": FORMAT}
+    for section, value in raw.items():
+        if value is None:
+            continue
+        with source.at(section):
+            spec[section] = _WHOLE.get(section, table)(value)
+        if section in _BY_ENTRY:
+            for key, entry in spec[section].items():
+                with source.at(section, key):
+                    spec[section][key] = _BY_ENTRY[section](entry)
+    missing = [key for key in ("flows", "compartments") if key not in spec]
+    if missing:
+        with source.at(""):
+            raise EpiuqError(
+                f"a model needs {listing(missing)}. `epiuq new NAME` writes an example."
+            )
+    return spec
+
+
+def bare(key: str) -> str:
+    return parse_name(key).name
+
+
+def without(entries: Mapping[str, Any], name: str) -> Spec:
+    return {key: entry for key, entry in entries.items() if bare(key) != name}
+
+
+def _set_value(spec: Spec, section: str, key: str, value: Any) -> None:
+    """Give ``key`` a new value in ``section``, keeping its strata, range and description."""
+    name, entries = parse_name(key), spec[section]
+    declared = next((known for known in entries if bare(known) == name.name), None)
+    entry = dict(value) if isinstance(value, Mapping) else {"value": value}
+    if declared and name.indices in (None, parse_name(declared).indices):
+        spec[section] = {
+            known: {**old, **entry} if known == declared else old
+            for known, old in entries.items()
+            if known == declared or bare(known) != name.name
+        }
+    else:
+        entries.pop(key, None)
+        entries[key] = entry
+
+
+def changed(spec: Spec, changes: Mapping[str, Any]) -> Spec:
+    """``spec`` with tables merged entry by entry, and other keys replaced. None removes."""
+    _check_keys({**changes, "flows": []}, Source())
+    spec = {key: dict(value) if key in _BY_ENTRY else value for key, value in spec.items()}
+    for section, value in changes.items():
+        if section == "times" and isinstance(value, Mapping):
+            spec[section] = {**spec.get(section, {}), **value}
+        elif section not in _BY_ENTRY or value is None:
+            spec[section] = value
+        else:
+            spec.setdefault(section, {})
+            with Source().at(section):
+                for key, entry in table(value).items():
+                    _change_entry(spec, section, key, entry)
+    return spec
+
+
+def _change_entry(spec: Spec, section: str, key: str, entry: Any) -> None:
+    if entry is None:
+        rest = without(spec[section], key) if section in DECLARING else dict(spec[section])
+        rest.pop(key, None)
+        if len(rest) == len(spec[section]):
+            raise unknown("name", key, spec[section])
+        spec[section] = rest
+    elif section in ("compartments", "parameters"):
+        _set_value(spec, section, key, entry)
+    else:
+        spec[section][key] = entry
+    if section in ("expressions", "tables") and entry is not None:
+        for other in {"parameters", "priors", "expressions", "tables"} & set(spec) - {section}:
+            spec[other] = without(spec[other], bare(key))

@@ -1,0 +1,273 @@
+"""Expand a model's flows and events over its strata, into the network that solvers run."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter, OrderedDict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from epiuq.errors import EpiuqError, shorten, unknown
+from epiuq.files.source import Source
+from epiuq.model import graph
+from epiuq.model.calendar import Calendar, is_date
+from epiuq.model.declarations import Declarations
+from epiuq.model.graph import PARAMETER, STATE, TALLY, ZERO, Node, T
+from epiuq.model.network import Counts, Event, Flow, Network
+from epiuq.model.scope import Bindings, PastTheEnd
+from epiuq.model.spec import Spec, bare
+from epiuq.model.syntax import FlowTree, Name, Side, parse_flow, parse_name
+
+MAX_FLOWS = 1_000_000
+MAX_EVENTS = 2_000
+KEPT_STRUCTURES = 32
+_STRUCTURAL = ("strata", "flows", "expressions", "tables", "pathogens", "infections", "population")
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Everything about a model that does not depend on its values."""
+
+    names: Declarations
+    network: Network
+    doubts: tuple[tuple[str, str], ...]  # a flow's text, and what looks wrong with it
+
+
+def zero_over_zero(nodes: list[Node]) -> list[Node]:
+    """The same expressions under the rule for rates: 0/0 is 0."""
+    return graph.rewrite(nodes, lambda node: graph.ratio(*node.args) if node.op == "div" else node)
+
+
+def _refuse_tallies(node: Node) -> Node:
+    if node.kinds & TALLY:
+        raise EpiuqError(
+            f"'{graph.symbols_in([node], TALLY)[0].value}' is a count for each output period, "
+            "and cannot drive the model. Add a compartment that accumulates it."
+        )
+    return node
+
+
+class _FlowExpander:
+    def __init__(self, names: Declarations, texts: list[str]) -> None:
+        self.names, self.scope = names, names.scope
+        self.position = {state: index for index, state in enumerate(names.states)}
+        self.flows: list[Flow] = []
+        self.tallied: dict[Node, list[int]] = {}
+        self.doubts: list[tuple[str, str]] = []
+        self.parsed = list(self._parse(texts))
+        self._declare_tallies()
+
+    def _parse(self, texts: list[str]) -> Iterator[tuple[str, FlowTree, tuple[str, ...]]]:
+        count = 0
+        for text in texts:
+            with self.names.source.at("flows", text):
+                tree = parse_flow(text)
+                ends = [self.names.compartment(name) for _, name in tree.sources + tree.targets]
+                if not ends:
+                    raise EpiuqError("needs a compartment on at least one side of '->'.")
+                dims = self.scope.free_dims(ends, [variable for variable, _ in tree.rate.over])
+                count += self.scope.size([*dims, *(dim for _, dim in tree.rate.over)])
+                if max(count, len(texts)) > MAX_FLOWS:
+                    raise EpiuqError(f"the model has over {MAX_FLOWS:,} flows. Use fewer strata.")
+                self.names.spend(self.scope.size(dims) * self.scope.terms(tree.rate))
+            yield text, tree, dims
+
+    def _declare_tallies(self) -> None:
+        """Flows that share a name are counted together, over the strata they have in common."""
+        common: dict[str, tuple[str, ...]] = {}
+        for text, tree, dims in self.parsed:
+            if tree.name and tree.name not in common:
+                with self.names.source.at("flows", text):
+                    self.names.claim(tree.name, "flows")
+            if tree.name:
+                common[tree.name] = tuple(d for d in common.get(tree.name, dims) if d in dims)
+        for name, dims in common.items():
+            self.tallied |= {tally: [] for tally in self.names.symbols(name, dims, TALLY)}
+
+    def expand(self) -> None:
+        for text, tree, dims in self.parsed:
+            first = len(self.flows)
+            with self.names.source.at("flows", text):
+                for outer in self.scope.each(dims):
+                    for bindings in self.scope.passes(tree.rate, outer):
+                        self._add(shorten(text, 160), tree, bindings)
+            if len(self.flows) > first:
+                self._doubt(text, self.flows[first])
+        rates = zero_over_zero([flow.rate for flow in self.flows])
+        self.flows = [f if f.rate is r else replace(f, rate=r) for f, r in zip(self.flows, rates)]
+
+    def _counts(self, side: Side, bindings: Bindings) -> dict[int, int]:
+        counts: dict[int, int] = {}
+        for count, name in side:
+            index = self.position[self.scope.element(name, bindings)]
+            counts[index] = counts.get(index, 0) + count
+        return counts
+
+    def _add(self, label: str, tree: FlowTree, bindings: Bindings) -> None:
+        try:
+            needs, gains = (
+                self._counts(tree.sources, bindings),
+                self._counts(tree.targets, bindings),
+            )
+        except PastTheEnd:
+            return  # nobody ages out of the last group
+        rate = _refuse_tallies(self.scope.node(tree.rate.body, bindings))
+        net = ((index, gains.get(index, 0) - needs.get(index, 0)) for index in needs | gains)
+        change = tuple(pair for pair in net if pair[1])
+        if bindings and (rate is ZERO or not change):
+            return
+        if tree.name:
+            array = self.scope.arrays[tree.name]
+            tally = self.scope.pick(array, [bindings[dim][1] for dim in array.dims])
+            self.tallied[tally].append(len(self.flows))
+        where = ", ".join(f"{v} = {self.scope.strata[d][i]}" for v, (d, i) in bindings.items())
+        label = f"'{label}' ({where})" if where else f"'{label}'"
+        self.flows.append(Flow(label, rate, tuple(needs.items()), change))
+
+    def _doubt(self, text: str, flow: Flow) -> None:
+        """Note a rate whose source appears at most in a denominator, such as a total."""
+        seen, stack = set(), [flow.rate]
+        while stack:
+            node = stack.pop()
+            if node not in seen and node.kinds & STATE:
+                seen.add(node)
+                stack += node.args[:1] if node.op == "div" else node.args
+        for index, _ in flow.needs:
+            source = self.names.states[index]
+            if source not in seen and flow.rate is not ZERO:
+                doubt = (
+                    f"the rate does not grow with its source, {source.value}. Rates are totals, "
+                    f"not per head: multiply by {source.value}, unless this is meant."
+                )
+                self.doubts.append((text, doubt))
+
+    def infections(self, overrides: Mapping[str, list[str]]) -> dict[str, Counts]:
+        """For each pathogen, the flows that are new infections, and how many each event makes."""
+        found = {}
+        for pathogen, members in self.names.carriers.items():
+            carriers = set(members)
+            gains = [sum(n for index, n in flow.change if index in carriers) for flow in self.flows]
+            found[pathogen] = tuple((index, gain) for index, gain in enumerate(gains) if gain > 0)
+        for pathogen, flow_names in overrides.items():
+            with self.names.source.at("infections", pathogen):
+                if pathogen not in found:
+                    raise unknown("pathogen", pathogen, found)
+                gained = dict(found[pathogen])
+                chosen = {index for name in flow_names for index in self._named_flows(name)}
+                found[pathogen] = tuple((index, gained.get(index, 1)) for index in sorted(chosen))
+        return found
+
+    def _named_flows(self, name: str) -> list[int]:
+        if self.names.sections.get(name) != "flows":
+            raise unknown("named flow", name, self.names.named("flows"))
+        return [i for tally, _ in self.scope.elements(Name(name)) for i in self.tallied[tally]]
+
+
+def settable(names: Declarations, key: str, sections: tuple[str, ...]) -> None:
+    """Refuse a key that is not a variable parameter or compartment of these sections."""
+    name = bare(key)
+    if names.sections.get(name) not in sections:
+        if name in names.sections:
+            raise EpiuqError(
+                f"'{name}' is declared under {names.sections[name]}, not {' or '.join(sections)}."
+            )
+        known = [known for section in sections for known in names.named(section)]
+        raise unknown(sections[0].removesuffix("s"), name, known)
+    if names.scope.arrays[name].nodes[0].op != "symbol":
+        raise EpiuqError(f"'{name}' is fixed. Remove its 'fixed = true' to let it vary.")
+
+
+def _events(names: Declarations, entries: list[Spec], calendar: Calendar) -> Iterator[Event]:
+    for entry in entries:
+        key = "at" if "at" in entry else "when"
+        label = f"the event {key} {shorten(entry[key], 60)}"
+        with names.source.at("events", str(entry[key])):
+            assignments: dict[Node, Node] = {}
+            for target, value in entry["set"].items():
+                settable(names, target, ("parameters", "compartments"))
+                assignments |= names.scope.assigned(target, value)
+            values = zero_over_zero([_refuse_tallies(value) for value in assignments.values()])
+            conditions = zero_over_zero(list(_conditions(names, entry, calendar)))
+        for condition in conditions:
+            yield Event(
+                label, condition, dict(zip(assignments, values)), entry.get("at_start", True)
+            )
+
+
+def _conditions(names: Declarations, entry: Spec, calendar: Calendar) -> Iterator[Node]:
+    if "when" in entry:
+        condition = _refuse_tallies(names.scope.read(entry["when"], {}))
+        if condition.op not in (*graph.LOGICAL, "select", "number"):
+            raise EpiuqError("'when' needs a condition, such as \"I > 300\". For a time, use 'at'.")
+        yield graph.truth(condition)
+        return
+    for at in entry["at"] if isinstance(entry["at"], list) else [entry["at"]]:
+        time = names.scope.read(calendar.time_of(at) if is_date(at) else at, {})
+        if time.kinds & ~PARAMETER:
+            raise EpiuqError(
+                "'at' takes a time, a date or parameters. For a condition, use 'when'."
+            )
+        yield time <= T
+
+
+def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
+    names = Declarations(source)
+    names.add_strata(spec)
+    names.add_inputs(spec, "compartments")
+    names.add_inputs(spec, "parameters")
+    names.add_pathogens(spec)
+    expander = _FlowExpander(names, spec["flows"])
+    names.add_incidence()
+    names.add_formulas(spec, calendar)
+    expander.expand()
+    events = tuple(_events(names, spec.get("events", []), calendar))
+    if len(events) > MAX_EVENTS:
+        with source.at("events"):
+            raise EpiuqError(f"over {MAX_EVENTS:,} events. Use a table, or a condition with mod().")
+    infections = expander.infections(spec.get("infections", {}))
+    tallies = {tally: tuple(Counter(flows).items()) for tally, flows in expander.tallied.items()}
+    if infections and "incidence" not in names.sections:
+        tallies |= dict(zip(names.scope.arrays["incidence"].nodes, infections.values()))
+    network = Network(
+        tuple(names.states),
+        tuple(names.parameters),
+        tuple(expander.flows),
+        events,
+        tallies,
+        names.carriers,
+        infections,
+    )
+    return Structure(names, network, tuple(expander.doubts))
+
+
+_structures: OrderedDict[str, Structure] = OrderedDict()
+
+
+def _shape(spec: Spec, section: str, source: Source) -> list[object]:
+    """A section's declarations, with the values of only those that are fixed."""
+    shape: list[object] = []
+    fixed: dict[str, bool] = {}
+    for key, entry in spec.get(section, {}).items():
+        with source.at(section, key):
+            name = parse_name(key)
+        declares = all(index.name in spec.get("strata", {}) for index in name.indices or ())
+        if declares or name.name not in fixed:
+            shape.append(key)
+        if fixed.setdefault(name.name, entry.get("fixed", False)):
+            shape.append([key, entry["value"]])
+    return shape
+
+
+def structure_of(spec: Spec, source: Source, calendar: Calendar) -> Structure:
+    """Models that differ only in their values share one structure, and so one set of kernels."""
+    shapes = [_shape(spec, section, source) for section in ("compartments", "parameters")]
+    parts = [spec.get(key) for key in (*_STRUCTURAL, "events")]
+    fingerprint = json.dumps([shapes, parts, repr(calendar)])
+    structure = _structures.pop(fingerprint, None)
+    if structure is None:
+        with graph.uncollected():
+            structure = _build(spec, source, calendar)
+    _structures[fingerprint] = structure
+    if len(_structures) > KEPT_STRUCTURES:
+        _structures.popitem(last=False)
+    return structure

@@ -1,0 +1,234 @@
+"""The values of parameters and compartments: the model's own, then a draw, then the scenario."""
+
+from __future__ import annotations
+
+import graphlib
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epiuq.errors import EpiuqError, listing, unknown
+from epiuq.files.source import Source
+from epiuq.model import graph
+from epiuq.model.graph import PARAMETER, STATE, Node
+from epiuq.model.network import Event, Network
+from epiuq.model.priors import Prior, plain_prior, prior_call
+from epiuq.model.spec import Spec, bare, table
+from epiuq.model.structure import Structure, settable
+from epiuq.model.syntax import parse_name
+
+# Draws of some parameters or initial values, by label: one number, or one for each draw.
+Columns = Mapping[str, Any]
+_SECTIONS = ("parameters", "compartments")
+
+
+class Values:
+    """Tables here have a row for each of ``inputs``, and a column for each draw."""
+
+    def __init__(self, structure: Structure, spec: Spec, scenario: Spec, source: Source) -> None:
+        self._names, self._source = structure.names, source
+        self.inputs = (*structure.network.parameters, *structure.network.states)
+        self.row = {node.value: row for row, node in enumerate(self.inputs)}
+        self._limits = np.tile([-math.inf, math.inf], (len(self.inputs), 1))
+        self._limits[len(structure.network.parameters) :, 0] = 0
+        self.own: dict[Node, Node] = {}
+        self.changes: dict[Node, Node] = {}
+        for section in _SECTIONS:
+            self._read_own(section, spec.get(section, {}))
+            for key, value in scenario.get(section, {}).items():
+                with source.at("scenarios", key):
+                    settable(self._names, key, (section,))
+                    self.changes |= self._formulas(key, value)
+        self._redrawn = set(self._targets(scenario.get("priors", {})))
+        self._numbers = np.array([self._number(self.own[node]) for node in self.inputs])
+        self._order = self._dependency_order()
+        self.point = self.table({}, 1)[:, 0]
+        self.check(self.point[:, None])
+        self._followers: set[str] = set()
+        self.network = self._with_followers(structure.network)
+        own_priors = self.read_priors(spec.get("priors", {}))
+        self.priors = {label: p for label, p in own_priors.items() if not self.is_pinned(label)}
+        self.priors |= self.read_priors(scenario.get("priors", {}))
+
+    @staticmethod
+    def _number(formula: Node) -> float:
+        return formula.value if formula.op == "number" else math.nan
+
+    def _read_own(self, section: str, entries: Spec) -> None:
+        for key, entry in entries.items():
+            if self._names.scope.arrays[bare(key)].nodes[0].op != "symbol":
+                continue
+            with self._source.at(section, key):
+                formulas = self._formulas(key, entry["value"])
+            self.own |= formulas
+            if "range" in entry:
+                self._limits[[self.row[node.value] for node in formulas]] = entry["range"]
+
+    def _formulas(self, key: str, value: Any) -> dict[Node, Node]:
+        formulas = self._names.scope.assigned(key, value)
+        for target, formula in formulas.items():
+            if formula.kinds & ~(PARAMETER | target.kinds):
+                allowed = "parameters and compartments" if target.kinds & STATE else "parameters"
+                raise EpiuqError(
+                    f"a value may use only {allowed}. What changes during a run belongs under "
+                    "[expressions] or [[events]]."
+                )
+        return formulas
+
+    def _targets(self, keys: Iterable[str]) -> Iterable[Node]:
+        for key in keys:
+            with self._source.at("priors", key):
+                settable(self._names, key, _SECTIONS)
+                yield from (node for node, _ in self._names.scope.elements(parse_name(key)))
+
+    def _dependency_order(self) -> list[Node]:
+        uses = {
+            node: set(graph.symbols_in([f])) for node, f in self.own.items() if f.op != "number"
+        }
+        for node, formula in self.changes.items():
+            used = set(graph.symbols_in([formula]))
+            uses[node] = (used - {node}) | (uses.get(node, set()) if node in used else set())
+        try:
+            return [
+                node for node in graphlib.TopologicalSorter(uses).static_order() if node in uses
+            ]
+        except graphlib.CycleError as error:
+            cycle = [node.value for node in error.args[1]]
+            with self._source.at(self._section(error.args[1][0]), cycle[0]):
+                raise EpiuqError(f"defined in a circle: {' -> '.join(cycle)}.") from None
+
+    @staticmethod
+    def _section(node: Node) -> str:
+        return "compartments" if node.kinds & STATE else "parameters"
+
+    def label(self, name: str) -> str:
+        """The label of one parameter or initial value, however the user spaced it."""
+        if name in self.row:
+            return name
+        if not isinstance(name, str):
+            raise unknown("parameter", name, self.row)
+        settable(self._names, name, _SECTIONS)
+        elements = self._names.scope.elements(parse_name(name))
+        if len(elements) > 1:
+            raise EpiuqError(
+                f"'{name}' is an array. Name an element, such as {elements[0][0].value}."
+            )
+        return elements[0][0].value
+
+    def is_pinned(self, label: str) -> bool:
+        """Whether the scenario gives this a value that no draw can move."""
+        node = self.inputs[self.row[label]]
+        if node not in self.changes or node in self._redrawn:
+            return False
+        return node not in graph.symbols_in([self.changes[node]])
+
+    def table(
+        self, drawn: Columns, count: int, *, forced: Columns | None = None, scenario: bool = True
+    ) -> np.ndarray:
+        """``drawn`` values go in before the scenario is applied, and ``forced`` ones after."""
+        table = np.empty((len(self.inputs), count))
+        table[:] = self._numbers[:, None]
+        forced = forced or {}
+        for label, values in (*drawn.items(), *forced.items()):
+            table[self.row[label]] = values
+        for node in self._order:
+            label, row = node.value, table[self.row[node.value]]
+            if label in forced:
+                continue
+            if label not in drawn:
+                row[:] = self.compute(self.own[node], table)
+            if scenario and node in self.changes and not (label in drawn and node in self._redrawn):
+                row[:] = self.compute(self.changes[node], table)
+        return table
+
+    def compute(self, formula: Node, table: np.ndarray) -> Any:
+        used = {node: table[self.row[node.value]] for node in graph.symbols_in([formula])}
+        return graph.evaluate([formula], used)[0]
+
+    def valid(self, table: np.ndarray) -> np.ndarray:
+        return np.isfinite(table) & (table >= self._limits[:, :1]) & (table <= self._limits[:, 1:])
+
+    def check(self, table: np.ndarray, samples: np.ndarray | None = None) -> None:
+        lowest, highest = table.min(axis=1, keepdims=True), table.max(axis=1, keepdims=True)
+        if self.valid(np.hstack([lowest, highest])).all():
+            return
+        row, column = np.argwhere(~self.valid(table))[0]
+        node, (low, high) = self.inputs[row], self._limits[row]
+        value = f"{table[row, column]:g}" + (
+            "" if samples is None else f" in sample {samples[column]}"
+        )
+        remedy = "Change the value" if samples is None else "Narrow the prior, or mend the samples"
+        with self._source.at(self._section(node), node.value):
+            raise EpiuqError(
+                f"is {value}, but must be finite and from {low:g} to {high:g}. {remedy}."
+            )
+
+    def limits(self, label: str) -> tuple[float, float]:
+        low, high = self._limits[self.row[label]]
+        return float(low), float(high)
+
+    def read_priors(self, entries: Mapping[str, Any]) -> dict[str, Prior]:
+        """A prior for each element. Arguments may use the model's values: ``0.5 * beta``."""
+        priors = {}
+        before = self.table({}, 1, scenario=False)
+        for key, entry in table(entries).items():
+            targets = list(self._targets([key]))
+            with self._source.at("priors", key):
+                family, arguments = plain_prior(entry), []
+                if isinstance(family, str):
+                    call = prior_call(family)
+                    family = call.function
+                    arguments = [self._names.scope.assigned(key, arg) for arg in call.args]
+                for node in targets:
+                    formulas = [argument[node] for argument in arguments]
+                    if any(formula.kinds & ~(PARAMETER | STATE) for formula in formulas):
+                        raise EpiuqError("a prior's arguments take numbers and parameters.")
+                    values = self.point[:, None] if node in self._redrawn else before
+                    numbers = tuple(float(np.ravel(self.compute(f, values))[0]) for f in formulas)
+                    priors[node.value] = Prior(family, numbers, self.limits(node.value))
+        return priors
+
+    def typed_fractions(self, drawn: Iterable[str]) -> list[str]:
+        """Compartments that the user, and no computation, set to a fraction of a person."""
+        drawn = set(drawn)
+        found = []
+        for row in np.flatnonzero(np.abs(self.point - np.round(self.point)) > 1e-9):
+            node = formula = self.inputs[row]
+            while formula.op == "symbol" and formula.value not in drawn:
+                following = self.changes.get(formula, formula)
+                formula = self.own[formula] if following is formula else following
+            if node.kinds & STATE and formula.op == "number":
+                found.append(f"{node.value} = {self.point[row]:g}")
+        return found
+
+    def _with_followers(self, network: Network) -> Network:
+        """Extend each event to the parameters that are computed from the ones it sets."""
+        formulas = {}
+        for node in self._order:
+            (formula,) = graph.substitute([self.changes.get(node, node)], {node: self.own[node]})
+            if node.kinds & PARAMETER and self.own[node].op != "number":
+                formulas[node] = formula
+
+        def extended(event: Event) -> Event:
+            assignments = dict(event.assignments)
+            for node, formula in formulas.items():
+                if node not in assignments and assignments.keys() & graph.symbols_in([formula]):
+                    (assignments[node],) = graph.substitute([formula], assignments)
+            return replace(event, assignments=assignments)
+
+        events = tuple(map(extended, network.events))
+        added = [e.assignments.keys() - old.assignments for e, old in zip(events, network.events)]
+        self._followers = {node.value for nodes in added for node in nodes}
+        if not self._followers:
+            return network
+        return network.remember(tuple(formulas.items()), lambda: replace(network, events=events))
+
+    def refuse_drawn_followers(self, drawn: Iterable[str]) -> None:
+        if clash := self._followers.intersection(drawn):
+            raise EpiuqError(
+                f"{listing(sorted(clash))} is worked out again at an event, which would undo a "
+                "draw. Draw the parameters that it is computed from."
+            )

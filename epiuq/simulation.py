@@ -1,0 +1,191 @@
+"""One door to the four solvers: it checks what is asked, and labels the arrays they return."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.engine.ensemble import ONE_RUN, Batch, Ensemble, Settings, Starts
+from epiuq.engine.streams import read_seed
+from epiuq.errors import EpiuqError, listing
+from epiuq.files.stores import require_memory, write_in_parts
+from epiuq.files.text import PathLike
+from epiuq.model.calendar import Timeline
+from epiuq.model.draws import Draws
+from epiuq.model.graph import TALLY, Node
+from epiuq.model.model import Model
+from epiuq.model.network import Network
+from epiuq.model.outputs import Output, read_outputs, refuse_analyses
+from epiuq.stochastic import langevin
+from epiuq.stochastic.methods import read_replicates, recorded, require_persons, settings_for
+
+PART_BYTES = 64 * 2**20
+
+
+def network_for(model: Model, outputs: Sequence[Output]) -> Network:
+    """The model's network, counting also what these outputs need counted."""
+    network = model._network
+    extra = {tally: flows for output in outputs for tally, flows in output.tallies.items()}
+    if not extra:
+        return network
+    return network.remember(tuple(extra), lambda: replace(network, tallies=network.tallies | extra))
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Runs that have been asked for. With no ``replicates``, the result has no such dimension."""
+
+    draws: Draws
+    timeline: Timeline
+    outputs: Sequence[Output]
+    settings: Settings
+    replicates: np.ndarray | None = None
+    seed: int = 0
+    starts: Starts | None = None  # in place of the initial states
+
+    @property
+    def _replicates(self) -> np.ndarray:
+        return ONE_RUN if self.replicates is None else self.replicates
+
+    @cached_property
+    def _nodes(self) -> list[Node]:
+        return [node for output in self.outputs for node in output.nodes]
+
+    @property
+    def run_bytes(self) -> int:
+        return 8 * len(self._nodes) * len(self.timeline.times)
+
+    def run(self, strict: bool = True) -> Batch:
+        network = network_for(self.draws.model, self.outputs)
+        starts = self.starts or Starts.of(self.draws, network, checked=strict)
+        times = self.timeline.times
+        ensemble = Ensemble(network, self.settings, starts, times, self._replicates, self.seed)
+        diffuses = self.settings.solver.name == "euler-maruyama"
+        batch = ensemble.run(self._nodes, langevin.reports(network) if diffuses else (), strict)
+        if diffuses:
+            langevin.review(network, batch, self._nodes)
+        if times[0] == self.timeline.opens:
+            batch.values[[bool(node.kinds & TALLY) for node in self._nodes], :, 0] = np.nan
+        return batch
+
+    def arrays(self, batch: Batch) -> Iterator[tuple[Output, np.ndarray]]:
+        """Each output as (run, time, its own dimensions), without copying."""
+        first = 0
+        for output in self.outputs:
+            values = batch.values[first : first + len(output.nodes)]
+            first += len(output.nodes)
+            yield output, values.transpose(1, 2, 0).reshape(*values.shape[1:], *output.shape)
+
+    def labelled(self, batch: Batch) -> xr.Dataset:
+        dims, shape = self.draws.dims, self.draws.shape
+        coords = self.draws.coords()
+        if self.replicates is not None:
+            dims, shape = (*dims, "replicate"), (*shape, len(self.replicates))
+            coords["replicate"] = self.replicates
+        coords |= self.timeline.coords()
+        variables = {}
+        for output, values in self.arrays(batch):
+            data = values.reshape(shape + values.shape[1:])
+            variables[output.name] = xr.Variable(
+                (*dims, "time", *output.coords), data, fastpath=True
+            )
+            coords |= results.labels(output.coords)
+        if clash := [
+            name
+            for name in variables
+            if name in coords and isinstance(coords[name], np.ndarray | list)
+        ]:
+            raise EpiuqError(f"'{listing(clash)}' names a dimension. Give the output another name.")
+        runs = xr.Dataset(
+            variables, {name: c for name, c in coords.items() if name not in variables}
+        )
+        if self.settings.solver.name == "euler-maruyama":
+            runs.attrs["boundary_hits"] = int(np.nansum(batch.finals[0]))
+        return runs
+
+    def parts(self) -> Iterator[tuple[dict[str, slice], Simulation]]:
+        """The same runs in pieces of bounded size, each with the region that it fills."""
+        most = max(1, PART_BYTES // self.run_bytes)
+        count = len(self._replicates)
+        for samples in self.draws.parts(max(1, most // count)):
+            for first in range(0, count, most):
+                region = {"sample": samples} if self.draws.dims else {}
+                replicates = None
+                if self.replicates is not None:
+                    region["replicate"] = slice(first, min(first + most, count))
+                    replicates = self.replicates[region["replicate"]]
+                yield region, replace(self, draws=self.draws[samples], replicates=replicates)
+
+    def dataset(self) -> xr.Dataset:
+        require_memory(len(self.draws) * len(self._replicates) * self.run_bytes)
+        return self.labelled(self.run())
+
+
+def simulate(
+    model: Model,
+    times: Any = None,
+    *,
+    method: str = "ode",
+    replicates: int | Sequence[int] | None = None,
+    samples: Any = None,
+    outputs: Any = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    store: PathLike | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Run the model, and return each output over sample, replicate, time and strata.
+
+    times: numbers, dates or ``{"stop": 100, "step": 1}``; by default the model's own.
+    method: ``"ode"``, ``"gillespie"``, ``"tau-leap"`` or ``"euler-maruyama"``.
+    replicates: how many runs for each sample, or a list of which; one by default.
+    samples: parameter draws, as a Dataset, a DataFrame or a dict of arrays.
+    outputs: names or expressions, or a dict that names them. By default: every compartment,
+        expression and named flow, with ``prevalence`` and ``incidence``.
+    store: a Zarr folder to write to, part by part. A killed run resumes there.
+    options: ``rtol`` and ``atol`` (ode), ``tolerance`` (tau-leap, euler-maruyama), ``step``
+        (euler-maruyama), ``max_steps``, and a dask ``client``.
+
+    Named flows and ``incidence`` count the events since the previous output time, not a rate.
+    """
+    draws = Draws.read(model, samples)
+    settings = settings_for(method, {**options, "threads": threads})
+    require_persons(draws, settings.solver)
+    chosen = [refuse_analyses(output) for output in read_outputs(model._structure, outputs)]
+    indices = None
+    if settings.solver.random:
+        indices = read_replicates(1 if replicates is None else replicates)
+    elif replicates is not None and len(read_replicates(replicates)) > 1:
+        raise EpiuqError(
+            'the ODE gives the same run every time. Drop replicates, or choose method="gillespie", '
+            '"tau-leap" or "euler-maruyama".'
+        )
+    asked = {"method": method, "outputs": outputs, **recorded(options)}
+    attrs = results.attributes(model, "simulate", asked, read_seed(seed))
+    simulation = Simulation(draws, model._timeline(times), chosen, settings, indices, attrs["seed"])
+    if store is not None:
+        return _stored(simulation, store, attrs, seed_given=seed is not None)
+    runs = simulation.dataset()
+    runs.attrs.update(attrs)
+    return runs
+
+
+def _stored(
+    simulation: Simulation, store: PathLike, attrs: dict[str, Any], seed_given: bool
+) -> xr.Dataset:
+    whole = simulation.draws.coords()
+    if simulation.replicates is not None:
+        whole["replicate"] = simulation.replicates
+
+    def parts(seed: int) -> Iterator[tuple[dict[str, slice], Any]]:
+        for region, part in replace(simulation, seed=seed).parts():
+            yield region, part.dataset
+
+    identity = xr.Dataset(coords=whole | simulation.timeline.coords(), attrs=attrs)
+    return write_in_parts(store, identity, parts, seed_given)

@@ -1,0 +1,97 @@
+"""Exact simulation: Gillespie's direct method, with thinning where rates vary smoothly in time.
+
+Pausing for an output uses up nothing, and hazard spent before a switch is carried across it.
+So a path depends neither on the output times nor on a switch that changes no rate.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+from epiuq.engine import driver
+from epiuq.engine.dynamics import FLAG, STOP, Dynamics
+from epiuq.engine.kernel import Solver, Step
+from epiuq.engine.streams import KEY, Stream
+from epiuq.errors import EpiuqError
+from epiuq.model import graph
+from epiuq.model.calculus import bounds
+from epiuq.model.graph import INFINITY, ONE, TIME, ZERO, Node, T, greatest, least, select
+
+_SPENT, _OPENS, _WIDTH = MEMORY = graph.symbols("gillespie memory", 3)
+# A window is halved while it would waste more than this many candidate events.
+_MOST_WASTED = 4.0
+
+
+def choose(running_totals: Sequence[Node], position: Node) -> list[Node]:
+    """For each flow, whether ``position`` falls within its share of the total."""
+    beyond = [ONE, *(position >= total for total in running_totals)]
+    return [after & ~past for after, past in itertools.pairwise(beyond)]
+
+
+def _applied(dynamics: Dynamics, fired: Sequence[Node]) -> dict[Node, Node]:
+    network = dynamics.network
+    routine = {}
+    for row, effects in (*zip(network.states, network.effects), *network.tallies.items()):
+        value = row
+        for flow, change in effects:
+            value = select(fired[flow], value + change, value)
+        routine[row] = value
+    return routine
+
+
+def _refuse_moving_thresholds(dynamics: Dynamics) -> None:
+    for event, condition in zip(dynamics.network.events, dynamics.conditions):
+        if condition.kinds & TIME:
+            raise EpiuqError(
+                f"{event.label} compares the state with a smooth function of time, which "
+                "Gillespie's method cannot time exactly. Make that function a step table, or use "
+                'method="tau-leap".'
+            )
+
+
+def _trace(dynamics: Dynamics) -> Step:
+    _refuse_moving_thresholds(dynamics)
+    stream = Stream()
+    hazard, share = stream.exponential(), stream.uniform()
+    totals = list(itertools.accumulate(dynamics.rates))
+    ceiling = total = totals[-1] if totals else ZERO
+    valid, boundary, loose = dynamics.is_valid(total), dynamics.next_change, ZERO
+    if dynamics.is_forced:
+        # The window is fixed in absolute time, so that a switch does not move it.
+        fresh = _WIDTH.equals(0)
+        opens, width = select(fresh, T, _OPENS), select(fresh, 1, _WIDTH)
+        ((floor, ceiling),) = bounds([total], opens, opens + width)
+        ceiling, boundary = greatest(0, ceiling), least(boundary, opens + width)
+        tight = ((ceiling - floor) * width <= _MOST_WASTED) | (ceiling <= 1.2 * floor)
+        loose = ~(tight & (ceiling < INFINITY))
+    carries = dynamics.is_forced or dynamics.has_switches
+    due = T + (greatest(hazard - _SPENT, 1e-300) if carries else hazard) / graph.apply(
+        "abs", ceiling
+    )
+    horizon = least(boundary, STOP) if carries else STOP
+    if dynamics.is_forced:
+        probed = select(loose, T, least(due, horizon))
+        *totals, valid = dynamics.at([*totals, valid], dynamics.states, probed)
+    happens = (due <= horizon) & valid & ~loose
+    routine = _applied(dynamics, choose(totals, select(happens, share * ceiling, INFINITY)))
+    (turned,) = dynamics.at([dynamics.is_triggered], [routine[s] for s in dynamics.states], T)
+    pauses = ~happens & ~loose
+    routine |= {KEY: select(happens, stream.key, KEY), T: select(happens, due, T)}
+    flag = dynamics.flag_after(pauses, turned)
+    if carries:
+        crosses = pauses & (boundary <= STOP) & valid
+        spent = select(crosses, _SPENT + ceiling * (boundary - T), _SPENT)
+        routine |= {_SPENT: select(happens, 0, spent), T: select(crosses, boundary, routine[T])}
+    if dynamics.is_forced:
+        renews = crosses & (opens + width <= boundary)
+        routine[_OPENS] = select(loose | renews, routine[T], opens)
+        routine[_WIDTH] = select(loose, width / 2, select(renews, 2 * width, width))
+        routine[T] = select(valid, routine[T], probed)
+        flag = select(renews & (boundary < dynamics.next_change), driver.RUNNING, flag)
+        flag = select(loose & (T + width / 2 <= T), driver.UNBOUNDED, flag)
+    return Step([{**routine, FLAG: select(valid, flag, driver.BAD_RATE)}], MEMORY)
+
+
+def gillespie() -> Solver:
+    return Solver("gillespie", _trace, whole=True)

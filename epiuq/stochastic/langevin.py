@@ -1,0 +1,130 @@
+"""The chemical Langevin equation, by Euler-Maruyama, with one noise term for each flow.
+
+Where a step would take more from a compartment than it holds, all that it takes is scaled
+down. So no count is negative, and what leaves one compartment still arrives in another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epiuq.engine import driver
+from epiuq.engine.dynamics import FLAG, Dynamics
+from epiuq.engine.ensemble import Batch
+from epiuq.engine.kernel import Solver, Step
+from epiuq.engine.streams import KEY, Stream
+from epiuq.errors import listing, warn
+from epiuq.model import graph
+from epiuq.model.graph import INFINITY, ONE, PARAMETER, Node, T, apply, greatest, least, select
+from epiuq.model.network import Network
+from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, pace
+
+DEFAULT_TOLERANCE = 0.002
+LOW_COUNT = 20
+BOUNDARY_HITS, GREW_FROM_FEW = graph.symbols("langevin report", 2)
+_FIXED_STEP = graph.symbol("fixed step", PARAMETER)
+
+
+def peaks(network: Network) -> dict[Node, Node]:
+    """The row that holds the highest value so far, for each compartment that is drawn on."""
+    drawn_on = [
+        s for s, effects in zip(network.states, network.effects) if any(n < 0 for _, n in effects)
+    ]
+    return dict(zip(drawn_on, graph.symbols("peak", len(drawn_on))))
+
+
+def _within_means(network: Network, amounts: Sequence[Node]) -> tuple[list[Node], Node]:
+    """The amounts, scaled to what the compartments hold, and whether any had to be."""
+    forward, backward = [greatest(a, 0) for a in amounts], [greatest(-a, 0) for a in amounts]
+    shares = []
+    for state, effects in zip(network.states, network.effects):
+        taken = graph.total(-n * forward[j] if n < 0 else n * backward[j] for j, n in effects)
+        shares.append(least(state / taken, 1))
+    scaled = []
+    for flow, ahead, back in zip(network.flows, forward, backward):
+        losing = [shares[index] for index, n in flow.change if n < 0] or [ONE]
+        gaining = [shares[index] for index, n in flow.change if n > 0] or [ONE]
+        scaled.append(ahead * least(*losing) - back * least(*gaining))
+    return scaled, least(*shares) < 1
+
+
+def _grows_from_few(dynamics: Dynamics) -> Node:
+    """Whether an infection is taking off from so few cases that chance could end it."""
+    network, drift = dynamics.network, dynamics.network.drift(dynamics.rates)
+    return graph.any_of(
+        (network.carrying(members) < LOW_COUNT) & (graph.total(drift[i] for i in members) > 0)
+        for members in network.carriers.values()
+    )
+
+
+def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]) -> Step:
+    network, stream = dynamics.network, Stream()
+    valid = dynamics.is_valid(graph.total(dynamics.rates))
+    means = [select(valid, greatest(rate, 0) * step, 0) for rate in dynamics.rates]
+    noises = stream.normals(len(means))
+    amounts = [graph.fma(apply("sqrt", mean), noise, mean) for mean, noise in zip(means, noises)]
+    amounts, hit = _within_means(network, amounts)
+    states = [greatest(state, 0) for state in dynamics.moved(amounts)]
+    time = select(valid, select(arrives, dynamics.horizon, T + step), T)
+    (turned,) = dynamics.at([dynamics.is_triggered], states, time)
+    flag = select(greatest(*states) > 1e100, driver.EXPLODED, dynamics.flag_after(arrives, turned))
+    reports = {
+        BOUNDARY_HITS: BOUNDARY_HITS + hit,
+        GREW_FROM_FEW: GREW_FROM_FEW | _grows_from_few(dynamics),
+        **{peak: greatest(peak, state) for state, peak in peaks(network).items()},
+    }
+    routine = {
+        **dict(zip(dynamics.states, states)),
+        **{tally: tally + amount for tally, amount in dynamics.counted(amounts).items()},
+        T: time,
+        KEY: stream.key,
+        FLAG: select(valid, flag, driver.BAD_RATE),
+    }
+    return Step([routine | reports | extra], [*reports, *extra])
+
+
+def _trace_adaptive(dynamics: Dynamics) -> Step:
+    paced = pace(dynamics, dynamics.rates, INFINITY, negligible=5.0)
+    step = select(paced.passes, paced.step, 0)
+    return _step(dynamics, step, paced.passes & paced.arrives, {PROPOSED: paced.next_step})
+
+
+def _trace_fixed(dynamics: Dynamics) -> Step:
+    gap = dynamics.horizon - T
+    arrives = gap <= _FIXED_STEP * (1 + 1e-6)
+    return _step(dynamics, select(arrives, gap, _FIXED_STEP), arrives, {})
+
+
+def euler_maruyama(tolerance: float = DEFAULT_TOLERANCE, step: float | None = None) -> Solver:
+    if step is None:
+        return Solver("euler-maruyama", _trace_adaptive, options={TOLERANCE: tolerance})
+    return Solver("euler-maruyama", _trace_fixed, options={_FIXED_STEP: step})
+
+
+def reports(network: Network) -> list[Node]:
+    """The rows to keep from each run, for ``review``."""
+    return [BOUNDARY_HITS, GREW_FROM_FEW, *peaks(network).values()]
+
+
+def review(network: Network, batch: Batch, outputs: Sequence[Node]) -> None:
+    """Warn of counts too low for a diffusion, and keep the counts of events from being negative."""
+    _, grew, *highest = batch.finals
+    low = {
+        state.value: (peak > 0) & (peak < LOW_COUNT) for state, peak in zip(peaks(network), highest)
+    }
+    causes = [f"an infection grew from under {LOW_COUNT} cases"] if (grew > 0).any() else []
+    if names := [name for name, runs in low.items() if runs.any()]:
+        causes.append(f"{listing(names)} stayed under {LOW_COUNT}")
+    if causes:
+        warn(
+            f"counts are too low for euler-maruyama: {' and '.join(causes)}. The diffusion "
+            'misjudges chance there; use method="tau-leap" or "gillespie".'
+        )
+    for node, counts in zip(outputs, batch.values):
+        if node in network.tallies and (counts < 0).any():
+            # Noise can run a flow backwards. Later periods make up the deficit.
+            reached = np.maximum.accumulate(np.maximum(np.cumsum(counts, axis=1), 0), axis=1)
+            reversed_runs = (counts < 0).any(axis=1)
+            counts[reversed_runs] = np.diff(reached, axis=1, prepend=0)[reversed_runs]

@@ -1,0 +1,168 @@
+"""Tau-leaping, by the weak trapezoidal method of Anderson and Koyama (2012).
+
+Two Poisson stages make the means and variances second order in the step. A flow that changes a
+small count, or could cross an event's threshold, is critical: it fires one event at a time, at
+the moment its own hazard runs out.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+from epiuq.engine import driver
+from epiuq.engine.dynamics import FLAG, Dynamics, only_if
+from epiuq.engine.kernel import Solver, Step
+from epiuq.engine.streams import KEY, Stream, hashed
+from epiuq.engine.tape import Routine
+from epiuq.model import graph
+from epiuq.model.calculus import jacobian
+from epiuq.model.graph import INFINITY, STATE, TIME, ZERO, Node, T, apply, greatest, least, select
+from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, pace
+
+DEFAULT_TOLERANCE = 0.05
+CRITICAL_EVENTS = 10  # a count is small if this many events of a flow would empty it
+LARGEST_COUNT = 2.0**53
+
+_STEP, _ARRIVES, _PICK, _VALID, _SOUND = graph.symbols("leap", 5)
+
+
+class _Threshold:
+    """One comparison in an event's condition: how far off it is, and what each flow does to it."""
+
+    def __init__(self, dynamics: Dynamics, comparison: Node) -> None:
+        left, right = comparison.args
+        self.distance = apply("abs", left - right) + 1e-9 * apply("abs", left)
+        slopes = {at: s for (_, at), s in jacobian([left - right], [*dynamics.states, T]).items()}
+        self.time_slope = slopes.get(len(dynamics.states), ZERO)
+        self.jumps = [
+            graph.weighted((n, slopes[index]) for index, n in flow.change if index in slopes)
+            for flow in dynamics.network.flows
+        ]
+
+    def is_near(self, flow: int) -> Node:
+        jump = self.jumps[flow]
+        return ZERO if jump is ZERO else self.distance < CRITICAL_EVENTS * apply("abs", jump)
+
+    def longest_step(self, rates: Sequence[Node]) -> Node:
+        """Short enough that neither the drift nor four standard deviations reach it."""
+        speed = self.time_slope + graph.total(j * rate for j, rate in zip(self.jumps, rates))
+        variance = graph.total(j * j * rate for j, rate in zip(self.jumps, rates))
+        by_drift = self.distance / (2 * apply("abs", speed))
+        by_noise = self.distance * self.distance / (16 * variance)
+        return least(
+            select(by_drift > 0, by_drift, INFINITY), select(by_noise > 0, by_noise, INFINITY)
+        )
+
+
+class _Tracer:
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+        count = len(dynamics.rates)
+        self.means, self.seeds = graph.symbols("mean", count), graph.symbols("seed", count)
+        self.counts, self.early = graph.symbols("count", count), graph.symbols("early count", count)
+        self.start_rates = graph.symbols("start rate", count)  # infinite for a critical flow
+        nodes = graph.ordered(dynamics.conditions, lambda node: node.kinds & (STATE | TIME))
+        comparisons = [n for n in nodes if n.op in ("lt", "le", "eq") and n.kinds & (STATE | TIME)]
+        self.thresholds = [_Threshold(dynamics, comparison) for comparison in comparisons]
+
+    def critical(self) -> list[Node]:
+        network = self.dynamics.network
+        influential = set(network.influential)
+        return [
+            graph.any_of(
+                network.states[i] < CRITICAL_EVENTS * abs(n)
+                for i, n in flow.change
+                if i in influential
+            )
+            | graph.any_of(threshold.is_near(index) for threshold in self.thresholds)
+            for index, flow in enumerate(network.flows)
+        ]
+
+    def order(self, means: Sequence[Node], stream: Stream) -> dict[Node, Node]:
+        """Ask for a Poisson count with each of these means."""
+        seeds = [hashed(stream.tick()) for _ in means]
+        return {**dict(zip(self.means, means)), **dict(zip(self.seeds, seeds)), KEY: stream.key}
+
+    def draw(self) -> Routine:
+        return {n: apply("poisson", *pair) for n, *pair in zip(self.counts, self.means, self.seeds)}
+
+    def plan(self) -> Routine:
+        dynamics, critical, stream = self.dynamics, self.critical(), Stream()
+        leaping = [select(exact, 0, rate) for exact, rate in zip(critical, dynamics.rates)]
+        now = [select(exact, rate, 0) for exact, rate in zip(critical, dynamics.rates)]
+        hazard_now = graph.total(now)
+        limits = [threshold.longest_step(leaping) for threshold in self.thresholds]
+        paced = pace(
+            dynamics, leaping, least(10 / greatest(hazard_now, 0), *limits), negligible=0.01
+        )
+        then = [
+            select(exact, greatest(rate, 0), 0) for exact, rate in zip(critical, paced.predicted)
+        ]
+        hazard_then, hazard = graph.total(then), stream.exponential()
+        valid = dynamics.is_valid(graph.total(dynamics.rates))
+        goes = paced.passes & valid
+        fires = goes & (2 * hazard < (hazard_now + hazard_then) * paced.step)
+        # The critical hazard is taken as linear over the step, so its integral is a quadratic.
+        square = hazard_now * hazard_now + 2 * hazard * (hazard_then - hazard_now) / paced.step
+        wait = least(2 * hazard / (hazard_now + apply("sqrt", greatest(square, 0))), paced.step)
+        step = select(fires, wait, select(goes, paced.step, 0))
+        weights = [graph.fma(b - a, wait / paced.step, a) for a, b in zip(now, then)]
+        totals = list(itertools.accumulate(weights))
+        position = stream.uniform() * totals[-1] if totals else ZERO
+        return {
+            _STEP: step,
+            _ARRIVES: goes & ~fires & paced.arrives,
+            _PICK: select(fires, graph.total(position >= total for total in totals), -1),
+            _VALID: valid,
+            PROPOSED: paced.next_step,
+            **{
+                row: select(c, INFINITY, a)
+                for row, c, a in zip(self.start_rates, critical, dynamics.rates)
+            },
+            **self.order([rate * (step / 2) for rate in leaping], stream),
+        }
+
+    def is_sound(self, states: Sequence[Node], time: Node) -> Node:
+        dynamics = self.dynamics
+        (valid,) = dynamics.at([dynamics.is_valid(graph.total(dynamics.rates))], states, time)
+        return valid
+
+    def midway(self) -> Routine:
+        states, time = self.dynamics.moved(self.counts), T + _STEP / 2
+        rates = self.dynamics.at(self.dynamics.rates, states, time)
+        means = [greatest(2 * b - a, 0) * (_STEP / 2) for a, b in zip(self.start_rates, rates)]
+        return {
+            _SOUND: self.is_sound(states, time) & (least(*states) >= 0),
+            **dict(zip(self.early, self.counts)),
+            **self.order(means, Stream()),
+        }
+
+    def finish(self) -> Routine:
+        dynamics = self.dynamics
+        counts = [a + b + _PICK.equals(j) for j, (a, b) in enumerate(zip(self.early, self.counts))]
+        states = dynamics.moved(counts)
+        time = select(_ARRIVES, dynamics.horizon, least(T + _STEP, dynamics.horizon))
+        # A leap that overshoots into invalid rates is halved. If one event alone gets there,
+        # the model is at fault, and the next step reports it.
+        sound = (_SOUND & self.is_sound(states, time)) | (graph.total(counts) <= 1)
+        accepted = sound & (least(*states) >= 0) & _VALID
+        tallies = {tally: tally + count for tally, count in dynamics.counted(counts).items()}
+        (turned,) = dynamics.at([dynamics.is_triggered], states, time)
+        flag = dynamics.flag_after(accepted & (time >= dynamics.horizon), accepted & turned)
+        flag = select(greatest(*dynamics.states) > LARGEST_COUNT, driver.EXPLODED, flag)
+        return {
+            **only_if(accepted, {**dict(zip(dynamics.states, states)), **tallies, T: time}),
+            PROPOSED: select(accepted, PROPOSED, _STEP / 2),
+            FLAG: select(_VALID, flag, driver.BAD_RATE),
+        }
+
+
+def _trace(dynamics: Dynamics) -> Step:
+    tracer = _Tracer(dynamics)
+    draw = tracer.draw()
+    return Step([tracer.plan(), draw, tracer.midway(), draw, tracer.finish()], [PROPOSED])
+
+
+def tau_leap(tolerance: float = DEFAULT_TOLERANCE) -> Solver:
+    return Solver("tau-leap", _trace, whole=True, options={TOLERANCE: tolerance})
