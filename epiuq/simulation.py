@@ -48,6 +48,7 @@ class Simulation:
     replicates: np.ndarray | None = None
     seed: int = 0
     starts: Starts | None = None  # in place of the initial states
+    streams: np.ndarray | None = None  # in place of the samples' labels, to pick random streams
 
     @property
     def _replicates(self) -> np.ndarray:
@@ -64,6 +65,8 @@ class Simulation:
     def run(self, strict: bool = True) -> Batch:
         network = network_for(self.draws.model, self.outputs)
         starts = self.starts or Starts.of(self.draws, network, checked=strict)
+        if self.streams is not None:
+            starts = replace(starts, ids=self.streams)
         times = self.timeline.times
         ensemble = Ensemble(network, self.settings, starts, times, self._replicates, self.seed)
         diffuses = self.settings.solver.name == "euler-maruyama"

@@ -27,6 +27,10 @@ def inputs_of(network: Network) -> list[Node]:
     return [T, *network.parameters, *network.states, *was_true(network)]
 
 
+def input_rows(network: Network) -> dict[Node, int]:
+    return network.remember("input rows", lambda: {n: k for k, n in enumerate(inputs_of(network))})
+
+
 def _cancel_round_off(node: Node) -> Node:
     """1 - 0.7 - 0.3 is a rate of zero, not a slightly negative one."""
     if node.op != "sub" or node.kinds != PARAMETER or node.args[0] is ZERO:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from epiuq.engine import driver, workers
 from epiuq.engine.blocks import GROUPS, Job, Wreck
 from epiuq.engine.driver import Block, Results
-from epiuq.engine.dynamics import END
+from epiuq.engine.dynamics import END, input_rows
 from epiuq.engine.failures import explain
 from epiuq.engine.kernel import Kernel, Solver, kernel_for
 from epiuq.engine.streams import open_streams
@@ -49,24 +49,34 @@ class Starts:
 
     @classmethod
     def of(cls, draws: Draws, network: Network, checked: bool = True) -> Starts:
-        """The initial states. ``network`` may have parameters, starting at 0, after the model's."""
-        own = len(draws.model._network.parameters)
+        """The initial states. What ``network`` has beyond the model's own starts at 0."""
+        rows = input_rows(network)
+        own = network.remember(
+            "own rows", lambda: np.array([rows[n] for n in draws.model._values.inputs], int)
+        )
         armed = np.array([not event.fires_at_start for event in network.events], float)
 
         def table(part: slice) -> np.ndarray:
             values = draws[part].table(checked)
-            rows = np.zeros(
-                (1 + len(network.parameters) + len(network.states) + len(armed), values.shape[1])
-            )
-            rows[0], rows[1 : 1 + own] = draws.model.start, values[:own]
-            first_state = 1 + len(network.parameters)
-            rows[first_state : first_state + len(network.states)] = values[own:]
-            rows[len(rows) - len(armed) :] = armed[:, None]
-            return rows
+            starts = np.zeros((len(rows), values.shape[1]))
+            starts[0], starts[own] = draws.model.start, values
+            starts[len(rows) - len(armed) :] = armed[:, None]
+            return starts
 
         if draws.ids is None:
             return cls(ONE_RUN, table)
         return cls(draws.ids, table, draws.describe)
+
+    def setting(self, network: Network, values: Mapping[Node, np.ndarray]) -> Starts:
+        """The same starts, with some inputs given for each sample."""
+
+        def table(part: slice) -> np.ndarray:
+            starts = self.table(part)
+            for node, each in values.items():
+                starts[input_rows(network)[node]] = each[part]
+            return starts
+
+        return Starts(self.ids, table, self.describe)
 
     @classmethod
     def from_table(cls, table: np.ndarray, like: Starts | None = None) -> Starts:

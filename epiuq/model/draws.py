@@ -10,6 +10,7 @@ import numpy as np
 
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.model.model import Model, require_model
+from epiuq.model.priors import CORRELATED, Prior
 
 TABLE_ENTRIES = 2**19  # values held at once, however many draws there are
 
@@ -142,9 +143,11 @@ def _numbers(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def priors_of(model: Model, priors: Any) -> dict[str, Any]:
+def priors_of(model: Model, priors: Any) -> dict[str, Prior]:
     """The priors in force: those given, else the model's."""
     values = require_model(model)._values
+    if hasattr(priors, "data_vars") or hasattr(priors, "columns"):
+        raise EpiuqError(CORRELATED)
     found = values.priors if priors is None else values.read_priors(priors)
     if not found:
         raise EpiuqError(

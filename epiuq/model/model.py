@@ -73,7 +73,7 @@ class Model:
     def _doubts(self) -> Iterator[tuple[str, str, str]]:
         for text, doubt in self._structure.doubts:
             yield "flows", text, doubt
-        used = _names_used(self._spec)
+        used = names_used(self._spec)
         for name in self._structure.names.named("parameters"):
             if name not in used:
                 yield "parameters", name, "nothing uses it. Check the spelling, or remove it."
@@ -108,7 +108,7 @@ class Model:
 
     def _refuse_new_names(self, changes: Mapping[str, Any]) -> None:
         """With nothing new to use it, a new name can only be a misspelt one."""
-        mentioned = _names_used(changes)
+        mentioned = names_used(changes)
         for section in changes.keys() - {"priors"}:
             for key in changes[section] or {}:
                 if bare(key) not in (*self._structure.names.named(section), *mentioned):
@@ -236,13 +236,13 @@ def require_model(model: Any) -> Model:
     return model
 
 
-def _names_used(value: Any) -> set[str]:
+def names_used(value: Any) -> set[str]:
     """The names in every text of a spec that could put a parameter to use."""
     if isinstance(value, str):
         return set(re.findall(NAME, value))
     if isinstance(value, Mapping):
         value = [each for key, each in value.items() if key not in ("about", "citation", "priors")]
-    return set().union(*map(_names_used, value)) if isinstance(value, list) else set()
+    return set().union(*map(names_used, value)) if isinstance(value, list) else set()
 
 
 def _yielding(scenario: Spec, changes: Mapping[str, Any]) -> Spec:

@@ -111,6 +111,31 @@ class Network:
     def carrying(self, members: Sequence[int]) -> Node:
         return graph.total(self.states[index] for index in members)
 
+    def counting(self, counter: Node, flows: Counts) -> Network:
+        """With one more compartment, which adds up the events of these flows."""
+        weights, position = dict(flows), len(self.states)
+        counted = tuple(
+            replace(flow, change=(*flow.change, (position, weights[index])))
+            if index in weights
+            else flow
+            for index, flow in enumerate(self.flows)
+        )
+        return replace(self, states=(*self.states, counter), flows=counted)
+
+    def watching(self, parameters: Sequence[Node], events: Sequence[Event]) -> Network:
+        """With more parameters and events, after the model's own, and with no tallies."""
+        return replace(
+            self,
+            parameters=(*self.parameters, *parameters),
+            events=(*self.events, *events),
+            tallies={},
+        )
+
+    @cached_property
+    def targets(self) -> dict[str, tuple[int, ...]]:
+        """What can die out: each pathogen's carriers and, with several pathogens, ``all``."""
+        return {**self.carriers, "all": self.infected} if len(self.carriers) > 1 else self.carriers
+
     def at_instant(self, time: float) -> Network:
         """The same flows with the clock stopped at ``time``, and no events."""
         if not self.varies_in_time and not self.events:

@@ -13,6 +13,11 @@ import numpy as np
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
 from epiuq.model.syntax import Call, parse
 
+CORRELATED = (
+    "priors must be independent, one for each parameter, and joint or posterior draws may be "
+    "correlated. Pass such draws to simulate() or evaluate() as samples."
+)
+
 
 @dataclass(frozen=True)
 class Family:
@@ -77,6 +82,8 @@ def plain_prior(value: Any) -> Any:
     if isinstance(value, Mapping) and "scipy" in value:
         _thaw(value)
         return dict(value)
+    if hasattr(value, "rvs") and not hasattr(value, "ppf"):
+        raise EpiuqError(CORRELATED)
     if not (hasattr(value, "ppf") and hasattr(value, "dist")):
         raise EpiuqError(
             'needs text such as "uniform(0.1, 0.5)", or a frozen one-dimensional scipy.stats '
@@ -180,7 +187,3 @@ class Prior:
         if below > 0.5:
             return np.clip(1 - (self._uncut.sf(values) - above) / inside, 0, 1)
         return np.clip((self._uncut.cdf(values) - below) / inside, 0, 1)
-
-    def log_density(self, values: Any) -> np.ndarray:
-        density = getattr(self._uncut, "logpdf" if hasattr(self._uncut.dist, "pdf") else "logpmf")
-        return density(values) - math.log(self._cut[1])

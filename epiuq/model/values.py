@@ -118,6 +118,10 @@ class Values:
             )
         return elements[0][0].value
 
+    def is_computed(self, label: str) -> bool:
+        node = self.inputs[self.row[label]]
+        return bool(set(graph.symbols_in([self.own[node], self.changes.get(node, node)])) - {node})
+
     def is_pinned(self, label: str) -> bool:
         """Whether the scenario gives this a value that no draw can move."""
         node = self.inputs[self.row[label]]
@@ -143,6 +147,12 @@ class Values:
             if scenario and node in self.changes and not (label in drawn and node in self._redrawn):
                 row[:] = self.compute(self.changes[node], table)
         return table
+
+    def formula(self, node: Node) -> Node:
+        """An initial value under the scenario, in terms of parameters alone."""
+        (formula,) = graph.substitute([self.changes.get(node, node)], {node: self.own[node]})
+        others = {state: self.formula(state) for state in graph.symbols_in([formula], STATE)}
+        return graph.substitute([formula], others)[0]
 
     def compute(self, formula: Node, table: np.ndarray) -> Any:
         used = {node: table[self.row[node.value]] for node in graph.symbols_in([formula])}
@@ -174,7 +184,8 @@ class Values:
         """A prior for each element. Arguments may use the model's values: ``0.5 * beta``."""
         priors = {}
         before = self.table({}, 1, scenario=False)
-        for key, entry in table(entries).items():
+        uncertain = set(self._targets(table(entries)))
+        for key, entry in entries.items():
             targets = list(self._targets([key]))
             with self._source.at("priors", key):
                 family, arguments = plain_prior(entry), []
@@ -186,6 +197,11 @@ class Values:
                     formulas = [argument[node] for argument in arguments]
                     if any(formula.kinds & ~(PARAMETER | STATE) for formula in formulas):
                         raise EpiuqError("a prior's arguments take numbers and parameters.")
+                    if others := uncertain.intersection(graph.symbols_in(formulas)) - {node}:
+                        raise EpiuqError(
+                            f"uses {others.pop().value}, which is uncertain too, but priors must be "
+                            "independent. Put a prior on their ratio, and compute one from the other."
+                        )
                     values = self.point[:, None] if node in self._redrawn else before
                     numbers = tuple(float(np.ravel(self.compute(f, values))[0]) for f in formulas)
                     priors[node.value] = Prior(family, numbers, self.limits(node.value))

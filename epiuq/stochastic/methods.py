@@ -69,8 +69,11 @@ def read_replicates(replicates: Any) -> np.ndarray:
     return indices.astype(np.int64)
 
 
-def require_persons(draws: Draws, solver: Solver) -> None:
-    """Chance acts on persons, so refuse a model that does not count them."""
+def require_persons(draws: Draws, solver: Solver, typed: bool = True) -> None:
+    """Chance acts on persons, so refuse a model that does not count them.
+
+    A run that starts from a computed state, not the ``typed`` one, has its fractions rounded.
+    """
     if not solver.random:
         return
     model = draws.model
@@ -81,9 +84,9 @@ def require_persons(draws: Draws, solver: Solver) -> None:
             f"population fractions. {solver.name} needs counts of persons: multiply them by the "
             "population, and divide each transmission rate by it."
         )
-    if solver.whole and (typed := model._values.typed_fractions(draws.columns)):
+    if solver.whole and typed and (fractions := model._values.typed_fractions(draws.columns)):
         raise EpiuqError(
-            f"{solver.name} counts whole persons, but the initial state has {listing(typed)}. "
+            f"{solver.name} counts whole persons, but the initial state has {listing(fractions)}. "
             'Round it, or use method="ode".'
         )
     if solver.whole and start.max(initial=0) > 2**53:

@@ -1,0 +1,115 @@
+"""Forward or backward at R0 = 1, by the centre manifold (Castillo-Chavez and Song 2004)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.endemic import dense_system
+from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pathogens_of
+from epiuq.deterministic.thresholds import threshold
+from epiuq.engine.program import Function
+from epiuq.errors import warn
+from epiuq.model import graph
+from epiuq.model.calculus import jacobian
+from epiuq.model.draws import Draws
+from epiuq.model.graph import ZERO
+from epiuq.model.model import Model
+from epiuq.model.network import Network
+
+
+def _curvature(network: Network) -> Function:
+    """The second derivative of the slopes along a direction, which follows the other inputs."""
+    system = dense_system(network)
+    states = [network.states[index] for index in system.free]
+    direction, distance = graph.symbols("direction", len(states)), graph.symbol("distance")
+    drift = network.drift(network.rates)
+    moved = {state: state + distance * step for state, step in zip(states, direction)}
+    slopes = graph.substitute([drift[index] for index in system.free], moved)
+    for _ in range(2):
+        derivatives = jacobian(slopes, [distance])
+        slopes = [derivatives.get((row, 0), ZERO) for row in range(len(states))]
+    return Function((*system.inputs, *direction), graph.substitute(slopes, {distance: 0.0}))
+
+
+def _leading(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalue with the largest real part, and its vector scaled to sum to 1."""
+    values, vectors = np.linalg.eig(matrices)
+    each, top = np.arange(len(matrices)), values.real.argmax(axis=1)
+    vector = np.abs(vectors[each, :, top])
+    return values.real[each, top], vector / vector.sum(axis=1, keepdims=True)
+
+
+def _coefficients(
+    draws: Draws, where: Linearisation, label: str, pathogen: str, values: np.ndarray
+) -> np.ndarray:
+    network, everyone = where.network, np.arange(len(values))
+    system = dense_system(network)
+    inside = np.isin(system.free, network.carriers[pathogen])
+
+    def matrices_at(factor: float) -> tuple[np.ndarray, np.ndarray]:
+        table = where.table(draws.varied({label: values * factor}, everyone))
+        return table, np.nan_to_num(system.matrices(table))
+
+    table, matrices = matrices_at(1.0)
+    block = matrices[:, inside][:, :, inside]
+    (growth, right), (_, left) = _leading(block), _leading(block.transpose(0, 2, 1))
+    # The other compartments move so as to stay at rest, and to keep the conserved totals.
+    totals = system.conserved(table)
+    balance = np.concatenate(
+        [matrices[:, ~inside], np.broadcast_to(totals, (len(values), *totals.shape))], axis=1
+    )
+    direction = np.zeros((len(values), len(inside)))
+    direction[:, inside] = right
+    direction[:, ~inside] = -(
+        np.linalg.pinv(balance[:, :, ~inside]) @ balance[:, :, inside] @ right[..., None]
+    )[..., 0]
+    residual = np.abs(balance @ direction[..., None]).max(axis=(1, 2), initial=0)
+    curvature = network.remember("curvature", lambda: _curvature(network))
+    second = curvature(np.vstack([nudged(network, table), direction.T]))[inside].T
+    a = (left * second).sum(axis=1) / (left * right).sum(axis=1)
+    below = _leading(matrices_at(1 - 1e-6)[1][:, inside][:, :, inside])[0]
+    a[residual > 1e-7 * np.abs(matrices).max(axis=(1, 2))] = np.nan
+    return np.array([a, (growth - below) / (1e-6 * values)])
+
+
+def criticality(
+    model: Model, parameter: str, *, samples: Any = None, time: Any = None
+) -> xr.Dataset:
+    """Whether the bifurcation is backward as ``parameter`` takes each pathogen's R0 through 1.
+
+    Returns the ``threshold`` value and the centre-manifold coefficients ``a`` and ``b``, with the
+    infected part of the critical direction scaled to sum to 1. ``backward`` is 1 where a > 0 and
+    0 elsewhere, so its mean over samples is the probability of a backward bifurcation.
+    """
+    draws, where = Draws.read(model, samples), Linearisation(model, time=time)
+    label, pathogens = model._values.label(parameter), pathogens_of(model)
+    critical = threshold(model, label, samples=samples, time=time)
+    coefficients = np.full((2, len(draws), len(pathogens)), np.nan)
+    for column, values in enumerate(critical.values.reshape(len(draws), -1).T):
+        which = np.flatnonzero(~np.isnan(values))
+        if which.size:
+            found = draws[which]
+            coefficients[:, which, column] = joined(
+                _coefficients(found[part], where, label, pathogens[column], values[which][part])
+                for part in found.parts(2**22 // len(where.network.states) ** 2)
+            )
+            if np.isnan(coefficients[0, which, column]).any():
+                warn(
+                    f"no endemic state of {pathogens[column]} branches off at R0 = 1, as in a closed epidemic."
+                )
+    a, b = (each.reshape(critical.shape) for each in coefficients)
+    variables = {
+        "threshold": critical.values,
+        "a": a,
+        "b": b,
+        "backward": np.where(np.isnan(a), np.nan, a > 0),
+    }
+    return xr.Dataset(
+        {name: (critical.dims, values) for name, values in variables.items()},
+        {name: coord for name, coord in critical.coords.items() if name not in variables},
+        results.attributes(model, "criticality", {"parameter": label, "time": time}),
+    )

@@ -1,0 +1,179 @@
+"""The state that the ODE settles to, and whether another pathogen could invade it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.linearisation import Linearisation, cured, joined, origins, pathogens_of
+from epiuq.deterministic.ode import ode
+from epiuq.deterministic.reproduction import reproduction_numbers
+from epiuq.deterministic.steady import Subsystem
+from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.engine.program import Function
+from epiuq.errors import EpiuqError
+from epiuq.model import graph
+from epiuq.model.draws import Draws
+from epiuq.model.graph import Node
+from epiuq.model.model import Model
+from epiuq.model.network import Network, combine
+
+LARGEST_SYSTEM = 2000  # compartments; eigenvalues need the dense Jacobian
+UNSETTLED = "the ODE reaches no steady state: it grows without bound, or keeps cycling."
+_ROUNDS, _PATIENT_ROUNDS = 6, 3
+
+
+def dense_system(network: Network, absent: Sequence[int] = ()) -> Subsystem:
+    if len(network.influential) > LARGEST_SYSTEM:
+        raise EpiuqError(
+            f"equilibria are found for up to {LARGEST_SYSTEM:,} compartments, and the model has "
+            f"{len(network.influential):,}. Simulate it for a long time instead."
+        )
+    return Subsystem.of(network, absent)
+
+
+def is_stable(matrices: np.ndarray) -> np.ndarray:
+    """No eigenvalue has a positive real part, beyond round-off."""
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], matrices, 0))
+    scale = np.abs(eigenvalues).max(axis=1, initial=0)
+    return finite & (eigenvalues.real.max(axis=1, initial=-np.inf) <= 1e-10 * scale)
+
+
+def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndarray:
+    starts = Starts.from_table(np.vstack([np.zeros(table.shape[1]), table]))
+    bare = network.remember("no tallies", lambda: replace(network, tallies={}))
+    run = Ensemble(bare, Settings(ode(rtol=1e-6)), starts, np.array([duration]))
+    return run.run((), (*network.parameters, *network.states), strict=False).finals
+
+
+def _hasten(network: Network, table: np.ndarray) -> None:
+    """Just above R0 = 1 a rare infection takes ages to grow. Multiply it, out of the largest class."""
+    states, each = table[len(network.parameters) :], np.arange(table.shape[1])
+    for members in map(list, network.carriers.values()):
+        share = states[members].sum(axis=0) / states.sum(axis=0)
+        added = states[members] * np.where(
+            (share > 0) & (share < 1e-3), 1e-3 / np.maximum(share, 1e-300) - 1, 0
+        )
+        states[states.argmax(axis=0), each] -= added.sum(axis=0)
+        states[members] += added
+
+
+def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each draw ends up (NaN if nowhere), and whether its population is unbounded.
+
+    The ODE is run for longer and longer, until a stable steady state is found close by.
+    """
+    system, first = dense_system(network), len(network.parameters)
+    result, unbounded = np.full_like(table, np.nan), np.zeros(table.shape[1], bool)
+    active = np.flatnonzero(np.isfinite(table).all(axis=0))
+    table = table[:, active]
+    # A pathogen that is not there cannot unsettle anything.
+    counts = np.ones((len(network.states), len(active)), bool)
+    for members in map(list, network.carriers.values()):
+        counts[members] &= table[first:][members].any(axis=0)
+    speeds = np.abs(system.jacobian(table[:, :64])[system.pattern.rows == system.pattern.columns])
+    speeds = speeds[speeds > 1e-30]
+    duration = min(5 / speeds.min(), 500 / speeds.max()) if speeds.size else 100.0
+    size = table[system.rows].sum(axis=0) + 1
+    for attempt in range(_ROUNDS):
+        if not active.size:
+            break
+        if attempt >= _PATIENT_ROUNDS:
+            _hasten(network, table)
+        before, table = table[system.rows].sum(axis=0), _integrated(network, table, duration)
+        total = table[system.rows].sum(axis=0)
+        unbounded[active] = ~(total < 1e3 * size) & ~(total < 1.5 * before)
+        with np.errstate(all="ignore"):
+            rest, rested = system.relax(table, careful=False)
+            near = np.abs(rest - table)[system.rows].sum(axis=0) <= 0.05 * total + 1e-9 * size
+            mask = counts[system.free].T
+            stable = is_stable(system.matrices(rest) * mask[:, None] * mask[:, :, None])
+        found = rested & near & stable & (rest[system.rows] >= 0).all(axis=0)
+        result[:, active[found]], unbounded[active[found]] = rest[:, found], False
+        keep = ~found & (total < 1e15 * size)
+        active, table, counts, size, duration = (
+            active[keep],
+            table[:, keep],
+            counts[:, keep],
+            size[keep],
+            3 * duration,
+        )
+    return result, unbounded
+
+
+def endemic_values(
+    draws: Draws, where: Linearisation, nodes: Sequence[Node], tallies: dict[Node, Any]
+) -> np.ndarray:
+    """``nodes`` at the steady state that each draw reaches. A count of events becomes a rate."""
+    network = where.network
+    rates = {
+        t: combine(flows, network.fluid_rates) for t, flows in (network.tallies | tallies).items()
+    }
+    function = Function((*network.parameters, *network.states), graph.substitute(nodes, rates))
+
+    def at_rest(part: Draws) -> np.ndarray:
+        table, _ = long_run(network, where.values(part))
+        where.undefined.note(part, np.isnan(table[-1]), UNSETTLED)
+        return np.where(np.isnan(table[-1]), np.nan, function(table))
+
+    return joined(at_rest(draws[part]) for part in draws.parts(2**22 // len(network.states) ** 2))
+
+
+def carriers_of_others(network: Network, present: Sequence[str]) -> list[int]:
+    others = (members for name, members in network.carriers.items() if name not in present)
+    return sorted({index for members in others for index in members})
+
+
+def _seeded(network: Network, table: np.ndarray, resident: str) -> np.ndarray:
+    """Half of the susceptible infected, so that the upper of two stable states is reached."""
+    table = cured(network, table, network.infected)
+    states, absent = table[len(network.parameters) :], carriers_of_others(network, [resident])
+    carriers = sorted(set(network.carriers[resident]).difference(absent))
+    sources, before = origins(network, network.infected), states.copy()
+    for carrier in carriers:
+        states[carrier] = 1.0
+        if (source := sources.get(carrier)) is not None:
+            states[carrier] = before[source] / (2 * sum(sources.get(c) == source for c in carriers))
+            states[source] -= states[carrier]
+    return table
+
+
+def invasion(model: Model, *, samples: Any = None, time: Any = None) -> xr.DataArray:
+    """Each ``pathogen``'s reproduction number at the endemic state of each other ``resident``.
+
+    Where the resident cannot persist, that state is the disease-free one, and the number is R0.
+    """
+    draws, pathogens = Draws.read(model, samples), pathogens_of(model)
+    if len(pathogens) < 2:
+        raise EpiuqError("an invasion number needs two pathogens. With one, use r0().")
+    where = Linearisation(model, time=time)
+    network = where.network
+    numbers = np.full((len(draws), len(pathogens), len(pathogens)), np.nan)
+    for part, (column, resident) in itertools.product(draws.parts(), enumerate(pathogens)):
+        table, _ = long_run(network, _seeded(network, where.values(draws[part]), resident))
+        where.undefined.note(
+            draws[part], np.isnan(table[-1]), f"with {resident} alone, {UNSETTLED}"
+        )
+        gone = ~(
+            table[len(network.parameters) :][list(network.carriers[resident])].sum(axis=0) > 1e-9
+        )
+        if (gone := gone & ~np.isnan(table[-1])).any():
+            table[:, gone] = where.table(draws[part][np.flatnonzero(gone)])
+        for row, invader in enumerate(pathogens):
+            if invader != resident:
+                numbers[part, row, column] = reproduction_numbers(network, table, invader)
+    where.undefined.report("the invasion number", draws)
+    return xr.DataArray(
+        numbers.reshape(*draws.shape, *numbers.shape[1:]),
+        {**draws.coords(), "pathogen": pathogens, "resident": pathogens},
+        (*draws.dims, "pathogen", "resident"),
+        name="invasion",
+        attrs=results.attributes(model, "invasion", {"time": time}),
+    )

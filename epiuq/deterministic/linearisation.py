@@ -1,0 +1,222 @@
+"""The state and the instant at which R0 and the branching process look at a model."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict, deque
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epiuq.deterministic.ode import ode
+from epiuq.deterministic.steady import JUST_ABOVE_ZERO, Subsystem
+from epiuq.engine import driver
+from epiuq.engine.blocks import Wreck
+from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.engine.failures import explain
+from epiuq.engine.kernel import dynamics_of
+from epiuq.engine.program import Function
+from epiuq.errors import EpiuqError, located, shorten, unknown, warn
+from epiuq.model import graph
+from epiuq.model.draws import Draws
+from epiuq.model.model import Model
+from epiuq.model.network import Network
+from epiuq.model.spec import plain
+from epiuq.model.structure import settable
+
+
+@dataclass
+class Undefined:
+    """Counts the draws for which a quantity has no value, and keeps the first reason."""
+
+    count: int = 0
+    reason: str = ""
+
+    def note(self, draws: Draws, which: np.ndarray, reason: str) -> None:
+        if which.any() and not self.reason:
+            first = (
+                ""
+                if draws.ids is None
+                else f" The first is {draws.describe(int(np.argmax(which)))}."
+            )
+            self.reason = reason + first
+        self.count += int(which.sum())
+
+    def report(self, what: str, draws: Draws) -> None:
+        if self.count and draws.ids is None:
+            raise EpiuqError(f"{what} is undefined: {self.reason}")
+        if self.count:
+            warn(
+                f"{what} is NaN for {min(self.count, len(draws))} of {len(draws)} samples: {self.reason}"
+            )
+
+
+def pathogens_of(model: Model) -> list[str]:
+    if not model._network.carriers:
+        raise EpiuqError(
+            'the model names no pathogen. Add [pathogens] with, say, flu = ["E", "I"].'
+        )
+    return list(model._network.carriers)
+
+
+def origins(network: Network, carriers: Sequence[int]) -> dict[int, int]:
+    """For each of ``carriers``, the nearest other compartment that its people came from.
+
+    Among equally near ones, the first declared is taken as the susceptible class.
+    """
+
+    def search() -> dict[int, int]:
+        onward: dict[int, list[int]] = defaultdict(list)
+        inside = set(carriers)
+        for flow in network.flows:
+            for source in (index for index, n in flow.change if n < 0):
+                onward[source] += [index for index, n in flow.change if n > 0 and index in inside]
+        queue = deque((source, source) for source in sorted(onward.keys() - inside))
+        found: dict[int, int] = {}
+        while queue:
+            at, origin = queue.popleft()
+            for target in onward[at]:
+                if target not in found:
+                    found[target] = origin
+                    queue.append((target, origin))
+        return found
+
+    return network.remember(("origins", tuple(carriers)), search)
+
+
+def cured(network: Network, table: np.ndarray, carriers: Sequence[int]) -> np.ndarray:
+    """``table`` with these carriers made susceptible again."""
+    table = table.copy()
+    states = table[len(network.parameters) :]
+    for carrier, origin in origins(network, carriers).items():
+        states[origin] += states[carrier]
+    states[list(carriers)] = 0
+    return table
+
+
+def disease_free(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The disease-free state of each draw, and whether it has one with anybody in it."""
+    system = Subsystem.of(network, network.infected)
+    start = cured(network, table, network.infected)
+    result, rested = system.settle(start)
+    before, after = start[system.rows], result[system.rows]
+    vanished = (after.sum(axis=0) <= 1e-9 * before.sum(axis=0)) & before.any(axis=0)
+    return result, rested & ~vanished & (after >= 0).all(axis=0)
+
+
+def nudged(network: Network, table: np.ndarray) -> np.ndarray:
+    table, rows = table.copy(), len(network.parameters) + np.array(network.infected, int)
+    table[rows] = np.maximum(table[rows], JUST_ABOVE_ZERO)
+    return table
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """``at`` is "disease-free", "initial" or a dict of values; rates are held at ``time``."""
+
+    model: Model
+    at: Any = "disease-free"
+    time: Any = None
+    undefined: Undefined = field(default_factory=Undefined)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.at, Mapping) and self.at not in ("disease-free", "initial"):
+            raise unknown("state", self.at, ["disease-free", "initial"])
+        if self.instant < self.model.start:
+            raise EpiuqError(f"time = {self.instant:g} is before the model's start.")
+
+    @property
+    def instant(self) -> float:
+        return self.model.start if self.time is None else self.model._calendar.time_of(self.time)
+
+    @property
+    def network(self) -> Network:
+        return self.model._network.at_instant(self.instant)
+
+    def values(self, draws: Draws) -> np.ndarray:
+        """Initial states, with the parameters as the events have left them by the instant."""
+        table, network = draws.table(), self.model._network
+        if network.events:
+            run = Ensemble(
+                network, Settings(ode()), Starts.of(draws, network), np.array([self.instant])
+            )
+            table[: len(network.parameters)] = run.run(
+                (), network.parameters, not draws.forced
+            ).finals
+        return table
+
+    def table(self, draws: Draws) -> np.ndarray:
+        """Parameters and the chosen state, for each draw; NaN where there is none."""
+        table = self.values(draws)
+        if self.at == "disease-free":
+            start = table
+            table, exists = disease_free(self.network, start)
+            # Where there is no such state, an invalid rate is the likelier cause.
+            table = np.where(exists, table, start)
+            self.check_rates(draws, table)
+            table[:, ~exists] = np.nan
+            self.undefined.note(
+                draws,
+                ~exists,
+                "without infection the population grows without bound, dies out or keeps "
+                'cycling, so it has no steady state. Pass at="initial", or a dict of values.',
+            )
+            return table
+        if isinstance(self.at, Mapping):
+            self._set_state(table)
+        self.check_rates(draws, table)
+        return table
+
+    def _set_state(self, table: np.ndarray) -> None:
+        names, values = self.model._structure.names, self.model._values
+        initial = table.copy()
+        table[len(self.network.parameters) :] = 0
+        for key, value in self.at.items():
+            with located(f"at['{key}']"):
+                settable(names, key, ("compartments",))
+                for node, formula in names.scope.assigned(key, plain(value)).items():
+                    table[values.row[node.value]] = values.compute(formula, initial)
+                    if not (table[values.row[node.value]] >= 0).all():
+                        raise EpiuqError(f"needs a value of at least 0; got {shorten(value)}.")
+
+    def check_rates(self, draws: Draws, table: np.ndarray) -> None:
+        network = self.network
+
+        def validity() -> Function:
+            dynamics = dynamics_of(network, whole=False)
+            valid = dynamics.is_valid(graph.total(dynamics.rates))
+            return Function((*network.parameters, *network.states), [valid])
+
+        probe = nudged(network, table)
+        invalid = network.remember("validity", validity)(probe)[0] == 0
+        if invalid.any() and not draws.forced:
+            first = int(np.argmax(invalid))
+            # With a case in each class, the rate in the message is of a readable size.
+            shown = np.where(probe[:, first] == JUST_ABOVE_ZERO, 1, probe[:, first])
+            cause = explain(
+                network, False, Wreck(first, driver.BAD_RATE, np.append(self.instant, shown)), 0
+            )
+            raise EpiuqError(cause if draws.ids is None else f"{draws.describe(first)}: {cause}")
+        table[:, invalid] = np.nan
+
+    def options(self) -> dict[str, Any]:
+        return {"at": self.at, "time": self.time}
+
+    def report(self, draws: Draws, states: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Attributes and coordinates that say where and when the model was looked at."""
+        attrs: dict[str, Any] = {"time": self.instant}
+        if self.network is not self.model._network:
+            attrs["meaning"] = f"as if every rate stayed as it is at t = {self.instant:g}"
+        names = [state.value for state in self.network.states]
+        varies = (states != states[:, :1]).any(axis=1) & (draws.ids is not None)
+        attrs["state"] = json.dumps(
+            {n: row[0] for n, row, v in zip(names, states, varies) if not v}
+        )
+        return attrs, {f"{n}*": ("sample", row) for n, row, v in zip(names, states, varies) if v}
+
+
+def joined(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """Results for successive parts of the draws, along the last axis."""
+    return np.concatenate(list(parts), axis=-1)

@@ -1,0 +1,156 @@
+"""Steady states of some of the compartments, for many draws at once.
+
+Tables here have a row for each parameter and then each compartment, and a column for each draw.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from epiuq.engine.linear import Pattern
+from epiuq.engine.program import Function
+from epiuq.model import graph
+from epiuq.model.calculus import jacobian
+from epiuq.model.graph import STATE, ZERO
+from epiuq.model.network import Network, combine
+
+# Derivatives are taken just inside the boundary, where I / N and min(I, cap) have theirs.
+JUST_ABOVE_ZERO = 1e-60
+_MOST_STEPS, _NEGLIGIBLE = 600, 1e-14
+
+
+class Subsystem:
+    """The ODE of the influential compartments, while those ``absent`` are held at zero."""
+
+    def __init__(self, network: Network, absent: tuple[int, ...]) -> None:
+        self.network, gone = network, set(absent)
+        self.free = [index for index in network.influential if index not in gone]
+        self.rows = len(network.parameters) + np.array(self.free, int)
+        self.inputs = (*network.parameters, *network.states)
+        rates = graph.substitute(network.fluid_rates, {network.states[i]: 0.0 for i in absent})
+        rates = [
+            ZERO if any(index in gone for index, _ in flow.change) else rate
+            for flow, rate in zip(network.flows, rates)
+        ]
+        effects = [network.effects[index] for index in self.free]
+        self.slopes = [combine(each, rates) for each in effects]
+        traffic = [combine([(flow, abs(n)) for flow, n in each], rates) for each in effects]
+        entries = jacobian(self.slopes, [network.states[index] for index in self.free])
+        self.pattern = Pattern.of(entries, len(self.free))
+        self.is_linear = not any(entry.kinds & STATE for entry in entries.values())
+        self._balance = Function(self.inputs, [*self.slopes, *traffic])
+        self._jacobian = Function(self.inputs, list(entries.values()))
+
+    @classmethod
+    def of(cls, network: Network, absent: Sequence[int] = ()) -> Subsystem:
+        return network.remember(("subsystem", tuple(absent)), lambda: cls(network, tuple(absent)))
+
+    def balance(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The net flow into each free compartment, and its inflow plus outflow."""
+        values = self._balance(table)
+        return values[: len(self.free)], values[len(self.free) :]
+
+    def jacobian(self, table: np.ndarray) -> np.ndarray:
+        if not self.is_linear:
+            table = table.copy()
+            table[self.rows] = np.where(table[self.rows] == 0, JUST_ABOVE_ZERO, table[self.rows])
+        return self._jacobian(table)
+
+    def matrices(self, table: np.ndarray) -> np.ndarray:
+        return self.pattern.dense(self.jacobian(table))
+
+    def conserved(self, table: np.ndarray) -> np.ndarray:
+        """Orthonormal rows of weights whose totals never change, under any draw of ``table``.
+
+        Found from the slopes at scattered states, since births can balance deaths by value alone.
+        """
+        count = 2 * len(self.free) + 10
+        scattered = table[:, np.arange(count) % table.shape[1]]
+        size = scattered[self.rows].sum(axis=0) / len(self.free)
+        scattered[self.rows] = size * np.random.default_rng(0).uniform(
+            0.1, 2, (len(self.free), count)
+        )
+        slopes, traffic = self.balance(scattered)
+        usable = np.isfinite(traffic).all(axis=0) & traffic.any(axis=0)
+        basis, sizes, _ = np.linalg.svd(slopes[:, usable] / np.abs(traffic[:, usable]).max(axis=0))
+        return basis[:, (sizes > 1e-11).sum() :].T
+
+    @cached_property
+    def _shifted(self) -> Pattern:
+        return self.pattern.with_diagonal()
+
+    def relax(self, table: np.ndarray, careful: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Follow the ODE to rest by implicit Euler steps, which keep conserved totals.
+
+        ``careful`` steps change no compartment by much, so they cannot jump to an unstable state.
+        Returns the new table, and which draws came to rest.
+        """
+        result, rested = table.copy(), np.zeros(table.shape[1], bool)
+        active, table = np.arange(table.shape[1]), table.copy()
+        entries = self.jacobian(table)
+        fastest = np.abs(entries).max(axis=0, initial=1e-30)
+        # Longer steps than these would turn round-off into a change of the conserved totals.
+        step, last_change = (0.1 if careful else 1e5) / fastest, np.inf
+        ceiling = 1e15 * (1 + table[self.rows].sum(axis=0))
+        for _ in range(_MOST_STEPS if careful else 40):
+            states = table[self.rows]
+            total = np.abs(states).sum(axis=0)
+            slopes, traffic = self.balance(table)
+            # What is too small to tell from zero was set to it, and may have a trickle coming in.
+            trickle = (states == 0) * 2 * _NEGLIGIBLE * total * fastest[active]
+            at_rest = (np.abs(slopes) <= 1e-13 * np.abs(traffic) + trickle).all(axis=0)
+            ended = at_rest | ~(total < ceiling)
+            if ended.all() or ended.mean() > 0.25:
+                result[:, active[ended]], rested[active[ended]] = table[:, ended], at_rest[ended]
+                if ended.all():
+                    return result, rested
+                last_change = np.broadcast_to(last_change, ended.shape)
+                active, table, entries, step, last_change, ceiling, states, total, slopes, ended = (
+                    np.compress(~ended, each, axis=-1)
+                    for each in (
+                        active,
+                        table,
+                        entries,
+                        step,
+                        last_change,
+                        ceiling,
+                        states,
+                        total,
+                        slopes,
+                        ended,
+                    )
+                )
+            entries = entries if self.is_linear else self.jacobian(table)
+            shifted = np.vstack([-entries, np.broadcast_to(1 / step, states.shape)])
+            change = self._shifted.solve(shifted, slopes[:, None])[:, 0]
+            change[:, ended] = 0
+            size = np.abs(change).max(axis=0)
+            if careful:
+                strain = (np.abs(change) / (0.3 * states + 1e-7 * (total + 1e-9))).max(axis=0)
+                change[:, ~(strain <= 1)] = 0
+                step = step * np.fmin(0.8 / np.nan_to_num(strain, nan=1e3).clip(1e-9), 4)
+            else:
+                step = np.where(30 * size > last_change, 100 * step, step)
+            last_change, states = size, states + change
+            table[self.rows] = np.where(np.abs(states) < _NEGLIGIBLE * total, 0, states)
+        slopes, traffic = self.balance(table)
+        result[:, active], rested[active] = (
+            table,
+            (np.abs(slopes) <= 1e-11 * np.abs(traffic)).all(axis=0),
+        )
+        return result, rested
+
+    def settle(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The steady state that each draw reaches, and whether it reaches one."""
+        if not self.is_linear:
+            return self.relax(table, careful=True)
+        result, rested = self.relax(table, careful=False)
+        # One long step lands on a steady state even if it repels. Growth that ends at zero shows it.
+        before, after, growing = table[self.rows], result[self.rows], self.balance(table)[0] > 0
+        doubtful = ~rested | ((after < 0) | (growing & (after == 0) & (before > 0))).any(axis=0)
+        if doubtful.any():
+            result[:, doubtful], rested[doubtful] = self.relax(table[:, doubtful], careful=True)
+        return result, rested

@@ -1,0 +1,102 @@
+"""The value of one parameter at which a quantity reaches a target, for many draws at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.linearisation import Linearisation, joined, pathogens_of
+from epiuq.deterministic.reproduction import r0_values
+from epiuq.errors import warn
+from epiuq.model.draws import Draws
+from epiuq.model.model import Model
+
+# How far from its current value a parameter is tried, as factors, nearest first.
+_FACTORS = (1.1, 1.3, 1.6, 2, 3, 5, 10, 30, 100, 1e3, 1e4, 1e6, 1e9)
+
+
+def _brackets(
+    excess: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    current: np.ndarray,
+    limits: tuple[float, float],
+) -> np.ndarray:
+    """For each draw, two values on either side of the nearest change of sign; else NaN."""
+    found = np.full((2, len(current)), np.nan)
+    scale = np.where(current == 0, 0.01, np.abs(current))
+    floor = np.where(current < 0, limits[0], max(limits[0], 0))
+    at_current = excess(current, np.arange(len(current)))
+    fronts = [(current.copy(), at_current.copy()) for _ in range(2)]
+    for factor in _FACTORS:
+        lower = np.where(current > 0, current / factor, current - scale * (factor - 1))
+        for (reached, sign), trial in zip(fronts, (current + scale * (factor - 1), lower)):
+            trial = np.clip(trial, floor, limits[1])
+            open_ = np.flatnonzero(np.isnan(found[0]) & (trial != reached))
+            if open_.size:
+                value = excess(trial[open_], open_)
+                crossed = open_[np.sign(value) * np.sign(sign[open_]) <= 0]
+                found[:, crossed] = np.sort([reached[crossed], trial[crossed]], axis=0)
+                valid = ~np.isnan(value)
+                reached[open_[valid]], sign[open_[valid]] = trial[open_[valid]], value[valid]
+    return found
+
+
+def solve_for(
+    draws: Draws,
+    label: str,
+    quantity: Callable[[Draws], np.ndarray],
+    target: float,
+    accuracy: float = 1e-11,
+) -> np.ndarray:
+    """The value of ``label``, nearest its own and within its range, that meets the target."""
+    from scipy.optimize.elementwise import find_root
+
+    def excess(values: np.ndarray, which: np.ndarray) -> np.ndarray:
+        return np.minimum(quantity(draws.varied({label: values}, which.astype(int))), 1e12) - target
+
+    values = draws.model._values
+    current = joined(draws[part].table()[values.row[label]] for part in draws.parts())
+    low, high = _brackets(excess, current, values.limits(label))
+    roots, which = np.full(len(draws), np.nan), np.flatnonzero(~np.isnan(low))
+    if which.size:
+        found = find_root(
+            excess, (low[which], high[which]), args=(which,), tolerances={"xrtol": accuracy}
+        )
+        roots[which] = np.where(found.success, found.x, np.nan)
+    return roots
+
+
+def threshold_values(draws: Draws, label: str, pathogen: str, at: Any, time: Any) -> np.ndarray:
+    where = Linearisation(draws.model, at, time)
+    r0_values(draws, where, pathogen)  # so that invalid draws raise, rather than look rootless
+    return solve_for(draws, label, lambda varied: r0_values(varied, where, pathogen), 1.0)
+
+
+def threshold(
+    model: Model, parameter: str, *, samples: Any = None, at: Any = "disease-free", time: Any = None
+) -> xr.DataArray:
+    """The value of ``parameter`` at which each pathogen's R0 is 1.
+
+    The crossing nearest the current value is given. It is NaN where R0 does not cross 1 within
+    the parameter's range, as for a pathogen that the parameter does not affect.
+    """
+    draws, label = Draws.read(model, samples), model._values.label(parameter)
+    pathogens = pathogens_of(model)
+    roots = np.stack([threshold_values(draws, label, p, at, time) for p in pathogens], axis=-1)
+    missing = np.isnan(roots).sum(axis=0)
+    for pathogen, count in zip(pathogens, missing):
+        if count and (count < len(draws) or missing.min() == len(draws)):
+            share = f" for {count} of {len(draws)} samples" if draws.dims else ""
+            warn(
+                f"no value of {label} in its range gives {pathogen} an R0 of 1{share}; that is NaN."
+            )
+    return xr.DataArray(
+        roots.reshape(*draws.shape, -1),
+        {**draws.coords(), "pathogen": pathogens},
+        (*draws.dims, "pathogen"),
+        name="threshold",
+        attrs=results.attributes(model, "threshold", {"parameter": label, "at": at, "time": time}),
+    )

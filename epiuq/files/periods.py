@@ -1,0 +1,241 @@
+"""Turn a column of years, quarters, months, weeks, dates or numbers into periods of time.
+
+A period runs from the end of its ``start`` day to the end of its ``end`` day.
+"""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiuq.errors import EpiuqError, warn
+
+MONTHS = (
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+)
+_YEAR, _SMALL = r"(?P<year>[12]\d{3})", r"\d{1,2}"
+_NAMED = r"(?P<month>[a-z]{3,9})\.?"
+_DAY, _ANY_YEAR = rf"(?P<day>{_SMALL})(?:st|nd|rd|th)?", r"(?P<year>[12]\d{3}|\d\d)"
+_WEEK = r"(?P<mark>w|wk|week|kw|ew|se)[ .-]?(?P<week>\d{1,2})"
+_SPELLINGS = [
+    re.compile(pattern)
+    for pattern in (
+        rf"{_YEAR}[-/.](?P<month>{_SMALL})[-/.]{_DAY}",
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)",
+        rf"(?P<first>{_SMALL})(?P<mark>[-/.]) ?(?P<second>{_SMALL})[-/.] ?{_ANY_YEAR}",
+        rf"{_DAY}[-/. ]*{_NAMED}[-/, ]*{_ANY_YEAR}",
+        rf"{_NAMED}[-/ ]{_DAY}[-/, ]+{_ANY_YEAR}",
+        rf"{_YEAR}[-/ ]{_NAMED}[-/ ]{_DAY}",
+        rf"{_YEAR}[-/_, ]*q(?P<quarter>[1-4])",
+        rf"q(?P<quarter>[1-4])[-/, ]*{_YEAR}",
+        rf"{_YEAR}[-/_, ]*{_WEEK}",
+        rf"{_WEEK}[-/, ]+{_YEAR}",
+        rf"{_YEAR}-?m(?P<month>{_SMALL})",
+        rf"{_YEAR}[-/ ]{_NAMED}",
+        rf"{_NAMED}[-/, ]*{_YEAR}",
+        rf"{_YEAR}(?:[-/_ ]|(?=\d\d$))(?P<part>{_SMALL})",
+        rf"(?P<part>{_SMALL})[-/.]{_YEAR}",
+        rf"{_YEAR}(?:[.,]0+)?",
+    )
+]
+_CLOCK = re.compile(
+    r"[t ]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|[-+]\d\d:?\d\d))?$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+Fields = dict[str, str]
+
+
+def fields_of(cell: str) -> Fields | None:
+    """The parts of a calendar label, such as year and week; None if it is no such label."""
+    text = _WEEKDAY.sub("", _CLOCK.sub("", cell.casefold()))
+    for spelling in _SPELLINGS:
+        if found := spelling.fullmatch(text):
+            fields = found.groupdict()
+            if fields.get("month", "").isalpha():
+                matches = [
+                    str(number)
+                    for number, name in enumerate(MONTHS, 1)
+                    if name.startswith(fields["month"])
+                ]
+                if not matches:
+                    continue
+                fields["month"] = matches[0]
+            return fields
+    return None
+
+
+@dataclass(frozen=True)
+class Column:
+    """Time labels, with what is known about them. ``header`` is in lower case."""
+
+    header: str
+    cells: Sequence[str]
+    lines: Sequence[int]
+    dayfirst: bool | None = None
+    weeks: str | None = None
+    period: float | None = None
+
+    def periods(self) -> tuple[np.ndarray, np.ndarray]:
+        """The start and the end of each label's period."""
+        labels = [fields_of(cell) or {} for cell in self.cells]
+        for fields in labels:
+            if "part" in fields:
+                unit = (
+                    "week"
+                    if re.search("week|wk", self.header)
+                    else "quarter"
+                    if "quarter" in self.header
+                    else "month"
+                )
+                fields[unit] = fields.pop("part")
+        self._settle_day_and_month(labels)
+        units = [
+            next((unit for unit in ("day", "week", "month", "quarter", "year") if unit in f), "")
+            for f in labels
+        ]
+        for line, cell, unit in zip(self.lines, self.cells, units):
+            if unit != units[0] or not unit:
+                like = (
+                    f"a {units[0]} like the first"
+                    if units[0]
+                    else "a date, week, month, quarter or year"
+                )
+                raise EpiuqError(f"line {line}: '{cell}' is not {like}. Write dates as 2020-03-31.")
+        if units[0] == "week":
+            return self._weeks(labels)
+        firsts = np.array(
+            [self._first_day(*each) for each in zip(labels, self.cells, self.lines)],
+            "datetime64[D]",
+        )
+        if units[0] == "day":
+            return self._days(firsts)
+        months = {"month": 1, "quarter": 3, "year": 12}[units[0]]
+        return firsts - 1, _months_on(firsts, months) - 1
+
+    def _settle_day_and_month(self, labels: list[Fields]) -> None:
+        unclear = [fields for fields in labels if "first" in fields]
+        days = [any(int(fields[place]) > 12 for fields in unclear) for place in ("first", "second")]
+        dayfirst = self.dayfirst
+        if dayfirst is None and (
+            any(days) or all(f["mark"] == "." or f["first"] == f["second"] for f in unclear)
+        ):
+            dayfirst = not days[1]
+        if dayfirst is None:
+            raise EpiuqError(
+                f"'{self.cells[0]}' could have the day or the month first. Say which with dayfirst=True or False."
+            )
+        for fields in unclear:
+            fields["day"], fields["month"] = (fields["first"], fields["second"])[
+                :: 1 if dayfirst else -1
+            ]
+
+    def _first_day(self, fields: Fields, cell: str, line: int) -> datetime.date:
+        year = int(fields["year"])
+        year += 0 if year > 99 else 1900 if year > 68 else 2000
+        month = (
+            3 * int(fields["quarter"]) - 2 if "quarter" in fields else int(fields.get("month", 1))
+        )
+        try:
+            return datetime.date(year, month, int(fields.get("day", 1)))
+        except ValueError:
+            raise EpiuqError(
+                f"line {line}: '{cell}' is not a date in the calendar. Mend it, or check dayfirst=."
+            ) from None
+
+    def _weeks(self, labels: list[Fields]) -> tuple[np.ndarray, np.ndarray]:
+        years, numbers = (
+            np.array([int(fields[part]) for fields in labels]) for part in ("year", "week")
+        )
+        ends = {name: _first_week_end(years, name) + 7 * (numbers - 1) for name in ("iso", "mmwr")}
+        fits = {
+            name: (numbers > 0) & (ends[name] < _first_week_end(years + 1, name)) for name in ends
+        }
+        possible = [name for name in ends if fits[name].all()]
+        named = (
+            "mmwr"
+            if re.search("mmwr|epi|cdc", self.header)
+            else "iso"
+            if "iso" in self.header
+            else None
+        )
+        spelt = {"w": "iso", "kw": "iso", "ew": "mmwr", "se": "mmwr"}.get(labels[0].get("mark", ""))
+        calendar = self.weeks or (possible[0] if len(possible) == 1 else named or spelt)
+        if calendar is None and possible:
+            warn(
+                'the weeks are read as ISO weeks, which end on Sunday. For MMWR weeks, pass weeks="mmwr".'
+            )
+        calendar = calendar or "iso"
+        if not fits[calendar].all():
+            at = int(fits[calendar].argmin())
+            raise EpiuqError(
+                f"line {self.lines[at]}: {years[at]} has no {calendar.upper()} week {numbers[at]}. Mend it, or check weeks=."
+            )
+        return ends[calendar] - 7, ends[calendar]
+
+    def _days(self, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        distinct, back = np.unique(dates, return_inverse=True)
+        opening = bool(re.search("start|begin|commenc|week of", self.header))
+        if (
+            len(distinct) > 1
+            and (distinct == distinct.astype("datetime64[M]")).all()
+            and self.period is None
+        ):
+            months = int(np.diff(distinct.astype("datetime64[M]")).astype(int).min())
+            if not opening:
+                warn(
+                    f"each date is the first of a month, and is read as the start of {months} month(s). For single days, pass period=1."
+                )
+            return dates - 1, _months_on(dates, months) - 1
+        starts = period_starts(distinct, self.period)[back]
+        return (dates - 1, dates - 1 + (dates - starts)) if opening else (starts, dates)
+
+
+def _months_on(firsts: np.ndarray, months: int) -> np.ndarray:
+    return (firsts.astype("datetime64[M]") + months).astype("datetime64[D]")
+
+
+def _first_week_end(years: np.ndarray, calendar: str) -> np.ndarray:
+    """Week 1 holds 4 January. It ends on a Sunday (ISO) or a Saturday (MMWR)."""
+    fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
+    return np.busday_offset(fourth, 0, "forward", weekmask="Sun" if calendar == "iso" else "Sat")
+
+
+def period_starts(ends: np.ndarray, period: float | None = None) -> np.ndarray:
+    """For increasing times. Each period has the usual length, so an absent row lengthens none."""
+    if ends.dtype.kind == "M":
+        days = ends.astype("datetime64[D]")
+        monthly = (
+            period is None
+            and len(days) > 1
+            and (days + 1 == (days + 1).astype("datetime64[M]")).all()
+        )
+        unit = "datetime64[M]" if monthly else "datetime64[D]"
+        starts = period_starts((days + 1).astype(unit).astype(float), period)
+        return starts.astype(np.int64).astype(unit).astype("datetime64[D]") - 1
+    gaps = np.diff(ends)
+    if period is not None or not gaps.size:
+        return ends - (period or 1)
+    multiples = gaps / gaps.min()
+    if np.allclose(multiples, np.round(multiples), atol=1e-6) and np.mean(multiples < 1.5) >= 0.4:
+        return np.append(
+            ends[0] - gaps.min(), np.where(multiples < 1.5, ends[:-1], ends[1:] - gaps.min())
+        )
+    warn(
+        "the times are unevenly spaced, so each count is read as covering the time since the row before. If not, pass period=."
+    )
+    return np.append(ends[0] - gaps[0], ends[:-1])

@@ -1,0 +1,150 @@
+"""The model with one pathogen taken out."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+from epiuq.errors import EpiuqError, one_of
+from epiuq.files.source import Source
+from epiuq.model.model import Model, names_used, require_model, restore
+from epiuq.model.spec import Spec, bare
+from epiuq.model.syntax import NAME, Call, Loop, Name, Operation, Tree, parse, parse_flow
+
+_BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "^": 7}
+
+
+def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
+    """``tree`` with these names at zero, and the terms that then vanish left out."""
+    if isinstance(tree, Name):
+        return 0.0 if tree.name in gone else tree
+    if isinstance(tree, Loop):
+        body = _pruned(tree.body, gone)
+        return body and Loop(body, tree.over, tree.condition)
+    if not isinstance(tree, Call | Operation):
+        return tree
+    args = tuple(_pruned(arg, gone) for arg in tree.args)
+    if isinstance(tree, Call):
+        return 0.0 if tree.function == "sum" and args == (0.0,) else Call(tree.function, args)
+    if tree.operators[0] in ("*", "/") and (0.0, "*") in zip(args, ("*", *tree.operators)):
+        return 0.0
+    if tree.operators[0] in ("+", "-"):
+        terms = [(sign, arg) for sign, arg in zip(("+", *tree.operators), args) if arg != 0.0]
+        signs, kept = zip(*([("+", 0.0), *terms] if not terms or terms[0][0] == "-" else terms))
+        return Operation(signs[1:], kept) if len(kept) > 1 else kept[0]
+    return Operation(tree.operators, args)
+
+
+def _written(tree: Tree, binding: int = 0) -> str:
+    if isinstance(tree, Name):
+        indices = [
+            (i.name if re.fullmatch(NAME, i.name) else f"'{i.name}'")
+            + (f" {i.offset:+}" if i.offset else "")
+            for i in tree.indices or ()
+        ]
+        return f"{tree.name}[{', '.join(indices)}]" if indices else tree.name
+    if isinstance(tree, Call):
+        return f"{tree.function}({', '.join(map(_written, tree.args))})"
+    if isinstance(tree, Loop):
+        loops = "".join(f" for {variable} in {dim}" for variable, dim in tree.over)
+        return (
+            _written(tree.body)
+            + loops
+            + ("" if tree.condition == 1.0 else f" if {_written(tree.condition, 1)}")
+        )
+    if not isinstance(tree, Operation):
+        return repr(tree).removesuffix(".0")
+    own = _BINDING.get(tree.operators[0], 4)
+    parts = [_written(arg, own + 1) for arg in tree.args]
+    if own == _BINDING["if"]:
+        text = f"{parts[1]} if {parts[0]} else {parts[2]}"
+    elif own == _BINDING["not"]:
+        text = f"not {parts[0]}"
+    else:
+        text = parts[0] + "".join(f" {op} {part}" for op, part in zip(tree.operators, parts[1:]))
+    return f"({text})" if own < binding else text
+
+
+def _cleaned(value: Any, gone: Collection[str]) -> Any:
+    """Every formula in a part of a spec pruned, and every entry for a name that is gone dropped."""
+    if isinstance(value, str):
+        return _written(_pruned(parse(value), gone)) if names_used(value) & set(gone) else value
+    if isinstance(value, list):
+        return [_cleaned(each, gone) for each in value]
+    if not isinstance(value, dict):
+        return value
+    return {
+        key: each if key in ("about", "column", "interpolation", "scipy") else _cleaned(each, gone)
+        for key, each in value.items()
+        if key.partition("[")[0].strip() not in gone
+    }
+
+
+def _flows(texts: list[str], gone: Collection[str]) -> list[str]:
+    kept = []
+    for text in texts:
+        flow = parse_flow(text)
+        rate = _pruned(flow.rate, gone)
+        if rate and not any(name.name in gone for _, name in flow.sources + flow.targets):
+            ends = re.match(r"""(?:[^:'"]|'[^']*'|"[^"]*")*""", text)
+            kept.append(text if rate == flow.rate or not ends else f"{ends[0]}: {_written(rate)}")
+    return kept
+
+
+def _without(spec: Spec, gone: set[str]) -> Spec:
+    sections = (
+        "population",
+        "compartments",
+        "parameters",
+        "expressions",
+        "tables",
+        "priors",
+        "events",
+        "observations",
+    )
+    spec = {key: _cleaned(value, gone) if key in sections else value for key, value in spec.items()}
+    spec["flows"] = _flows(spec["flows"], gone)
+    spec["scenarios"] = {
+        name: _cleaned(each, gone) for name, each in spec.get("scenarios", {}).items()
+    }
+    for section in ("pathogens", "infections"):
+        spec[section] = {
+            p: [n for n in names if bare(n) not in gone]
+            for p, names in spec.get(section, {}).items()
+        }
+    return spec
+
+
+def submodel(model: Model, without: str) -> Model:
+    """The model without a pathogen: its carriers, their flows and what only they used are gone."""
+    pathogen = one_of("pathogen", without, require_model(model).pathogens)
+    carriers, arrays = set(model.pathogens[pathogen]), model._structure.names.scope.arrays
+    gone = {bare(member) for member in model._spec["pathogens"][pathogen]}
+    for name in gone:
+        if not carriers.issuperset(node.value for node in arrays[name].nodes):
+            raise EpiuqError(
+                f"only some strata of {name} carry {pathogen}. Set those to 0 with replace() instead."
+            )
+    spec = model.to_dict()
+    scenario = spec.pop("scenario", None)
+    spec["name"] = f"{model.name} without {pathogen}"
+    observations = spec.get("observations", {})
+    spec["observations"] = {
+        k: v
+        for k, v in observations.items()
+        if not names_used(v["distribution"]) & {*gone, pathogen}
+    }
+    while gone:
+        tallies, used = {parse_flow(text).name for text in spec["flows"]}, names_used(spec)
+        spec = _without(spec, gone)
+        gone = {bare(key) for key, text in spec.get("expressions", {}).items() if text == "0"}
+        gone |= {
+            name for name in tallies - {parse_flow(text).name for text in spec["flows"]} if name
+        }
+        gone |= {bare(key) for key in spec.get("parameters", {})} & (used - names_used(spec))
+    spec["pathogens"] = {p: members for p, members in spec["pathogens"].items() if members}
+    spec["infections"] = {
+        p: flows for p, flows in spec["infections"].items() if p in spec["pathogens"]
+    }
+    return restore(spec, scenario, Source())

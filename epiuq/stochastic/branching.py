@@ -1,0 +1,267 @@
+"""The multitype branching process that the flows become while the infected are few.
+
+It is solved for s, the chance that one case's line survives, which keeps its digits near R0 = 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pathogens_of
+from epiuq.deterministic.ode import ode
+from epiuq.deterministic.reproduction import SECOND_ORDER
+from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.engine.linear import Pattern
+from epiuq.engine.program import Function
+from epiuq.errors import EpiuqError
+from epiuq.model import graph
+from epiuq.model.calculus import jacobian
+from epiuq.model.calendar import Timeline
+from epiuq.model.draws import Draws
+from epiuq.model.graph import PARAMETER, STATE, TIME, ZERO, Node, T, greatest, select
+from epiuq.model.model import Model
+from epiuq.model.network import Event, Flow, Network
+from epiuq.stochastic.caveats import is_scheduled, review_branching
+
+_HORIZON = graph.symbol("branching horizon", PARAMETER)
+
+
+def _gains_and_losses(
+    network: Network, rates: Sequence[Node], carriers: Sequence[int], survival: Sequence[Node]
+) -> tuple[list[Node], list[Node]]:
+    """The two sides of the backward equations, ds/dt = gains - losses, for each kind of case."""
+    kind_of = {index: kind for kind, index in enumerate(carriers)}
+    flows = sorted({flow for index in carriers for flow, _ in network.effects[index]})
+    per_case = jacobian([rates[flow] for flow in flows], [network.states[i] for i in carriers])
+    gains: list[list[Node]] = [[] for _ in carriers]
+    exits: list[list[Node]] = [[] for _ in carriers]
+    for (row, kind), rate in per_case.items():
+        change = {kind_of[i]: n for i, n in network.flows[flows[row]].change if i in kind_of}
+        if any(n < -(other == kind) for other, n in change.items()):
+            continue  # it takes a second case, so it is of second order
+        rate, some_child = select(rate < SECOND_ORDER, 0, rate), ZERO
+        for child, count in change.items():
+            if count > 0:
+                spared = (
+                    survival[child] if count == 1 else 1 - greatest(0, 1 - survival[child]) ** count
+                )
+                some_child = some_child + spared * greatest(0, 1 - some_child)
+        if change.get(kind, 0) < 0:
+            exits[kind].append(rate)
+            gains[kind].append(rate * some_child)
+        else:
+            gains[kind].append(rate * some_child * greatest(0, 1 - survival[kind]))
+    return [graph.total(g) for g in gains], [graph.total(e) * s for e, s in zip(exits, survival)]
+
+
+def _smooth(nodes: Sequence[Node]) -> list[Node]:
+    """Without the floors on 1 - s, which only guard the ODE's round-off and have no slope at 1."""
+
+    def unfloored(node: Node) -> Node:
+        return node.args[1] if node.op == "max" and node.args[0] is ZERO else node
+
+    return graph.rewrite(nodes, unfloored, graph.SCRATCH)
+
+
+def eventual_survival(network: Network, carriers: Sequence[int], table: np.ndarray) -> np.ndarray:
+    """As (kind, draw). From s = 1, Newton's method falls straight to the root that we want."""
+
+    def build() -> tuple[Function, Pattern]:
+        survival = graph.symbols("survival", len(carriers))
+        gains, losses = _gains_and_losses(network, network.rates, carriers, survival)
+        slopes = _smooth([gain - loss for gain, loss in zip(gains, losses)])
+        entries = jacobian(slopes, survival)
+        inputs = (*network.parameters, *network.states, *survival)
+        return Function(inputs, [*slopes, *entries.values()]), Pattern.of(entries, len(carriers))
+
+    with graph.uncollected():
+        function, pattern = network.remember(("branching", tuple(carriers)), build)
+    count = len(carriers)
+    inputs = np.vstack([nudged(network, table), np.ones((count, table.shape[1]))])
+    known = np.isfinite(table).all(axis=0)
+    active = np.flatnonzero(known)
+    for _ in range(200):
+        if not active.size:
+            break
+        values, before = function(inputs[:, active]), inputs[-count:, active]
+        change = pattern.solve(values[count:], values[:count, None])[:, 0]
+        after = np.clip(before - np.nan_to_num(change), 0, before)
+        inputs[-count:, active] = np.where(after < 1e-14, 0, after)
+        active = active[(before - after > 1e-15 * after + 1e-17).any(axis=0)]
+    return np.where(known, inputs[-count:], np.nan)
+
+
+def _scheduled_rates(network: Network, events: Sequence[Event]) -> list[Node]:
+    """The rates as functions of time, with these timed events, in this order, written in."""
+    current: dict[Node, Node] = {}
+    for event in events:
+        sets = {k: v for k, v in event.assignments.items() if not (k.kinds | v.kinds) & STATE}
+        values = graph.substitute(
+            graph.substitute(list(sets.values()), {T: event.condition.args[0]}), current
+        )
+        current |= {k: select(event.condition, v, current.get(k, k)) for k, v in zip(sets, values)}
+    return graph.substitute(network.rates, current)
+
+
+def _backward_network(
+    network: Network, carriers: Sequence[int], events: Sequence[Event]
+) -> Network:
+    """The backward equations as flows, with time running back from the horizon."""
+    survival = [
+        graph.symbol(f"survival of {network.states[index].value}", STATE) for index in carriers
+    ]
+    gains, losses = _gains_and_losses(
+        network, _scheduled_rates(network, events), carriers, survival
+    )
+    held = {state: graph.symbol(f"{state.value} at rest", PARAMETER) for state in network.states}
+    rates = graph.substitute([*gains, *losses], {**held, T: _HORIZON - T})
+    changes = [((kind, sign),) for sign in (1, -1) for kind in range(len(carriers))]
+    flows = tuple(
+        Flow("of the branching process", rate, (), change) for rate, change in zip(rates, changes)
+    )
+    return Network(tuple(survival), (_HORIZON, *network.parameters, *held.values()), flows)
+
+
+def _timed_events(network: Network, table: np.ndarray) -> list[Event]:
+    events = [event for event in network.events if is_scheduled(event)]
+    inputs = (*network.parameters, *network.states)
+    times = Function(inputs, [event.condition.args[0] for event in events])(
+        table[:, np.isfinite(table).all(axis=0)]
+    )
+    order = np.argsort(times[:, :1].ravel(), kind="stable").tolist()
+    if (np.diff(times[order], axis=0) < 0).any():
+        raise EpiuqError('the draws put the events in different orders. Use method="gillespie".')
+    return [events[index] for index in order]
+
+
+def survival_until(
+    model: Model, carriers: Sequence[int], table: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """As (kind, time, draw). ``table`` has the parameters as they are before any event."""
+    network, draws = model._network, table.shape[1]
+    events = _timed_events(network, table)
+    key = ("backward", tuple(carriers), tuple(map(id, events)))
+    with graph.uncollected():
+        backward = network.remember(key, lambda: _backward_network(network, carriers, events))
+    starts = np.vstack(
+        [np.zeros((2, draws)), nudged(network, table), np.ones((len(carriers), draws))]
+    )
+    settings = Settings(ode(rtol=1e-10, atol=1e-14))
+
+    def run(durations: np.ndarray) -> np.ndarray:
+        ensemble = Ensemble(backward, settings, Starts.from_table(starts), durations)
+        batch = ensemble.run(backward.states, strict=False)
+        if (batch.failed & np.isfinite(table).all(axis=0)).any():
+            raise EpiuqError(
+                f"the branching process cannot be solved; is a rate negative at some time? {batch.reason}"
+            )
+        return np.minimum(batch.values.transpose(0, 2, 1), 1)
+
+    if not any(rate.kinds & TIME for rate in backward.rates):
+        return run(times - model.start)
+    found = []
+    for time in times:  # each horizon has equations of its own
+        starts[1] = time
+        found.append(run(np.array([time - model.start])))
+    return np.concatenate(found, axis=1)
+
+
+def log_extinction(
+    draws: Draws, where: Linearisation, target: str, timeline: Timeline | None
+) -> np.ndarray:
+    """The log of the chance that the line of one case dies out, as (kind, time, draw)."""
+    network, table = draws.model._network, where.table(draws)
+    if timeline is None:
+        survival = eventual_survival(where.network, network.targets[target], table)[:, None]
+    else:
+        count = len(network.parameters)
+        table[:count] = draws.table()[:count]
+        survival = survival_until(draws.model, network.targets[target], table, timeline.times)
+    with np.errstate(divide="ignore"):
+        return np.log1p(-survival)
+
+
+def extinction_values(
+    draws: Draws, where: Linearisation, target: str, timeline: Timeline | None
+) -> np.ndarray:
+    """The chance of extinction from the initial state, as (time, draw)."""
+    network = draws.model._network
+    rows = len(network.parameters) + np.array(network.targets[target])
+
+    def of_part(part: Draws) -> np.ndarray:
+        logs, cases = log_extinction(part, where, target, timeline), part.table()[rows][:, None]
+        return np.exp((np.where((cases == 0) & np.isinf(logs), 0, logs) * cases).sum(axis=0))
+
+    return joined(of_part(draws[part]) for part in draws.parts(_most_draws(len(rows), timeline)))
+
+
+def _most_draws(kinds: int, timeline: Timeline | None) -> int:
+    return 2**23 // (kinds * (1 if timeline is None else len(timeline.times)))
+
+
+def labelled(
+    values: np.ndarray, draws: Draws, timeline: Timeline | None, *own: str
+) -> tuple[Any, ...]:
+    """An array over (draw, time, ...) as an xarray variable, with only the dimensions that apply."""
+    times = () if timeline is None else (len(timeline.times),)
+    dims = (*draws.dims, *("time",) * len(times), *own)
+    return dims, values.reshape(draws.shape + times + values.shape[2:])
+
+
+def finish_branching(
+    draws: Draws, where: Linearisation, timeline: Timeline | None, from_start: bool
+) -> dict[str, Any]:
+    """Say what failed or may not hold, and return the attributes that record the state used."""
+    where.undefined.count //= len(draws.model._network.targets)
+    where.undefined.report("the probability of extinction", draws)
+    first = draws[:1]
+    quiet = replace(where, undefined=type(where.undefined)())
+    table = quiet.table(first)
+    review_branching(first, quiet, table, timeline is not None, from_start)
+    attrs = quiet.report(first, table[len(where.network.parameters) :])[0]
+    if timeline is not None:
+        attrs.pop("meaning", None)
+    return attrs if draws.ids is None else {k: v for k, v in attrs.items() if k != "state"}
+
+
+def introductions(
+    model: Model,
+    times: Any = None,
+    *,
+    samples: Any = None,
+    at: Any = "disease-free",
+    time: Any = None,
+) -> xr.Dataset:
+    """The chance that one introduced ``case`` of each kind dies out, by the branching process.
+
+    ``pathogen`` says what dies out; a case that does not carry it gives 1. With ``times``, the
+    chance is by each time. ``at`` and ``time`` are as for ``r0``.
+    """
+    draws, network = Draws.read(model, samples), model._network
+    pathogens_of(model)
+    where, timeline = (
+        Linearisation(model, at, time),
+        None if times is None else model._timeline(times),
+    )
+    shape = (len(draws), 1 if timeline is None else len(timeline.times), len(network.infected))
+    chances = np.ones((*shape, len(network.targets)))
+    for column, (target, carriers) in enumerate(network.targets.items()):
+        parts = draws.parts(_most_draws(len(carriers), timeline))
+        logs = joined(log_extinction(draws[part], where, target, timeline) for part in parts)
+        chances[..., column][..., np.searchsorted(network.infected, carriers)] = np.exp(logs).T
+    attrs = finish_branching(draws, where, timeline, from_start=False)
+    coords = {**draws.coords(), **(timeline.coords() if timeline else {})}
+    coords |= {
+        "case": [network.states[i].value for i in network.infected],
+        "pathogen": list(network.targets),
+    }
+    attrs |= results.attributes(model, "introductions", where.options())
+    return xr.Dataset(
+        {"probability": labelled(chances, draws, timeline, "case", "pathogen")}, coords, attrs
+    )

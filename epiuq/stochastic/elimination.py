@@ -1,0 +1,104 @@
+"""Elimination planning: how far one parameter must move for extinction to be likely enough."""
+
+from __future__ import annotations
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.linearisation import Linearisation, pathogens_of
+from epiuq.deterministic.thresholds import solve_for
+from epiuq.engine.streams import read_seed
+from epiuq.errors import between, one_of, warn, whole_number
+from epiuq.model.draws import Draws
+from epiuq.model.model import Model
+from epiuq.stochastic.branching import extinction_values, finish_branching
+from epiuq.stochastic.caveats import warn_of_importation
+from epiuq.stochastic.extinction import DRAWS_AT_ONCE, ESCAPE_ERROR
+from epiuq.stochastic.fadeout import Fadeout
+from epiuq.stochastic.methods import recorded, require_persons, settings_for
+
+
+def elimination(
+    model: Model,
+    parameter: str,
+    probability: float,
+    *,
+    by: Any = None,
+    pathogen: str | None = None,
+    method: str = "branching",
+    samples: Any = None,
+    replicates: int = 2000,
+    at: Any = "disease-free",
+    level: float = 0.95,
+    seed: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The ``value`` of ``parameter`` at which extinction by the time ``by`` has ``probability``.
+
+    ``lower`` and ``upper`` cover the spread over ``samples`` and, when ``method`` is
+    ``"gillespie"`` or ``"tau-leap"``, the error of simulation. Without ``by``, extinction means
+    early fade-out. With several pathogens and none named, all must die out.
+    """
+    draws, label = Draws.read(model, samples), model._values.label(parameter)
+    pathogens_of(model)
+    targets, where = list(model._network.targets), Linearisation(model, at)
+    target = targets[-1] if pathogen is None else one_of("pathogen", pathogen, targets)
+    timeline = None if by is None else model._timeline([by])
+    goal, tail = between("probability", probability, 0, 1), (1 - between("level", level, 0, 1)) / 2
+    asked = {
+        "parameter": label,
+        "probability": goal,
+        "by": by,
+        "pathogen": target,
+        "method": method,
+        "at": at,
+    }
+    if one_of("method", method, ["branching", "gillespie", "tau-leap"]) == "branching":
+        settings_for("ode", options)
+        extinction_values(draws, where, target, timeline)
+        finish_branching(draws, where, timeline, from_start=True)
+        value = solve_for(
+            draws, label, lambda d: extinction_values(d, where, target, timeline)[0], goal
+        )
+        ends, seed = np.array([value, value]), None
+    else:
+        settings, runs = (
+            settings_for(method, options),
+            range(whole_number("replicates", replicates)),
+        )
+        require_persons(draws, settings.solver)
+        warn_of_importation(draws)
+        fadeout = Fadeout(draws, where, settings, timeline, seed := read_seed(seed), ESCAPE_ERROR)
+
+        def simulated(varied: Draws) -> np.ndarray:
+            tallies = (fadeout.tally(varied[part], runs) for part in varied.parts(DRAWS_AT_ONCE))
+            return np.concatenate(
+                [tally.hits[:, 0, targets.index(target)] for tally in tallies]
+            ) / len(runs)
+
+        margin = NormalDist().inv_cdf(1 - tail) * math.sqrt(goal * (1 - goal) / len(runs))
+        value, *others = (
+            solve_for(draws, label, simulated, goal + shift, 1e-3) for shift in (0, -margin, margin)
+        )
+        ends = np.sort([value, *others], axis=0)[[0, -1]]
+        asked |= {"replicates": replicates, **recorded(options)}
+    if missing := int(np.isnan(ends).any(axis=0).sum()):
+        share = f" for {missing} of {len(draws)} samples" if draws.dims else ""
+        warn(
+            f"no value of {label} in its range gives a probability of {goal:g}{share}; that is NaN."
+        )
+    variables = {
+        "value": (draws.dims, value.reshape(draws.shape)),
+        "lower": np.quantile(ends[0], tail),
+        "upper": np.quantile(ends[1], 1 - tail),
+    }
+    coords = {name: each for name, each in draws.coords().items() if name not in variables}
+    attrs = results.attributes(model, "elimination", asked, seed)
+    return xr.Dataset(
+        variables, {**coords, "pathogen": target}, {**attrs, "level": level, "parameter": label}
+    )

@@ -1,0 +1,154 @@
+"""The probability of extinction: by the branching process, by simulation or exactly."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.linearisation import Linearisation, pathogens_of
+from epiuq.engine.streams import read_seed
+from epiuq.errors import EpiuqError, between, listing, one_of, warn, whole_number
+from epiuq.model.draws import Draws
+from epiuq.model.model import Model
+from epiuq.stochastic.branching import extinction_values, finish_branching, labelled
+from epiuq.stochastic.caveats import warn_of_importation
+from epiuq.stochastic.fadeout import SHARES, Fadeout, binomial_interval
+from epiuq.stochastic.master import extinct_by
+from epiuq.stochastic.methods import read_replicates, recorded, require_persons, settings_for
+
+METHODS = ("branching", "gillespie", "tau-leap", "master")
+DEFAULT_REPLICATES, DRAWS_AT_ONCE = 1000, 512
+ESCAPE_ERROR = 1e-4
+Variables = dict[str, tuple[Any, ...]]
+
+
+def _simulated(
+    fadeout: Fadeout, replicates: Any, precision: float | None, level: float
+) -> Variables:
+    draws, timeline = fadeout.draws, fadeout.timeline
+    if precision is not None and replicates is not None:
+        raise EpiuqError("give either replicates or precision, not both.")
+    if np.ndim(replicates):
+        indices: Any = read_replicates(replicates)
+    else:
+        indices = range(
+            whole_number("replicates", DEFAULT_REPLICATES if replicates is None else replicates)
+        )
+    hits, runs, quantiles, means = [], [], [], []
+    for part in draws.parts(DRAWS_AT_ONCE):
+        tally = fadeout.tally(draws[part], indices, precision, level)
+        hits.append(tally.hits)
+        runs.append(np.full((len(tally.hits), 1, 1), tally.runs))
+        if timeline is not None:
+            quantiles.append(tally.quantiles(timeline.opens, timeline.times[-1])[:, None])
+            means.append(tally.lived[:, None] / tally.runs)
+    died, trials = np.concatenate(hits), np.concatenate(runs)
+    lower, upper = binomial_interval(died, trials, level)
+    arrays = {"probability": died / trials, "lower": lower, "upper": upper}
+    variables = {
+        name: labelled(values, draws, timeline, "pathogen") for name, values in arrays.items()
+    }
+    variables["replicates"] = labelled(trials[..., 0], draws, None)
+    if timeline is not None:
+        variables["censored"] = labelled(1 - arrays["probability"][:, -1:], draws, None, "pathogen")
+        variables["extinct_by"] = labelled(
+            np.concatenate(quantiles), draws, None, "share", "pathogen"
+        )
+        variables["restricted_mean"] = labelled(np.concatenate(means), draws, None, "pathogen")
+    return variables
+
+
+def _exact(draws: Draws, timeline: Any, cap: int | None) -> Variables:
+    if timeline is None:
+        raise EpiuqError(
+            'method="master" needs times: in a finite population, extinction is certain in the end.'
+        )
+    targets = draws.model._network.targets
+    found = [
+        [extinct_by(draws[at : at + 1], target, timeline.times, cap) for target in targets]
+        for at in range(len(draws))
+    ]
+    extinct, lost = np.transpose(found, (2, 0, 3, 1))
+    if (lost > 1e-6 * np.maximum(extinct, 1e-300)).any() and cap:
+        warn(
+            f"up to {lost.max():.2g} of the probability passed the cap, so the answer lies between lower and upper. Raise cap."
+        )
+    arrays = {"probability": extinct} | ({"lower": extinct, "upper": extinct + lost} if cap else {})
+    return {name: labelled(values, draws, timeline, "pathogen") for name, values in arrays.items()}
+
+
+def extinction(
+    model: Model,
+    times: Any = None,
+    *,
+    method: str = "branching",
+    replicates: int | Sequence[int] | None = None,
+    samples: Any = None,
+    at: Any = "disease-free",
+    seed: int | None = None,
+    precision: float | None = None,
+    level: float = 0.95,
+    escape_error: float = ESCAPE_ERROR,
+    cap: int | None = None,
+    time: Any = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The probability that each pathogen dies out, from the model's initial state.
+
+    With ``times`` it is the probability by each time, whether early or after an outbreak.
+    Without, it is the probability of fading out before a major outbreak.
+
+    method: ``"branching"`` (for a few cases in a large population), ``"gillespie"``,
+        ``"tau-leap"``, or ``"master"`` (exact, for small models).
+    replicates, precision: how many runs, or the half-width that the intervals must reach.
+    escape_error: without times, a run counts as a major outbreak once the branching process
+        gives it less than this chance to fade out.
+    cap: for ``"master"`` in an open population, the largest count that is followed.
+    at, time: where and when the branching process linearises, as for ``r0``.
+    """
+    draws, method = Draws.read(model, samples), one_of("method", method, METHODS)
+    pathogens_of(model)
+    targets, where = list(model._network.targets), Linearisation(model, at, time)
+    timeline = None if times is None else model._timeline(times)
+    simulated = method in ("gillespie", "tau-leap")
+    unused = {"cap": cap} if method != "master" else {}
+    unused |= (
+        {} if simulated else {"replicates": replicates, "precision": precision, **recorded(options)}
+    )
+    if ignored := [name for name, value in unused.items() if value is not None]:
+        raise EpiuqError(
+            f'{listing(ignored)} does not apply to method="{method}". Drop it, or change the method.'
+        )
+    asked = {"method": method, **where.options(), "cap": cap, **recorded(options)}
+    attrs: dict[str, Any] = {}
+    if method == "branching":
+        values = np.stack(
+            [extinction_values(draws, where, target, timeline).T for target in targets], axis=-1
+        )
+        variables = {"probability": labelled(values, draws, timeline, "pathogen")}
+        attrs = finish_branching(draws, where, timeline, from_start=True)
+    else:
+        settings = settings_for(method if simulated else "gillespie", options)
+        require_persons(draws, settings.solver)
+        warn_of_importation(draws)
+    if method == "master":
+        variables = _exact(draws, timeline, None if cap is None else whole_number("cap", cap))
+    elif simulated:
+        seed, error = read_seed(seed), between("escape_error", escape_error, 0, 0.5)
+        precision = None if precision is None else between("precision", precision, 0.99e-5, 1)
+        fadeout = Fadeout(draws, where, settings, timeline, seed, error)
+        variables = _simulated(fadeout, replicates, precision, between("level", level, 0, 1))
+        asked |= {"replicates": replicates, "precision": precision, "level": level}
+        attrs = {"level": level} if timeline else {"level": level, "escape_error": error}
+        if timeline is None and (model._network.varies_in_time or model._network.events):
+            warn(
+                "the model changes with time, so a major outbreak may yet be ended. Pass times to follow it."
+            )
+    coords = {**draws.coords(), **(timeline.coords() if timeline else {}), "pathogen": targets}
+    coords |= {"share": list(SHARES)} if "extinct_by" in variables else {}
+    attrs |= results.attributes(model, "extinction", asked, seed if simulated else None)
+    return xr.Dataset(variables, {k: v for k, v in coords.items() if k not in variables}, attrs)

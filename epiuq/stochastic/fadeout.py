@@ -1,0 +1,199 @@
+"""Extinction by simulation. Runs keep no path, and stop as soon as their fate is known."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epiuq.deterministic.linearisation import Linearisation
+from epiuq.engine import workers
+from epiuq.engine.dynamics import HALT
+from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.errors import EpiuqError, warn
+from epiuq.model import graph
+from epiuq.model.calendar import Timeline
+from epiuq.model.draws import Draws
+from epiuq.model.graph import ONE, PARAMETER, Node, T
+from epiuq.model.network import Event, Network
+from epiuq.stochastic.branching import log_extinction
+from epiuq.stochastic.caveats import is_linear
+
+FOREVER = 1e100
+RUNS_AT_ONCE = 2**17
+SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
+# Times to extinction are binned, 1% wide, as shares of the whole span.
+_EDGES = np.concatenate([[0], np.geomspace(1e-7, 1, 1600)])
+_HEAVIEST_CASE = 50.0
+
+
+def binomial_interval(hits: np.ndarray, trials: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Clopper and Pearson's exact interval."""
+    from scipy.special import betaincinv
+
+    tail = (1 - level) / 2
+    lower = np.where(hits > 0, betaincinv(np.maximum(hits, 1), trials - hits + 1, tail), 0)
+    upper = np.where(hits < trials, betaincinv(hits + 1, np.maximum(trials - hits, 1), 1 - tail), 1)
+    return lower, upper
+
+
+def _marker(name: str, target: str) -> Node:
+    return graph.symbol(f"{name}: {target}", PARAMETER)
+
+
+def _weights(network: Network, target: str) -> list[Node]:
+    return [_marker(f"weight of {index}", target) for index in network.targets[target]]
+
+
+def _watched(network: Network, escapes: bool) -> Network:
+    """Events note when each target dies out, or takes off, and halt once all have done either."""
+    parameters, events, undecided = [], [], []
+    for target, carriers in network.targets.items():
+        died, when, decided = (_marker(name, target) for name in ("died", "when", "decided"))
+        parameters += [died, when, decided]
+        undecided.append(decided.equals(0))
+        absent = undecided[-1] & (network.carrying(carriers) <= 0)
+        events.append(Event("extinction", absent, {died: ONE, when: T, decided: ONE}))
+        if escapes:
+            weights = _weights(network, target)
+            size = graph.total(
+                weight * network.states[index] for weight, index in zip(weights, carriers)
+            )
+            parameters += weights
+            events.append(Event("take-off", undecided[-1] & (size >= 1), {decided: ONE}))
+    return network.watching(
+        parameters, [*events, Event("end", ~graph.any_of(undecided), {HALT: ONE})]
+    )
+
+
+@dataclass
+class Tally:
+    """Counts for some draws, in a size that does not depend on the number of runs."""
+
+    hits: np.ndarray  # (draw, time, target)
+    binned: np.ndarray  # (draw, bin, target)
+    lived: np.ndarray  # (draw, target): the total time alive, up to the last time
+    runs: int = 0
+
+    def quantiles(self, start: float, stop: float) -> np.ndarray:
+        """As (draw, share, target). One that lies beyond the last time is unknown, so NaN."""
+        cumulative = np.cumsum(self.binned, axis=1) / self.runs
+        found = np.full((len(cumulative), len(SHARES), cumulative.shape[2]), np.nan)
+        for column, share in enumerate(SHARES):
+            upper = np.argmax(cumulative >= share, axis=1)[:, None]
+            lower = np.maximum(upper - 1, 0)
+            low, high = (np.take_along_axis(cumulative, at, 1)[:, 0] for at in (lower, upper))
+            within = (share - low) / np.where(high > low, high - low, 1)
+            position = _EDGES[lower[:, 0]] + within * (_EDGES[upper] - _EDGES[lower])[:, 0]
+            found[:, column] = np.where(
+                cumulative[:, -1] >= share, start + position * (stop - start), np.nan
+            )
+        return found
+
+
+@dataclass(frozen=True)
+class Fadeout:
+    """Without a timeline, a run has taken off once the branching process would give its cases
+    less than ``escape_error`` to die out."""
+
+    draws: Draws
+    where: Linearisation
+    settings: Settings
+    timeline: Timeline | None
+    seed: int
+    escape_error: float
+    _said: set[str] = field(default_factory=set)
+
+    @property
+    def network(self) -> Network:
+        network, escapes = self.draws.model._network, self.timeline is None
+        return network.remember(("watched", escapes), lambda: _watched(network, escapes))
+
+    def starts(self, draws: Draws) -> Starts:
+        starts, own = Starts.of(draws, self.network), draws.model._network
+        if self.timeline is not None:
+            return starts
+        weights = {}
+        for target in own.targets:
+            logs = np.minimum(
+                -log_extinction(draws, self.where, target, None)[:, 0], _HEAVIEST_CASE
+            )
+            if np.isnan(logs).any():
+                raise EpiuqError(
+                    f"no threshold for a major outbreak can be set: {self.where.undefined.reason}"
+                )
+            weights |= dict(zip(_weights(own, target), logs / -math.log(self.escape_error)))
+            self._review_threshold(draws, target, logs.max(axis=0))
+        return starts.setting(self.network, weights)
+
+    def _review_threshold(self, draws: Draws, target: str, heaviest: np.ndarray) -> None:
+        network = draws.model._network
+        states = draws.table()[len(network.parameters) :]
+        present = states[list(network.targets[target])].any(axis=0)
+        crowded = (
+            present
+            & (heaviest > 0)
+            & (-math.log(self.escape_error) > 0.1 * heaviest * states.sum(axis=0))
+        )
+        if crowded.any() and not self._said and not is_linear(self.where.network):
+            self._said.add(target)
+            warn(
+                f"a major outbreak of {target} is hard to tell from fade-out: its threshold is over a tenth "
+                "of the population, so some outbreaks are counted as fade-out. Pass times instead."
+            )
+
+    def empty_tally(self, count: int) -> Tally:
+        times, targets = (
+            1 if self.timeline is None else len(self.timeline.times),
+            len(self.network.targets),
+        )
+        bins = 1 if self.timeline is None else len(_EDGES)
+        return Tally(
+            np.zeros((count, times, targets)),
+            np.zeros((count, bins, targets)),
+            np.zeros((count, targets)),
+        )
+
+    def add(self, tally: Tally, starts: Starts, replicates: Any) -> None:
+        """Run these replicates (an array or a range) of each start, and count them."""
+        times = np.array([FOREVER]) if self.timeline is None else self.timeline.times
+        start, count = self.draws.model.start, len(starts.ids)
+        kept = [
+            _marker(name, target) for name in ("died", "when") for target in self.network.targets
+        ]
+        size = max(1, RUNS_AT_ONCE // count)
+        with workers.progress(len(replicates) if len(replicates) > size else 0, "runs") as advance:
+            for first in range(0, len(replicates), size):
+                some = np.asarray(replicates[first : first + size])
+                batch = Ensemble(
+                    self.network, self.settings, starts, times[-1:], some, self.seed
+                ).run((), kept)
+                died, when = batch.finals.reshape(2, -1, count, len(some))
+                target, draw, _ = ended = np.nonzero(died)
+                new = np.zeros_like(tally.hits)
+                np.add.at(new, (draw, np.searchsorted(times, when[ended]), target), 1)
+                tally.hits += np.cumsum(new, axis=1)
+                if self.timeline is not None:
+                    share = (when[ended] - start) / max(times[-1] - start, 1e-300)
+                    np.add.at(tally.binned, (draw, np.searchsorted(_EDGES, share), target), 1)
+                    tally.lived += (np.where(died, when, times[-1]) - start).sum(axis=2).T
+                tally.runs += len(some)
+                advance(len(some))
+
+    def tally(
+        self, draws: Draws, replicates: Any, precision: float | None = None, level: float = 0.95
+    ) -> Tally:
+        """With a ``precision``, runs are added until no interval's half-width exceeds it."""
+        tally, starts = self.empty_tally(len(draws)), self.starts(draws)
+        self.add(tally, starts, replicates)
+        while precision is not None:
+            lower, upper = binomial_interval(tally.hits, tally.runs, level)
+            excess = (upper - lower).max() / 2 / precision
+            if excess <= 1:
+                break
+            self.add(
+                tally, starts, range(tally.runs, math.ceil(tally.runs * min(1.02 * excess**2, 10)))
+            )
+        return tally

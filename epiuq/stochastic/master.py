@@ -1,0 +1,258 @@
+"""Exact answers for small models, from the master equation.
+
+Nothing here subtracts one probability from another, so the smallest keep their digits.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.linearisation import pathogens_of
+from epiuq.engine.program import Function
+from epiuq.errors import EpiuqError, warn
+from epiuq.model import graph
+from epiuq.model.draws import Draws
+from epiuq.model.model import Model, require_model
+from epiuq.model.network import Network
+from epiuq.stochastic.gillespie import gillespie
+from epiuq.stochastic.methods import require_persons
+
+MOST_STATES, MOST_EVENTS_DEEP, MOST_WORK = 250_000, 25_000, 2e10
+_LARGEST_SQUARED = 1500
+_SIZE = graph.symbol("outbreak size", graph.STATE)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """State 0 is the start. Nothing leaves a state that is extinct or past the cap."""
+
+    states: np.ndarray  # (state, compartment)
+    rates: Any  # sparse, (from, to)
+    extinct: np.ndarray
+    capped: np.ndarray
+
+    @property
+    def leaving(self) -> np.ndarray:
+        return np.asarray(self.rates.sum(axis=1))
+
+
+def _too_large(found: int, start: np.ndarray, followed: int, closed: bool) -> EpiuqError:
+    bound = math.comb(int(start.sum()) + followed - 1, followed - 1)
+    closed &= bound >= found
+    count = f"up to {bound:,}" if bound < 10**15 else f"up to 1e{len(str(bound)) - 1}"
+    return EpiuqError(
+        f"the master equation has {count if closed else 'an unbounded number of'} states here; the search "
+        f"stopped at {found:,} (limits: {MOST_STATES:,} states, {MOST_EVENTS_DEEP:,} events deep). Use "
+        + ("a smaller population" if closed else "cap= in extinction()")
+        + ", or simulate."
+    )
+
+
+def _chain(
+    draws: Draws, network: Network, carriers: tuple[int, ...], cap: int | None = None
+) -> Chain:
+    from scipy import sparse
+
+    if network.varies_in_time or network.events:
+        raise EpiuqError(
+            "the master equation is solved for constant rates and no events. Simulate instead."
+        )
+    table, count = draws.table()[:, 0], len(network.parameters)
+    start = np.append(table[count:], np.zeros(len(network.states) + count - len(table)))
+    if (np.abs(start - np.round(start)) > 1e-9).any():
+        raise EpiuqError("the master equation needs whole initial counts. Round them.")
+    followed = {*network.influential, *carriers, *range(len(table) - count, len(start))}
+    changes = np.zeros((len(network.flows), len(start)), np.int64)
+    for row, flow in enumerate(network.flows):
+        for index, change in flow.change:
+            changes[row, index] = change * (index in followed)
+    function = network.remember(
+        "rates", lambda: Function((*network.parameters, *network.states), network.whole_rates)
+    )
+    states = [np.round(start).astype(np.int64)]
+    number, edges, done = (
+        {states[0].tobytes(): 0},
+        [(np.empty(0, int), np.empty(0, int), np.empty(0))],
+        0,
+    )
+    for _ in range(MOST_EVENTS_DEEP):
+        if done == len(states) or len(states) > MOST_STATES:
+            break
+        frontier = np.array(states[done : done + 20_000])
+        rates = function(
+            np.vstack([np.repeat(table[:count, None], len(frontier), axis=1), frontier.T])
+        )
+        rates[:, ~frontier[:, carriers].any(axis=1) | (frontier.max(axis=1) > (cap or np.inf))] = 0
+        if (invalid := ~((rates > -1e-12) & (rates < np.inf))).any():
+            flow, at = np.argwhere(invalid)[0]
+            raise EpiuqError(
+                f"flow {network.flows[flow].label} has the rate {rates[flow, at]:g} in the state {frontier[at]}."
+            )
+        flows, sources = np.nonzero((rates > 0) & changes.any(axis=1)[:, None])
+        targets = []
+        for state in frontier[sources] + changes[flows]:
+            targets.append(number.setdefault(state.tobytes(), len(states)))
+            if targets[-1] == len(states):
+                states.append(state)
+        edges.append((done + sources, np.array(targets, int), rates[flows, sources]))
+        done += len(frontier)
+    if done < len(states):
+        raise _too_large(
+            len(states),
+            start,
+            len(followed),
+            changes[:, : len(table) - count].sum(axis=1).max() <= 0,
+        )
+    sources, targets_of_all, values = map(np.concatenate, zip(*edges))
+    found = np.array(states)
+    extinct = ~found[:, carriers].any(axis=1)
+    matrix = sparse.csr_array((values, (sources, targets_of_all)), shape=(len(found), len(found)))
+    return Chain(found, matrix, extinct, ~extinct & (found.max(axis=1) > (cap or np.inf)))
+
+
+def _uniformised(jumps: Any, start: np.ndarray, expected: float) -> np.ndarray:
+    """``start`` after a Poisson number of steps of the jump matrix."""
+    from scipy.stats import poisson
+
+    weights = poisson.pmf(np.arange(int(expected + 15 * math.sqrt(expected)) + 100), expected)
+    result = np.zeros_like(start)
+    for weight in weights:
+        result += weight * start
+        start = jumps @ start
+    return result / result.sum(axis=0)
+
+
+def extinct_by(draws: Draws, target: str, times: np.ndarray, cap: int | None) -> np.ndarray:
+    """The probability of extinction by each time, and of having passed the cap."""
+    from scipy import sparse
+
+    network = draws.model._network
+    chain = _chain(draws, network, network.targets[target], cap)
+    pace, size = max(chain.leaving.max(), 1e-300), len(chain.states)
+    jumps = (chain.rates.T / pace + sparse.diags_array(1 - chain.leaving / pace)).tocsr()
+    spans = pace * np.diff(times, prepend=draws.model.start)
+    if size > _LARGEST_SQUARED and spans.sum() * jumps.nnz > MOST_WORK:
+        raise EpiuqError(
+            f"{size:,} states over so long a time are too much work. Use mean_extinction_time()."
+        )
+    chances, found = np.eye(size, 1), []
+    for span in spans:
+        if size <= _LARGEST_SQUARED and span > 2000 + size**2 / 10:
+            doublings = math.ceil(math.log2(span))
+            matrix = _uniformised(jumps, np.eye(size), span / 2**doublings)
+            for _ in range(doublings):
+                matrix = matrix @ matrix
+                matrix /= matrix.sum(axis=0)
+            chances = matrix @ chances
+        else:
+            chances = _uniformised(jumps, chances, span)
+        found.append([chances[chain.extinct].sum(), chances[chain.capped].sum()])
+    return np.array(found).T
+
+
+def _mean_time(chain: Chain) -> float:
+    """Eliminate every state but the start, in the manner of Grassmann, Taksar and Heyman (1985).
+
+    In a banded order, only a window of states has links at any moment.
+    """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    if chain.extinct[0]:
+        return 0.0
+    alive = np.flatnonzero(~chain.extinct)
+    inner = chain.rates[alive][:, alive]
+    order = reverse_cuthill_mckee((inner + inner.T).tocsr(), symmetric_mode=True)
+    absorbed = np.asarray(chain.rates[alive][:, np.flatnonzero(chain.extinct)].sum(axis=1))[order]
+    links, start = inner[order][:, order].tocoo(), int(np.flatnonzero(order == 0)[0])
+    width = int(np.abs(links.row - links.col).max(initial=0)) + 1
+    if len(alive) * width**2 > MOST_WORK:
+        raise EpiuqError(
+            f"the {len(alive):,} states are too much work for the mean time. Use a smaller population."
+        )
+    slot = np.arange(len(alive)) % width
+    slot[start] = width
+    enters = np.maximum(links.row, links.col)
+    by_entry = np.argsort(enters)
+    ends = np.searchsorted(enters[by_entry], np.arange(len(alive)) + width)
+    # Two more columns: the rate of extinction, and time spent.
+    window = np.zeros((width + 1, width + 3))
+    for state in range(len(alive)):
+        new = by_entry[ends[state - 1] if state else 0 : ends[state]]
+        window[slot[links.row[new]], slot[links.col[new]]] += links.data[new]
+        here = slot[state]
+        window[here, -2:] += absorbed[state], 1
+        if state != start:
+            window[here, here] = 0
+            row, sources = window[here].copy(), np.flatnonzero(window[:, here])
+            if not row[:-1].any():
+                return math.inf
+            window[sources] += np.outer(window[sources, here] / row[:-1].sum(), row)
+            window[here] = window[:, here] = 0
+    return float(window[width, -1] / window[width, -2])
+
+
+def _exact_draws(model: Model) -> Draws:
+    draws = Draws(require_model(model))
+    pathogens_of(model)
+    require_persons(draws, gillespie())
+    return draws
+
+
+def mean_extinction_time(model: Model) -> xr.DataArray:
+    """The exact mean time from the start until each pathogen first dies out, for a small model."""
+    draws, network = _exact_draws(model), model._network
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        means = [
+            _mean_time(_chain(draws, network, carriers)) for carriers in network.targets.values()
+        ]
+    if not np.isfinite(means).all():
+        warn(
+            "a mean time to extinction is infinite, or beyond 1e308, the largest number that can be held."
+        )
+    coords, attrs = (
+        {"pathogen": list(network.targets)},
+        results.attributes(model, "mean_extinction_time", {}),
+    )
+    return xr.DataArray(
+        np.where(np.isnan(means), np.inf, means), coords, name="mean_time", attrs=attrs
+    )
+
+
+def _size_distribution(draws: Draws, pathogen: str) -> np.ndarray:
+    own = draws.model._network
+    network = own.remember(
+        ("sized", pathogen), lambda: own.counting(_SIZE, own.infections[pathogen])
+    )
+    chain = _chain(draws, network, own.carriers[pathogen])
+    ended = chain.leaving == 0
+    jumps = (chain.rates / np.where(ended, 1, chain.leaving)[:, None]).T.tocsr()
+    moving, stopped = np.eye(len(ended), 1)[:, 0], np.zeros(len(ended))
+    for step in range(int(MOST_WORK / 10 / (jumps.nnz + 3000))):
+        stopped += moving * ended
+        moving = jumps @ moving
+        if moving.sum() < (1e-300 if step < MOST_EVENTS_DEEP else 1e-16):
+            return np.bincount(
+                chain.states[:, -1] + chain.states[0, own.carriers[pathogen]].sum(), stopped
+            )
+    raise EpiuqError(
+        f"outbreaks of {pathogen} go on too long to have a final size. Simulate instead."
+    )
+
+
+def final_size(model: Model) -> xr.DataArray:
+    """The exact distribution of the number ever infected, first cases included, for a small model."""
+    draws, pathogens = _exact_draws(model), pathogens_of(model)
+    found = [_size_distribution(draws, pathogen) for pathogen in pathogens]
+    largest = max(map(len, found))
+    return xr.DataArray(
+        np.transpose([np.pad(chances, (0, largest - len(chances))) for chances in found]),
+        {"infections": np.arange(largest), "pathogen": pathogens},
+        name="probability",
+        attrs=results.attributes(model, "final_size", {}),
+    )

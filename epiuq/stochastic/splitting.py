@@ -1,0 +1,189 @@
+"""Rare events, by multilevel splitting.
+
+Runs that reach a level are copied, and carried on to the next; the probability is the product of
+the shares that succeed. A pilot chooses the levels. The estimate comes from independent repeats
+with those levels held fixed, so it is unbiased, and their spread gives an honest interval.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.linearisation import pathogens_of
+from epiuq.engine.dynamics import HALT, input_rows, inputs_of
+from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.engine.streams import read_seed, subseed
+from epiuq.errors import EpiuqError, between, one_of, warn, whole_number
+from epiuq.files.stores import require_memory
+from epiuq.model import graph
+from epiuq.model.draws import Draws
+from epiuq.model.graph import ONE, PARAMETER, STATE
+from epiuq.model.model import Model, require_model
+from epiuq.model.network import Event, Network
+from epiuq.stochastic.fadeout import FOREVER
+from epiuq.stochastic.methods import recorded, require_persons, settings_for
+
+REPEATS, PILOT_RUNS = 24, 1000
+_LEVEL, _REACHED = graph.symbol("next level", PARAMETER), graph.symbol("level reached", PARAMETER)
+_INFECTIONS, _EVENTS = (
+    graph.symbol("infections so far", STATE),
+    graph.symbol("events so far", STATE),
+)
+
+
+def _with_levels(network: Network, target: str, grows: bool) -> Network:
+    """A run halts when its score reaches the level: infections so far, or minus the infected."""
+    infected = network.carrying(network.targets[target])
+    infections = dict(
+        pair for p in network.carriers if target in (p, "all") for pair in network.infections[p]
+    )
+    events = [
+        Event("level", (_INFECTIONS if grows else -infected) >= _LEVEL, {_REACHED: ONE, HALT: ONE})
+    ]
+    events += [Event("extinction", infected <= 0, {HALT: ONE})]
+    counted = network.counting(_INFECTIONS, tuple(infections.items()))
+    counted = counted.counting(_EVENTS, tuple((flow, 1) for flow in range(len(network.flows))))
+    return counted.watching([_LEVEL, _REACHED], events)
+
+
+@dataclass
+class _Splitter:
+    network: Network
+    settings: Settings
+    horizon: float
+    seed: int
+    events: float = 0.0
+    _stages: Any = field(default_factory=itertools.count)
+
+    def advance(self, particles: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Where each run stopped, and whether that was at the level."""
+        rows, particles = input_rows(self.network), particles.copy()
+        particles[rows[_LEVEL]] = level
+        particles[[rows[_REACHED], rows[_EVENTS], -2, -1]] = 0  # the last two rearm our events
+        starts, seed = Starts.from_table(particles), subseed(self.seed, next(self._stages))
+        ensemble = Ensemble(
+            self.network, self.settings, starts, np.array([self.horizon]), seed=seed
+        )
+        finals = ensemble.run((), inputs_of(self.network)).finals
+        self.events += finals[rows[_EVENTS]].sum()
+        return finals, finals[rows[_REACHED]] > 0
+
+    def levels(self, start: np.ndarray, score: float, goal: float) -> list[float]:
+        """Levels that about half of the runs pass, where whole steps allow."""
+        particles, levels, step = np.repeat(start, PILOT_RUNS, axis=1), [], 1.0
+        while score < goal:
+            finals, reached = self.advance(particles, level := min(score + step, goal))
+            if reached.mean() < 0.25 and step > 1:
+                step //= 2
+                continue
+            if not reached.any():
+                return [*levels, *np.unique(np.ceil(np.linspace(level, goal, 50))).tolist()]
+            particles, score = finals[:, np.resize(np.flatnonzero(reached), PILOT_RUNS)], level
+            levels.append(level)
+            step *= 2 if reached.mean() > 0.7 else 1
+        return levels or [goal]
+
+    def estimates(
+        self, start: np.ndarray, levels: list[float], runs: int
+    ) -> tuple[np.ndarray, float]:
+        """One estimate from each repeat, and the chance of the last level that any reached."""
+        generator = np.random.default_rng(subseed(self.seed, 2**32))
+        particles, chances = np.repeat(start, REPEATS * runs, axis=1), np.ones(REPEATS)
+        for level in levels:
+            alive, before = np.flatnonzero(chances), chances.mean()
+            finals, reached = self.advance(particles, level)
+            chances[alive] *= reached.reshape(len(alive), runs).mean(axis=1)
+            if not chances.any():
+                break
+            survivors = (
+                at * runs + np.flatnonzero(each)
+                for at, each in enumerate(reached.reshape(len(alive), runs))
+            )
+            particles = finals[
+                :,
+                np.concatenate(
+                    [np.resize(generator.permutation(s), runs) for s in survivors if s.size]
+                ),
+            ]
+        return chances, before
+
+
+def rare_event(
+    model: Model,
+    *,
+    size: int | None = None,
+    by: Any = None,
+    pathogen: str | None = None,
+    replicates: int = 50_000,
+    method: str = "gillespie",
+    level: float = 0.95,
+    seed: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """A probability too small for plain simulation, with its interval.
+
+    With ``size``, it is that of an outbreak reaching that many infections, first cases included
+    (by the time ``by``, if given). Without, it is that of extinction by the time ``by``.
+    ``replicates`` is the number of runs at each level; the error falls as its square root.
+    """
+    from scipy.stats import t as student
+
+    draws, own = Draws(require_model(model)), model._network
+    pathogens_of(model)
+    target = (
+        list(own.targets)[-1] if pathogen is None else one_of("pathogen", pathogen, own.targets)
+    )
+    if size is None and by is None:
+        raise EpiuqError(
+            "say which event: size=50 for a large outbreak, or by=100 for fade-out by then."
+        )
+    settings = settings_for(one_of("method", method, ["gillespie", "tau-leap"]), options)
+    require_persons(draws, settings.solver)
+    network = own.remember(
+        ("levels", target, size is None), lambda: _with_levels(own, target, size is not None)
+    )
+    runs, seed = whole_number("replicates", replicates, 10 * REPEATS) // REPEATS, read_seed(seed)
+    start = Starts.of(draws, network).table(slice(None))
+    require_memory(3 * start.nbytes * replicates, "Use fewer replicates.")
+    cases = math.ceil(
+        sum(start[input_rows(network)[own.states[index]], 0] for index in own.targets[target])
+    )
+    score, goal = (-cases, 0) if size is None else (0, whole_number("size", size) - cases)
+    splitter = _Splitter(
+        network, settings, FOREVER if by is None else model._timeline(by).times[-1], seed
+    )
+    levels = splitter.levels(start, score, goal)
+    chances, last_reached = splitter.estimates(start, levels, runs)
+    mean, tail = chances.mean(), (1 - between("level", level, 0, 1)) / 2
+    if mean == 0:
+        lower, upper = 0.0, last_reached * min(1, -math.log(tail) / runs)
+        warn("no run reached the event, so only a rough upper bound is known. Raise replicates.")
+    else:
+        factor = math.exp(
+            student.isf(tail, REPEATS - 1) * np.std(chances / mean, ddof=1) / math.sqrt(REPEATS)
+        )
+        lower, upper = mean / factor, min(1.0, mean * factor)
+        if factor > 1.5:
+            warn(
+                "a few repeats carry the whole estimate, so even its interval is in doubt. Raise replicates."
+            )
+    asked = {
+        "size": size,
+        "by": by,
+        "pathogen": target,
+        "replicates": replicates,
+        "method": method,
+        "level": level,
+    }
+    attrs = results.attributes(model, "rare_event", asked | recorded(options), seed)
+    attrs |= {"level": level, "levels": len(levels), "events": splitter.events}
+    return xr.Dataset(
+        {"probability": mean, "lower": lower, "upper": upper}, {"pathogen": target}, attrs
+    )

@@ -1,0 +1,143 @@
+"""Rolling-origin backtests: fit to the past alone, forecast, and score against a naive baseline."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.engine import workers
+from epiuq.engine.streams import read_seed, subseed
+from epiuq.errors import EpiuqError, EpiuqWarning, located, warn, whole_number
+from epiuq.model.model import Model, require_model
+from epiuq.stochastic.methods import recorded
+from epiuq.uq.bands import members
+from epiuq.uq.calibration import calibrate
+from epiuq.uq.forecasting import forecast
+from epiuq.uq.likelihood import column_in, dated, periods, tidy
+from epiuq.uq.scoring import scores_of
+
+FORECASTERS = ("model", "baseline")
+DEFAULT_ORIGINS, _FEWEST_ROWS, _BASELINE_PATHS = 5, 3, 4000
+
+
+def naive_paths(past: np.ndarray, steps: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """The last value, plus past changes drawn with either sign, as in the FluSight baseline."""
+    known = np.flatnonzero(~np.isnan(past))
+    if len(known) < 2:
+        return np.full((len(steps), 1), np.nan)
+    changes, ahead = np.diff(past[known]), steps + len(past) - 1 - known[-1]
+    walks = generator.choice(np.append(changes, -changes), (ahead.max(), _BASELINE_PATHS)).cumsum(
+        axis=0
+    )
+    return np.maximum(past[known[-1]] + walks[ahead - 1], 0 if past[known].min() >= 0 else -np.inf)
+
+
+def _origin_rows(model: Model, stops: np.ndarray, origins: Any, horizon: int) -> list[int]:
+    if origins is None:
+        last = len(stops) - 1 - horizon
+        rows = list(range(max(_FEWEST_ROWS - 1, last - DEFAULT_ORIGINS + 1), last + 1))
+    else:
+        times = model._timeline(origins).times
+        rows = sorted(set((np.searchsorted(stops, times + 1e-9) - 1).tolist()))
+    if not rows or rows[0] < _FEWEST_ROWS - 1 or rows[-1] >= len(stops) - 1:
+        raise EpiuqError(
+            f"each origin needs {_FEWEST_ROWS} rows of data up to it and one after. Change origins or horizon."
+        )
+    return rows
+
+
+def _one_origin(
+    model: Model,
+    data: xr.Dataset,
+    row: int,
+    horizon: int,
+    seed: int,
+    priors: Any,
+    options: Mapping[str, Any],
+) -> xr.Dataset:
+    past, future = data.isel(time=slice(row + 1)), data.isel(time=slice(row + 1, row + 1 + horizon))
+    starts, stops = (each[row : row + 1 + horizon] for each in periods(model, data))
+    times = np.union1d(starts[1:], stops[1:])
+    times = times[times > stops[0]]
+    posterior = calibrate(model, past, priors=priors, seed=subseed(seed, row, 0))
+    runs = forecast(
+        model,
+        times,
+        samples=posterior,
+        origin=stops[0],
+        outputs=[],
+        seed=subseed(seed, row, 1),
+        **options,
+    )
+    generator, found = np.random.default_rng(subseed(seed, row, 2)), {}
+    steps = np.maximum(
+        np.round((stops[1:] - stops[0]) / np.median(np.diff(periods(model, past)[1]))), 1
+    ).astype(int)
+    for each in model._observations:
+        if (column := column_in(data, each.column)) is not None:
+            ours = members(runs[each.name])[np.searchsorted(times, stops[1:])]
+            naive = naive_paths(past[column].values.astype(float), steps, generator)
+            observed = future[column].values.astype(float)
+            found[each.name] = xr.concat(
+                [scores_of(paths, observed) for paths in (ours, naive)], "forecaster"
+            )
+    scores = xr.concat(list(found.values()), "series").rename(time="horizon")
+    return scores.assign_coords(
+        series=list(found), horizon=np.arange(1, len(stops)), forecaster=list(FORECASTERS)
+    )
+
+
+def backtest(
+    model: Model,
+    data: xr.Dataset,
+    *,
+    origins: Any = None,
+    horizon: int = 4,
+    priors: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The scores of ``score``, over ``origin``, ``series``, ``forecaster`` and ``horizon``.
+
+    At each origin (by default the last five possible) the model is fitted to the data up to it,
+    and forecasts the next ``horizon`` rows; so does a baseline that expects no change.
+    ``relative_wis`` below 1 means that the model beat the baseline. ``options`` go to ``forecast``.
+    """
+    data, seed, horizon = tidy(data), read_seed(seed), whole_number("horizon", horizon)
+    model = dated(require_model(model), data)
+    rows, found, doubts = _origin_rows(model, periods(model, data)[1], origins, horizon), [], []
+    with workers.progress(len(rows), "origins") as advance:
+        for row in rows:
+            label = str(data["time"].values[row]).partition("T")[0]
+            with located(f"origin {label}"), warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", EpiuqWarning)
+                found.append(_one_origin(model, data, row, horizon, seed, priors, options))
+            doubts += [
+                f"at origin {label}, {each.message}"
+                for each in caught
+                if each.category is EpiuqWarning
+            ]
+            advance(1)
+    if doubts:
+        warn(
+            f"the backtest's fits gave {len(doubts)} warning(s), kept in its attribute 'warnings'. The last: {doubts[-1]}"
+        )
+    scores = xr.concat(found, "origin", join="outer").assign_coords(
+        origin=data["time"].values[rows]
+    )
+    mean = (
+        scores["wis"].where(scores["wis"].notnull().all("forecaster")).mean(["origin", "horizon"])
+    )
+    scores["relative_wis"] = mean.sel(forecaster="model", drop=True) / mean.sel(
+        forecaster="baseline", drop=True
+    )
+    asked = {"origins": origins, "horizon": horizon, "priors": priors, **recorded(options)}
+    return scores.assign_attrs(
+        results.attributes(model, "backtest", asked, seed), warnings=json.dumps(doubts)
+    )

@@ -1,0 +1,230 @@
+"""Fit a model's ODE to case data: the posterior, the best point, and what is wrong with either."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from epiuq import results
+from epiuq.engine.streams import read_seed
+from epiuq.errors import EpiuqError, listing, warn, whole_number
+from epiuq.model.draws import Draws, priors_of
+from epiuq.model.model import Model, require_model
+from epiuq.model.priors import Prior
+from epiuq.stochastic.methods import recorded
+from epiuq.uq.likelihood import Likelihood
+from epiuq.uq.observation import FAMILIES
+from epiuq.uq.sampler import KEPT_DRAWS, POPULATION, Chains, run_chains, tempered
+from epiuq.uq.sampling import draws_at, recorded_priors
+
+MOST_PARAMETERS = 100
+BAD_R_HAT, FEW_DRAWS = 1.05, 400
+_CHECKED_DRAWS, _SURPRISING = 1000, 0.002
+
+
+class _Fitting:
+    def __init__(
+        self, model: Model, data: Any, priors: Any, seed: Any, options: Mapping[str, Any]
+    ) -> None:
+        self.likelihood = Likelihood(require_model(model), data, options)
+        self.model, self.seed = self.likelihood.model, read_seed(seed)
+        self.priors = priors_of(self.model, priors)
+        if len(self.priors) > MOST_PARAMETERS:
+            raise EpiuqError(
+                f"up to {MOST_PARAMETERS} parameters can be fitted, not {len(self.priors)}. Fix some."
+            )
+        self.generator = np.random.default_rng(self.seed)
+
+    def draws(self, scores: np.ndarray) -> Draws:
+        return draws_at(self.model, self.priors, special.ndtr(scores))
+
+    def __call__(self, scores: np.ndarray) -> np.ndarray:
+        return self.likelihood(self.draws(scores))
+
+    def near_posterior(self) -> np.ndarray:
+        points = self.generator.standard_normal((POPULATION, len(self.priors)))
+        possible = np.isfinite(self(points))
+        if not possible.any():
+            raise EpiuqError(
+                f"under every draw from the priors, {self.likelihood.why_impossible(self.draws(points))}"
+            )
+        if self.likelihood.failure:
+            warn(
+                f"some draws from the priors cannot be run, and are ruled out. The first: {self.likelihood.failure}"
+            )
+        return tempered(self, points, self.generator)
+
+    def attributes(self, analysis: str, asked: Mapping[str, Any]) -> dict[str, Any]:
+        series = self.likelihood.series
+        data = {
+            each.observation.column: {
+                "time": each.labels,
+                "value": each.values.tolist(),
+                "t": each.times.tolist(),
+                "t_start": each.starts.tolist(),
+            }
+            for each in series
+        }
+        attrs = results.attributes(self.model, analysis, asked, self.seed) | recorded_priors(
+            self.priors
+        )
+        return attrs | {
+            "origin": max(float(each.times[-1]) for each in series),
+            "data": json.dumps(data),
+        }
+
+
+def _piles_up(prior: Prior, values: np.ndarray) -> float | None:
+    """The bound, if any, that the posterior's density is highest against."""
+    levels = prior.level(values)
+    for bound, level in zip(prior.support, (0, 1)):
+        gaps = [
+            np.quantile(np.abs(each), [0.025, 0.5])
+            for each in (values - np.clip(bound, -1e300, 1e300), levels - level)
+        ]
+        if (
+            np.isfinite(bound)
+            and gaps[1][1] < 0.25
+            and all(near <= 0.08 * middle for near, middle in gaps)
+        ):
+            return bound
+    return None
+
+
+def _review_parameters(priors: Mapping[str, Prior], chains: Chains, draws: Draws) -> None:
+    scores = chains.scores.reshape(-1, len(priors))
+    idle = (np.abs(scores.mean(axis=0)) < 0.25) & (scores.std(axis=0) > 0.9)
+    if idle.any():
+        names = [label for label, is_idle in zip(priors, idle) if is_idle]
+        warn(
+            f"the data do not inform {listing(names)}: the posterior is much the same as the prior."
+        )
+    for label, prior in priors.items():
+        if (bound := _piles_up(prior, draws.columns[label])) is not None:
+            warn(
+                f"the posterior of {label} piles up at its bound, {bound:g}. Widen the prior, or doubt the model."
+            )
+
+
+def _persistence(residuals: np.ndarray) -> np.ndarray:
+    return (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1)
+
+
+def _review_fit(fitting: _Fitting, draws: Draws) -> None:
+    """Compare the data with data simulated from the fit: how likely, and how streaky, they are."""
+    for series, arguments in fitting.likelihood.arguments(draws):
+        family = FAMILIES[series.observation.family]
+        simulated = family.draw(
+            fitting.generator.uniform(1e-12, 1, (2, *arguments.shape[1:])), *arguments
+        )
+        with np.errstate(all="ignore"):
+            real, fake = (family.log_density(y, *arguments) for y in (series.values, simulated))
+        middle = family.mean(*arguments)
+        streaks = [_persistence(np.sign(y - middle)) for y in (series.values, simulated)]
+        if np.mean(fake.sum(axis=1) <= real.sum(axis=1)) < _SURPRISING:
+            cause = f"it is too far from them, most of all at {series.labels[int((real - fake).mean(axis=0).argmin())]}"
+        elif np.mean(streaks[1] >= streaks[0]) < _SURPRISING:
+            cause = "it stays above or below them for long stretches"
+        else:
+            continue
+        warn(
+            f"the fit misses the data of {series.observation.column}: {cause}. Change the model, or allow more noise."
+        )
+
+
+def calibrate(
+    model: Model,
+    data: xr.Dataset,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    ess: int = 1000,
+    steps: int = 10_000,
+    **options: Any,
+) -> xr.Dataset:
+    """The posterior of the uncertain parameters, given ``data`` and the model's observations.
+
+    The sampler runs until the chains agree and hold ``ess`` effective draws, for at most ``steps``
+    steps. The result is usable as ``samples``, and by ArviZ. Its attributes ``r_hat`` and ``ess``
+    hold the diagnostics as JSON. The fit uses the ODE, so it treats all chance as reporting noise.
+    """
+    fitting = _Fitting(model, data, priors, seed, options)
+    labels, ess, steps = (
+        list(fitting.priors),
+        whole_number("ess", ess),
+        whole_number("steps", steps, 10),
+    )
+    walkers = min(POPULATION, 32 * -(-max(64, 8 * len(labels), 2 * ess // KEPT_DRAWS) // 32))
+    chains = run_chains(fitting, fitting.near_posterior()[:walkers], ess, steps, fitting.generator)
+    draws = fitting.draws(chains.scores.reshape(-1, len(labels)))
+    converged = chains.r_hat.max() <= BAD_R_HAT and chains.ess.min() >= min(ess, FEW_DRAWS)
+    if not converged:
+        warn(
+            f"the sampler has not converged after {chains.steps:,} steps: {labels[chains.r_hat.argmax()]} has an R-hat of "
+            f"{chains.r_hat.max():.2f}, and there are {chains.ess.min():.0f} effective draws. Raise steps, or fit fewer parameters."
+        )
+    _review_parameters(fitting.priors, chains, draws)
+    _review_fit(fitting, draws[:: max(1, len(draws) // _CHECKED_DRAWS)])
+    attrs = fitting.attributes("calibrate", {"ess": ess, "steps": steps, **recorded(options)})
+    attrs |= {
+        name: json.dumps(dict(zip(labels, getattr(chains, name).tolist())))
+        for name in ("r_hat", "ess")
+    }
+    return xr.Dataset(
+        {
+            label: (("chain", "draw"), values.reshape(-1, walkers).T)
+            for label, values in draws.columns.items()
+        },
+        {"chain": np.arange(walkers), "draw": np.arange(len(chains.scores))},
+        {**attrs, "converged": int(converged)},
+    )
+
+
+def best_fit(
+    model: Model,
+    data: xr.Dataset,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The values with the highest likelihood; the priors only choose the parameters and bound them.
+
+    With ``normal`` observations of a fixed sd this is least squares. The attribute
+    ``log_likelihood`` has the maximum, and the result is usable as ``samples``.
+    """
+    from scipy.optimize import differential_evolution
+
+    fitting = _Fitting(model, data, priors, seed, {"rtol": 1e-9, **options})
+    found = differential_evolution(
+        lambda scores: -fitting(np.atleast_2d(scores.T)),
+        [(-8, 8)] * len(fitting.priors),
+        init=fitting.near_posterior()[: max(64, 8 * len(fitting.priors))],
+        rng=fitting.generator,
+        **{
+            "tol": 0,
+            "atol": 1e-8,
+            "maxiter": 2000,
+            "recombination": 0.9,
+            "polish": False,
+            "vectorized": True,
+            "updating": "deferred",
+        },
+    )
+    if np.ptp(found.population_energies) > 1e-3:
+        warn("the search for the best fit has not converged. Fit fewer parameters.")
+    values = {label: column[0] for label, column in fitting.draws(found.x[None]).columns.items()}
+    for (label, prior), score in zip(fitting.priors.items(), found.x):
+        if abs(score) > 4:
+            warn(
+                f"the best fit of {label}, {values[label]:.6g}, is at the edge of {prior}. Widen it, or doubt the model."
+            )
+    return xr.Dataset(
+        values,
+        attrs=fitting.attributes("best_fit", recorded(options)) | {"log_likelihood": -found.fun},
+    )

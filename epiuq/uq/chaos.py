@@ -1,0 +1,205 @@
+"""Polynomial chaos: a polynomial stand-in for an output, with moments and indices read off it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.engine.streams import read_seed, subseed
+from epiuq.errors import EpiuqError, warn, whole_number
+from epiuq.files.stores import require_memory
+from epiuq.model.draws import priors_of
+from epiuq.model.model import Model
+from epiuq.uq.polynomials import Fit, all_degrees, basis, best_nested_fit, family_for, useful_terms
+from epiuq.uq.response import Response
+from epiuq.uq.sampling import draws_at, random_levels, recorded_priors
+from epiuq.uq.verdicts import Screen
+
+HIGHEST_ORDER, MOST_FULL_TERMS, MOST_ENTRIES = 14, 2000, 10**8
+DEFAULT_N, DEFAULT_REPLICATES = 2048, 4
+POOR_FIT = 0.02
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The size of a fit, settled before any run."""
+
+    n: int
+    order: int
+    sizes: list[int]  # the numbers of terms to choose between; none if the fit is sparse
+
+    @classmethod
+    def of(cls, count: int, n: int | None, order: int | None) -> _Plan:
+        terms = [math.comb(count + each, count) for each in range(HIGHEST_ORDER + 1)]
+        if order is not None and whole_number("order", order) > HIGHEST_ORDER:
+            raise EpiuqError(
+                f"order is limited to {HIGHEST_ORDER}. For so rough an output, use sobol()."
+            )
+        if n is None:
+            full = order is not None and terms[int(order)] <= MOST_FULL_TERMS
+            n = (
+                2 ** math.ceil(math.log2(max(256, 2.2 * terms[int(order or 0)])))
+                if full
+                else DEFAULT_N
+            )
+        n = whole_number("n", n, max(16, count + 2))
+        full_order = max(
+            each for each, size in enumerate(terms) if size <= min(n / 2, MOST_FULL_TERMS)
+        )
+        if order is None and full_order >= 3:
+            plan = cls(n, full_order, terms[1 : full_order + 1])
+        elif order is None:
+            plan = cls(
+                n,
+                max(each for each in (1, 2, 3) if each == 1 or n * terms[each] <= MOST_ENTRIES / 2),
+                [],
+            )
+        else:
+            plan = cls(n, int(order), [terms[int(order)]] if order <= full_order else [])
+        if n * terms[plan.order] > MOST_ENTRIES:
+            raise EpiuqError(
+                f"order {plan.order} in {count} parameters has {terms[plan.order]:,} terms, too many to fit to "
+                f"{n:,} runs. Lower the order or n, or screen the parameters with morris() first."
+            )
+        return plan
+
+
+def _sparse_fit(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Fit]:
+    """Choosing terms flatters the leave-one-out error, so a quarter of the runs judge the fit."""
+    train = 3 * len(values) // 4
+    terms = useful_terms(
+        matrix[:train], values[:train], min(matrix.shape[1], train // 3, MOST_FULL_TERMS)
+    )
+    matrix = matrix[:, terms]
+    sizes = np.unique(np.geomspace(1, len(terms), 12).round().astype(int)).tolist()
+    fits = [best_nested_fit(matrix[:train], values[:train], [size]).coefficients for size in sizes]
+    errors = np.array(
+        [((values[train:] - matrix[train:, : len(c)] @ c) ** 2).mean(axis=0) for c in fits]
+    )
+    best = int((errors / (values.var(axis=0) + 1e-300)).sum(axis=1).argmin())
+    fit = best_nested_fit(matrix, values, [sizes[best]])
+    return terms[: sizes[best]], Fit(fit.coefficients, errors[best], fit.variances)
+
+
+def pce(
+    model: Model,
+    output: Any,
+    *,
+    n: int | None = None,
+    priors: Mapping[str, Any] | None = None,
+    times: Any = None,
+    method: str = "ode",
+    seed: int | None = None,
+    order: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """``mean``, ``sd`` and Sobol indices (``S1``, ``ST``) from a polynomial fitted to ``n`` runs.
+
+    ``error`` is the share of the variance that the polynomial misses on runs it has not seen.
+    Without ``order``, each time gets the order with the least error. With more terms than half
+    the runs, only the useful ones are kept. ``surrogate`` draws from the result.
+    Write ``result["mean"]``: ``result.mean`` is xarray's method.
+    """
+    from scipy.stats import qmc
+
+    response, found = (
+        Response(model, output, times, method, seed, options, DEFAULT_REPLICATES),
+        priors_of(model, priors),
+    )
+    plan, families = _Plan.of(len(found), n, order), [family_for(prior) for prior in found.values()]
+    levels = qmc.Sobol(len(found), rng=subseed(response.seed, 0)).random_base2(
+        math.ceil(math.log2(plan.n))
+    )[: plan.n]
+    draws, screen = draws_at(model, found, levels), Screen(response)
+    response.check(draws)
+    runs = screen(draws)
+    centre = runs.mean(axis=(0, 1))
+    values = np.where(screen.undefined, 0, runs.mean(axis=1) - centre)
+    degrees = all_degrees(len(found), plan.order)
+    matrix = basis(families, degrees, levels)
+    terms, fit = (
+        (slice(None), best_nested_fit(matrix, values, plan.sizes))
+        if plan.sizes
+        else _sparse_fit(matrix, values)
+    )
+    degrees, coefficients = degrees[terms], fit.coefficients
+    # Chance in the runs adds to every squared coefficient and to the error; take it out of both.
+    chance = (
+        runs.var(axis=1, ddof=1).mean(axis=0) if response.replicates > 1 else np.zeros(len(centre))
+    )
+    noise = chance / response.replicates
+    shares = (coefficients**2 - noise * fit.variances)[1:]
+    variance, involved = np.maximum(shares.sum(axis=0), 0), degrees[1:] > 0
+    coefficients[0] += centre
+    with np.errstate(all="ignore"):
+        error = screen.blank(
+            np.maximum(fit.error - noise, 0) / np.maximum(values.var(axis=0) - noise, 1e-300)
+        )
+        first, total = (
+            (terms.T @ shares) / variance
+            for terms in (involved & (involved.sum(axis=1) == 1)[:, None], involved)
+        )
+        extra = (
+            {"noise": response.variable(screen.blank(chance / (chance + variance)))}
+            if response.replicates > 1
+            else {}
+        )
+    attrs = (
+        screen.report()
+        | recorded_priors(found)
+        | {"order": plan.order, "terms": len(degrees), "n": plan.n}
+    )
+    if (
+        poor := error > POOR_FIT + 3 * noise / np.maximum(variance, 1e-300) / math.sqrt(plan.n)
+    ).any():
+        warn(
+            f"the polynomial is a poor surrogate for {response.describe(poor)}: it misses up to "
+            f"{min(error[poor].max(), 1):.0%} of the variance. Raise n or the order, or use sobol()."
+        )
+    variables = {
+        "mean": response.variable(coefficients[0]),
+        "sd": response.variable(np.sqrt(variance) + 0 * centre),
+        "S1": response.variable(screen.blank(first), "parameter"),
+        "ST": response.variable(screen.blank(total), "parameter"),
+        "error": response.variable(error),
+        "order": response.variable(
+            (degrees.sum(axis=1)[:, None] * (coefficients != 0)).max(axis=0)
+        ),
+        "coefficients": response.variable(coefficients, "term"),
+        "degree": (("term", "parameter"), degrees),
+    }
+    coords = {"parameter": list(found), "family": ("parameter", families)}
+    return response.dataset(
+        "pce", variables | extra, coords, {"n": n, "order": order}
+    ).assign_attrs(attrs)
+
+
+def surrogate(fit: xr.Dataset, n: int = 10_000, *, seed: int | None = None) -> xr.DataArray:
+    """``n`` cheap draws of an output, from the polynomial that ``pce`` fitted; ``bands`` takes them."""
+    if not isinstance(fit, xr.Dataset) or "coefficients" not in fit:
+        raise EpiuqError("surrogate takes the result of pce().")
+    if (fit["error"] > POOR_FIT).any():
+        warn(
+            f"the polynomial misses up to {min(float(fit['error'].max()), 1):.0%} of the variance, and so will its draws."
+        )
+    coefficients, seed = fit["coefficients"].transpose("term", ...), read_seed(seed)
+    levels = random_levels(seed, whole_number("n", n), fit.sizes["parameter"])
+    require_memory(16 * n * coefficients[0].size, "Ask for fewer draws.")
+    families, degrees = fit["family"].values.tolist(), fit["degree"].values
+    parts = np.array_split(levels, 1 + n * len(degrees) // 2**23)
+    values = np.concatenate(
+        [np.tensordot(basis(families, degrees, part), coefficients.values, 1) for part in parts]
+    )
+    return xr.DataArray(
+        values,
+        {"sample": np.arange(n), **coefficients.coords},
+        ("sample", *coefficients.dims[1:]),
+        name="value",
+        attrs=results.derived(fit, "surrogate", {"n": n, "seed": seed}),
+    )

@@ -1,0 +1,217 @@
+"""Questions put to finished ensembles: peaks, cases averted, sources of spread, and pooling."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.errors import EpiuqError, between, is_number, one_of, shorten, warn
+from epiuq.uq.bands import ENSEMBLE_DIMS, bands
+
+SOURCES = ("parameters", "chance", "reporting")
+
+
+def series(runs: Any, output: str | None) -> xr.DataArray:
+    """One variable of an ensemble over time, with the ensemble's attributes."""
+    if isinstance(runs, xr.Dataset):
+        name = next(iter(runs.data_vars)) if output is None and len(runs.data_vars) == 1 else output
+        runs = runs[one_of("output", name, map(str, runs.data_vars))].assign_attrs(runs.attrs)
+    if not isinstance(runs, xr.DataArray) or "time" not in runs.dims:
+        raise EpiuqError(
+            f"expected a result over time, from simulate() or forecast(); got {shorten(runs)}."
+        )
+    return runs
+
+
+def _ensemble_dims(runs: xr.DataArray | xr.Dataset) -> list[str]:
+    return [dim for dim in ENSEMBLE_DIMS if dim in runs.dims]
+
+
+def _without_empty_period(curves: xr.DataArray) -> xr.DataArray:
+    return curves.isel(time=slice(1, None)) if curves.isel(time=0).isnull().all() else curves
+
+
+def peaks(runs: xr.Dataset | xr.DataArray, output: str | None = None) -> xr.Dataset:
+    """The ``size`` and ``timing`` of each trajectory's highest value; ``bands`` takes them.
+
+    The peak of a band is not the band of the peaks: curves that peak apart flatten each other.
+    """
+    curves = _without_empty_period(series(runs, output))
+    size = curves.max("time", skipna=False)
+    timing = curves.idxmax("time").where(size.notnull())
+    if (rising := float((timing == curves["time"].values[-1]).mean())) > 0.025:
+        warn(
+            f"{rising:.0%} of the runs are highest at the last time, so their peaks are later and higher. Run for longer."
+        )
+    return xr.Dataset(
+        {"size": size, "timing": timing},
+        attrs=results.derived(curves, "peaks", {"output": curves.name}),
+    )
+
+
+def averted(
+    baseline: xr.Dataset,
+    intervention: xr.Dataset,
+    output: str = "incidence",
+    *,
+    level: float = 0.95,
+) -> xr.Dataset:
+    """How many fewer events of ``output`` there are in all, from runs paired by seed and sample.
+
+    ``averted`` and ``share`` (of the baseline's total) are over ``bound``. ``mean`` has the
+    half-width ``mean_conf``, which is the error of having only so many pairs.
+    """
+    before, after = (
+        _without_empty_period(series(runs, output)) for runs in (baseline, intervention)
+    )
+    if before.sizes != after.sizes or not all(
+        before[k].equals(after[k]) for k in before.coords if k in after.coords
+    ):
+        raise EpiuqError(
+            "the two results differ in their times, samples or replicates. Run both with the same."
+        )
+    is_random = "replicate" in before.dims or "column" in before.attrs
+    if is_random and before.attrs.get("seed") != after.attrs.get("seed"):
+        raise EpiuqError(
+            "the two results have different seeds, so their runs are not pairs. Give both one seed."
+        )
+    total = before.sum("time", skipna=False)
+    saved = total - after.sum("time", skipna=False)
+    pairs = xr.Dataset({"averted": saved, "share": (saved / total).where(saved != 0, 0)})
+    pairs = pairs if _ensemble_dims(pairs) else pairs.expand_dims("sample")
+    summary = bands(pairs, between("level", level, 0, 1)).squeeze("level")
+    dims = _ensemble_dims(pairs)
+    units = (
+        pairs["averted"].mean(dims[1:], skipna=False)
+        if pairs.sizes[dims[0]] > 1
+        else pairs["averted"].squeeze(dims[0])
+    )
+    over, count = (
+        _ensemble_dims(units),
+        math.prod(units.sizes[dim] for dim in _ensemble_dims(units)),
+    )
+    summary["mean"] = pairs["averted"].mean(dims, skipna=False)
+    spread_of_units = (
+        units.std(over, ddof=1, skipna=False) if count > 1 else summary["mean"] * np.nan
+    )
+    summary["mean_conf"] = (
+        NormalDist().inv_cdf((1 + level) / 2) * spread_of_units / math.sqrt(count)
+    )
+    summary.attrs = results.derived(after, "averted", {"output": output}) | {
+        "baseline": before.attrs.get("model", "")
+    }
+    return summary
+
+
+def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
+    """The ``share`` of the variance, and its ``sd``, from each ``source``: parameters, chance, reporting."""
+    curves = series(runs, output)
+    expected = runs.get(f"expected {output}", curves)
+    dims, repeats = _ensemble_dims(curves), curves.sizes.get("replicate", 1)
+    is_random = json.loads(runs.attrs.get("options", "{}")).get("method", "ode") != "ode"
+    if not dims or (is_random and repeats < 2):
+        raise EpiuqError(
+            "spread needs an ensemble, and a stochastic one needs replicates of at least 2."
+        )
+    reporting = ((curves - expected) ** 2).mean(dims, skipna=False)
+    chance = (
+        expected.var("replicate", ddof=1, skipna=False).mean(dims[:-1], skipna=False)
+        if repeats > 1
+        else 0 * reporting
+    )
+    parameters = 0 * reporting
+    if curves.sizes.get("sample", 1) > 1:
+        means = expected.mean(dims[1:], skipna=False)
+        parameters = (means.var("sample", ddof=1, skipna=False) - chance / repeats).clip(0)
+    variances = xr.concat([parameters, chance, reporting], "source").assign_coords(
+        source=list(SOURCES)
+    )
+    variables = {"share": variances / variances.sum("source", skipna=False), "sd": variances**0.5}
+    return xr.Dataset(variables, attrs=results.derived(runs, "spread", {"output": output}))
+
+
+def _as_samples(runs: xr.Dataset, names: Sequence[Any], count: int) -> xr.Dataset:
+    """``count`` of the trajectories, spread over the ensemble, along one dimension."""
+    dims = _ensemble_dims(runs)
+    runs = runs[names].drop_vars(
+        [name for name, coord in runs[names].coords.items() if set(dims) & set(coord.dims)]
+    )
+    shape = [runs.sizes[dim] for dim in dims]
+    picks = np.unravel_index(
+        np.resize(np.random.default_rng(0).permutation(math.prod(shape)), count), shape
+    )
+    return runs.isel({dim: xr.Variable("member ", at) for dim, at in zip(dims, picks)}).rename(
+        {"member ": "sample"}
+    )
+
+
+def pool(
+    forecasts: Mapping[str, xr.Dataset] | Sequence[xr.Dataset], weights: Any = None
+) -> xr.Dataset:
+    """A mixture of several forecasts: whole trajectories from each, in proportion to its weight.
+
+    It has the variables that they share. The coordinate ``member`` says where each came from.
+    """
+    named = (
+        dict(forecasts)
+        if isinstance(forecasts, Mapping)
+        else {str(k): each for k, each in enumerate(forecasts)}
+    )
+    if not named or not all(
+        isinstance(each, xr.Dataset) and _ensemble_dims(each) and "time" in each.dims
+        for each in named.values()
+    ):
+        raise EpiuqError("pool takes a dict or a list of ensembles from forecast() or simulate().")
+    weights = (
+        [1] * len(named)
+        if weights is None
+        else [weights.get(k) for k in named]
+        if isinstance(weights, Mapping)
+        else list(weights)
+    )
+    if (
+        len(weights) != len(named)
+        or not all(is_number(w) and 0 <= w < math.inf for w in weights)
+        or not sum(weights)
+    ):
+        raise EpiuqError("weights needs a number, zero or more, for each forecast.")
+    first, shares = next(iter(named.values())), np.divide(weights, sum(weights))
+    names = [
+        name for name in first.data_vars if all(name in each.data_vars for each in named.values())
+    ]
+    if not names:
+        raise EpiuqError(
+            "the forecasts have no variable in common. Give their observations the same name."
+        )
+    total = sum(
+        math.prod(each.sizes[dim] for dim in _ensemble_dims(each)) for each in named.values()
+    )
+    counts = np.diff(np.round(np.append(0, np.cumsum(shares)) * total)).astype(int)
+    try:
+        parts = [_as_samples(each, names, count) for each, count in zip(named.values(), counts)]
+        pooled = xr.concat(
+            parts,
+            "sample",
+            join="exact",
+            coords="minimal",
+            compat="equals",
+            combine_attrs="drop_conflicts",
+        )
+    except ValueError as error:
+        raise EpiuqError(
+            f"the forecasts differ in their times or labels ({shorten(error)}). Run all with the same."
+        ) from None
+    pooled.attrs = results.attributes(None, "pool", {"weights": dict(zip(named, shares.tolist()))})
+    pooled.attrs["members"] = json.dumps(
+        {name: each.attrs for name, each in named.items()}, default=str
+    )
+    return pooled.assign_coords(
+        sample=np.arange(total), member=("sample", np.repeat(list(named), counts))
+    )

@@ -1,0 +1,89 @@
+"""Normalised local sensitivity indices, by central differences."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq.errors import EpiuqError, listing, warn
+from epiuq.model.draws import Draws
+from epiuq.model.model import Model, require_model
+from epiuq.uq.response import Response
+
+_STEP, _RTOL = 1e-4, 1e-11
+
+
+def elasticities(
+    model: Model,
+    output: Any = "R0",
+    *,
+    parameters: Sequence[str] | None = None,
+    times: Any = None,
+    **options: Any,
+) -> xr.DataArray:
+    """(p / y) dy/dp at the model's values: the percentage change in the output for 1% in each parameter.
+
+    It is NaN where the output is zero. ``parameters`` picks some; by default, all.
+    """
+    values = require_model(model)._values
+    names = (
+        [parameters]
+        if isinstance(parameters, str)
+        else model.parameters
+        if parameters is None
+        else parameters
+    )
+    labels = [values.label(name) for name in names]
+    if not labels or "method" in options:
+        raise EpiuqError(
+            "elasticities needs parameters to vary, and takes no method: it uses the ODE."
+        )
+    response = Response(model, output, times, "ode", 0, {"rtol": _RTOL, **options})
+    centre = response(Draws(model, ids=np.zeros(1, int)))[0, 0]
+    if response.failure:
+        raise EpiuqError(response.failure)
+    slopes = {}
+    for group in _independent_groups(model, labels):
+        # Two steps to each side, so that one side alone serves at the edge of a parameter's range.
+        factors = 1 + _STEP * np.kron(np.eye(len(group)), [-2, -1, 1, 2])
+        draws = Draws(model).varied(
+            {label: values.point[values.row[label]] * row for label, row in zip(group, factors)}
+        )
+        found = response(draws)[:, 0]
+        found[~values.valid(draws.table()).all(axis=0)] = np.nan
+        far_down, down, up, far_up = found.reshape(len(group), 4, -1).transpose(1, 0, 2) - centre
+        one_sided = np.where(np.isnan(up + far_up), far_down - 4 * down, 4 * up - far_up)
+        slopes |= dict(
+            zip(group, np.where(np.isnan(up - down), one_sided, up - down) / (2 * _STEP))
+        )
+    with np.errstate(all="ignore"):
+        indices = np.array([slopes[label] for label in labels]) / np.where(
+            centre == 0, np.nan, centre
+        )
+    broken = np.isnan(indices[:, np.isfinite(centre) & (centre != 0)]).any(axis=1)
+    if broken.any():
+        names = [label for label, is_broken in zip(labels, broken) if is_broken]
+        warn(
+            f"the output is undefined on both sides of the value of {listing(names)}; those are NaN. {response.failure}"
+        )
+    dataset = response.dataset(
+        "elasticities",
+        {"elasticity": response.variable(indices, "parameter")},
+        {"parameter": labels},
+        {},
+    )
+    return dataset["elasticity"].assign_attrs(
+        {key: value for key, value in dataset.attrs.items() if key != "seed"}
+    )
+
+
+def _independent_groups(model: Model, labels: list[str]) -> list[list[str]]:
+    """Parameters that can be varied in one batch. A computed one, if held, would stop following."""
+    computed = [label for label in labels if model._values.is_computed(label)]
+    plain = [label for label in labels if not model._values.is_computed(label)]
+    return [plain[first : first + 256] for first in range(0, len(plain), 256)] + [
+        [label] for label in computed
+    ]

@@ -1,0 +1,216 @@
+"""Forecasts: each draw is carried on from its fitted state, and then observed with noise."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.ode import ode
+from epiuq.engine.dynamics import input_rows, inputs_of, was_true
+from epiuq.engine.ensemble import ONE_RUN, Ensemble, Settings, Starts
+from epiuq.engine.streams import mix, open_streams, read_seed, subseed, uniforms
+from epiuq.errors import EpiuqError, listing, warn
+from epiuq.files.source import Source
+from epiuq.model.draws import Draws
+from epiuq.model.model import Model, require_model, restore
+from epiuq.model.outputs import Observation, read_outputs, refuse_analyses
+from epiuq.simulation import Simulation
+from epiuq.stochastic.methods import read_replicates, recorded, require_persons, settings_for
+from epiuq.uq.likelihood import is_counted
+from epiuq.uq.observation import FAMILIES
+from epiuq.uq.sampling import sample
+
+DEFAULT_RUNS = 1000
+
+
+def _fitted_model(model: Model, samples: Any) -> Model:
+    """The model that a posterior was fitted with, if it has the same compartments; else ``model``."""
+    attrs = getattr(samples, "attrs", {})
+    if "origin" not in attrs or "model" not in attrs or attrs["model"] == model._json:
+        return model
+    keys = json.loads(attrs["model"])
+    keys.pop("priors", None)
+    fitted = restore(keys, keys.pop("scenario", None), Source())
+    return fitted if fitted._network.states == model._network.states else model
+
+
+def _carried_on(draws: Draws, fitted: Model, origin: float) -> Starts:
+    """Starts at the origin: the fitted model's state there, with the forecast model's values."""
+    model, history = draws.model, fitted._network
+    past = replace(
+        draws,
+        model=fitted,
+        columns={k: v for k, v in draws.columns.items() if k in fitted._values.row},
+    )
+    starts = Starts.of(past, history)
+    then = (
+        Ensemble(history, Settings(ode()), starts, np.array([origin]))
+        .run((), inputs_of(history))
+        .finals
+    )
+    was, rows = input_rows(history), input_rows(model._network)
+    set_by_events = [
+        n
+        for n in model._network.parameters
+        if any(n in event.assignments for event in history.events)
+    ]
+    initial = starts.table(slice(None))
+    fresh = Starts.of(draws, model._network)
+    table = fresh.table(slice(None))
+    for node in set_by_events:
+        value, changed = then[was[node]], then[was[node]] != initial[was[node]]
+        if model.scenario != fitted.scenario:  # the new scenario acts on what the event has left
+            value = model._values.table({**draws.columns, node.value: value}, len(draws))[
+                model._values.row[node.value]
+            ]
+        table[rows[node], changed] = value[changed]
+    table[0] = origin
+    for state in model._network.states:
+        table[rows[state]] = then[was[state]]
+    seen = {
+        (event.label, event.condition): then[was[row]]
+        for event, row in zip(history.events, was_true(history))
+    }
+    for event, row in zip(model._network.events, was_true(model._network)):
+        table[rows[row]] = seen.get((event.label, event.condition), table[rows[row]])
+    return Starts.from_table(table, fresh)
+
+
+def _observed(
+    simulation: Simulation, observation: Observation, position: int, arguments: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reported values and their means, as (run, time). A run's noise has a stream of its own."""
+    family, times = FAMILIES[observation.family], simulation.timeline.times
+    known = ~np.isnan(arguments).any(axis=0)
+    if (invalid := known & ~family.valid(*arguments)).any():
+        run, at = np.argwhere(invalid)[0]
+        given = listing(f"{each[run, at]:.4g}" for each in arguments)
+        raise EpiuqError(
+            f"observation '{observation.name}' is {observation.family}({given}) at t = {times[at]:g}, but needs {family.rule}."
+        )
+    samples = ONE_RUN if simulation.draws.ids is None else simulation.draws.ids
+    replicates = ONE_RUN if simulation.replicates is None else simulation.replicates
+    streams = open_streams(
+        subseed(simulation.seed, 1, position),
+        np.repeat(samples, len(replicates)),
+        np.tile(replicates, len(samples)),
+    )
+    values = np.full(known.shape, np.nan)
+    levels = [uniforms(streams, mix(times.view(np.uint64)) + np.uint64(k))[known] for k in (0, 1)]
+    values[known] = family.draw(levels, *(each[known] for each in arguments))
+    return values, np.where(known, family.mean(*arguments), np.nan)
+
+
+def _with_observations(simulation: Simulation) -> xr.Dataset:
+    observations = simulation.draws.model._observations
+    hidden = [
+        replace(argument, name=f"{each.name} {k}")
+        for each in observations
+        for k, argument in enumerate(each.arguments)
+    ]
+    runs = replace(
+        simulation, outputs=[*simulation.outputs, *(replace(each, coords={}) for each in hidden)]
+    ).dataset()
+    for position, each in enumerate(observations):
+        arguments = [runs[f"{each.name} {k}"].variable for k in range(len(each.arguments))]
+        flat = [argument.values.reshape(-1, argument.shape[-1]) for argument in arguments]
+        about = {"column": each.column, "counts_events": int(is_counted(each))}
+        for name, values in zip(
+            (each.name, f"expected {each.name}"), _observed(simulation, each, position, flat)
+        ):
+            runs[name] = (
+                arguments[0].dims,
+                values.reshape(arguments[0].shape),
+                about if name == each.name else {},
+            )
+    return runs.drop_vars([each.name for each in hidden])
+
+
+def forecast(
+    model: Model,
+    times: Any = None,
+    *,
+    samples: Any = None,
+    origin: Any = None,
+    method: str = "ode",
+    seed: int | None = None,
+    replicates: int | Sequence[int] | None = None,
+    outputs: Any = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Trajectories from ``origin`` on, with each observation as it would be reported.
+
+    samples: a posterior, or any draws; by default 1,000 from the priors.
+    origin: by default the last time of the data behind a posterior, else the model's start.
+
+    Up to the origin each draw follows the ODE of the model that was fitted. From there ``model``,
+    with its scenario, takes over under ``method``. An observation ``cases`` comes with
+    ``expected cases``, its mean before reporting noise.
+    """
+    fitted, seed = _fitted_model(require_model(model), samples), read_seed(seed)
+    if fitted._calendar.start_date and not model._calendar.start_date:
+        model = model.replace(start_date=fitted._calendar.start_date)
+    opens = (
+        getattr(samples, "attrs", {}).get("origin", model.start)
+        if origin is None
+        else model._calendar.time_of(origin)
+    )
+    if not opens >= fitted.start:
+        raise EpiuqError(f"origin, t = {opens:g}, is before the model's start.")
+    if fitted is not model and (fitted._calendar.start_date, fitted.start) != (
+        model._calendar.start_date,
+        model.start,
+    ):
+        raise EpiuqError(
+            "the posterior was fitted with another start or start_date. Use the same, or fit again."
+        )
+    draws = Draws.read(
+        model,
+        sample(model, DEFAULT_RUNS, seed=seed) if samples is None and model.priors else samples,
+    )
+    settings = settings_for(method, options)
+    if replicates is None and (settings.solver.random or (not draws.dims and model._observations)):
+        replicates = 1 if draws.dims else DEFAULT_RUNS
+    observed = {each.name for each in model._observations}
+    if isinstance(outputs, str | list | tuple):
+        outputs = [
+            name
+            for name in ([outputs] if isinstance(outputs, str) else outputs)
+            if name not in observed
+        ]
+    chosen = (
+        [refuse_analyses(each) for each in read_outputs(model._structure, outputs)]
+        if outputs != []
+        else []
+    )
+    require_persons(draws, settings.solver, typed=opens == model.start)
+    if (
+        opens > model.start
+        and model.scenario != fitted.scenario
+        and model.compartments != fitted.compartments
+    ):
+        warn(
+            f"scenario '{model.scenario}' changes the initial state, which is in the past at the origin. Use an event."
+        )
+    if times is None:
+        times = model.times[model.times > opens]
+    simulation = Simulation(
+        draws,
+        model._timeline(times, float(opens)),
+        chosen,
+        settings,
+        None if replicates is None else read_replicates(replicates),
+        seed,
+        _carried_on(draws, fitted, opens) if opens > model.start else None,
+    )
+    attrs = results.attributes(
+        model, "forecast", {"method": method, "outputs": outputs, **recorded(options)}, seed
+    )
+    history = {} if fitted is model else {"fitted_model": fitted._json}
+    return _with_observations(simulation).assign_attrs(attrs, origin=float(opens), **history)

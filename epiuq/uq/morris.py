@@ -1,0 +1,125 @@
+"""Morris's elementary effects, on SALib's design: a cheap screen of many parameters."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq.engine.streams import subseed
+from epiuq.errors import EpiuqError, between, warn, whole_number
+from epiuq.files.stores import require_memory
+from epiuq.model.draws import priors_of
+from epiuq.model.model import Model
+from epiuq.uq.response import Response
+from epiuq.uq.sampling import draws_at, recorded_priors
+from epiuq.uq.verdicts import Screen
+
+DEFAULT_REPLICATES = 32
+TRIMMED_TAIL = 0.01  # the grid includes the ends of each prior, and these must be finite
+
+
+def morris(
+    model: Model,
+    output: Any,
+    *,
+    n: int = 128,
+    priors: Mapping[str, Any] | None = None,
+    times: Any = None,
+    method: str = "ode",
+    seed: int | None = None,
+    grid: int = 4,
+    level: float = 0.95,
+    **options: Any,
+) -> xr.Dataset:
+    """``mu``, ``mu_star`` (with half-width ``mu_star_conf``) and ``sigma`` of the elementary effects.
+
+    An effect is the change in the output across a parameter's whole prior, estimated along each of
+    ``n`` trajectories on a ``grid`` of that many levels. An unbounded prior loses 1% at each end.
+    Pass the result to ``influential`` for the priors that are worth a Sobol study.
+    """
+    from SALib.sample import morris as design
+    from scipy.stats import t as student
+
+    response, found = (
+        Response(model, output, times, method, seed, options, DEFAULT_REPLICATES),
+        priors_of(model, priors),
+    )
+    n, count = whole_number("n", n, 2), len(found)
+    if whole_number("grid", grid, 2) % 2:
+        raise EpiuqError(f"grid needs an even number of levels; got {grid}.")
+    require_memory(
+        8
+        * n
+        * (count + 1)
+        * (3 * count + 2 * response.replicates * math.prod(response.sizes.values())),
+        "Use a smaller n, or fewer times.",
+    )
+    problem = {"num_vars": count, "names": list(found), "bounds": [[0, 1]] * count}
+    levels = design.sample(problem, n, num_levels=grid, seed=subseed(response.seed, 0))
+    tails = np.array([0 if prior.bounded else TRIMMED_TAIL for prior in found.values()])
+    draws, screen = draws_at(model, found, tails + levels * (1 - 2 * tails)), Screen(response)
+    response.check(draws)
+    values = screen(draws, np.arange(len(draws)) // (count + 1)).reshape(
+        n, count + 1, response.replicates, -1
+    )
+    moves = np.diff(levels.reshape(n, count + 1, count), axis=1)
+    each, step = np.arange(n)[:, None], np.abs(moves).argmax(axis=1)
+    by_replicate = np.diff(values, axis=1)[each, step] / moves.sum(axis=1)[..., None, None]
+    effects = by_replicate.mean(axis=2)
+    quantile = student.ppf((1 + between("level", level, 0, 1)) / 2, n - 1)
+    measures = {
+        "mu": effects.mean(axis=0),
+        "mu_star": np.abs(effects).mean(axis=0),
+        "mu_star_conf": quantile * np.abs(effects).std(axis=0, ddof=1) / math.sqrt(n),
+        "sigma": effects.std(axis=0, ddof=1),
+    }
+    attrs, largest = screen.report(), screen.blank(measures["mu_star"].max(axis=0))
+    if (vague := measures["mu_star_conf"].max(axis=0) > 0.5 * largest).any():
+        warn(
+            f"the Morris effects on {response.describe(vague)} have not converged at n = {n}. Raise n."
+        )
+    if response.is_random:
+        noise = by_replicate.std(axis=2).mean(axis=0).max(axis=0) / math.sqrt(
+            max(response.replicates - 1, 1)
+        )
+        if (noisy := (noise > 0.2 * largest) | (response.replicates == 1)).any():
+            warn(
+                f"chance inflates mu_star for {response.describe(noisy)}. Raise replicates, or use sobol()."
+            )
+    variables = {
+        name: response.variable(screen.blank(values), "parameter")
+        for name, values in measures.items()
+    }
+    dataset = response.dataset(
+        "morris", variables, {"parameter": list(found)}, {"n": n, "grid": grid}
+    )
+    return dataset.assign_attrs(attrs | recorded_priors(found), level=level)
+
+
+def influential(screening: xr.Dataset, share: float = 0.05) -> dict[str, Any]:
+    """The priors of the parameters whose ``mu_star`` may reach ``share`` of the largest, anywhere.
+
+    Give them to ``sobol`` as ``priors``; the other parameters then keep the model's values.
+    """
+    if not isinstance(screening, xr.Dataset) or "mu_star" not in screening:
+        raise EpiuqError("influential takes the result of morris().")
+    reach = (screening["mu_star"] + screening["mu_star_conf"]) / screening["mu_star"].max(
+        "parameter"
+    )
+    highest = (
+        reach.fillna(0)
+        .transpose("parameter", ...)
+        .values.reshape(screening.sizes["parameter"], -1)
+        .max(axis=1)
+    )
+    priors, labels = json.loads(screening.attrs["priors"]), screening["parameter"].values.tolist()
+    return {
+        labels[at]: priors[labels[at]]
+        for at in np.argsort(-highest)
+        if highest[at] >= between("share", share, 0, 1)
+    }

@@ -1,0 +1,98 @@
+"""The distributions of reported data, given what the model says happened."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+
+@dataclass(frozen=True)
+class Family:
+    """Each function takes the distribution's arguments last, as arrays that broadcast."""
+
+    rule: str
+    valid: Callable[..., Any]
+    mean: Callable[..., Any]
+    log_density: Callable[..., Any]
+    draw: Callable[..., Any]  # from a pair of uniform numbers, by inversion
+    counts: bool = True
+
+
+def _log_choose(n: Any, k: Any) -> Any:
+    return -special.betaln(n - k + 1, k + 1) - np.log(n + 1)
+
+
+def _log_negbin(y: Any, mean: Any, k: Any) -> Any:
+    ways = -special.betaln(k, y + 1) - np.log(k + y)
+    return ways - k * np.log1p(mean / k) + special.xlogy(y, mean / (mean + k))
+
+
+def _log_binomial(y: Any, n: Any, p: Any) -> Any:
+    n = np.where(np.abs(n - y) < 1e-6, y, n)  # the ODE gives a whole total only to round-off
+    density = _log_choose(n, y) + special.xlogy(y, p) + special.xlog1py(n - y, -p)
+    return np.where(y <= n, density, -np.inf)
+
+
+def _log_normal(y: Any, mean: Any, sd: Any) -> Any:
+    return -0.5 * ((y - mean) / sd) ** 2 - np.log(sd) - 0.5 * np.log(2 * np.pi)
+
+
+def _poisson_quantile(u: Any, mean: Any) -> Any:
+    """SciPy's is slow, and NaN for a large mean; so correct a normal guess against the exact sums."""
+    u, mean = (np.array(each, float) for each in np.broadcast_arrays(u, mean))
+    z = special.ndtri(u)
+    k = np.maximum(np.floor(mean + z * np.sqrt(mean) + np.minimum(mean, 1) * (z * z + 2) / 6), 0)
+    for step, is_off in (
+        (1, lambda at: special.pdtrc(k[at], mean[at]) > 1 - u[at]),
+        (-1, lambda at: (k[at] > 0) & (special.pdtr(k[at] - 1, mean[at]) >= u[at])),
+    ):
+        off = mean < 1e6  # beyond this the guess is the more exact of the two
+        while off.any():
+            off[off] = is_off(off)
+            k[off] += step
+    return k
+
+
+FAMILIES = {
+    "poisson": Family(
+        "mean >= 0",
+        lambda mean: mean >= 0,
+        lambda mean: mean,
+        lambda y, mean: special.xlogy(y, mean) - mean - special.gammaln(y + 1),
+        lambda u, mean: _poisson_quantile(u[0], mean),
+    ),
+    "negbin": Family(
+        "mean >= 0 and k > 0",
+        lambda mean, k: (mean >= 0) & (k > 0),
+        lambda mean, k: mean,
+        _log_negbin,
+        lambda u, mean, k: _poisson_quantile(u[0], mean * special.gammaincinv(k, u[1]) / k),
+    ),
+    "binomial": Family(
+        "n >= 0 and 0 <= p <= 1",
+        lambda n, p: (n >= 0) & (p >= 0) & (p <= 1),
+        lambda n, p: n * p,
+        _log_binomial,
+        lambda u, n, p: stats.binom.ppf(u[0], np.round(n), p),
+    ),
+    "normal": Family(
+        "sd > 0",
+        lambda mean, sd: sd > 0,
+        lambda mean, sd: mean,
+        _log_normal,
+        lambda u, mean, sd: mean + sd * special.ndtri(u[0]),
+        counts=False,
+    ),
+    "lognormal": Family(
+        "median >= 0 and sigma > 0",
+        lambda median, sigma: (median >= 0) & (sigma > 0),
+        lambda median, sigma: median * np.exp(sigma**2 / 2),
+        lambda y, median, sigma: _log_normal(np.log(y), np.log(median), sigma) - np.log(y),
+        lambda u, median, sigma: median * np.exp(sigma * special.ndtri(u[0])),
+        counts=False,
+    ),
+}

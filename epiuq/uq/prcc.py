@@ -1,0 +1,104 @@
+"""Partial rank correlation on a Latin hypercube (Marino et al. 2008)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq.engine.streams import subseed
+from epiuq.errors import between, listing, warn, whole_number
+from epiuq.model.draws import priors_of
+from epiuq.model.model import Model
+from epiuq.uq.response import Response
+from epiuq.uq.sampling import draws_at, recorded_priors
+from epiuq.uq.verdicts import Screen
+
+DEFAULT_REPLICATES = 8
+_BINS, _CLEAR_CHANGE = 8, 4.5  # standard errors
+_RANK_INFLATION = 1.06  # of the variance of Fisher's z (Fieller, Hartley and Pearson 1957)
+
+
+def _is_monotone(ranks: np.ndarray, partial: np.ndarray) -> np.ndarray:
+    """False for a cell whose partial residuals clearly rise and clearly fall along ``ranks``."""
+    bins = np.array_split(partial[np.argsort(ranks)], _BINS)
+    means = np.array([each.mean(axis=0) for each in bins])
+    error = np.sqrt(2 * np.mean([each.var(axis=0) for each in bins], axis=0) / len(bins[-1]))
+    rise = (means - np.minimum.accumulate(means)).max(axis=0)
+    fall = (np.maximum.accumulate(means) - means).max(axis=0)
+    return ~(np.minimum(rise, fall) > np.maximum(_CLEAR_CHANGE * error, 0.02 * len(ranks)))
+
+
+def prcc(
+    model: Model,
+    output: Any,
+    *,
+    n: int = 2000,
+    priors: Mapping[str, Any] | None = None,
+    times: Any = None,
+    method: str = "ode",
+    seed: int | None = None,
+    level: float = 0.95,
+    **options: Any,
+) -> xr.Dataset:
+    """``prcc`` with its interval (``lower``, ``upper``) and ``p_value``, from ``n`` draws.
+
+    It measures only monotone effects: ``monotone`` is false, with a warning, where the output
+    both rises and falls with a parameter. A stochastic output is averaged over ``replicates``.
+    """
+    from scipy import stats
+
+    response, found = (
+        Response(model, output, times, method, seed, options, DEFAULT_REPLICATES),
+        priors_of(model, priors),
+    )
+    n = whole_number("n", n, max(4 * _BINS, len(found) + 10))
+    levels = stats.qmc.LatinHypercube(len(found), rng=subseed(response.seed, 0)).random(n)
+    draws, screen = draws_at(model, found, levels), Screen(response)
+    response.check(draws)
+    y = stats.rankdata(np.nan_to_num(screen(draws).mean(axis=1)), axis=0) - (n + 1) / 2
+    x = stats.rankdata(np.transpose(list(draws.columns.values())), axis=0) - (n + 1) / 2
+    inverse = np.linalg.pinv(x.T @ x)
+    slopes = inverse @ (x.T @ y)
+    residuals = y - x @ slopes
+    unexplained, freedom = (residuals**2).sum(axis=0), n - len(found) - 1
+    with np.errstate(all="ignore"):
+        # Where one parameter fixes the ranks, the others have nothing left to explain.
+        slopes = np.where(np.abs(slopes) < 1e-10, 0, slopes)
+        r = slopes / np.sqrt(slopes**2 + np.maximum(unexplained, 1e-9) * np.diag(inverse)[:, None])
+        z, statistic = np.arctanh(r), r * np.sqrt(freedom / (1 - r * r))
+    margin = stats.norm.ppf((1 + between("level", level, 0, 1)) / 2) * math.sqrt(
+        _RANK_INFLATION / (freedom - 1)
+    )
+    measures = {
+        "prcc": r,
+        "lower": np.tanh(z - margin),
+        "upper": np.tanh(z + margin),
+        "p_value": 2 * stats.t.sf(np.abs(statistic), freedom),
+    }
+    monotone = (
+        np.array(
+            [_is_monotone(x[:, k], residuals + x[:, [k]] * slopes[k]) for k in range(len(found))]
+        )
+        | screen.undefined
+    )
+    attrs = screen.report()
+    if not monotone.all():
+        names = [label for label, each in zip(found, monotone) if not each.all()]
+        warn(
+            f"{response.describe(~monotone.all(axis=0))} is not monotone in {listing(names)}, so PRCC understates the effect. Use sobol()."
+        )
+    elif (poor := ~screen.undefined & (unexplained > 0.6 * (y**2).sum(axis=0))).any():
+        warn(
+            f"monotone effects explain little of {response.describe(poor)}; the rest is interaction or chance. Use sobol()."
+        )
+    variables = {
+        name: response.variable(screen.blank(values), "parameter")
+        for name, values in measures.items()
+    }
+    variables["monotone"] = response.variable(monotone, "parameter")
+    dataset = response.dataset("prcc", variables, {"parameter": list(found)}, {"n": n})
+    return dataset.assign_attrs(attrs | recorded_priors(found), level=level)

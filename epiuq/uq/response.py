@@ -1,0 +1,259 @@
+"""An output as a function of the draws: the one thing that every sensitivity method samples."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.deterministic.endemic import endemic_values
+from epiuq.deterministic.linearisation import Linearisation
+from epiuq.deterministic.reproduction import r0_values
+from epiuq.deterministic.resolution import RTOL
+from epiuq.deterministic.thresholds import threshold_values
+from epiuq.engine.streams import read_seed
+from epiuq.errors import EpiuqError, located, shorten, warn, whole_number
+from epiuq.model import graph
+from epiuq.model.draws import Draws
+from epiuq.model.graph import DERIVED, STATE, TALLY, TIME, Node
+from epiuq.model.model import Model, require_model
+from epiuq.model.outputs import Output, read_output, read_outputs
+from epiuq.model.priors import CORRELATED
+from epiuq.simulation import PART_BYTES, Simulation
+from epiuq.stochastic.branching import extinction_values
+from epiuq.stochastic.methods import recorded, require_persons, settings_for
+
+_OF_A_RUN = STATE | TIME | TALLY
+
+
+class Response:
+    """Calling it gives (draw, replicate, cell): the cells are the output's own dimensions, flat."""
+
+    def __init__(
+        self,
+        model: Model,
+        output: Any,
+        times: Any,
+        method: str,
+        seed: Any,
+        options: Mapping[str, Any],
+        replicates: int = 1,
+    ) -> None:
+        self.model, options = require_model(model), dict(options)
+        if options.pop("samples", None) is not None:
+            raise EpiuqError(CORRELATED)
+        self.asked = {"output": output, "method": method, **recorded(options)}
+        self.where = Linearisation(
+            model, options.pop("at", "disease-free"), options.pop("time", None)
+        )
+        count = options.pop("replicates", None)
+        self.settings, self.seed = settings_for(method, options), read_seed(seed)
+        self.function = output if callable(output) else None
+        structure = model._structure
+        self.outputs = (
+            read_outputs(structure, None) if self.function else [read_output(structure, output)]
+        )
+        self.runs = self.function is not None or bool(self.outputs[0].kinds & _OF_A_RUN)
+        fades = any(each.kind == "extinction" for each in self.outputs[0].analyses.values())
+        self.timeline = (
+            model._timeline(times) if self.runs or (fades and times is not None) else None
+        )
+        self.is_random = self.runs and self.settings.solver.random
+        if fades and method != "ode":
+            raise EpiuqError(
+                'the output "extinction" comes from the branching process, so it takes no method. To '
+                'simulate it, use an output such as "I == 0".'
+            )
+        self.replicates = (
+            whole_number("replicates", replicates if count is None else count)
+            if self.is_random
+            else 1
+        )
+        self.coords: dict[Any, Any] = {
+            **(self.timeline.coords() if self.timeline else {}),
+            **results.labels(self.outputs[0].coords),
+        }
+        self.sizes: dict[Any, int] = {"time": len(self.timeline.times)} if self.timeline else {}
+        self.sizes |= dict(zip(self.outputs[0].coords, self.outputs[0].shape))
+        self.failure, self.evaluations = "", 0
+
+    @property
+    def resolution(self) -> float:
+        """Relative differences below this are the computation's own."""
+        return self.settings.solver.options.get(RTOL, 1e-12) if self.runs else 1e-11
+
+    def check(self, draws: Draws) -> None:
+        """Refuse, before any run, draws that give an invalid value or rate at the start."""
+        if self.runs:
+            require_persons(draws, self.settings.solver)
+        start = Linearisation(self.model, "initial")
+        for part in draws.parts():
+            with located("the priors reach invalid values (give each parameter a range)"):
+                table = draws[part].table()
+                if self.runs and not self.model._network.events:
+                    start.check_rates(draws[part], table)
+
+    def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
+        """Draws with the same entry in ``streams`` share their random numbers."""
+        self.evaluations += len(draws) * self.replicates
+        times = len(self.timeline.times) if self.timeline else 1
+        size = 8 * times * self.replicates * sum(len(output.nodes) for output in self.outputs)
+        parts = draws.parts(max(1, PART_BYTES // size))
+        found = [
+            self._part(draws[part], None if streams is None else streams[part]) for part in parts
+        ]
+        return found[0] if len(found) == 1 else np.concatenate(found)
+
+    def _simulation(
+        self, draws: Draws, outputs: list[Output], streams: np.ndarray | None
+    ) -> Simulation:
+        assert self.timeline is not None
+        replicates = np.arange(self.replicates) if self.is_random else None
+        return Simulation(
+            draws, self.timeline, outputs, self.settings, replicates, self.seed, streams=streams
+        )
+
+    def _part(self, draws: Draws, streams: np.ndarray | None) -> np.ndarray:
+        if self.function is None:
+            return self._expression(draws, streams)
+        simulation = self._simulation(draws, self.outputs, streams)
+        batch = simulation.run(strict=False)
+        self.failure = self.failure or batch.reason
+        value = self.function(simulation.labelled(batch))
+        dims = ("sample", "replicate") if self.is_random else ("sample",)
+        if (
+            not isinstance(value, xr.DataArray)
+            or not set(dims) <= set(value.dims)
+            or value.dtype.kind not in "biuf"
+        ):
+            raise EpiuqError(
+                f"the output function must return a DataArray of numbers that keeps {' and '.join(dims)}, "
+                f'as lambda runs: runs["I"].max("time") does; got {shorten(value)}.'
+            )
+        self.sizes = {dim: size for dim, size in value.sizes.items() if dim not in dims}
+        self.coords = {
+            k: c.variable for k, c in value.coords.items() if not set(dims) & set(c.dims)
+        }
+        values = np.array(value.transpose(*dims, ...), float).reshape(
+            len(draws), self.replicates, -1
+        )
+        values[batch.failed.reshape(len(draws), -1)] = np.nan  # the function may have hidden it
+        return values
+
+    def _expression(self, draws: Draws, streams: np.ndarray | None) -> np.ndarray:
+        """Analyses and the parts that need a run are found first, as (draw, replicate, time)."""
+        (output,) = self.outputs
+        known = self._analyses(draws, output)
+        inside = graph.ordered(output.nodes, lambda node: node.kinds & DERIVED)
+        simulated = [node for node in inside if not node.kinds & DERIVED and node.kinds & _OF_A_RUN]
+        if simulated:
+            batch = self._simulation(draws, [replace(output, nodes=tuple(simulated))], streams).run(
+                strict=False
+            )
+            self.failure = self.failure or batch.reason
+            known |= dict(
+                zip(
+                    simulated, batch.values.reshape(len(simulated), len(draws), self.replicates, -1)
+                )
+            )
+        if any(node not in known for node in output.nodes):
+            known |= dict(zip(self.model._values.inputs, draws.table()[:, :, None, None])) | known
+        shape = (len(draws), self.replicates, self.sizes.get("time", 1))
+        values = [np.broadcast_to(value, shape) for value in graph.evaluate(output.nodes, known)]
+        return np.stack(values, axis=-1).reshape(len(draws), self.replicates, -1)
+
+    def _analyses(self, draws: Draws, output: Output) -> dict[Node, np.ndarray]:
+        where, known = self.where, {}
+        endemic = {
+            symbol: each.argument
+            for symbol, each in output.analyses.items()
+            if each.kind == "endemic" and each.argument is not None
+        }
+        if endemic:
+            known = dict(
+                zip(endemic, endemic_values(draws, where, list(endemic.values()), output.tallies))
+            )
+        for symbol, each in output.analyses.items():
+            if each.kind == "R0":
+                known[symbol] = r0_values(draws, where, each.pathogen)
+            elif each.kind == "threshold" and each.argument is not None:
+                known[symbol] = threshold_values(
+                    draws, each.argument.value, each.pathogen, where.at, where.time
+                )
+            elif each.kind == "extinction":
+                target = (
+                    each.pathogen
+                    if each.pathogen in where.network.targets
+                    else next(iter(where.network.targets))
+                )
+                known[symbol] = extinction_values(draws, where, target, self.timeline).T
+        self.failure = self.failure or where.undefined.reason
+        return {symbol: values.reshape(len(draws), 1, -1) for symbol, values in known.items()}
+
+    def variable(self, values: np.ndarray, *leading: str) -> tuple[Any, ...]:
+        """An array over (leading dimensions, cell) as an xarray variable."""
+        return (*leading, *self.sizes), values.reshape(
+            values.shape[:-1] + tuple(self.sizes.values())
+        )
+
+    def dataset(
+        self,
+        analysis: str,
+        variables: Mapping[str, Any],
+        coords: Mapping[str, Any],
+        asked: Mapping[str, Any],
+    ) -> xr.Dataset:
+        attrs = results.attributes(self.model, analysis, self.asked | dict(asked), self.seed)
+        name = (
+            self.asked["output"]
+            if self.function is None
+            else getattr(self.function, "__name__", "output")
+        )
+        return xr.Dataset(
+            variables,
+            {**coords, **self.coords},
+            {**attrs, "output": name, "runs": self.evaluations},
+        )
+
+    def describe(self, cells: np.ndarray) -> str:
+        """Where the chosen cells are, for a message."""
+        places = np.argwhere(cells.reshape(tuple(self.sizes.values())))
+        if not self.sizes or len(places) == cells.size:
+            return "the output"
+        labels = [np.asarray(self.coords.get(dim, range(size))) for dim, size in self.sizes.items()]
+        first = ", ".join(
+            f"{dim} = {each[at]}" for dim, each, at in zip(self.sizes, labels, places[0])
+        )
+        return f"the output at {first}" + (
+            f" and in {len(places) - 1} more places" if len(places) > 1 else ""
+        )
+
+
+def evaluate(
+    model: Model, output: Any, *, samples: Any = None, times: Any = None, **options: Any
+) -> xr.DataArray:
+    """An output, as ``sobol`` takes it, for each sample; ``bands`` then gives its interval.
+
+    Beyond what ``simulate`` knows, an expression may use ``R0``, ``extinction``, ``endemic(x)``
+    (x at the steady state that the ODE reaches) and ``threshold(parameter)``.
+    """
+    draws = Draws.read(model, samples)
+    response = Response(
+        model, output, times, options.pop("method", "ode"), options.pop("seed", None), options
+    )
+    values = response(draws if draws.dims else replace(draws, ids=np.zeros(1, int)))
+    if response.failure and not draws.dims:
+        raise EpiuqError(response.failure)
+    if response.failure:
+        warn(f"the output is NaN for some samples: {response.failure}")
+    own = ("replicate",) * response.is_random
+    values = values.reshape(draws.shape + (response.replicates,) * len(own) + (-1,))
+    coords = draws.coords() | dict.fromkeys(own, np.arange(response.replicates))
+    dataset = response.dataset(
+        "evaluate", {"value": response.variable(values, *draws.dims, *own)}, coords, {}
+    )
+    return dataset["value"].assign_attrs(dataset.attrs)

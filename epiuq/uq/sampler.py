@@ -1,0 +1,139 @@
+"""Sample a posterior with emcee, evaluating half of the walkers in each batch of runs.
+
+Points are normal scores of the priors, so every prior is a standard normal with no edges.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import emcee
+import numpy as np
+from scipy import special, stats
+
+from epiuq.engine import workers
+
+LogLikelihood = Callable[[np.ndarray], np.ndarray]
+POPULATION, _MOVES_AT_EACH_HEAT, _MOST_HEATS = 1024, 8, 200
+_TAIL = 5  # degrees of freedom of the independent proposals
+GOOD_R_HAT, KEPT_DRAWS = 1.01, 125
+
+
+class _IndependentMove(emcee.moves.RedBlueMove):
+    """Proposes from a t distribution fitted to the other walkers: near-Gaussian posteriors mix at once."""
+
+    def get_proposal(
+        self, own: np.ndarray, others: list[np.ndarray], random: np.random.RandomState
+    ) -> tuple[np.ndarray, np.ndarray]:
+        cloud, size = np.concatenate(others), own.shape[1]
+        centre = cloud.mean(axis=0)
+        spreads, axes = np.linalg.eigh(np.atleast_2d(np.cov(cloud.T)))
+        spreads = np.sqrt(np.maximum(spreads, 1e-30))
+        new = random.randn(*own.shape) * np.sqrt(_TAIL / random.chisquare(_TAIL, (len(own), 1)))
+        logs = [
+            np.log1p((z * z).sum(axis=1) / _TAIL) for z in (new, (own - centre) @ axes / spreads)
+        ]
+        return centre + (new * spreads) @ axes.T, (_TAIL + size) / 2 * (logs[0] - logs[1])
+
+
+def _sampler(
+    log_likelihood: LogLikelihood, heat: float, points: np.ndarray, generator: np.random.Generator
+) -> tuple[emcee.EnsembleSampler, emcee.State]:
+    def log_posterior(scores: np.ndarray) -> np.ndarray:
+        return heat * log_likelihood(scores) - 0.5 * (scores * scores).sum(axis=1)
+
+    moves = [(_DifferentialMove(), 0.5), (_IndependentMove(), 0.5)]
+    sampler = emcee.EnsembleSampler(*points.shape, log_posterior, moves=moves, vectorize=True)
+    return sampler, emcee.State(
+        points, random_state=np.random.RandomState(generator.integers(2**32)).get_state()
+    )
+
+
+class _DifferentialMove(emcee.moves.RedBlueMove):
+    """Differential evolution (ter Braak 2006) at mixed scales, to follow ridges and hop between modes."""
+
+    def get_proposal(
+        self, own: np.ndarray, others: list[np.ndarray], random: np.random.RandomState
+    ) -> tuple[np.ndarray, np.ndarray]:
+        cloud, usual = np.concatenate(others), 2.38 / np.sqrt(2 * own.shape[1])
+        a, b = cloud[random.randint(len(cloud), size=(2, len(own)))]
+        scale = random.choice(
+            [1, usual, usual / 3, usual / 10], (len(own), 1), p=[0.1, 0.5, 0.25, 0.15]
+        )
+        return own + scale * (a - b) + 1e-9 * random.randn(*own.shape), np.zeros(len(own))
+
+
+def tempered(
+    log_likelihood: LogLikelihood, points: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """Carry draws from the prior to the posterior, by raising the likelihood's power in steps."""
+    heat = 0.0
+    for _ in range(_MOST_HEATS):
+        logs = log_likelihood(points)
+        logs, rise = logs - logs.max(), 1 - heat
+        while (weights := np.exp(rise * logs)).sum() ** 2 < 0.4 * np.isfinite(logs).sum() * (
+            weights**2
+        ).sum():
+            rise *= 0.8
+        heat = 1.0 if rise == 1 - heat else heat + rise
+        points = points[generator.choice(len(points), len(points), p=weights / weights.sum())]
+        sampler, state = _sampler(log_likelihood, heat, points, generator)
+        points = sampler.run_mcmc(
+            state, _MOVES_AT_EACH_HEAT, store=False, skip_initial_state_check=True
+        ).coords
+        if heat == 1:
+            break
+    return points
+
+
+@dataclass(frozen=True)
+class Chains:
+    scores: np.ndarray  # (draw, chain, parameter)
+    r_hat: np.ndarray
+    ess: np.ndarray
+    steps: int
+
+    @classmethod
+    def of(cls, walk: np.ndarray) -> Chains:
+        """Diagnostics are rank-normalised and split (Vehtari et al. 2021), on the draws that are kept."""
+        settled = walk[len(walk) // 5 :]
+        kept = settled[np.unique(np.linspace(0, len(settled) - 1, KEPT_DRAWS).astype(int))]
+        ranks = stats.rankdata(kept.reshape(-1, kept.shape[2]), axis=0)
+        normal = special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(kept.shape)
+        half = len(kept) // 2
+        halves = np.concatenate([normal[:half], normal[-half:]], axis=1)
+        with np.errstate(all="ignore"):
+            within, between = (
+                halves.var(axis=0, ddof=1).mean(axis=0),
+                halves.mean(axis=0).var(axis=0, ddof=1),
+            )
+            r_hat = np.nan_to_num(
+                np.sqrt((half - 1) / half + between / within), nan=np.inf, posinf=np.inf
+            )
+            # Chains that disagree are worth less than their own memory suggests.
+            memory = np.fmax(
+                emcee.autocorr.integrated_time(normal, tol=0), half * between / (within + between)
+            )
+        return cls(kept, r_hat, len(ranks) / np.fmax(memory, 1), len(walk))
+
+
+def run_chains(
+    log_likelihood: LogLikelihood,
+    points: np.ndarray,
+    ess: int,
+    most_steps: int,
+    generator: np.random.Generator,
+) -> Chains:
+    """Walk until the chains agree and hold ``ess`` effective draws, or ``most_steps`` are taken."""
+    sampler, state = _sampler(log_likelihood, 1.0, points, generator)
+    with workers.progress(most_steps, "steps") as advance:
+        while True:
+            steps = min(max(300, sampler.iteration // 2), most_steps - sampler.iteration)
+            for state in sampler.sample(state, iterations=steps, skip_initial_state_check=True):  # noqa: B020
+                advance(1)
+            chains = Chains.of(sampler.get_chain())
+            if sampler.iteration >= most_steps or (
+                chains.r_hat.max() <= GOOD_R_HAT and chains.ess.min() >= ess
+            ):
+                return chains

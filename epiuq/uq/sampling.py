@@ -1,0 +1,52 @@
+"""Draws from the priors."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.engine.streams import open_streams, read_seed, subseed, uniforms
+from epiuq.errors import whole_number
+from epiuq.files.stores import require_memory
+from epiuq.model.draws import Draws, priors_of
+from epiuq.model.model import Model
+from epiuq.model.priors import Prior
+
+
+def draws_at(model: Model, priors: Mapping[str, Prior], levels: np.ndarray) -> Draws:
+    """The draws at points of the unit cube, given as (point, parameter)."""
+    return Draws.of(
+        model, {label: prior.quantile(u) for (label, prior), u in zip(priors.items(), levels.T)}
+    )
+
+
+def recorded_priors(priors: Mapping[str, Prior]) -> dict[str, str]:
+    return {
+        "priors": json.dumps({label: prior.entry for label, prior in priors.items()}, default=repr)
+    }
+
+
+def random_levels(seed: int, count: int, dimensions: int) -> np.ndarray:
+    """Independent points of the unit cube. Point k is the same however many are asked for."""
+    require_memory(40 * count * dimensions, "Ask for fewer samples.")
+    streams = open_streams(subseed(seed, 0), np.arange(count), np.zeros(count, int))
+    return uniforms(streams, np.arange(dimensions))
+
+
+def sample(
+    model: Model, n: int, *, priors: Mapping[str, Any] | None = None, seed: int | None = None
+) -> xr.Dataset:
+    """``n`` independent draws of each uncertain parameter, for use as ``samples``."""
+    found, seed = priors_of(model, priors), read_seed(seed)
+    draws = draws_at(model, found, random_levels(seed, whole_number("n", n), len(found)))
+    attrs = results.attributes(model, "sample", {"n": n}, seed) | recorded_priors(found)
+    return xr.Dataset(
+        {label: ("sample", values) for label, values in draws.columns.items()},
+        {"sample": draws.ids},
+        attrs,
+    )

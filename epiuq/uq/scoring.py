@@ -1,0 +1,125 @@
+"""Scores of a forecast against what happened. Lower is better."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.errors import EpiuqError, listing, shorten
+from epiuq.files.hub import QUANTILES
+from epiuq.uq.bands import ENSEMBLE_DIMS, members, quantiles
+from epiuq.uq.likelihood import column_in, tidy
+
+COVERAGE_LEVELS = (0.5, 0.9, 0.95)
+
+
+def interval_score(
+    shares: np.ndarray, values: np.ndarray, observed: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The weighted interval score and its parts (Bracher et al. 2021).
+
+    ``values`` has, along its last axis, the quantiles at ``shares``: pairs, and the median.
+    """
+    pairs, y = len(shares) // 2, observed[..., None]
+    lower, upper = values[..., : pairs + 1], values[..., ::-1][..., : pairs + 1]
+    weights = np.append(np.ones(pairs), 0.5) / (pairs + 0.5)
+    parts = {
+        "dispersion": (shares[: pairs + 1] * (upper - lower)) @ weights + 0 * observed,
+        "overprediction": np.maximum(lower - y, 0) @ weights,
+        "underprediction": np.maximum(y - upper, 0) @ weights,
+    }
+    return {"wis": np.sum(list(parts.values()), axis=0), **parts}
+
+
+def scores_of(ensemble: np.ndarray, observed: np.ndarray) -> xr.Dataset:
+    """For (time, member) forecasts. A missing value has NaN scores."""
+    ordered, count = np.sort(ensemble, axis=-1), ensemble.shape[-1]
+    found = interval_score(np.array(QUANTILES), quantiles(ordered, np.array(QUANTILES)), observed)
+    scatter = ordered @ (2 * np.arange(count) - count + 1) / count**2
+    found["crps"] = np.abs(ordered - observed[:, None]).mean(axis=1) - scatter
+    tails = (1 - np.array(COVERAGE_LEVELS)) / 2
+    inside = (quantiles(ordered, tails) <= observed[:, None]) & (
+        observed[:, None] <= quantiles(ordered, 1 - tails)
+    )
+    variables: dict[str, Any] = {name: ("time", values) for name, values in found.items()}
+    variables["coverage"] = (
+        ("time", "level"),
+        np.where(np.isnan(found["wis"])[:, None], np.nan, inside),
+    )
+    return xr.Dataset(variables, {"level": list(COVERAGE_LEVELS)})
+
+
+def _matched(array: xr.DataArray, data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The positions, in the forecast and in the data, of the times that both have."""
+    kind = data["time"].dtype.kind == "M"
+    labels = [
+        name
+        for name in ("time", "date", "t")
+        if name in array.coords and (array[name].dtype.kind == "M") == kind
+    ]
+    if not labels:
+        raise EpiuqError(
+            "one of the forecast and the data has dates, and the other has not. Set the model's start_date."
+        )
+    ours, theirs = (
+        each.astype("datetime64[D]") if kind else np.round(each, 9)
+        for each in (array[labels[0]].values, data["time"].values)
+    )
+    _, here, there = np.intersect1d(ours, theirs, return_indices=True)
+    if not here.size:
+        raise EpiuqError(
+            "the forecast and the data have no time in common. Forecast at the data's times."
+        )
+    if array.attrs.get("counts_events"):
+        # Only the forecast's own kind of time has a label for where its first period opens.
+        opens = (
+            array["period_start"].values.astype(ours.dtype)
+            if labels[0] == "time"
+            else np.append(ours[:1], ours[:-1])
+        )
+        starts = data["period_start"].values[there].astype(ours.dtype)
+        differs = (np.abs((opens[here] - starts).astype(float)) > 1e-8) & (
+            opens[here] != ours[here]
+        )
+        if differs.any():
+            raise EpiuqError(
+                f"at {theirs[there][differs][0]} the forecast counts from {opens[here][differs][0]}, but the data from "
+                f"{starts[differs][0]}. Add the start of each period to the forecast's times."
+            )
+    return here, there
+
+
+def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+    """``wis`` with its parts, ``crps`` and ``coverage``, for each ``series`` and time in both.
+
+    WIS uses the 23 quantiles of the forecast hubs. The mean of ``coverage`` over time is the share
+    of values inside each central interval.
+    """
+    forecast = (
+        forecast.to_dataset() if isinstance(forecast, xr.DataArray) and forecast.name else forecast
+    )
+    if not isinstance(forecast, xr.Dataset) or not set(ENSEMBLE_DIMS) & set(forecast.dims):
+        raise EpiuqError(
+            f"score takes the trajectories from forecast(), then the data; got {shorten(forecast)}."
+        )
+    data, found = tidy(data), {}
+    observed = [name for name, array in forecast.data_vars.items() if "column" in array.attrs]
+    for name in observed or forecast.data_vars:
+        array = forecast[name]
+        if (column := column_in(data, array.attrs.get("column", str(name)))) is not None:
+            if set(array.dims) - set(ENSEMBLE_DIMS) != {"time"}:
+                raise EpiuqError(
+                    f"'{name}' has the dimensions {array.dims}. Select one series to score."
+                )
+            here, there = _matched(array, data)
+            scores = scores_of(members(array)[here], data[column].values[there].astype(float))
+            found[name] = scores.assign_coords(time=data["time"].values[there])
+    if not found:
+        raise EpiuqError(
+            f"the data's columns ({listing(data.data_vars)}) name nothing in the forecast. Add an observation."
+        )
+    scores = xr.concat(list(found.values()), "series").assign_coords(series=list(found))
+    return scores.assign_attrs(results.derived(forecast, "score", {}))

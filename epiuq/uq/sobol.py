@@ -1,0 +1,321 @@
+"""Sobol indices: SALib's design and estimators (Saltelli et al. 2010), for all outputs at once.
+
+The design is several independently scrambled sequences. Their pooled sums give the estimates, and
+leaving one out at a time gives intervals that respect the quasi-random design.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq.engine import workers
+from epiuq.engine.streams import subseed
+from epiuq.errors import EpiuqError, between, located, unknown, warn, whole_number
+from epiuq.files.stores import require_memory
+from epiuq.model.draws import priors_of
+from epiuq.model.model import Model
+from epiuq.model.priors import Prior
+from epiuq.simulation import PART_BYTES
+from epiuq.uq.response import Response
+from epiuq.uq.sampling import draws_at, recorded_priors
+from epiuq.uq.verdicts import Screen
+
+SCRAMBLES = 8
+DEFAULT_N, FIRST_N, DEFAULT_BUDGET = 2048, 256, 2_000_000
+DEFAULT_REPLICATES = 4
+WIDEST_CONVERGED = 0.1
+Sums = dict[str, np.ndarray]
+
+
+def _products(pattern: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """A sum of products whose factors come from different replicates, so that no noise is squared."""
+    same, count = np.einsum(pattern, x, y), x.shape[-2]
+    if count == 1:
+        return same
+    every = np.einsum(pattern, x.sum(axis=-2, keepdims=True), y.sum(axis=-2, keepdims=True))
+    return (every - same) / (count * (count - 1))
+
+
+def _sums(values: np.ndarray, factors: int) -> Sums:
+    """Of (base point, row, replicate, cell), with rows in SALib's order: A, AB..., BA..., B."""
+    a, b, ends = values[:, 0], values[:, -1], values[:, [0, -1]]
+    steps = values[:, 1 : 1 + factors] - a[:, None]
+    sums = {
+        "count": np.array(float(len(values))),
+        "all": values.mean(axis=(1, 2)).sum(axis=0),
+        "ends": ends.mean(axis=(1, 2)).sum(axis=0),
+        "squares": _products("nkrc,nkrc->c", ends, ends) / 2,
+        "steps": steps.mean(axis=2).sum(axis=0),
+        "first": _products("nrc,nkrc->kc", b, steps),
+        "total": _products("nkrc,nkrc->kc", steps, steps) / 2,
+    }
+    if values.shape[2] > 1:
+        sums["noise"] = ends.var(axis=2, ddof=1).mean(axis=1).sum(axis=0)
+    if values.shape[1] > factors + 2:
+        ab, ba = values[:, 1 : 1 + factors], values[:, 1 + factors : -1]
+        sums["pairs"] = _products("njrc,nkrc->jkc", ba, ab) - _products("nrc,nrc->c", a, b)
+        sums["pair steps"] = (ba - b[:, None]).mean(axis=2).sum(axis=0)
+    return sums
+
+
+def _variances(sums: Sums) -> Sums:
+    """The variance that each index stands for, about the mean of all runs as in SALib."""
+    mean = {name: value / sums["count"] for name, value in sums.items()}
+    first = mean["first"] - mean["all"] * mean["steps"]
+    parts = {"whole": mean["squares"] - mean["ends"] ** 2, "S1": first, "ST": mean["total"]}
+    if "pairs" in mean:
+        closed = mean["pairs"] - mean["all"] * (mean["pair steps"][:, None] + mean["steps"])
+        pairs = closed - first[:, None] - first
+        rows, columns = np.triu_indices(len(first))
+        pairs[columns, rows] = pairs[rows, columns]
+        pairs[np.diag_indices(len(first))] = np.nan
+        parts["S2"] = pairs
+    return parts | ({"noise": mean["noise"]} if "noise" in mean else {})
+
+
+class _Design:
+    def __init__(
+        self, screen: Screen, priors: Mapping[str, Prior], groups: Sequence[str], second_order: bool
+    ) -> None:
+        self.screen, self.response, self.priors = screen, screen.response, priors
+        self.groups, self.second_order = list(groups), second_order
+        self.factors = list(dict.fromkeys(groups))
+        self.rows = (1 + second_order) * len(self.factors) + 2
+        self.sums: list[Sums] = [{} for _ in range(SCRAMBLES)]
+        self.centre: np.ndarray | None = None
+        self.n = 0
+
+    def _levels(self, scramble: int, n: int) -> np.ndarray:
+        from SALib.sample import sobol as design
+
+        problem = {
+            "num_vars": len(self.priors),
+            "names": list(self.priors),
+            "bounds": [[0, 1]] * len(self.priors),
+        }
+        if len(self.factors) < len(self.groups):
+            problem["groups"] = self.groups
+        seed = subseed(self.response.seed, scramble)
+        levels = design.sample(
+            problem, n // SCRAMBLES, calc_second_order=self.second_order, seed=seed
+        )
+        return levels[self.n // SCRAMBLES * self.rows :]
+
+    def _parts(self, points: int) -> Iterator[range]:
+        cells = math.prod(self.response.sizes.values())
+        size = max(1, PART_BYTES // (8 * self.rows * self.response.replicates * cells))
+        return (range(first, min(first + size, points)) for first in range(0, points, size))
+
+    def grow(self, n: int) -> None:
+        """Extend each sequence, so that there are ``n`` base points in all."""
+        require_memory(10 * n * self.rows * len(self.priors), "Use a smaller n, or groups.")
+        designs = [
+            draws_at(self.response.model, self.priors, self._levels(k, n)) for k in range(SCRAMBLES)
+        ]
+        first_ids = [self.n * self.rows + k * len(designs[0]) for k in range(SCRAMBLES)]
+        designs = [
+            replace(draws, ids=first + np.arange(len(draws)))
+            for draws, first in zip(designs, first_ids)
+        ]
+        for draws in designs:
+            self.response.check(draws)
+        with workers.progress((n - self.n) * self.rows, "draws") as advance:
+            for sums, draws in zip(self.sums, designs):
+                for points in self._parts(len(draws) // self.rows):
+                    part = draws[points.start * self.rows : points.stop * self.rows]
+                    assert part.ids is not None
+                    # The rows of one base point share random numbers, which cancels most noise.
+                    values = self.screen(part, part.ids // self.rows)
+                    self.centre = values.mean(axis=(0, 1)) if self.centre is None else self.centre
+                    values = (values - self.centre).reshape(
+                        len(points), self.rows, *values.shape[1:]
+                    )
+                    for name, value in _sums(values, len(self.factors)).items():
+                        sums[name] = sums.get(name, 0) + value
+                    advance(len(part))
+        self.n = n
+
+    def _indices(self, sums: Sums) -> Sums:
+        parts = _variances(sums)
+        whole, noise = parts.pop("whole"), parts.pop("noise", None)
+        usable = ~self.screen.undefined
+        indices = {
+            name: np.where(usable & (whole > 0), part / whole, np.nan)
+            for name, part in parts.items()
+        }
+        if noise is not None:
+            indices["noise"] = self.screen.blank(noise / (noise + np.maximum(whole, 0)))
+        if self.response.sizes.get("time", 0) > 1:
+            for name in ("S1", "ST"):
+                indices[f"{name}_overall"] = self._over_time(parts[name]) / self._over_time(whole)
+        return indices
+
+    def _over_time(self, values: np.ndarray) -> np.ndarray:
+        """Integrated by the trapezium rule; times at which nothing varies add nothing."""
+        times = np.asarray(
+            self.response.coords.get("time", range(self.response.sizes["time"]))
+        ).astype(float)
+        gaps = np.diff(times)
+        skipped = self.screen.constant | (np.isnan(self.screen.lowest) & (self.screen.failed == 0))
+        dims, cells = self.response.variable(
+            np.where(skipped, 0, values), *["factor"] * (values.ndim - 1)
+        )
+        return np.moveaxis(cells, dims.index("time"), -1) @ (
+            np.append(gaps, 0) + np.append(0, gaps)
+        )
+
+    def estimates(self, level: float) -> tuple[Sums, Sums]:
+        """The indices, and the half-widths of their intervals."""
+        from scipy.stats import t as student
+
+        def pooled(sums: list[Sums]) -> Sums:
+            with np.errstate(all="ignore"):
+                return self._indices(
+                    {name: np.sum([each[name] for each in sums], axis=0) for name in sums[0]}
+                )
+
+        jackknife = [pooled(self.sums[:k] + self.sums[k + 1 :]) for k in range(SCRAMBLES)]
+        factor = student.ppf((1 + level) / 2, SCRAMBLES - 1) * math.sqrt(SCRAMBLES - 1)
+        indices = pooled(self.sums)
+        return indices, {
+            name: factor * np.std([each[name] for each in jackknife], axis=0) for name in indices
+        }
+
+    def widest(self, widths: Sums) -> np.ndarray:
+        """For each cell. If noise hides the mean's variance, there is no interval at all."""
+        worst = np.maximum(widths["S1"], widths["ST"]).max(axis=0)
+        if "S2" in widths:
+            worst = np.maximum(worst, np.nan_to_num(widths["S2"]).max(axis=(0, 1)))
+        return np.where(self.screen.undefined, 0, np.nan_to_num(worst, nan=np.inf))
+
+
+def _group_of_each(labels: Sequence[str], groups: Any) -> list[str]:
+    found = dict(zip(labels, labels))
+    if not isinstance(groups or {}, Mapping):
+        raise EpiuqError(
+            'groups needs names for sets of parameters, as {"treatment": ["tau1", "tau2"]}.'
+        )
+    for group, names in (groups or {}).items():
+        with located(f"group '{group}'"):
+            for name in [names] if isinstance(names, str) else names:
+                plain = str(name).replace(" ", "")
+                chosen = [
+                    label
+                    for label in labels
+                    if plain in (label.replace(" ", ""), label.partition("[")[0])
+                ]
+                if not chosen:
+                    raise unknown("uncertain parameter", name, labels)
+                if any(found[label] != label for label in chosen):
+                    raise EpiuqError(f"'{name}' is in two groups. Keep it in one.")
+                found |= dict.fromkeys(chosen, str(group))
+    return list(found.values())
+
+
+def _labelled(design: _Design, indices: Sums, widths: Sums) -> dict[str, Any]:
+    response, variables = design.response, {}
+    for name in indices:
+        for label, values in ((name, indices[name]), (f"{name}_conf", widths[name])):
+            if name.endswith("overall"):
+                variables[label] = (
+                    ("parameter", *(dim for dim in response.sizes if dim != "time")),
+                    values,
+                )
+            else:
+                variables[label] = response.variable(
+                    values, *("parameter", "partner")[: values.ndim - 1]
+                )
+    return variables
+
+
+def sobol(
+    model: Model,
+    output: Any,
+    *,
+    n: int | None = None,
+    priors: Mapping[str, Any] | None = None,
+    times: Any = None,
+    method: str = "ode",
+    seed: int | None = None,
+    tolerance: float | None = None,
+    budget: int = DEFAULT_BUDGET,
+    second_order: bool = False,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    level: float = 0.95,
+    **options: Any,
+) -> xr.Dataset:
+    """First-order (``S1``) and total (``ST``) Sobol indices, with half-widths ``S1_conf``, ``ST_conf``.
+
+    output: a name, an expression, or a function from ``simulate``'s Dataset to a DataArray.
+    n: base points, rounded up to a power of two; each costs two runs more than there are parameters.
+    tolerance: in place of ``n``, grow the design until every half-width is below this, or until
+        ``budget`` runs would be passed. The attribute ``stopped`` says which.
+    second_order: add ``S2``, over ``parameter`` and ``partner``.
+    groups: ``{"name": [parameters]}`` to be treated as one.
+    options: ``replicates``, ``at``, and those of ``simulate``.
+
+    Over time, ``S1_overall`` and ``ST_overall`` weight each time by its variance. With a stochastic
+    method the indices are those of the mean response, and ``noise`` is the share of the total
+    variance that is chance. Indices are never clipped, so small ones may come out negative.
+    """
+    response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
+    if response.is_random and response.replicates < 2:
+        raise EpiuqError("telling chance from the parameters needs replicates of at least 2.")
+    if n is not None and tolerance is not None:
+        raise EpiuqError("give either n or tolerance, not both.")
+    found, level = priors_of(model, priors), between("level", level, 0, 1)
+    wanted = WIDEST_CONVERGED if tolerance is None else between("tolerance", tolerance, 0, 1)
+    design = _Design(
+        Screen(response), found, _group_of_each(list(found), groups), bool(second_order)
+    )
+    affordable = whole_number("budget", budget) // (design.rows * response.replicates)
+    size = (
+        whole_number("n", n)
+        if n is not None
+        else DEFAULT_N
+        if tolerance is None
+        else min(FIRST_N, affordable // 2)
+    )
+    design.grow(2 ** math.ceil(math.log2(max(size, 2 * SCRAMBLES))))
+    indices, widths = design.estimates(level)
+    while (
+        tolerance is not None
+        and design.widest(widths).max() > wanted
+        and 2 * design.n <= affordable
+    ):
+        design.grow(2 * design.n)
+        indices, widths = design.estimates(level)
+    widest = design.widest(widths)
+    converged = bool(widest.max() <= wanted)
+    attrs = (
+        design.screen.report()
+        | recorded_priors(found)
+        | {"n": design.n, "level": level, "converged": int(converged)}
+    )
+    if tolerance is not None:
+        attrs["stopped"] = "tolerance" if converged else "budget"
+    if not converged:
+        remedy = (
+            "Raise n, or give a tolerance" if tolerance is None else "The budget is spent; raise it"
+        )
+        warn(
+            f"the Sobol indices of {response.describe(widest > wanted)} have not converged: at n = {design.n:,} "
+            f"a half-width is {widest.max():.2g}, above {wanted:g}. {remedy}. A skewed output converges faster as a log."
+        )
+    coords = {"parameter": design.factors, **({"partner": design.factors} if second_order else {})}
+    asked = {
+        "n": n,
+        "tolerance": tolerance,
+        "budget": tolerance and budget,
+        "second_order": second_order,
+        "groups": groups,
+    }
+    return response.dataset(
+        "sobol", _labelled(design, indices, widths), coords, asked
+    ).assign_attrs(attrs)

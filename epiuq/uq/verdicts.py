@@ -1,0 +1,85 @@
+"""Find the cells of an output for which no index means anything, and say why."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from epiuq.errors import warn
+from epiuq.model.draws import Draws
+from epiuq.uq.response import Response
+
+DRAWS_SHOWN = 3
+
+
+class Screen:
+    """Watches a response's values go by, as (draw, replicate, cell)."""
+
+    def __init__(self, response: Response) -> None:
+        self.response = response
+        self.lowest: Any = np.inf
+        self.highest: Any = -np.inf
+        self.residue: Any = True
+        self._bad: Any = 0
+        self._seen = self.failed = 0
+        self._shown: list[str] = []
+
+    def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
+        values = self.response(draws, streams)
+        lowest, highest = values.min(axis=(0, 1)), values.max(axis=(0, 1))
+        self._seen += values.shape[0] * values.shape[1]
+        if not np.isfinite(lowest + highest).all():
+            self._note_failures(draws, values)
+        self.lowest, self.highest = (
+            np.minimum(self.lowest, lowest),
+            np.maximum(self.highest, highest),
+        )
+        # What is left of a difference of equal numbers is tiny, and has only a few digits.
+        mantissas = np.frexp(values[:256])[0] * 2**12
+        self.residue &= (mantissas == np.round(mantissas)).all(axis=(0, 1)) & (
+            np.maximum(-lowest, highest) < 1e-4
+        )
+        return values
+
+    def _note_failures(self, draws: Draws, values: np.ndarray) -> None:
+        bad = ~np.isfinite(values)
+        values[bad] = np.nan
+        self._bad = self._bad + bad.sum(axis=(0, 1))
+        # A count over an empty first period is NaN in every run, and that is no failure.
+        always = bad.all(axis=(0, 1))
+        failed = (bad if always.all() else bad[..., ~always]).any(axis=2)
+        self.failed += int(failed.sum())
+        self._shown += [
+            draws.describe(at)
+            for at in np.flatnonzero(failed.any(axis=1))[: DRAWS_SHOWN - len(self._shown)]
+        ]
+
+    @property
+    def constant(self) -> np.ndarray:
+        size = np.maximum(np.abs(self.lowest), np.abs(self.highest))
+        return (self.highest - self.lowest <= 4 * self.response.resolution * size) | self.residue
+
+    @property
+    def undefined(self) -> np.ndarray:
+        return self.constant | np.isnan(self.lowest)
+
+    def blank(self, indices: np.ndarray) -> np.ndarray:
+        return np.where(self.undefined, np.nan, indices)
+
+    def report(self) -> dict[str, Any]:
+        """Warn, and return the attributes that record the same."""
+        describe = self.response.describe
+        if self.constant.any():
+            warn(
+                f"{describe(self.constant)} is constant, to within round-off, so its indices are NaN."
+            )
+        if not self.failed:
+            return {"failed_runs": 0}
+        cause = f" Cause: {self.response.failure}" if self.response.failure else ""
+        warn(
+            f"{self.failed:,} of {self._seen:,} runs failed or gave no finite value, so the indices of "
+            f"{describe(self._bad > 0)} are NaN. Narrow the priors, or choose an output that is always "
+            f"defined. The first: {'; '.join(self._shown)}.{cause}"
+        )
+        return {"failed_runs": self.failed, "failed_draws": "; ".join(self._shown)}
