@@ -167,7 +167,7 @@ class _Problem:
         ) < 1e-2
 
 
-def _read_controls(model: Model, controls: Any) -> np.ndarray:
+def read_controls(model: Model, controls: Any) -> np.ndarray:
     if not isinstance(controls, Mapping) or not controls:
         raise EpiuqError('controls needs each parameter with its bounds, as {"u": (0, 1)}.')
     for name, ends in controls.items():
@@ -189,7 +189,7 @@ def _read_controls(model: Model, controls: Any) -> np.ndarray:
     return np.array(list(controls.values()), float)
 
 
-def _read_cost(model: Model, text: str) -> Node:
+def read_cost(model: Model, text: str) -> Node:
     output, network = refuse_analyses(read_output(model._structure, text)), model._network
     if len(output.nodes) > 1:
         raise EpiuqError(
@@ -239,7 +239,7 @@ def optimal_control(
     Returns each control and compartment over time, the ``cost``, and the ``baseline_cost`` with
     the parameters left as they are. The optimum is a local one.
     """
-    bounds = _read_controls(require_model(model), controls)
+    bounds = read_controls(require_model(model), controls)
     if model._network.events:
         raise EpiuqError("optimal control takes no events. Write a scheduled change as a table.")
     timeline = model._timeline(
@@ -257,8 +257,8 @@ def optimal_control(
     problem = _Problem(
         model,
         [model._values.inputs[row] for row in rows],
-        _read_cost(model, cost),
-        _read_cost(model, final_cost),
+        read_cost(model, cost),
+        read_cost(model, final_cost),
     )
     schedule, splits, enough = np.clip(baseline, *bounds.T), 0, 1
     with np.errstate(all="ignore"):

@@ -53,16 +53,16 @@ def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndar
     return run.run((), (*network.parameters, *network.states), strict=False).finals
 
 
-def _hasten(network: Network, table: np.ndarray) -> None:
-    """Just above R0 = 1 a rare infection takes ages to grow. Multiply it, out of the largest class."""
-    states, each = table[len(network.parameters) :], np.arange(table.shape[1])
-    for members in map(list, network.carriers.values()):
-        share = states[members].sum(axis=0) / states.sum(axis=0)
-        added = states[members] * np.where(
-            (share > 0) & (share < 1e-3), 1e-3 / np.maximum(share, 1e-300) - 1, 0
-        )
-        states[states.argmax(axis=0), each] -= added.sum(axis=0)
-        states[members] += added
+def _stable_rest(
+    system: Subsystem, table: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest steady state, and whether it is stable against the compartments that count."""
+    with np.errstate(all="ignore"):
+        rest, rested = system.relax(table, careful=False)
+        mask = counts[system.free].T
+        stable = is_stable(system.matrices(rest) * mask[:, None] * mask[:, :, None])
+    states = rest[system.rows]
+    return rest, rested & stable & (states >= 0).all(axis=0) & (mask.T | (states == 0)).all(axis=0)
 
 
 def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,17 +85,19 @@ def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarra
     for attempt in range(_ROUNDS):
         if not active.size:
             break
-        if attempt >= _PATIENT_ROUNDS:
-            _hasten(network, table)
         before, table = table[system.rows].sum(axis=0), _integrated(network, table, duration)
         total = table[system.rows].sum(axis=0)
         unbounded[active] = ~(total < 1e3 * size) & ~(total < 1.5 * before)
-        with np.errstate(all="ignore"):
-            rest, rested = system.relax(table, careful=False)
-            near = np.abs(rest - table)[system.rows].sum(axis=0) <= 0.05 * total + 1e-9 * size
-            mask = counts[system.free].T
-            stable = is_stable(system.matrices(rest) * mask[:, None] * mask[:, :, None])
-        found = rested & near & stable & (rest[system.rows] >= 0).all(axis=0)
+        rest, stable = _stable_rest(system, table, counts)
+        found = stable & (
+            np.abs(rest - table)[system.rows].sum(axis=0) <= 0.05 * total + 1e-9 * size
+        )
+        # An infection that is barely growing, or lost in a deep trough, is sought from above.
+        for pathogen in network.carriers if attempt >= _PATIENT_ROUNDS else ():
+            lost = np.flatnonzero(~stable & ~found & ~unbounded[active])
+            if lost.size:
+                seeded = _seeded(network, table[:, lost], pathogen)
+                rest[:, lost], found[lost] = _stable_rest(system, seeded, counts[:, lost])
         result[:, active[found]], unbounded[active[found]] = rest[:, found], False
         keep = ~found & (total < 1e15 * size)
         active, table, counts, size, duration = (

@@ -129,6 +129,14 @@ class Prior:
             if not all(map(math.isfinite, self.arguments)) or not family.valid(*self.arguments):
                 raise EpiuqError(f"{self} needs {family.rule}.")
 
+    @classmethod
+    def from_entry(cls, entry: Any, limits: tuple[float, float]) -> Prior:
+        """The inverse of ``entry``."""
+        if not isinstance(entry, str):
+            return cls(entry, (), limits)
+        family, _, arguments = entry.removesuffix(")").partition("(")
+        return cls(family, tuple(map(float, arguments.split(","))), limits)
+
     def __str__(self) -> str:
         if isinstance(self.family, str):
             return f"{self.family}({listing(f'{each:.6g}' for each in self.arguments)})"

@@ -47,7 +47,7 @@ def load(name: PathLike, *, scenario: str | None = None) -> Model:
     if "model" in keys:
         raise EpiuqError(f"{path}: has a 'model' key, so it is a study. Run it with `epiuq run`.")
     keys.setdefault("name", path.stem)
-    _read_csv_entries(keys, path.parent, source)
+    read_csv_entries(keys, path.parent, source)
     model = restore(keys, scenario, source)
     model._review()
     return model
@@ -64,7 +64,7 @@ def _from_result(path: Path, scenario: str | None) -> Model:
     return restore(keys, scenario or recorded, Source(str(path)))
 
 
-def _read_csv_entries(keys: Spec, folder: Path, source: Source) -> None:
+def read_csv_entries(keys: Spec, folder: Path, source: Source) -> None:
     """Put the numbers of ``{ csv = "file" }`` in its place, so that the model stands alone."""
     for section in ("compartments", "parameters", "tables"):
         entries = keys.get(section)

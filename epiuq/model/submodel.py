@@ -9,10 +9,9 @@ from typing import Any
 from epiuq.errors import EpiuqError, one_of
 from epiuq.files.source import Source
 from epiuq.model.model import Model, names_used, require_model, restore
+from epiuq.model.printing import written
 from epiuq.model.spec import Spec, bare
-from epiuq.model.syntax import NAME, Call, Loop, Name, Operation, Tree, parse, parse_flow
-
-_BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "^": 7}
+from epiuq.model.syntax import Call, Loop, Name, Operation, Tree, parse, parse_flow
 
 
 def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
@@ -36,40 +35,10 @@ def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
     return Operation(tree.operators, args)
 
 
-def _written(tree: Tree, binding: int = 0) -> str:
-    if isinstance(tree, Name):
-        indices = [
-            (i.name if re.fullmatch(NAME, i.name) else f"'{i.name}'")
-            + (f" {i.offset:+}" if i.offset else "")
-            for i in tree.indices or ()
-        ]
-        return f"{tree.name}[{', '.join(indices)}]" if indices else tree.name
-    if isinstance(tree, Call):
-        return f"{tree.function}({', '.join(map(_written, tree.args))})"
-    if isinstance(tree, Loop):
-        loops = "".join(f" for {variable} in {dim}" for variable, dim in tree.over)
-        return (
-            _written(tree.body)
-            + loops
-            + ("" if tree.condition == 1.0 else f" if {_written(tree.condition, 1)}")
-        )
-    if not isinstance(tree, Operation):
-        return repr(tree).removesuffix(".0")
-    own = _BINDING.get(tree.operators[0], 4)
-    parts = [_written(arg, own + 1) for arg in tree.args]
-    if own == _BINDING["if"]:
-        text = f"{parts[1]} if {parts[0]} else {parts[2]}"
-    elif own == _BINDING["not"]:
-        text = f"not {parts[0]}"
-    else:
-        text = parts[0] + "".join(f" {op} {part}" for op, part in zip(tree.operators, parts[1:]))
-    return f"({text})" if own < binding else text
-
-
 def _cleaned(value: Any, gone: Collection[str]) -> Any:
     """Every formula in a part of a spec pruned, and every entry for a name that is gone dropped."""
     if isinstance(value, str):
-        return _written(_pruned(parse(value), gone)) if names_used(value) & set(gone) else value
+        return written(_pruned(parse(value), gone)) if names_used(value) & set(gone) else value
     if isinstance(value, list):
         return [_cleaned(each, gone) for each in value]
     if not isinstance(value, dict):
@@ -88,7 +57,7 @@ def _flows(texts: list[str], gone: Collection[str]) -> list[str]:
         rate = _pruned(flow.rate, gone)
         if rate and not any(name.name in gone for _, name in flow.sources + flow.targets):
             ends = re.match(r"""(?:[^:'"]|'[^']*'|"[^"]*")*""", text)
-            kept.append(text if rate == flow.rate or not ends else f"{ends[0]}: {_written(rate)}")
+            kept.append(text if rate == flow.rate or not ends else f"{ends[0]}: {written(rate)}")
     return kept
 
 

@@ -181,7 +181,11 @@ def calibrate(
             for label, values in draws.columns.items()
         },
         {"chain": np.arange(walkers), "draw": np.arange(len(chains.scores))},
-        {**attrs, "converged": int(converged)},
+        {
+            **attrs,
+            "converged": int(converged),
+            "prior_limits": json.dumps({k: p.limits for k, p in fitting.priors.items()}),
+        },
     )
 
 

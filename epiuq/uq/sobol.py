@@ -195,7 +195,7 @@ class _Design:
         return np.where(self.screen.undefined, 0, np.nan_to_num(worst, nan=np.inf))
 
 
-def _group_of_each(labels: Sequence[str], groups: Any) -> list[str]:
+def group_of_each(labels: Sequence[str], groups: Any) -> list[str]:
     found = dict(zip(labels, labels))
     if not isinstance(groups or {}, Mapping):
         raise EpiuqError(
@@ -272,7 +272,7 @@ def sobol(
     found, level = priors_of(model, priors), between("level", level, 0, 1)
     wanted = WIDEST_CONVERGED if tolerance is None else between("tolerance", tolerance, 0, 1)
     design = _Design(
-        Screen(response), found, _group_of_each(list(found), groups), bool(second_order)
+        Screen(response), found, group_of_each(list(found), groups), bool(second_order)
     )
     affordable = whole_number("budget", budget) // (design.rows * response.replicates)
     size = (

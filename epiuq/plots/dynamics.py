@@ -1,0 +1,142 @@
+"""Plots of extinction, bifurcations, thresholds and control."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
+
+from epiuq.errors import EpiuqError
+from epiuq.plots.style import COLOURS, GREY, colour, legend, picked, prepared, text, time_axis
+
+
+def _central(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """The probability with its interval: over the samples if there are any, else from simulation."""
+    chance = result["probability"]
+    if "sample" in chance.dims:
+        return (
+            chance.mean("sample"),
+            chance.quantile(0.025, "sample"),
+            chance.quantile(0.975, "sample"),
+        )
+    return chance, result.get("lower", chance), result.get("upper", chance)
+
+
+def extinction(
+    result: xr.Dataset, theory: xr.Dataset | None = None, *, ax: Axes | None = None, **select: Any
+) -> Axes:
+    """The probability of extinction with its interval, and beside it that of a second result."""
+    ax = prepared(ax)
+    for other, each in enumerate([result] if theory is None else [result, theory]):
+        each = picked(each, "probability", select, ("pathogen", "time", "sample"))
+        each = each if "pathogen" in each.dims else each.expand_dims("pathogen")
+        names, (middle, lower, upper) = each["pathogen"].values, _central(each)
+        if each.sizes.get("time", 1) > 1:
+            times = time_axis(ax, each)
+            for index, name in enumerate(names):
+                low, mid, high = (values.sel(pathogen=name) for values in (lower, middle, upper))
+                label = f"{text(name)}, theory" if other else text(name)
+                ax.plot(
+                    times,
+                    mid,
+                    color="black" if other and len(names) == 1 else colour(index),
+                    linestyle="--" if other else "-",
+                    label=label,
+                )
+                ax.fill_between(
+                    times, low, high, color=colour(index), alpha=0.2 * (not other), linewidth=0
+                )
+        else:
+            low, mid, high = (values.values.ravel() for values in (lower, middle, upper))
+            places, label = (
+                np.arange(len(names)) + 0.2 * other - 0.1 * (theory is not None),
+                "theory" if other else "estimate",
+            )
+            ax.errorbar(
+                places,
+                mid,
+                np.abs([mid - low, high - mid]),
+                fmt="D" if other else "o",
+                color=COLOURS[other],
+                capsize=3,
+                label=label,
+            )
+            ax.set_xticks(range(len(names)), map(text, names))
+            ax.set_xlim(-0.6, len(names) - 0.4)
+    ax.set(ylabel="probability of extinction", ylim=(0, 1.04))
+    legend(ax, loc="lower right")
+    return ax
+
+
+def bifurcation(
+    result: xr.Dataset, output: str = "prevalence", *, ax: Axes | None = None, **select: Any
+) -> Axes:
+    """Equilibria against the parameter: solid where stable, dashed where not, with folds marked."""
+    ax, result = prepared(ax), picked(result, output, select, ("point",))
+    x, y, labelled = result["value"].values, result[output].values, set()
+    kinds = list(dict.fromkeys(result["kind"].values))
+    pieces = zip(result["branch"].values, result["kind"].values, result["stable"].values)
+    for (branch, kind, stable), group in itertools.groupby(enumerate(pieces), lambda each: each[1]):
+        at = [index for index, _ in group]
+        at += [at[-1] + 1] * bool(
+            at[-1] + 1 < len(x) and result["branch"].values[at[-1] + 1] == branch
+        )
+        label = f"{text(kind)}, {'stable' if stable else 'unstable'}"
+        ax.plot(
+            x[at],
+            y[at],
+            color=colour(kinds.index(kind)),
+            linestyle="-" if stable else "--",
+            label=None if label in labelled else label,
+        )
+        labelled.add(label)
+    if (folds := result["fold"].values).any():
+        ax.plot(x[folds], y[folds], "o", color="black", markersize=4, label="fold")
+    ax.set(xlabel=text(result.attrs["parameter"]), ylabel=f"{text(output)} at equilibrium")
+    legend(ax)
+    return ax
+
+
+def r0_grid(result: xr.DataArray, *, ax: Axes | None = None, **select: Any) -> Axes:
+    """R0 along one parameter, or as contours over two, with the threshold R0 = 1 marked."""
+    ax = prepared(ax)
+    grid = picked(
+        result, "R0", select, [dim for dim in getattr(result, "dims", ()) if dim != "pathogen"]
+    )["R0"]
+    if grid.ndim not in (1, 2):
+        raise EpiuqError(
+            f"a grid over one or two parameters can be drawn, not {grid.ndim}. Select values of the others."
+        )
+    axes, values = [grid[dim].values for dim in grid.dims], np.ma.masked_invalid(grid.values)
+    ax.set(xlabel=text(grid.dims[0]), ylabel=text(grid.dims[1]) if grid.ndim == 2 else "R0")
+    if grid.ndim == 1:
+        ax.plot(axes[0], values, color=COLOURS[0])
+        ax.axhline(1, color=GREY, linestyle="--")
+        return ax
+    shades = ax.contourf(
+        *axes,
+        values.T,
+        12,
+        cmap="RdBu_r",
+        norm=TwoSlopeNorm(1, min(0.99, values.min()), max(1.01, values.max())),
+    )
+    ax.figure.colorbar(shades, ax=ax, label="R0")
+    if values.min() < 1 < values.max():
+        ax.clabel(ax.contour(*axes, values.T, [1], colors="black"), fmt="R0 = %g")
+    return ax
+
+
+def schedule(plan: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The controls of an ``optimal_control`` result over time."""
+    if "controls" not in getattr(plan, "attrs", {}):
+        raise EpiuqError("schedule takes the result of optimal_control().")
+    ax = prepared(ax)
+    for index, name in enumerate(plan.attrs["controls"].split()):
+        ax.plot(time_axis(ax, plan), plan[name], color=colour(index), label=text(name))
+    ax.set_ylabel("control")
+    legend(ax)
+    return ax

@@ -1,0 +1,131 @@
+"""Plots of sensitivity indices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from epiuq.plots.style import COLOURS, GREY, colour, legend, picked, prepared, text, time_axis
+
+MOST_BARS, MOST_LINES = 12, 6
+
+
+def _leading(result: xr.Dataset, name: str, most: int) -> xr.Dataset:
+    sizes = np.abs(result[name]).fillna(0)
+    sizes = sizes.mean("time") if "time" in sizes.dims else sizes
+    return result.isel(parameter=np.argsort(-sizes.values, kind="stable")[:most])
+
+
+def _ranked_axis(ax: Axes, result: xr.Dataset, label: str) -> np.ndarray:
+    places = np.arange(result.sizes["parameter"])
+    ax.set_yticks(places, map(text, result["parameter"].values))
+    ax.set(xlabel=label, ylim=(len(places) - 0.4, -0.6))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    return places
+
+
+def _lines(ax: Axes, result: xr.Dataset, name: str, label: str, ends: Any = None) -> Axes:
+    times, result = time_axis(ax, result), _leading(result, name, MOST_LINES)
+    for index, parameter in enumerate(result["parameter"].values):
+        one = result.sel(parameter=parameter)
+        ax.plot(times, one[name], color=colour(index), label=text(parameter))
+        if ends:
+            ax.fill_between(times, *ends(one), color=colour(index), alpha=0.15, linewidth=0)
+    ax.set_ylabel(label)
+    legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def _one_or_many_times(result: Any, needs: str, select: dict[str, Any]) -> xr.Dataset:
+    result = picked(result, needs, select, ("parameter", "time"))
+    return result.squeeze("time") if result[needs].sizes.get("time") == 1 else result
+
+
+def sobol(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
+    """First-order and total indices as bars; over time, the leading total indices as lines."""
+    ax, result = prepared(ax), _one_or_many_times(result, "ST", select)
+    if "time" in result["ST"].dims:
+        ends = (
+            (lambda one: (one["ST"] - one["ST_conf"], one["ST"] + one["ST_conf"]))
+            if "ST_conf" in result
+            else None
+        )
+        return _lines(ax, result, "ST", "total index: share of variance", ends)
+    result = _leading(result, "ST", MOST_BARS)
+    places = _ranked_axis(ax, result, "share of variance")
+    for name, label, shift, shade in (
+        ("ST", "total", -0.2, COLOURS[0]),
+        ("S1", "first order", 0.2, COLOURS[5]),
+    ):
+        ax.barh(
+            places + shift,
+            result[name],
+            0.4,
+            xerr=result.get(f"{name}_conf"),
+            color=shade,
+            label=label,
+            error_kw={"lw": 0.8},
+        )
+    legend(ax, loc="lower right")
+    return ax
+
+
+def pce(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
+    """The indices from polynomial chaos, drawn as ``sobol`` draws them."""
+    return sobol(result, ax=ax, **select)
+
+
+def morris(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
+    """mu* with its interval, and sigma beside it; over time, the leading mu* as lines."""
+    ax, result = prepared(ax), _one_or_many_times(result, "mu_star", select)
+    if "time" in result["mu_star"].dims:
+        return _lines(ax, result, "mu_star", "mean absolute effect, μ*")
+    result = _leading(result, "mu_star", MOST_BARS)
+    places = _ranked_axis(ax, result, "change across the prior")
+    ax.barh(
+        places,
+        result["mu_star"],
+        0.7,
+        xerr=result["mu_star_conf"],
+        color=COLOURS[0],
+        label="μ*: mean size",
+        error_kw={"lw": 0.8},
+    )
+    ax.plot(
+        result["sigma"], places, "D", color=COLOURS[4], markersize=4, label="σ: how much it varies"
+    )
+    legend(ax, loc="lower right")
+    return ax
+
+
+def _signed_bars(ax: Axes, result: xr.Dataset, name: str, label: str) -> tuple[xr.Dataset, Any]:
+    result = _leading(result, name, MOST_BARS)
+    shades = [COLOURS[1] if value > 0 else COLOURS[0] for value in result[name].values]
+    return result, ax.barh(_ranked_axis(ax, result, label), result[name], 0.7, color=shades)
+
+
+def prcc(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
+    """Coefficients with their intervals. A hatched bar marks a response that is not monotone."""
+    ax, result = prepared(ax), _one_or_many_times(result, "prcc", select)
+    if "time" in result["prcc"].dims:
+        return _lines(
+            ax, result, "prcc", "partial rank correlation", lambda one: (one["lower"], one["upper"])
+        )
+    result, bars = _signed_bars(ax, result, "prcc", "partial rank correlation")
+    ax.hlines(range(len(bars)), result["lower"], result["upper"], color="black", linewidth=0.8)
+    for bar, monotone in zip(bars, result["monotone"].values):
+        bar.set_hatch("" if monotone else "///")
+    ax.set_xlim(-1, 1)
+    return ax
+
+
+def elasticities(result: xr.DataArray, *, ax: Axes | None = None, **select: Any) -> Axes:
+    """The largest local indices, as signed bars."""
+    ax, chosen = prepared(ax), _one_or_many_times(result, "elasticity", select)
+    if "time" in chosen["elasticity"].dims:
+        return _lines(ax, chosen, "elasticity", "elasticity")
+    _signed_bars(ax, chosen, "elasticity", "% change for 1% in the parameter")
+    return ax

@@ -1,0 +1,91 @@
+"""What the commands other than ``run`` do, as functions that return their text."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from epiuq.errors import EpiuqError, EpiuqWarning, located, shorten
+from epiuq.files.text import parse_toml, read_text, write_text
+from epiuq.model.reading import CATALOG, built_in_models, load, locate
+
+
+def list_models() -> str:
+    return "\n".join(f"{name:14}{load(name)._spec['about']}" for name in built_in_models())
+
+
+def new_model(name: str) -> str:
+    path = Path(name if name.endswith(".toml") else f"{name}.toml")
+    if path.exists():
+        raise EpiuqError(f"{path} exists already. Choose another name.")
+    template = read_text(CATALOG / "seir.toml")
+    write_text(path, template.replace('"seir"', json.dumps(path.stem, ensure_ascii=False), 1))
+    return f"Wrote {path}. Edit it, then: epiuq check {path} && epiuq run {path}"
+
+
+def check(target: str) -> str:
+    """A summary of a model or a study, with its warnings; an error if it is not valid."""
+    from epiuq.deterministic.reproduction import r0
+    from epiuq.simulation import simulate
+    from epiuq.study.reading import is_study, read_study
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EpiuqWarning)
+        if is_study(locate(target)):
+            study = read_study(target)
+            lines = [
+                study.title,
+                *(f"  {each.name}: {each.kind} of {each.model.name}" for each in study.analyses),
+            ]
+        else:
+            lines = [str(model := load(target))]
+            with located(target):
+                simulate(model, outputs=next(iter(model.compartments)))
+            try:
+                numbers = r0(model) if model.pathogens else ()
+                lines += [f"R0 of {each['pathogen'].item()}: {each.item():.6g}" for each in numbers]
+            except EpiuqError as error:
+                lines.append(f"warning: {error}")
+    doubts = dict.fromkeys(str(each.message) for each in caught if each.category is EpiuqWarning)
+    return "\n".join([*lines, *(f"warning: {doubt}" for doubt in doubts), f"{target} is valid."])
+
+
+def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
+    """``name=value`` pairs; a value is a number, a list, or an expression."""
+    values = {}
+    for setting in settings:
+        name, _, value = (part.strip() for part in setting.partition("="))
+        if not name or not value:
+            raise EpiuqError(
+                f"--set needs name=value, as in --set beta=0.3; got '{shorten(setting)}'."
+            )
+        try:
+            values[name] = parse_toml(f"value = {value}", "--set")["value"]
+        except EpiuqError:
+            values[name] = value
+    return values
+
+
+@contextmanager
+def connected(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        client = Client(scheduler, timeout=10, set_as_default=False)
+    except ImportError:
+        raise EpiuqError(
+            "--scheduler needs an extra. Install it: pip install 'epiuq[cluster]'."
+        ) from None
+    except (OSError, ValueError) as error:
+        raise EpiuqError(
+            f"no dask scheduler answers at {scheduler} ({shorten(error)}). Check the address."
+        ) from None
+    with client:
+        yield client

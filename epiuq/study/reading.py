@@ -1,0 +1,191 @@
+"""Read a study file, or make the standard study of a model, and check all of it."""
+
+from __future__ import annotations
+
+import inspect
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from epiuq.errors import EpiuqError, EpiuqWarning, located, one_of, unknown, whole_number
+from epiuq.files.cases import read_cases
+from epiuq.files.source import Source
+from epiuq.files.text import PathLike, parse_toml, read_text
+from epiuq.model import spec
+from epiuq.model.model import Model
+from epiuq.model.reading import load, locate, read_csv_entries
+from epiuq.study.checks import check_analysis
+from epiuq.study.kinds import KINDS
+from epiuq.study.standard import standard_analyses
+from epiuq.uq.likelihood import Likelihood
+
+FORMAT, MOST_ANALYSES = 1, 200
+_OWN_KEYS = ("format", "model", "title", "about", "scenario", "seed", "data", "analyses")
+_MODEL_KEYS = tuple(key for key in spec.KEYS if key not in _OWN_KEYS)
+# What an analysis may take from an earlier one, and the kinds that supply it.
+LINKS = {"samples": ("calibrate", "best_fit"), "priors": ("morris",)}
+
+
+@dataclass(frozen=True)
+class Analysis:
+    name: str
+    kind: str
+    model: Model
+    keys: dict[str, Any]
+    title: str | None = None
+    data: xr.Dataset | None = None
+
+
+@dataclass
+class Study:
+    title: str
+    about: str
+    seed: int
+    source: Source
+    data: xr.Dataset | None = None
+    analyses: list[Analysis] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def _with_values(model: Model, values: Mapping[str, Any]) -> Model:
+    """A value that is set by hand is certain, so it loses its prior."""
+    changes: dict[str, dict[str, Any]] = {"parameters": {}, "compartments": {}}
+    for key, value in values.items():
+        section = model._structure.names.sections.get(spec.bare(key))
+        if section in changes:
+            changes[section][key] = value
+    if not any(changes.values()):
+        return model
+    model = model.replace(**changes)
+    pinned = {
+        node.value
+        for each in changes.values()
+        for key in each
+        for node in model._structure.names.scope.assigned(key, 0)
+    }
+    return _with_priors(
+        model, {label: prior for label, prior in model.priors.items() if label not in pinned}
+    )
+
+
+def _with_priors(model: Model, priors: Mapping[str, Any]) -> Model:
+    """The model with exactly these priors; those of its scenario win over that scenario's values."""
+    scenarios = model.to_dict().get("scenarios", {})
+    if model.scenario and "priors" in scenarios[model.scenario]:
+        own = {spec.bare(key) for key in scenarios[model.scenario]["priors"]}
+        scenarios[model.scenario]["priors"] = {
+            k: prior for k, prior in priors.items() if spec.bare(k) in own
+        }
+    return model.replace(priors=None, scenarios=scenarios).replace(priors=priors)
+
+
+class _Reader:
+    def __init__(
+        self, keys: dict[str, Any], source: Source, folder: Path, values: Mapping[str, Any]
+    ) -> None:
+        self.keys, self.source, self.folder, self.values = keys, source, folder, values
+        self.loaded: dict[str, Model] = {}
+
+    def model(self, name: Any, scenario: Any) -> Model:
+        if spec.text(name) not in self.loaded:
+            changes = {key: value for key, value in self.keys.items() if key in _MODEL_KEYS}
+            model = load(locate(name, self.folder))
+            if "priors" in changes:
+                model = model.replace(priors=None)
+            self.loaded[name] = model.replace(**changes)
+        model = (
+            self.loaded[name] if scenario is None else self.loaded[name].replace(scenario=scenario)
+        )
+        return _with_values(model, self.values)
+
+    def data(self, entry: Any) -> xr.Dataset:
+        entry = {"file": entry} if isinstance(entry, str) else entry
+        options = spec.table(
+            entry, ("file", *list(inspect.signature(read_cases).parameters)[1:]), ("file",)
+        )
+        return read_cases(self.folder / spec.text(options.pop("file")), **options)
+
+    def analysis(self, name: str, entry: Any, study: Study) -> Analysis:
+        earlier = {each.name: each.kind for each in study.analyses}
+        if not re.fullmatch(r"\w[\w-]{0,80}", name) or name.casefold() in map(
+            str.casefold, earlier
+        ):
+            raise EpiuqError(
+                "an analysis names a file, so it needs a name of its own in letters, digits, - and _."
+            )
+        keys = spec.table(entry)
+        kind, title = (
+            one_of("kind of analysis", keys.pop("kind", name), KINDS),
+            keys.pop("title", None),
+        )
+        model = self.model(
+            keys.pop("model", self.keys["model"]), keys.pop("scenario", self.keys.get("scenario"))
+        )
+        data = self.data(keys.pop("data")) if "data" in keys else study.data
+        check_analysis(model, kind, keys)
+        for key, suppliers in LINKS.items():
+            if isinstance(keys.get(key), str) and earlier.get(keys[key]) not in suppliers:
+                raise unknown(
+                    f"earlier {suppliers[0]} analysis",
+                    keys[key],
+                    [n for n, k in earlier.items() if k in suppliers],
+                )
+        if "data" in KINDS[kind].arguments:
+            if data is None:
+                raise EpiuqError('needs data. Add [data] with file = "cases.csv".')
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", EpiuqWarning)  # the run itself will say so
+                Likelihood(model, data, {})
+        return Analysis(name, kind, model, keys, title and spec.text(title), data)
+
+
+def is_study(path: Path) -> bool:
+    text = "" if path.suffix.lower() in (".nc", ".zarr") else read_text(path)
+    return not text.lstrip().startswith("<") and "model" in parse_toml(text, path)
+
+
+def read_study(
+    target: PathLike, values: Mapping[str, Any] | None = None, seed: int | None = None
+) -> Study:
+    """``values`` override parameters and initial values, and ``seed`` the file's."""
+    path, values = locate(target), values or {}
+    source = Source(str(path), read_text(path)) if is_study(path) else Source()
+    keys = parse_toml(source.text, path) if source.path else {"model": str(target)}
+    for key in keys:
+        with source.at(key):
+            one_of("key", key, (*_OWN_KEYS, *_MODEL_KEYS))
+    with source.at("format"):
+        spec.check_format(keys.get("format", FORMAT), FORMAT)
+    read_csv_entries(keys, path.parent, source)
+    reader = _Reader(keys, source, path.parent if source.path else Path(), values)
+    with source.at(""):
+        model = reader.model(keys["model"], keys.get("scenario"))
+        seed = whole_number("seed", keys.get("seed", 0) if seed is None else seed, 0)
+        about = spec.text(keys.get("about", "" if source.path else model._spec.get("about", "")))
+        study = Study(spec.text(keys.get("title", f"A study of {model.name}")), about, seed, source)
+    with source.at("data"):
+        study.data = reader.data(keys["data"]) if "data" in keys else None
+    entries = keys.get("analyses")
+    if entries is None:
+        entries, study.notes = standard_analyses(model)
+    with source.at("analyses"):
+        if not 0 < len(spec.table(entries)) <= MOST_ANALYSES:
+            raise EpiuqError(f"needs from 1 to {MOST_ANALYSES} tables such as [analyses.r0].")
+    for name, entry in entries.items():
+        with source.at("analyses", name):
+            study.analyses.append(reader.analysis(name, entry, study))
+    known = {
+        n
+        for each in reader.loaded.values()
+        for s in ("parameters", "compartments")
+        for n in each._structure.names.named(s)
+    }
+    for key in values:
+        with located(f"--set {key}"):
+            one_of("parameter", spec.bare(key), sorted(known))
+    return study

@@ -1,0 +1,200 @@
+"""Run a study: each analysis goes to its own file, and a finished one is not run again."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from epiuq.errors import EpiuqError, EpiuqWarning, listing, warn
+from epiuq.files.stores import save
+from epiuq.files.text import PathLike
+from epiuq.stochastic.methods import settings_for
+from epiuq.study.kinds import KINDS
+from epiuq.study.reading import LINKS, Analysis, Study, read_study
+from epiuq.study.report import write_report
+from epiuq.study.sections import Outcome
+from epiuq.uq.morris import influential
+from epiuq.uq.sampling import sample
+
+
+@cache
+def _code() -> str:
+    """Results from other code are stale, whatever its version number."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+@contextmanager
+def _noting(doubts: list[str]) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EpiuqWarning)
+        yield
+    doubts += dict.fromkeys(str(each.message) for each in caught if each.category is EpiuqWarning)
+
+
+def _finished(path: Path, fingerprint: str) -> xr.Dataset | None:
+    try:
+        found = xr.load_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError):
+        return None
+    return found if found.attrs.get("fingerprint") == fingerprint else None
+
+
+@dataclass
+class _Run:
+    study: Study
+    folder: Path
+    placement: dict[str, Any]
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+
+    def earlier(self, analysis: Analysis) -> dict[str, xr.Dataset]:
+        names = {
+            key: analysis.keys[key] for key in LINKS if isinstance(analysis.keys.get(key), str)
+        }
+        found = {key: self.outcomes[name].result for key, name in names.items()}
+        if failed := [names[key] for key, result in found.items() if result is None]:
+            raise EpiuqError(f"it needs {listing(failed)}, which failed.")
+        return {key: result for key, result in found.items() if result is not None}
+
+    def fingerprint(self, analysis: Analysis) -> str:
+        data = analysis.data.to_dict() if analysis.data else None
+        links = [result.attrs["fingerprint"] for result in self.earlier(analysis).values()]
+        parts = [
+            _code(),
+            analysis.kind,
+            analysis.model._json,
+            analysis.keys,
+            self.study.seed,
+            data,
+            links,
+        ]
+        return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
+
+    def compute(self, analysis: Analysis) -> xr.Dataset:
+        kind, seed, keys = (
+            KINDS[analysis.kind],
+            self.study.seed,
+            analysis.keys | self.earlier(analysis),
+        )
+        if isinstance(keys.get("priors"), xr.Dataset):
+            keys["priors"] = influential(keys["priors"])
+        if isinstance(keys.get("samples"), int | float):
+            keys["samples"] = sample(analysis.model, keys["samples"], seed=seed)
+        if "store" in keys:
+            keys["store"] = self.folder / keys["store"]
+        keys |= {
+            name: value
+            for name, value in (("seed", seed), ("data", analysis.data))
+            if name in kind.arguments
+        }
+        # A sampler's batches are too small to be worth sending anywhere.
+        if "options" in kind.arguments and "data" not in kind.arguments:
+            keys |= self.placement
+        result = kind.run(analysis.model, **keys)
+        if isinstance(result, xr.DataArray):
+            result = result.to_dataset(promote_attrs=True)
+        return result.rename(
+            {name: str(name).replace("/", "÷") for name in result.data_vars if "/" in str(name)}
+        )
+
+    def add(self, analysis: Analysis) -> str:
+        """Run one analysis, or pick it up from its file, and say how it went."""
+        path, began, doubts = self.folder / f"{analysis.name}.nc", time.perf_counter(), list[str]()
+        try:
+            fingerprint = self.fingerprint(analysis)
+            if (result := _finished(path, fingerprint)) is not None:
+                self.outcomes[analysis.name] = Outcome(
+                    analysis, result, json.loads(result.attrs["doubts"])
+                )
+                return "already done"
+            with _noting(doubts):
+                result = self.compute(analysis)
+        except EpiuqError as error:
+            self.outcomes[analysis.name] = Outcome(analysis, None, [], str(error))
+            return "failed"
+        result = result.assign_attrs(
+            fingerprint=fingerprint, doubts=json.dumps(doubts), seed=self.study.seed
+        )
+        save(result, path)
+        self.outcomes[analysis.name] = Outcome(analysis, result, doubts)
+        return f"{time.perf_counter() - began:.1f} s"
+
+
+@dataclass(frozen=True)
+class Summary:
+    report: Path
+    findings: list[str]
+    warnings: list[str]
+    failures: list[str]
+    results: dict[str, xr.Dataset]
+
+
+def carry_out(
+    target: PathLike,
+    out: PathLike,
+    values: Mapping[str, Any] | None,
+    seed: int | None,
+    placement: dict[str, Any],
+    tell: Callable[[str], None],
+) -> Summary:
+    doubts: list[str] = []
+    settings_for("ode", placement)
+    with _noting(doubts):
+        study = read_study(target, values, seed)
+    run = _Run(
+        study,
+        Path(out).expanduser(),
+        {key: value for key, value in placement.items() if value is not None},
+    )
+    for number, analysis in enumerate(study.analyses, 1):
+        tell(f"[{number}/{len(study.analyses)}] {analysis.name}: {run.add(analysis)}")
+    outcomes = list(run.outcomes.values())
+    doubts += [f"{each.analysis.name}: {doubt}" for each in outcomes for doubt in each.doubts]
+    failures = [f"{each.analysis.name}: {each.failure}" for each in outcomes if each.failure]
+    command = [
+        "epiuq",
+        "run",
+        str(target),
+        "--seed",
+        str(study.seed),
+        *(p for k, v in (values or {}).items() for p in ("--set", f"{k}={v}")),
+    ]
+    findings = write_report(study, outcomes, doubts, failures, command, run.folder)
+    results = {each.analysis.name: each.result for each in outcomes if each.result is not None}
+    return Summary(run.folder / "report.html", findings, [*doubts, *study.notes], failures, results)
+
+
+def run_study(
+    study: PathLike,
+    out: PathLike = "results",
+    *,
+    values: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    client: Any = None,
+) -> dict[str, xr.Dataset]:
+    """What ``epiuq run`` does: write the report and the results to ``out``, and return the results.
+
+    ``study`` is a study file, or a model, which gets the standard study. ``values`` is ``--set``.
+    """
+    summary = carry_out(
+        study, out, values, seed, {"threads": threads, "client": client}, lambda _: None
+    )
+    if summary.failures:
+        raise EpiuqError(
+            f"some analyses failed; the others are in {summary.report}.\n"
+            + "\n".join(summary.failures)
+        )
+    for doubt in summary.warnings:
+        warn(doubt)
+    return summary.results

@@ -1,0 +1,168 @@
+"""The report's sections on sensitivity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epiuq import plots
+from epiuq.study.sections import (
+    Section,
+    Subject,
+    each_series,
+    figure,
+    in_words,
+    of,
+    panels,
+    percent,
+    tabulated,
+    when,
+)
+
+NAMED = 3
+
+
+def _leaders(values: xr.DataArray, word: Callable[[float], str]) -> str:
+    order = [
+        at
+        for at in np.argsort(-np.abs(values.values))[:NAMED]
+        if abs(values.values[at]) > 0.02 * np.nanmax(np.abs(values.values), initial=0)
+    ]
+    return (
+        in_words([f"{values['parameter'].values[at]} ({word(values.values[at])})" for at in order])
+        or "no parameter"
+    )
+
+
+def _latest(result: xr.Dataset) -> tuple[xr.Dataset, str]:
+    return (result.isel(time=-1), f" at {when(result)}") if "time" in result.dims else (result, "")
+
+
+def _ranked(result: xr.Dataset, names: list[str], by: str) -> Any:
+    table = tabulated(result, names)
+    return table.iloc[np.argsort(-table[by].abs().fillna(0).to_numpy(), kind="stable")]
+
+
+def sobol(subject: Subject) -> Section:
+    result, output = subject.result, subject.result.attrs["output"]
+    overall = "ST_overall" in result
+    summary = result if overall or "time" not in result.dims else result.isel(time=-1)
+    total, names = (
+        ("ST_overall", ["ST_overall", "ST_overall_conf", "S1_overall", "S1_overall_conf"])
+        if overall
+        else ("ST", ["ST", "ST_conf", "S1", "S1_conf"])
+    )
+    section = Section(
+        f"Sobol indices of {output}",
+        f"Sobol indices of {output} were estimated from {result.attrs['runs']:,} model evaluations on a Saltelli design "
+        "(SALib), with intervals from eight independent scrambles.",
+        panels=panels(plots.sobol, result, result["ST"]),
+        caption="A total index is the share of the variance that a parameter has a part in; a first-order index, the share that it "
+        "explains alone. Whiskers and bands are confidence intervals. In the table, _conf is a half-width.",
+    )
+    for label, where in each_series(summary[total]):
+        course = " over the time course" if overall else ""
+        noise = (
+            f" Chance adds {percent(result['noise'].sel(where).mean())} of all variance."
+            if "noise" in result
+            else ""
+        )
+        section.findings.append(
+            f"The uncertainty in {output}{of(label)}{course} comes mostly from {_leaders(summary[total].sel(where), percent)}.{noise}"
+        )
+    local = subject.related("elasticities")
+    if (
+        local is not None
+        and "time" not in result.dims
+        and result["parameter"].isin(local["parameter"]).all()
+    ):
+        elasticity = local["elasticity"].sel(parameter=result["parameter"])
+
+        def rank(values: xr.DataArray) -> xr.DataArray:
+            return values.copy(data=(-abs(values.values)).argsort(axis=0).argsort(axis=0) + 1)
+
+        summary = summary.assign(
+            {
+                "global rank": rank(result["ST"]),
+                "elasticity": elasticity,
+                "local rank": rank(elasticity),
+            }
+        )
+        names += ["global rank", "elasticity", "local rank"]
+        section.caption += " The local ranking beside it ignores how uncertain each parameter is."
+    section.table = _ranked(summary, names, total)
+    return section
+
+
+def pce(subject: Subject) -> Section:
+    result, output = subject.result, subject.result.attrs["output"]
+    last, at = _latest(result)
+    section = Section(
+        f"Polynomial chaos for {output}",
+        f"A polynomial chaos expansion of {output} (chaospy; order up to {result.attrs['order']}) was fitted by least squares to {result.attrs['runs']:,} evaluations.",
+        panels=panels(plots.pce, result, result["ST"]),
+        caption="Sobol indices read from the polynomial: a second route to the same quantities.",
+        table=_ranked(last, ["ST", "S1"], "ST"),
+    )
+    for label, where in each_series(last["error"]):
+        one = last.sel(where)
+        section.details.append(
+            f"{output}{of(label)}{at} has mean {figure(one['mean'])} and standard deviation {figure(one['sd'])}; the polynomial misses {percent(one['error'])} of its variance."
+        )
+    return section
+
+
+def _screening(
+    subject: Subject, plot: Callable[..., Any], title: str, names: list[str], verb: str
+) -> Section:
+    result, output = subject.result, subject.result.attrs["output"]
+    last, at = _latest(result)
+    section = Section(
+        f"{title} of {output}",
+        panels=panels(plot, result, result[names[0]]),
+        table=_ranked(last, names, names[0]),
+    )
+    sentences = [
+        f"{output}{of(label)}{at} {verb} {_leaders(last[names[0]].sel(where), figure)}."
+        for label, where in each_series(last[names[0]])
+    ]
+    (section.findings if subject.related("sobol") is None else section.details).extend(sentences)
+    return section
+
+
+def morris(subject: Subject) -> Section:
+    section = _screening(
+        subject,
+        plots.morris,
+        "Morris screening",
+        ["mu_star", "mu_star_conf", "mu", "sigma"],
+        "moves most with",
+    )
+    section.method = f"Morris screening of {subject.result.attrs['output']} (SALib) used {subject.result.attrs['runs']:,} evaluations."
+    section.caption = "μ* is the typical change in the output as a parameter crosses its prior. A large σ points to interaction or curvature."
+    return section
+
+
+def prcc(subject: Subject) -> Section:
+    section = _screening(
+        subject,
+        plots.prcc,
+        "Partial rank correlation",
+        ["prcc", "lower", "upper", "p_value", "monotone"],
+        "is most correlated with",
+    )
+    section.method = f"Partial rank correlation coefficients of {subject.result.attrs['output']} came from a Latin hypercube of {subject.result.attrs['runs']:,} evaluations."
+    section.caption = "Coefficients with their confidence intervals. A hatched bar marks a response that is not monotone."
+    return section
+
+
+def elasticities(subject: Subject) -> Section:
+    section = _screening(
+        subject, plots.elasticities, "Elasticities", ["elasticity"], "is locally most sensitive to"
+    )
+    section.method = "Normalised local sensitivity indices were computed by central differences."
+    section.caption = "Local indices at the model's own values: the usual table in a paper."
+    return section
