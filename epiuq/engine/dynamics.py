@@ -15,6 +15,7 @@ FLAG, STOP = graph.symbol("flag"), graph.symbol("next output")
 FOUND_CHANGE = graph.symbol("next change")
 END = graph.symbol("last output", PARAMETER)
 HALT = graph.symbol("halt")  # an event that sets this ends the run
+LARGEST_RATE = 1e200
 
 
 def was_true(network: Network) -> list[Node]:
@@ -38,6 +39,20 @@ def _cancel_round_off(node: Node) -> Node:
     return select(apply("abs", node) < 1e-14 * apply("abs", node.args[0]), 0, node)
 
 
+def _shared_division(node: Node) -> Node:
+    """Division is slow, so a population's reciprocal is worked out once for all the flows.
+
+    The floor keeps 0/0 at 0, and takes anything else over 0 past LARGEST_RATE.
+    """
+    if node.op != "ratio":
+        return node
+    numerator, denominator = node.args
+    parts = graph.ordered([denominator], lambda part: part.op == "add")
+    if all(part.op == "add" or (part.op == "symbol" and part.kinds == STATE) for part in parts):
+        return numerator * (1 / graph.greatest(denominator, 1e-300))
+    return node
+
+
 def _magnitudes(rates: Sequence[Node]) -> list[Node]:
     """The rates with differences turned into sums: the scale of what each can lose to error."""
     sizes: dict[Node, Node] = {}
@@ -58,6 +73,7 @@ class Dynamics:
         self.network, self.states = network, list(network.states)
         rates = network.whole_rates if whole else network.fluid_rates
         rates = graph.rewrite(rates, _cancel_round_off, PARAMETER)
+        rates = graph.rewrite(rates, _shared_division, STATE) if whole else rates
         held, switches = freeze([*rates, *(event.condition for event in network.events)])
         self.rates, self.conditions = held[: len(rates)], held[len(rates) :]
         self.schedule = Schedule.of(switches)
@@ -83,7 +99,7 @@ class Dynamics:
 
     def is_valid(self, total_rate: Node) -> Node:
         """No rate is negative; a NaN or an infinity shows in the total."""
-        return (self.lowest_rate >= 0) & (total_rate < graph.INFINITY)
+        return (self.lowest_rate >= 0) & (total_rate < LARGEST_RATE)
 
     @cached_property
     def is_triggered(self) -> Node:

@@ -23,7 +23,6 @@ from epiuq.model.graph import Node
 from epiuq.model.network import Network
 
 LARGEST_BLOCK = 8192
-BLOCKS_PER_THREAD = 4
 ONE_RUN = np.zeros(1, np.int64)
 
 
@@ -155,7 +154,8 @@ class Ensemble:
         inputs = 1 + len(self.network.parameters) + len(self.network.states)
         size = min(LARGEST_BLOCK, TABLE_ENTRIES // inputs * len(self.replicates))
         if threads > 1:
-            size = min(size, count // (threads * BLOCKS_PER_THREAD))
+            # Many blocks even out the threads' loads; long ones keep their lanes full.
+            size = min(size, max(count // (threads * 32), min(count // (threads * 2), 256)))
         full = GROUPS * LANES
         size = max(full if count > full * threads else LANES, size // full * full)
         return [slice(first, min(first + size, count)) for first in range(0, count, size)]

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from epiuq.engine.cache import helper
-from epiuq.engine.intrinsics import as_real, as_word, fused
-from epiuq.engine.poisson import poisson
+from epiuq.engine.intrinsics import as_real, as_word, fused, lanes_at_least, lowest_lane
+from epiuq.engine.poisson import poisson, quick_poisson
 from epiuq.engine.tape import OPERATIONS
 
 (
@@ -53,6 +53,20 @@ def _rarer(op: int, x: float, y: float) -> float:
 
 
 @helper
+def _draw(rows: np.ndarray, to: int, means: int, keys: int, width: int) -> None:
+    wanted = lanes_at_least(np.int64(rows[means].ctypes.data), 1e-300)
+    for i in range(width if wanted else 0):
+        rows[to, i] = quick_poisson(rows[means, i], as_word(rows[keys, i]))
+    for i in range(0 if wanted else width):
+        rows[to, i] = 0.0
+    unsettled = ~lanes_at_least(np.int64(rows[to].ctypes.data), 0.0) & ((1 << width) - 1)
+    while unsettled:
+        i = lowest_lane(unsettled)
+        unsettled &= unsettled - 1
+        rows[to, i] = poisson(rows[means, i], as_word(rows[keys, i]))
+
+
+@helper
 def interpret(code: np.ndarray, first: int, last: int, rows: np.ndarray, width: int) -> None:
     """Run lines ``first`` to ``last`` of ``code`` on the first ``width`` lanes of ``rows``."""
     for line in range(first, last):
@@ -83,8 +97,7 @@ def interpret(code: np.ndarray, first: int, last: int, rows: np.ndarray, width: 
                 x, quotient = rows[a, i], rows[a, i] / rows[b, i]
                 rows[to, i] = 0.0 if x == 0 and op == RATIO else quotient
         elif op == POISSON:
-            for i in range(width):
-                rows[to, i] = poisson(rows[a, i], as_word(rows[b, i])) if rows[a, i] > 0 else 0.0
+            _draw(rows, to, a, b, width)
         else:
             for i in range(width):
                 rows[to, i] = _rarer(op, rows[a, i], rows[b, i])

@@ -31,30 +31,44 @@ def _log_probability(k: float, mean: float) -> float:
 
 
 @helper
+def _proposal(mean: float, key: np.uint64) -> tuple[float, float, float, float]:
+    """A candidate of the transformed rejection method (Hörmann 1993), and what judges it."""
+    b = 0.931 + 2.53 * np.sqrt(mean)
+    u, v = _uniform(key) - 0.5, _uniform(key + _GOLDEN)
+    edge = 0.5 - abs(u)
+    return np.floor((2 * (0.02483 * b - 0.059) / edge + b) * u + mean + 0.43), b, edge, v
+
+
+@helper
+def _is_sure(b: float, edge: float, v: float) -> bool:
+    return (edge >= 0.07) & (v * (b - 2) <= 0.9277 * (b - 2) - 3.6224)
+
+
+@helper
+def quick_poisson(mean: float, key: np.uint64) -> float:
+    """What ``poisson`` gives, in the most common cases; else -1. It has no branch, so it vectorises."""
+    k, b, edge, v = _proposal(mean, key)
+    large = k if _is_sure(b, edge, v) else -1.0
+    return large if mean >= REJECTION_FROM else -1.0 if _uniform(key) >= 1 - mean else 0.0
+
+
+@helper
 def poisson(mean: float, key: np.uint64) -> float:
-    """By inversion for a small mean, else by transformed rejection (Hörmann 1993)."""
     if not 0 < mean < math.inf:
         return 0.0
     if mean < REJECTION_FROM:
-        u = _uniform(key)
-        if u < 1 - mean:
-            return 0.0
-        k, term = 0.0, math.exp(-mean)
+        u, k, term = _uniform(key), 0.0, math.exp(-mean)
         while u > term and term > 1e-18:
             u -= term
             k += 1
             term *= mean / k
         return k
-    b = 0.931 + 2.53 * math.sqrt(mean)
-    a = -0.059 + 0.02483 * b
     while True:
-        u, v = _uniform(key) - 0.5, _uniform(key + _GOLDEN)
-        edge = 0.5 - abs(u)
-        k = np.floor((2 * a / edge + b) * u + mean + 0.43)
-        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+        k, b, edge, v = _proposal(mean, key)
+        if _is_sure(b, edge, v):
             return k
         if k >= 0 and (edge >= 0.013 or v <= edge):
-            envelope = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+            envelope = (1.1239 + 1.1328 / (b - 3.4)) / ((0.02483 * b - 0.059) / (edge * edge) + b)
             if math.log(v * envelope) <= _log_probability(k, mean):
                 return k
         key += _GOLDEN + _GOLDEN

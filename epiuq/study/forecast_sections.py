@@ -124,7 +124,7 @@ def ensemble(subject: Subject) -> Section:
             for bound in ("median", "lower", "upper")
         }
         if "level" in result.dims
-        else widest[shown[:MOST_PANELS]]
+        else {name: widest[name] for name in shown[:MOST_PANELS]}
     )
     section.table, section.details = tabulated(xr.Dataset(columns)), section.details[:MOST_PANELS]
     return section

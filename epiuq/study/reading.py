@@ -98,9 +98,7 @@ class _Reader:
             if "priors" in changes:
                 model = model.replace(priors=None)
             self.loaded[name] = model.replace(**changes)
-        model = (
-            self.loaded[name] if scenario is None else self.loaded[name].replace(scenario=scenario)
-        )
+        model = self.loaded[name].replace(scenario=scenario) if scenario else self.loaded[name]
         return _with_values(model, self.values)
 
     def data(self, entry: Any) -> xr.Dataset:

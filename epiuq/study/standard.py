@@ -45,7 +45,12 @@ def _sensitivity(model: Model, label: str, shared: dict[str, Any]) -> Analyses:
             **shared,
             **screened,
         },
-        f"pce_{label}": {"kind": "pce", "n": 4096 if runs > 40_000 else 1024, **shared, **screened},
+        f"pce_{label}": {
+            "kind": "pce",
+            "n": 4096 if runs > 40_000 and "times" in shared else 1024,
+            **shared,
+            **screened,
+        },
     }
 
 
@@ -65,7 +70,9 @@ def _extinction(model: Model, at: dict[str, str], notes: list[str]) -> Analyses:
         return {}
     changing = small._network.varies_in_time or small._network.events
     times = {"times": _spaced(small), "method": "tau-leap", "replicates": 1000} if changing else {}
-    replicates = 10_000 if len(small._network.flows) < 500 else 500
+    replicates = (
+        int(np.clip(150_000 // max(1, len(small._network.flows)), 500, 10_000)) // 500 * 500
+    )
     return {
         "extinction": {"method": "gillespie", "replicates": replicates, **times, **scenario, **at}
     }

@@ -1,0 +1,125 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import epiuq
+from tests.support import METHODS, birth_death, inflow, refused, run, sir
+
+FIRST_RESULT = "import epiuq; assert abs(epiuq.simulate(epiuq.load('sir')).R[-1] - 9406) < 1"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_negative_rate_names_the_flow_the_time_and_the_draw(method):
+    with refused(r"sample 1 \(beta = -0.1\).*flow 'S -> I : .*at t = 0, with beta = -0.1"):
+        run(sir(cases=50), [1], method, 2, samples={"beta": [2, -0.1]})
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("rate", ["5 - t", "sqrt(5 - t)", "1 if t < 5 else 1 / 0"])
+def test_a_rate_that_turns_invalid_later(method, rate):
+    with refused("-> X.*at t = [4-9]|at t = [4-9].*-> X|after t = [4-9].*-> X"):
+        run(inflow(rate), [10], method, 2)
+
+
+def test_a_rate_that_is_negative_only_between_outputs():
+    for method in METHODS:
+        with refused("has the rate -"):
+            run(inflow("100 * (0.9 + cos(t))"), [6], method, 2)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_explosion_ends_with_an_error(method):
+    with refused("exploded|budget|stalled"):
+        run(birth_death("I", cases=50), [10], method, 2, max_steps=200_000)
+
+
+def test_bad_events_are_named():
+    with refused("set X to -"):
+        run(inflow("1", events=[{"at": 1, "set": {"X": "X - 5"}}]), [2])
+    with refused("keep firing"):
+        run(
+            inflow(
+                "0", events=[{"when": "X < 1", "set": {"X": 2}}, {"when": "X > 1", "set": {"X": 0}}]
+            ),
+            [2],
+        )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "gilespie"}, "Did you mean 'gillespie'"),
+        ({"times": [2, 1]}, "must increase"),
+        ({"times": [-1]}, "before the run starts"),
+        ({"times": []}, "finite numbers"),
+        ({"replicates": 5}, "same run every time"),
+        ({"method": "gillespie", "replicates": 0}, "at least 1"),
+        ({"method": "gillespie", "rtol": 1e-3}, "option of ode"),
+        ({"seed": -1}, "seed"),
+        ({"outputs": ["prevalance"]}, "Did you mean 'prevalence'"),
+        ({"outputs": ["R0"]}, r"r0\(\)"),
+        ({"method": "gillespie", "replicates": 10**7, "times": range(10**5)}, "store="),
+    ],
+)
+def test_bad_arguments(options, message):
+    with refused(message):
+        epiuq.simulate(sir(), **options)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_stops_a_run_that_would_take_hours(threads):
+    code = (
+        "import epiuq, signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "m = epiuq.Model(flows=['-> X : 1e9'], compartments={'X': 0})\n"
+        "epiuq.simulate(m, [0], method='gillespie'); print(flush=True)\n"
+        f"epiuq.simulate(m, [1e4], method='gillespie', replicates=200, max_steps=10**15, threads={threads})"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as child:
+        try:
+            child.stdout.readline()
+            time.sleep(0.5)
+            child.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in child.communicate(timeout=30)[1]
+        finally:
+            child.kill()
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, epiuq, epiuq.cli; assert not {'numpy', 'numba', 'xarray', 'scipy', 'chaospy'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    assert all(callable(getattr(epiuq, name)) for name in epiuq.__all__ if name != "plots")
+
+
+@pytest.mark.slow
+def test_the_cache_survives_races_damage_upgrades_and_no_home(tmp_path):
+    def start(code=FIRST_RESULT, **environment):
+        return subprocess.Popen(
+            [sys.executable, "-c", code],
+            env=os.environ | {"EPIUQ_CACHE": str(tmp_path)} | environment,
+        )
+
+    def files():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+
+    assert [each.wait() for each in (start(), start())] == [0, 0]
+    before = files()
+    assert start().wait() == 0 and files() == before
+    for index, path in enumerate(before):
+        data = path.read_bytes()
+        path.write_bytes(data[: len(data) // 2] if index % 2 else data[:-99] + bytes(99) + b"x")
+    assert start().wait() == 0 and files().keys() == before.keys()
+    assert start("import llvmlite; llvmlite.__version__ = '99.0.0'; " + FIRST_RESULT).wait() == 0
+    assert len(files()) == 2 * len(before)
+    blocked = str(next(iter(before)) / "not a folder")
+    assert (
+        start(
+            EPIUQ_CACHE=blocked, XDG_CACHE_HOME=blocked, HOME=blocked, TMPDIR=str(tmp_path)
+        ).wait()
+        == 0
+    )

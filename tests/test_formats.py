@@ -1,0 +1,71 @@
+"""Files of format 1 must open, whole, in every later release."""
+
+import json
+
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import epiuq
+from epiuq.study.kinds import KINDS
+from tests.support import ROOT, refused, run
+
+FOLDER = ROOT / "tests" / "format_1"
+PLOTS = {
+    "sobol": ("sobol", {"pathogen": "hbv"}),
+    "pce": ("pce", {}),
+    "morris": ("morris", {"pathogen": "hbv"}),
+    "prcc": ("prcc", {}),
+    "elasticities": ("elasticities", {"pathogen": "hbv"}),
+    "extinction": ("extinction", {}),
+    "bifurcation": ("bifurcation", {"pathogen": "hbv"}),
+    "schedule": ("optimal_control", {}),
+    "fan": ("forecast", {"output": "cases"}),
+    "posterior": ("calibrate", {"parameter": "beta"}),
+    "distribution": ("r0", {"pathogen": "hiv"}),
+}
+
+
+def result(kind):
+    return xr.load_dataset(FOLDER / "results" / f"{kind}.nc")
+
+
+def test_the_model_file():
+    model = epiuq.load(FOLDER / "model.toml")
+    assert epiuq.r0(model).item() == pytest.approx(2, rel=0.01)
+    assert epiuq.r0(model.replace(scenario="late"), time="2020-01-05").item() == 0
+    stored = xr.open_zarr(FOLDER / "runs.zarr")
+    assert_allclose(run(epiuq.load(FOLDER / "runs.zarr"), outputs="I")["I"], stored["I"], rtol=1e-5)
+    assert_allclose(run(model)["I"], stored["I"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_result_of_each_kind_opens_with_its_model(kind):
+    found = result(kind)
+    assert found.attrs["format_version"] == 1 and found.data_vars
+    assert (
+        epiuq.load(FOLDER / "results" / f"{kind}.nc").flows
+        == json.loads(found.attrs["model"])["flows"]
+    )
+
+
+def test_saved_results_are_still_inputs():
+    posterior, model = result("calibrate"), epiuq.load("yusuf2020", scenario="small")
+    assert epiuq.forecast(epiuq.load("seir"), [7], samples=posterior, seed=0)["period_start"] == 6
+    assert "gamma" in epiuq.influential(result("morris"))
+    assert_allclose(
+        epiuq.surrogate(result("pce"), seed=0).mean("sample"), result("pce")["mean"], rtol=0.05
+    )
+    assert "gamma" not in epiuq.apply_schedule(model, result("optimal_control")).parameters
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_a_plot_takes_and_returns_axes(name):
+    (kind, options), ax = PLOTS[name], Figure().add_subplot()
+    assert getattr(epiuq.plots, name)(result(kind), ax=ax, **options) is ax and ax.has_data()
+
+
+def test_a_plot_asks_which_series():
+    with refused("pathogen='hiv'"):
+        epiuq.plots.sobol(result("sobol"), ax=Figure().add_subplot())
