@@ -129,7 +129,7 @@ def chaos() -> Iterator[Row]:
 
 
 def rare() -> Iterator[Row]:
-    """Work is counted in events. Plain simulation needs (1 - p) / (p e^2) runs for a relative error e."""
+    """Work is counted in events. Plain simulation needs 1 / (p e^2) runs for an error e."""
     outbreak = epiuq.Model(
         flows=["S -> I : 0.5*S*I/100", "I -> R : I"],
         compartments={"S": 99, "I": 1, "R": 0},

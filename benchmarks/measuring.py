@@ -47,7 +47,7 @@ def one_core() -> Iterator[None]:
 def best_of(
     *calls: Callable[[], Any], clock: Callable[[], float] = cpu_time, rounds: int = ROUNDS
 ) -> tuple[list[float], list[Any]]:
-    """The least time of each call after a warm-up, and its result. They take turns, as load varies."""
+    """Each call's least time after a warm-up, and its result. They take turns, as load varies."""
     results, times = [call() for call in calls], np.empty((rounds, len(calls)))
     for row in times:
         for column, call in enumerate(calls):

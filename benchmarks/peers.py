@@ -122,7 +122,7 @@ def diffrax(workload: Workload) -> Runner:
 def python_rates(
     flows: list[str], expressions: dict[str, str], states: list[str], parameters: list[str]
 ) -> tuple[Any, np.ndarray]:
-    """A plain Python function of (states, parameters) for the rates, and the (state, flow) changes."""
+    """The rates as a plain function of (states, parameters), and the (state, flow) changes."""
     ends = [re.fullmatch(r"\s*(\w*)\s*->\s*(\w*)\s*:(.*)", flow).groups() for flow in flows]  # type: ignore[union-attr]
     lines = [
         f"{', '.join(states)} = y",

@@ -65,7 +65,10 @@ def overhead() -> Iterator[Row]:
 
 
 def memory() -> Iterator[Row]:
-    run = "import epiuq; m = epiuq.load('oguntolu2025', scenario='small'); r = epiuq.simulate(m, range(1, 51), method='gillespie', replicates="
+    run = (
+        "import epiuq; m = epiuq.load('oguntolu2025', scenario='small'); r = epiuq.simulate(m, "
+        "range(1, 51), method='gillespie', replicates="
+    )
     base, peak = (int(in_new_process(f"{run}{count}); {_PEAK}")[1]) for count in (1, 100_000))
     size = 100_000 * 50 * 21 * 8
     yield Row(
@@ -83,7 +86,10 @@ def memory() -> Iterator[Row]:
         "A million runs to Zarr, and their bands",
         f"{duration(seconds)}, {int(peak_text) / 1e6:.0f} MB",
     )
-    fade = "import epiuq; r = epiuq.extinction(epiuq.load('yusuf2020', scenario='small'), method='gillespie', replicates=10**{})"
+    fade = (
+        "import epiuq; r = epiuq.extinction(epiuq.load('yusuf2020', scenario='small'), "
+        "method='gillespie', replicates=10**{})"
+    )
     for power in (6, 7):
         seconds, peak_text = in_new_process(
             f"{fade.format(power)}; assert abs(r.probability[1] - 0.488) < 0.005; {_PEAK}"
@@ -98,8 +104,9 @@ def memory() -> Iterator[Row]:
 def strata() -> Iterator[Row]:
     for patches in (10, 100):
         code = (
-            f"import epiuq; from benchmarks.workloads import stratified; m = stratified({patches}); "
-            "r = epiuq.simulate(m, outputs='prevalence'); assert abs(epiuq.r0(m) - 2) < 1e-6; print(len(m._network.flows)); "
+            "import epiuq; from benchmarks.workloads import stratified; m = "
+            f"stratified({patches}); r = epiuq.simulate(m, outputs='prevalence'); assert "
+            "abs(epiuq.r0(m) - 2) < 1e-6; print(len(m._network.flows)); "
         )
         with tempfile.TemporaryDirectory() as cache:
             seconds, printed = in_new_process(code + _PEAK, EPIUQ_CACHE=cache)

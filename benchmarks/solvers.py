@@ -135,7 +135,7 @@ def uneven() -> Iterator[Row]:
 
 
 def published() -> Iterator[Row]:
-    """GillesPy2 knows no max() or named expressions, so those are written out; the floors never bind."""
+    """GillesPy2 has no named expressions, nor max(); the floors it would set never bind."""
     for name, scenario, stop in (("oguntolu2025", "small", 50), ("shah2021", None, 20)):
         model = epiuq.load(name, scenario=scenario)
         spec = model.to_dict()

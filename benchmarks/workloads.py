@@ -85,7 +85,8 @@ def stratified(patches: int, ages: int = 16) -> epiuq.Model:
             "E[age, patch] -> I[age, patch] : 0.3 * E[age, patch]",
             "I[age, patch] -> R[age, patch] : 0.25 * I[age, patch]",
             *(
-                f"{c}[age, patch] -> {c}[age, q] : move * {c}[age, patch] for q in patch if near[patch, q]"
+                f"{c}[age, patch] -> {c}[age, q] : move * {c}[age, patch] for q in patch if "
+                "near[patch, q]"
                 for c in "SEIR"
             ),
         ],

@@ -11,52 +11,52 @@ from epiuq.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from epiuq import plots as plots
+    from epiuq.deterministic.continuation import bifurcation as bifurcation
+    from epiuq.deterministic.control import apply_schedule as apply_schedule
+    from epiuq.deterministic.control import optimal_control as optimal_control
+    from epiuq.deterministic.criticality import criticality as criticality
+    from epiuq.deterministic.endemic import invasion as invasion
+    from epiuq.deterministic.equilibria import equilibria as equilibria
+    from epiuq.deterministic.formulas import equations as equations
+    from epiuq.deterministic.formulas import r0_formula as r0_formula
+    from epiuq.deterministic.reproduction import r0 as r0
+    from epiuq.deterministic.reproduction import r0_grid as r0_grid
+    from epiuq.deterministic.thresholds import threshold as threshold
     from epiuq.errors import EpiuqError as EpiuqError
     from epiuq.errors import EpiuqWarning as EpiuqWarning
+    from epiuq.files.cases import read_cases as read_cases
+    from epiuq.files.hub import export_hub as export_hub
+    from epiuq.files.stores import save as save
     from epiuq.model.model import Model as Model
     from epiuq.model.reading import load as load
     from epiuq.model.submodel import submodel as submodel
     from epiuq.simulation import simulate as simulate
-    from epiuq.files.stores import save as save
-    from epiuq.files.cases import read_cases as read_cases
-    from epiuq.files.hub import export_hub as export_hub
-    from epiuq.deterministic.reproduction import r0 as r0
-    from epiuq.deterministic.reproduction import r0_grid as r0_grid
-    from epiuq.deterministic.thresholds import threshold as threshold
-    from epiuq.deterministic.equilibria import equilibria as equilibria
-    from epiuq.deterministic.endemic import invasion as invasion
-    from epiuq.deterministic.continuation import bifurcation as bifurcation
-    from epiuq.deterministic.criticality import criticality as criticality
-    from epiuq.deterministic.formulas import equations as equations
-    from epiuq.deterministic.formulas import r0_formula as r0_formula
-    from epiuq.deterministic.control import apply_schedule as apply_schedule
-    from epiuq.deterministic.control import optimal_control as optimal_control
-    from epiuq.stochastic.extinction import extinction as extinction
     from epiuq.stochastic.branching import introductions as introductions
+    from epiuq.stochastic.elimination import elimination as elimination
+    from epiuq.stochastic.extinction import extinction as extinction
     from epiuq.stochastic.master import final_size as final_size
     from epiuq.stochastic.master import mean_extinction_time as mean_extinction_time
     from epiuq.stochastic.splitting import rare_event as rare_event
-    from epiuq.stochastic.elimination import elimination as elimination
-    from epiuq.uq.sampling import sample as sample
+    from epiuq.study.running import run_study as run_study
+    from epiuq.uq.backtesting import backtest as backtest
     from epiuq.uq.bands import bands as bands
-    from epiuq.uq.response import evaluate as evaluate
-    from epiuq.uq.sobol import sobol as sobol
-    from epiuq.uq.morris import influential as influential
-    from epiuq.uq.morris import morris as morris
-    from epiuq.uq.prcc import prcc as prcc
-    from epiuq.uq.chaos import pce as pce
-    from epiuq.uq.chaos import surrogate as surrogate
-    from epiuq.uq.elasticities import elasticities as elasticities
     from epiuq.uq.calibration import best_fit as best_fit
     from epiuq.uq.calibration import calibrate as calibrate
-    from epiuq.uq.forecasting import forecast as forecast
+    from epiuq.uq.chaos import pce as pce
+    from epiuq.uq.chaos import surrogate as surrogate
     from epiuq.uq.comparison import averted as averted
     from epiuq.uq.comparison import peaks as peaks
     from epiuq.uq.comparison import pool as pool
     from epiuq.uq.comparison import spread as spread
+    from epiuq.uq.elasticities import elasticities as elasticities
+    from epiuq.uq.forecasting import forecast as forecast
+    from epiuq.uq.morris import influential as influential
+    from epiuq.uq.morris import morris as morris
+    from epiuq.uq.prcc import prcc as prcc
+    from epiuq.uq.response import evaluate as evaluate
+    from epiuq.uq.sampling import sample as sample
     from epiuq.uq.scoring import score as score
-    from epiuq.uq.backtesting import backtest as backtest
-    from epiuq.study.running import run_study as run_study
+    from epiuq.uq.sobol import sobol as sobol
 
 _EXPORTS = {
     "errors": ["EpiuqError", "EpiuqWarning"],

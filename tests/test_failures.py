@@ -73,10 +73,10 @@ def test_bad_arguments(options, message):
 @pytest.mark.parametrize("threads", [1, 2])
 def test_ctrl_c_stops_a_run_that_would_take_hours(threads):
     code = (
-        "import epiuq, signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "m = epiuq.Model(flows=['-> X : 1e9'], compartments={'X': 0})\n"
-        "epiuq.simulate(m, [0], method='gillespie'); print(flush=True)\n"
-        f"epiuq.simulate(m, [1e4], method='gillespie', replicates=200, max_steps=10**15, threads={threads})"
+        "import epiuq, signal; signal.signal(signal.SIGINT, signal.default_int_handler)\nm = "
+        "epiuq.Model(flows=['-> X : 1e9'], compartments={'X': 0})\nepiuq.simulate(m, [0], "
+        "method='gillespie'); print(flush=True)\nepiuq.simulate(m, [1e4], method='gillespie', "
+        f"replicates=200, max_steps=10**15, threads={threads})"
     )
     with subprocess.Popen(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE
@@ -91,7 +91,10 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(threads):
 
 
 def test_importing_loads_nothing_heavy():
-    code = "import sys, epiuq, epiuq.cli; assert not {'numpy', 'numba', 'xarray', 'scipy', 'chaospy'} & set(sys.modules)"
+    code = (
+        "import sys, epiuq, epiuq.cli; assert not {'numpy', 'numba', 'xarray', 'scipy', "
+        "'chaospy'} & set(sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)
     assert all(callable(getattr(epiuq, name)) for name in epiuq.__all__ if name != "plots")
 

@@ -279,8 +279,9 @@ def test_chaos_with_skewed_priors_and_as_a_surrogate():
 
 def test_chaospy_is_loaded_late_and_leaves_logging_alone():
     code = (
-        "import epiuq, logging, sys; m = epiuq.load('sir'); epiuq.r0(m); assert 'chaospy' not in sys.modules;"
-        "epiuq.pce(m, 'R0'); assert not logging.root.handlers and logging.root.level == logging.WARNING"
+        "import epiuq, logging, sys; m = epiuq.load('sir'); epiuq.r0(m); assert 'chaospy' not in "
+        "sys.modules;epiuq.pce(m, 'R0'); assert not logging.root.handlers and logging.root.level "
+        "== logging.WARNING"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -217,7 +217,7 @@ def test_any_closed_model_stays_closed_and_non_negative(links):
 @pytest.mark.parametrize("method", STOCHASTIC)
 @pytest.mark.parametrize("seed", [0, 42])
 def test_a_path_depends_on_its_seed_and_labels_alone(method, seed):
-    model, samples = sir(1000, cases=50), {"beta": [1.5, 2, 2.5]}
+    model, samples = sir(2000, cases=200), {"beta": [1.5, 2, 2.5]}
     many = run(model, [1, 4], method, 1000, seed, samples=samples, threads=1)
     for threads in (2, 8):
         assert many.equals(run(model, [1, 4], method, 1000, seed, samples=samples, threads=threads))

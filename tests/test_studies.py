@@ -59,11 +59,13 @@ def test_a_new_model_is_checked_and_gets_the_standard_study(tmp_path, monkeypatc
     [
         ('flows = ["-> X : 2"]\ncompartments = { X = 0 }', "need [pathogens]"),
         (
-            'flows = ["S -> I : S * I"]\ncompartments = { S = 0.9, I = 0.1 }\npathogens = { x = ["I"] }',
+            'flows = ["S -> I : S * I"]\ncompartments = { S = 0.9, I = 0.1 }\npathogens = { x '
+            '= ["I"] }',
             "population fractions",
         ),
         (
-            'flows = ["-> S : 1", "S -> I : S * I / 500", "I -> : I"]\ncompartments = { S = 999, I = 1 }\npathogens = { x = ["I"] }',
+            'flows = ["-> S : 1", "S -> I : S * I / 500", "I -> : I"]\ncompartments = { S = '
+            '999, I = 1 }\npathogens = { x = ["I"] }',
             "initial state",
         ),
     ],
@@ -138,8 +140,8 @@ def test_every_kind_of_analysis_reaches_the_report(tmp_path):
 @pytest.mark.slow
 def test_a_killed_study_resumes_to_identical_results(study, tmp_path):
     study.write_text(
-        SMALL
-        + '[analyses.large]\nkind = "simulate"\nmethod = "gillespie"\nreplicates = 60000\nstore = "large.zarr"'
+        SMALL + '[analyses.large]\nkind = "simulate"\nmethod = "gillespie"\nreplicates = '
+        '60000\nstore = "large.zarr"'
     )
     command = [sys.executable, "-m", "epiuq", "run", study, "--out", tmp_path / "killed"]
     with subprocess.Popen(command) as child:

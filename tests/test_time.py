@@ -123,9 +123,7 @@ def test_a_condition_fires_each_time_it_turns_true(method):
 
 def test_the_ode_times_a_state_event_closely():
     model = birth_death(2, parameters={"hit": 0}, events=[{"when": "I > 100", "set": {"hit": "t"}}])
-    assert run(model, [10], outputs="hit + 0 * hit")["hit + 0 * hit"].item() == pytest.approx(
-        np.log(100), rel=1e-7
-    )
+    assert run(model, [10], outputs="hit")["hit"].item() == pytest.approx(np.log(100), rel=1e-7)
 
 
 def test_derived_values_follow_a_changed_parameter():

@@ -70,11 +70,13 @@ def cases(folder: Path) -> list[Path]:
 
 if __name__ == "__main__":
     print(
-        "| Case | Gillespie: failures of mean, sd | Passes | Tau-leap: excess error of mean, sd |\n|---|---|---|---|"
+        "| Case | Gillespie: failures of mean, sd | Passes | Tau-leap: excess error of mean, sd "
+        "|\n|---|---|---|---|"
     )
     for each in cases(Path(sys.argv[1])):
         exact, leap = exact_verdicts(each), judge(each, "tau-leap", int(each.name))
         failures = "; rerun ".join(f"{v.mean_failures}, {v.sd_failures}" for v in exact)
         print(
-            f"| {each.name} | {failures} | {'yes' if exact[-1].passes else 'no'} | {leap.mean_excess:.1%}, {leap.sd_excess:.1%} |"
+            f"| {each.name} | {failures} | {'yes' if exact[-1].passes else 'no'} | "
+            f"{leap.mean_excess:.1%}, {leap.sd_excess:.1%} |"
         )

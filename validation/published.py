@@ -170,7 +170,8 @@ def diagram(model: Model) -> str:
         {flow for each in network.infections.values() for flow, _ in each},
     )
     arrows = [
-        f"  {names[flow.change[0][0]]} {'==>' if index in infections else '-->'} {names[flow.change[1][0]]}"
+        f"  {names[flow.change[0][0]]} {'==>' if index in infections else '-->'} "
+        f"{names[flow.change[1][0]]}"
         for index, flow in enumerate(network.flows)
         if len(flow.change) == 2
     ]
@@ -195,7 +196,10 @@ def refreshed(name: str) -> str:
 
     def row(found: re.Match[str]) -> str:
         label, paper, _, note = (cell.strip() for cell in found[0].split("|")[1:-1])
-        return f"| {label} | {paper} | {', '.join(map(_number, np.atleast_1d(rows.pop(label))))} | {note} |"
+        return (
+            f"| {label} | {paper} | {', '.join(map(_number, np.atleast_1d(rows.pop(label))))} | "
+            f"{note} |"
+        )
 
     page = re.sub(r"^\| (?!Quantity).*\|$", row, page, flags=re.MULTILINE)
     if rows:

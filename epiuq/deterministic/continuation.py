@@ -165,12 +165,14 @@ def bifurcation(
     positions = np.linspace(0, 1, 201)
     table, exists = disease_free(network, sweep.tables(positions))
     exists &= bool(network.carriers)
-    parts = [(table[:, exists], positions[exists], (), np.zeros(exists.sum(), bool))]
+    parts: list[tuple[Any, ...]] = [
+        (table[:, exists], positions[exists], (), np.zeros(exists.sum(), bool))
+    ]
     with np.errstate(all="ignore"):
         for branch in _endemic_branches(sweep, np.linspace(0.001, 0.999, _SEARCHES)):
             folds = np.isin(branch.points[:, -1], [fold[-1] for fold in branch.folds])
             parts.append((branch.table(), branch.points[:, -1], branch.face.present, folds))
-    tables, places, kinds, folds = zip(*parts)
+    tables, places, kinds, turns = zip(*parts)
     counts = [len(each) for each in places]
     if not sum(counts):
         warn(f"no equilibrium was found for {label} in {ends}.")
@@ -179,7 +181,7 @@ def bifurcation(
         "value": sweep.values(np.concatenate(places)),
         "branch": np.repeat(np.arange(len(parts)), counts),
         "kind": np.repeat([kind_of(kind) for kind in kinds], counts),
-        "fold": np.concatenate(folds),
+        "fold": np.concatenate(turns),
     }
     if clash := extras.keys() & set(dataset.data_vars):
         raise EpiuqError(f"the result needs the name '{clash.pop()}'. Rename that compartment.")

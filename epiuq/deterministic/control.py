@@ -130,8 +130,9 @@ class _Problem:
                 return splits
             cost, splits = finer, 2 * splits
         raise EpiuqError(
-            f"the cost does not settle within {MOST_STEPS:,} steps: the model is stiff, explodes, or has a "
-            "rate that jumps. Shorten the horizon, narrow the bounds, or make the jump a ramp."
+            f"the cost does not settle within {MOST_STEPS:,} steps: the model is stiff, explodes, "
+            "or has a rate that jumps. Shorten the horizon, narrow the bounds, or make the jump "
+            "a ramp."
         )
 
     def improved(
@@ -162,9 +163,9 @@ class _Problem:
             options=options,
         )
         slack = np.clip(found.x - found.jac, limits.lb, limits.ub) - found.x
-        return np.clip(found.x.reshape(scale.shape) * scale, *bounds.T), np.linalg.norm(
-            slack
-        ) < 1e-2
+        return np.clip(found.x.reshape(scale.shape) * scale, *bounds.T), bool(
+            np.linalg.norm(slack) < 1e-2
+        )
 
 
 def read_controls(model: Model, controls: Any) -> np.ndarray:
@@ -193,7 +194,8 @@ def read_cost(model: Model, text: str) -> Node:
     output, network = refuse_analyses(read_output(model._structure, text)), model._network
     if len(output.nodes) > 1:
         raise EpiuqError(
-            f"the cost '{text}' has a value for each {next(iter(output.coords))}. Take a sum(), or pick one."
+            f"the cost '{text}' has a value for each {next(iter(output.coords))}. Take a sum(), "
+            "or pick one."
         )
     rates = {
         t: combine(flows, network.fluid_rates)
@@ -269,7 +271,8 @@ def optimal_control(
             enough = problem.enough_splits(nodes, schedule, splits)
     if not converged:
         warn(
-            "the search for the optimal schedule stopped before it converged. Try fewer nodes or narrower bounds."
+            "the search for the optimal schedule stopped before it converged. Try fewer nodes or "
+            "narrower bounds."
         )
     total, _, states = problem.run(nodes, schedule, splits)
     _cross_check(_scheduled(model, nodes, dict(zip(controls, schedule.T))), nodes, states)
@@ -302,5 +305,6 @@ def _cross_check(planned: Model, times: np.ndarray, states: np.ndarray) -> None:
         warn(f"the schedule cannot be simulated as it stands. {batch.reason}")
     elif np.abs(batch.values[:, 0].T - states).max() > 1e-3 * np.abs(states).max():
         warn(
-            "the plan's trajectories differ from a full solution of the ODE. Put nodes at the model's switches."
+            "the plan's trajectories differ from a full solution of the ODE. Put nodes at the "
+            "model's switches."
         )

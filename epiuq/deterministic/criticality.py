@@ -99,7 +99,8 @@ def criticality(
             )
             if np.isnan(coefficients[0, which, column]).any():
                 warn(
-                    f"no endemic state of {pathogens[column]} branches off at R0 = 1, as in a closed epidemic."
+                    f"no endemic state of {pathogens[column]} branches off at R0 = 1, as in a "
+                    "closed epidemic."
                 )
     a, b = (each.reshape(critical.shape) for each in coefficients)
     variables = {

@@ -49,7 +49,7 @@ class Face:
         return residuals, self.system.matrices(table) - holding
 
     def newton(self, start: np.ndarray, states: np.ndarray, deflated: np.ndarray) -> np.ndarray:
-        """``deflated`` points solve slopes / prevalence = 0, which has no root without infection."""
+        """``deflated`` points solve slopes / prevalence = 0, which has no disease-free root."""
         from_here, roots = states, []
         for _ in range(80):
             residuals, matrices = self.equations(start, from_here)

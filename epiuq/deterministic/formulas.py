@@ -97,9 +97,8 @@ def equations(model: Model) -> str:
     lines = []
     for state, effects in zip(network.states, network.effects):
         terms = [n * rates[flow] for flow, n in sorted(effects, key=lambda effect: effect[1] < 0)]
-        lines.append(
-            rf"\frac{{d{_typeset(state.value)}}}{{dt}} &= {latex(sympy.Add(*terms, evaluate=False))}"
-        )
+        change = latex(sympy.Add(*terms, evaluate=False))
+        lines.append(rf"\frac{{d{_typeset(state.value)}}}{{dt}} &= {change}")
     for node, symbol in named.items():
         (definition,) = _symbolic(
             [node], {other: s for other, s in named.items() if other is not node}

@@ -49,7 +49,8 @@ class Undefined:
             raise EpiuqError(f"{what} is undefined: {self.reason}")
         if self.count:
             warn(
-                f"{what} is NaN for {min(self.count, len(draws))} of {len(draws)} samples: {self.reason}"
+                f"{what} is NaN for {min(self.count, len(draws))} of {len(draws)} samples: "
+                f"{self.reason}"
             )
 
 

@@ -29,7 +29,8 @@ _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1
 _TRIAL_STEPS, _STIFF_STEPS = 1000, 30_000
 
 _PROPOSED, _BEGAN, _EFFORT, _BRACKETED, _BRACKET = MEMORY = graph.symbols("ode memory", 5)
-_STEP, _TARGET, _PROBE_TIME, _LOWEST, _FIRST_LOWEST = graph.symbols("ode step", 5)
+_STEP, _TARGET, _PROBE_TIME = graph.symbols("ode step", 3)
+_LOWEST, _FIRST_LOWEST, _LOWEST_SO_FAR = graph.symbols("lowest rate", 3)
 
 
 def _combined(weights: Sequence[float], terms: Sequence[Node]) -> Node:
@@ -75,7 +76,7 @@ class _Tracer:
         gap = horizon - T
         target = select(proposed >= gap, horizon, T + least(proposed, gap / 2))
         if self.watches:
-            halfway = select(_BRACKET - T <= self.resolution, _BRACKET, (T + _BRACKET) / 2)
+            halfway = select(self.resolution >= _BRACKET - T, _BRACKET, (T + _BRACKET) / 2)
             target = select(_BRACKETED, least(target, halfway), target)
         return {
             **dict(zip(self.probe, self.states)),
@@ -95,6 +96,7 @@ class _Tracer:
         for mean, flux in zip(self.mean_flux, self.flux):
             routine[mean] = fma(_STAGES[-1][stage], flux, mean if stage else 0)
         routine[_PROBE_TIME] = _TARGET if _NODES[stage] == 1 else fma(_NODES[stage], _STEP, T)
+        routine[_LOWEST_SO_FAR] = least(_LOWEST_SO_FAR, _LOWEST) if stage else _LOWEST
         return routine if stage else {**routine, _FIRST_LOWEST: _LOWEST}
 
     def squared_error(self) -> Node:
@@ -106,7 +108,10 @@ class _Tracer:
             )
         ]
         error = graph.total(each * each for each in errors)
-        return select((error < 1e20) & ~skips_detail(self.dynamics, T, _TARGET), error, 1e20)
+        # Steps close in on a rate that turns negative, until one starts there and reports it.
+        negative = (least(_LOWEST_SO_FAR, _LOWEST) < 0) & (_STEP > 1e-9 * (END - _BEGAN))
+        usable = (error < 1e20) & ~negative & ~skips_detail(self.dynamics, T, _TARGET)
+        return select(usable, error, 1e20)
 
     def turns_inside(self) -> Node:
         """Whether a condition turns within the step, judged on its cubic interpolant."""
@@ -130,7 +135,7 @@ class _Tracer:
         routine: dict[Node, Node] = {}
         cut_short = _TARGET.equals(dynamics.horizon)
         if self.watches:
-            overshoots = accurate & (turned | self.turns_inside()) & (_STEP > self.resolution)
+            overshoots = accurate & (turned | self.turns_inside()) & (self.resolution < _STEP)
             accepted = accurate & ~overshoots
             still = _BRACKETED & ~(accepted & (turned | (_TARGET >= _BRACKET)))
             routine = {
@@ -159,7 +164,7 @@ class _Tracer:
 
     def checked(self, flag: Node, next_step: Node) -> Node:
         slow = _EFFORT * (END - _BEGAN) > _STIFF_STEPS * (T - _BEGAN)
-        stiff = (_EFFORT > _TRIAL_STEPS) & slow & (END - T > _STIFF_STEPS * next_step)
+        stiff = (_EFFORT > _TRIAL_STEPS) & slow & (_STIFF_STEPS * next_step < END - T)
         flag = select(stiff | (_STEP <= 0), driver.STIFF, flag)
         return select(graph.greatest(*self.states) > 1e100, driver.EXPLODED, flag)
 

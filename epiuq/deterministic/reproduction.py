@@ -150,7 +150,7 @@ def r0_grid(
     """R0 at every combination of some parameters' values: ``{"beta": [...], "gamma": [...]}``."""
     if not isinstance(values, Mapping) or not values:
         raise EpiuqError('r0_grid needs the values to try, as {"beta": [...], "gamma": [...]}.')
-    axes = {}
+    axes: dict[str, np.ndarray] = {}
     for name, each in values.items():
         axes |= Draws.read(model, {name: each}).columns
     mesh = np.meshgrid(*axes.values(), indexing="ij")

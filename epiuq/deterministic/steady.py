@@ -93,7 +93,7 @@ class Subsystem:
         entries = self.jacobian(table)
         fastest = np.abs(entries).max(axis=0, initial=1e-30)
         # Longer steps than these would turn round-off into a change of the conserved totals.
-        step, last_change = (0.1 if careful else 1e5) / fastest, np.inf
+        step, last_change = (0.1 if careful else 1e5) / fastest, np.inf * fastest
         ceiling = 1e15 * (1 + table[self.rows].sum(axis=0))
         for _ in range(_MOST_STEPS if careful else 40):
             states = table[self.rows]
@@ -107,7 +107,6 @@ class Subsystem:
                 result[:, active[ended]], rested[active[ended]] = table[:, ended], at_rest[ended]
                 if ended.all():
                     return result, rested
-                last_change = np.broadcast_to(last_change, ended.shape)
                 active, table, entries, step, last_change, ceiling, states, total, slopes, ended = (
                     np.compress(~ended, each, axis=-1)
                     for each in (
@@ -148,7 +147,7 @@ class Subsystem:
         if not self.is_linear:
             return self.relax(table, careful=True)
         result, rested = self.relax(table, careful=False)
-        # One long step lands on a steady state even if it repels. Growth that ends at zero shows it.
+        # A long step lands on a steady state even if it repels. Growth that ends at zero shows it.
         before, after, growing = table[self.rows], result[self.rows], self.balance(table)[0] > 0
         doubtful = ~rested | ((after < 0) | (growing & (after == 0) & (before > 0))).any(axis=0)
         if doubtful.any():

@@ -29,18 +29,22 @@ def _brackets(
     scale = np.where(current == 0, 0.01, np.abs(current))
     floor = np.where(current < 0, limits[0], max(limits[0], 0))
     at_current = excess(current, np.arange(len(current)))
-    fronts = [(current.copy(), at_current.copy()) for _ in range(2)]
-    for factor in _FACTORS:
-        lower = np.where(current > 0, current / factor, current - scale * (factor - 1))
-        for (reached, sign), trial in zip(fronts, (current + scale * (factor - 1), lower)):
-            trial = np.clip(trial, floor, limits[1])
-            open_ = np.flatnonzero(np.isnan(found[0]) & (trial != reached))
-            if open_.size:
-                value = excess(trial[open_], open_)
-                crossed = open_[np.sign(value) * np.sign(sign[open_]) <= 0]
-                found[:, crossed] = np.sort([reached[crossed], trial[crossed]], axis=0)
-                valid = ~np.isnan(value)
-                reached[open_[valid]], sign[open_[valid]] = trial[open_[valid]], value[valid]
+    # First only in directions that come nearer, since far values can be costly to try.
+    for thorough in (False, True):
+        fronts = [(current.copy(), at_current.copy()) for _ in range(2)]
+        for factor in _FACTORS:
+            lower = np.where(current > 0, current / factor, current - scale * (factor - 1))
+            for (reached, gap), trial in zip(fronts, (current + scale * (factor - 1), lower)):
+                trial, promising = np.clip(trial, floor, limits[1]), ~(abs(gap) > abs(at_current))
+                tried = np.flatnonzero(
+                    np.isnan(found[0]) & (trial != reached) & (promising | thorough)
+                )
+                if tried.size:
+                    value = excess(trial[tried], tried)
+                    crossed = tried[np.sign(value) * np.sign(gap[tried]) <= 0]
+                    found[:, crossed] = np.sort([reached[crossed], trial[crossed]], axis=0)
+                    valid = ~np.isnan(value)
+                    reached[tried[valid]], gap[tried[valid]] = trial[tried[valid]], value[valid]
     return found
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -72,10 +73,13 @@ class Runner:
         return Wreck(run, int(self.results.status[run]), self.results.wreck)
 
 
+def _writable(fields: Any) -> Any:
+    """Arrays may arrive read-only, which would make numba compile the driver again."""
+    return type(fields)(*(np.array(each) if np.ndim(each) else each for each in fields))
+
+
 def run_alone(job: Job, block: Block) -> tuple[Results, Wreck | None]:
     """Run a block into arrays of its own, for a worker to send back."""
-    # Arrays may arrive read-only, which would make numba compile the driver again.
-    job = Job(job.program, Rows(*(np.array(a) if np.ndim(a) else a for a in job.rows)), job.options)
-    block = Block(*(np.array(a) if np.ndim(a) else a for a in block))
+    job, block = replace(job, rows=_writable(job.rows)), _writable(block)
     results = job.results(len(block.columns), len(block.times))
     return results, Runner(job, block, results).finish()

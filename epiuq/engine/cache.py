@@ -41,7 +41,7 @@ def _toolchain() -> bytes:
         numba.__version__,
         llvmlite.__version__,
         processor(),
-        numba.config.CPU_NAME,
+        os.environ.get("NUMBA_CPU_NAME"),
     )
     return hashlib.sha256(b"".join([repr(tools).encode(), *sources])).digest()
 

@@ -70,15 +70,16 @@ def _repeat(
     flag: int,
     most: int,
     failure: int,
-) -> None:
-    """Run a phase until no lane has ``flag``; those that still do after ``most`` rounds fail."""
-    for _ in range(most):
+) -> int:
+    """Count the rounds of a phase until no lane has ``flag``; after ``most``, fail those lanes."""
+    for rounds in range(most):
         if not _flagged(work, group, flag) & alive:
-            return
+            return rounds
         _run_phase(code, phase, work, group, alive)
     for lane in range(LANES):
         if work[group, FLAG_ROW, lane] == flag:
             work[group, FLAG_ROW, lane] = failure
+    return most
 
 
 @helper
@@ -154,9 +155,9 @@ def drive(
                 if block.halts and progress[FAILED_RUN] >= 0:
                     return True
                 _repeat(code, REACT, work, group, alive, CHANGED, rows.most_reactions, CASCADE)
-                _repeat(code, SEEK, work, group, alive, SEEKING, MOST_SEEKS, UNLOCATED)
+                passes -= _repeat(code, SEEK, work, group, alive, SEEKING, MOST_SEEKS, UNLOCATED)
             anyone |= alive
-        if not anyone or not passes:
+        if not anyone or passes <= 0:
             return not anyone
         passes -= 1
         progress[CLOCK] += 1

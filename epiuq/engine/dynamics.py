@@ -59,12 +59,12 @@ def _magnitudes(rates: Sequence[Node]) -> list[Node]:
     for node in graph.ordered(rates, lambda node: node.kinds & (STATE | TIME)):
         if node.kinds & (STATE | TIME) and (node.op == "sub" or any(a in sizes for a in node.args)):
             args = [sizes.get(arg, arg) for arg in node.args]
-            if node.op == "sub":
+            if node.op in ("add", "sub"):
                 sizes[node] = apply("abs", args[0]) + apply("abs", args[1])
-            elif node.op in ("add", "mul", "select", "min"):
-                sizes[node] = apply(node.op, *args)
+            elif node.op in ("mul", "select", "min"):
+                sizes[node] = apply("abs", apply(node.op, *args))
             elif node.op == "ratio":
-                sizes[node] = graph.ratio(args[0], node.args[1])
+                sizes[node] = apply("abs", graph.ratio(args[0], node.args[1]))
     return [sizes.get(rate, ZERO) for rate in rates]
 
 

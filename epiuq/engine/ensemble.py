@@ -168,7 +168,10 @@ class Ensemble:
         else:
             streams = np.zeros((2, len(samples)), np.uint64)
         budget = self.settings.budget(self.network) + len(self.times)
-        times, table = np.require(self.times, float, "CW"), np.require(table, float, "CW")
+        times, table = (
+            np.require(self.times, float, ("C", "W")),
+            np.require(table, float, ("C", "W")),
+        )
         return Block(table, samples - samples[0], streams, times, budget, strict)
 
     def _reason(self, wreck: Wreck) -> str:
@@ -176,7 +179,7 @@ class Ensemble:
         solver = self.settings.solver
         where = [
             self.starts.describe(sample),
-            solver.random and f"replicate {self.replicates[replicate]}",
+            f"replicate {self.replicates[replicate]}" if solver.random else "",
         ]
         cause = explain(self.network, solver.whole, wreck, self.settings.budget(self.network))
         return ", ".join(filter(None, [f"{solver.name} run", *where])) + f": {cause}"

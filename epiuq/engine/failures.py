@@ -32,16 +32,20 @@ def explain(network: Network, whole: bool, wreck: Wreck, budget: int) -> str:
             "Values must be finite and compartments non-negative: bound them with max() or min()."
         )
     if wreck.status == driver.CASCADE:
-        return f"events keep firing each other {when}. Make each one undo its own condition less often."
+        return (
+            f"events keep firing each other {when}. Change what they set, so that none turns "
+            "another's condition true again."
+        )
     if wreck.status == driver.UNLOCATED:
         return (
-            f"a condition on time cannot be located after {when.removeprefix('at ')}, so it cannot be "
-            "handled exactly. Write it so that t appears once, as in t > 10 or mod(t, 7) < 2."
+            f"a condition on time cannot be located after {when.removeprefix('at ')}, so it "
+            "cannot be handled exactly. Write it so that t appears once, as in t > 10 or mod(t, "
+            "7) < 2."
         )
     if wreck.status == driver.EXPLODED or value[largest] > 1e100:
         return (
-            f"the run exploded: {largest.value} reached {value[largest]:.3g} {when}. Check the flows "
-            "into it, or stop earlier."
+            f"the run exploded: {largest.value} reached {value[largest]:.3g} {when}. Check the "
+            "flows into it, or stop earlier."
         )
     if wreck.status == driver.BAD_RATE:
         index = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
@@ -50,17 +54,20 @@ def explain(network: Network, whole: bool, wreck: Wreck, budget: int) -> str:
         used.sort(key=lambda node: value[node] >= 0)
         return (
             f"flow {flow.label} has the rate {rates[index]:.6g} {when}, with "
-            f"{listing(f'{node.value} = {value[node]:.6g}' for node in used) or 'no inputs'}. A rate "
-            "must be finite and not negative: mend the values, or wrap it in max(0, ...)."
+            f"{listing(f'{node.value} = {value[node]:.6g}' for node in used) or 'no inputs'}. A "
+            "rate must be finite and not negative: mend the values, or wrap it in max(0, ...)."
         )
-    index = int(np.argmax(np.nan_to_num(rates, nan=np.inf))) if len(rates) else None
+    index = int(np.argmax(np.append(np.nan_to_num(rates, nan=np.inf), -np.inf)))
     busiest = (
-        ""
-        if index is None
-        else f"flow {network.flows[index].label} has the rate {rates[index]:.3g}"
+        f"flow {network.flows[index].label} has the rate {rates[index]:.3g}"
+        if len(rates)
+        else "nothing flows"
     )
     if wreck.status == driver.UNBOUNDED:
-        return f"no bound on the rates can be found just after {when[3:]}, where {busiest}. Keep them finite."
+        return (
+            f"no bound on the rates can be found just after {when[3:]}, where {busiest}. Keep "
+            "them finite."
+        )
     if wreck.status == driver.STALLED:
         return (
             f"the solver stalled {when}, where {busiest}. Look for a rate that grows without "

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 
 from epiuq.engine.tape import LANES
 
+intrinsic: Any = extending.intrinsic  # its type stubs count the context as an argument
 _ROW = ir.VectorType(ir.DoubleType(), LANES)
 
 

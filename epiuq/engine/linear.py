@@ -99,7 +99,9 @@ class Pattern:
         solution = np.array(sides, float, order="C")
         if self.size <= LARGEST_DENSE:
             scratch = np.empty((self.size, self.size + sides.shape[1]))
-            _eliminate(self.rows, self.columns, np.require(values, float, "CW"), solution, scratch)
+            _eliminate(
+                self.rows, self.columns, np.require(values, float, ("C", "W")), solution, scratch
+            )
             return solution
         for draw in range(values.shape[1]):
             solution[..., draw] = self.factorised(values[:, draw])(solution[..., draw])

@@ -46,7 +46,7 @@ def _is_sure(b: float, edge: float, v: float) -> bool:
 
 @helper
 def quick_poisson(mean: float, key: np.uint64) -> float:
-    """What ``poisson`` gives, in the most common cases; else -1. It has no branch, so it vectorises."""
+    """What ``poisson`` gives in the common cases, else -1. Having no branch, it vectorises."""
     k, b, edge, v = _proposal(mean, key)
     large = k if _is_sure(b, edge, v) else -1.0
     return large if mean >= REJECTION_FROM else -1.0 if _uniform(key) >= 1 - mean else 0.0

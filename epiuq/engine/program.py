@@ -125,7 +125,7 @@ class Function:
         self._evaluated = 0
 
     def __call__(self, table: np.ndarray) -> np.ndarray:
-        table = np.require(table, float, "CW")
+        table = np.require(table, float, ("C", "W"))
         self._evaluated += table.shape[1]
         program, out = self._program, np.empty((len(self._writes), table.shape[1]))
         code = program.compiled if self._evaluated > COMPILE_FROM else program.interpreted

@@ -13,10 +13,11 @@ from epiuq.model import graph
 from epiuq.model.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
 
 _ROUNDINGS = graph.symbol("roundings")
-_CLEAR_TO, _REACH, _CREEP = graph.symbols("search", 3)
+_CLEAR_TO, _REACH, _CREEP, _CROWDED = graph.symbols("search", 4)
+_MOST_CROWDED = 1000  # switches in a row that are only round-off apart
 _ONWARDS = select(T >= STOP, driver.OUTPUT, driver.RUNNING)
 
-MEMORY = (_ROUNDINGS,)
+MEMORY = (_ROUNDINGS, _CROWDED)
 MARK_CHANGE: Routine = only_if(FLAG.equals(driver.CHANGED), {SINCE: T})
 
 
@@ -78,7 +79,7 @@ def seek(dynamics: Dynamics) -> Routine:
     smallest = spacing(_CLEAR_TO)
     stop = least(_CLEAR_TO + greatest(least(greatest(guess, _CREEP), _REACH), smallest), limit)
     step, clear = stop - _CLEAR_TO, schedule.unchanged(_CLEAR_TO, stop)
-    none_left = (clear & (stop >= limit)) | (_CLEAR_TO >= limit)
+    none_left = (clear & (stop >= limit)) | (limit <= _CLEAR_TO)
     located = ~clear & (stop <= _CLEAR_TO + smallest)
     routine = {
         _CLEAR_TO: select(clear, stop, _CLEAR_TO),
@@ -86,6 +87,11 @@ def seek(dynamics: Dynamics) -> Routine:
         # Where round-off flattens an expression, the guess stays at zero and must be outgrown.
         _CREEP: select(clear & (guess <= greatest(_CREEP, smallest)), 2 * step, 0),
         FOUND_CHANGE: select(none_left, schedule.next_known, stop),
-        FLAG: select(none_left | located, _ONWARDS, driver.SEEKING),
+        _CROWDED: select(located, select(stop - T <= 1e5 * smallest, _CROWDED + 1, 0), _CROWDED),
+        FLAG: select(
+            _CROWDED > _MOST_CROWDED,
+            driver.UNLOCATED,
+            select(none_left | located, _ONWARDS, driver.SEEKING),
+        ),
     }
     return only_if(FLAG.equals(driver.SEEKING), routine)

@@ -6,16 +6,14 @@ import itertools
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from epiuq.engine.blocks import Job, Runner, Wreck, run_alone
 from epiuq.engine.driver import Block, Results
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 MakeBlock = Callable[[slice], Block]
 _showing = threading.Lock()
 
@@ -42,7 +40,7 @@ def progress(total: int, unit: str) -> Iterator[Callable[[int], object]]:
 
 def on_threads(
     job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, threads: int
-) -> Iterator[tuple[slice, Wreck | None]]:
+) -> Generator[tuple[slice, Wreck | None], None, None]:
     cancelled = threading.Event()
 
     def work(span: slice) -> tuple[slice, Wreck | None]:
@@ -62,7 +60,7 @@ def on_threads(
 
 def on_cluster(
     job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, client: Any
-) -> Iterator[tuple[slice, Wreck | None]]:
+) -> Generator[tuple[slice, Wreck | None], None, None]:
     """Blocks are pure functions of their arguments, so dask reruns those a lost worker held."""
     import distributed
 

@@ -60,7 +60,7 @@ class _Table:
 
     @classmethod
     def find(cls, grid: Grid, wanted: Sequence[Any]) -> _Table:
-        """The header is the first row of words that names a time column; else the one above the numbers."""
+        """The header is the first row that names a time column, else the one above the numbers."""
         rows = [(line, cells) for line, cells in grid.rows if not cells[0].startswith("#")]
         has_data = [any(looks_numeric(c) or fields_of(c) for c in cells) for _, cells in rows[:300]]
         wordy = [
@@ -122,12 +122,13 @@ class _Table:
             )
         if len(dates) > 1 or len({_role(self.headers[at]) for at in found}) < len(found):
             raise EpiuqError(
-                f"has several time columns: {listing(self.headers[at] for at in found)}. Choose with time=."
+                f"has several time columns: {listing(self.headers[at] for at in found)}. Choose "
+                "with time=."
             )
         return found
 
     def labels(self, columns: Sequence[int]) -> list[str]:
-        """Each row's time as one label. A year that is given only when it changes is carried down."""
+        """Each row's time as one label. A year given only when it changes is carried down."""
         if len(columns) == 1:
             return [without_note(cell) for cell in self.cells(columns[0])]
         labels, year = [], ""
@@ -147,7 +148,8 @@ class _Table:
                     map(looks_numeric, cells[len(self.headers) :])
                 ):
                     raise EpiuqError(
-                        f"line {line} has more cells than the header. Put numbers with commas in quotes."
+                        f"line {line} has more cells than the header. Put numbers with commas in "
+                        "quotes."
                     )
                 kept.append((line, cells))
             elif not any(map(_SUMMARY.match, cells)) and not re.match(
@@ -156,7 +158,8 @@ class _Table:
                 others = [cell for at, cell in enumerate(cells) if at not in columns]
                 if any(map(looks_numeric, others)):
                     raise EpiuqError(
-                        f"line {line}: '{label}' is not a time. Write dates as 2020-03-31, or name the column with time=."
+                        f"line {line}: '{label}' is not a time. Write dates as 2020-03-31, or "
+                        "name the column with time=."
                     )
         if not kept:
             raise EpiuqError("has no row with a time and a value.")
@@ -249,7 +252,8 @@ def _numbers(table: _Table, at: int, decimal: str, missing: set[str]) -> np.ndar
     if (negative := np.less(values, 0)).any():
         at = int(negative.argmax())
         warn(
-            f"line {table.rows[at][0]}: {header} is negative ({values[at]:g}). If that marks a gap, list it in missing=."
+            f"line {table.rows[at][0]}: {header} is negative ({values[at]:g}). If that marks a "
+            "gap, list it in missing=."
         )
     return np.array(values)
 
@@ -268,8 +272,8 @@ def _refuse_repeats(table: _Table, ends: np.ndarray, columns: list[int]) -> None
         ]
         example = f'where={{"{differing[0][0]}": "{differing[0][1]}"}}' if differing else "where="
         raise EpiuqError(
-            f"lines {line} and {other_line} repeat the time {table.labels(columns)[first]}. Pick one series with {example}, "
-            'or add them up with repeats="sum".'
+            f"lines {line} and {other_line} repeat the time {table.labels(columns)[first]}. Pick "
+            f'one series with {example}, or add them up with repeats="sum".'
         )
 
 
@@ -277,8 +281,9 @@ def _differences(name: str, totals: np.ndarray, ends: np.ndarray, falling: str) 
     revised = np.where(np.isnan(totals), np.nan, np.fmin.accumulate(totals[::-1])[::-1])
     if falling == "error" and (dropped := totals < np.fmax.accumulate(totals)).any():
         raise EpiuqError(
-            f"the cumulative {name} falls at {str(ends[dropped][0]).partition('T')[0]}. If that corrects earlier "
-            'totals, pass falling="revise" to lower them; if the column is not a running total, drop cumulative=.'
+            f"the cumulative {name} falls at {str(ends[dropped][0]).partition('T')[0]}. If that "
+            'corrects earlier totals, pass falling="revise" to lower them; if the column is not '
+            "a running total, drop cumulative=."
         )
     return np.diff(revised, prepend=0)
 
@@ -361,7 +366,8 @@ def read_cases(
             starts[1:] = ends[:-1]
         if clash := values.keys() & {"time", "period_start"}:
             raise EpiuqError(
-                f"a column cannot be named '{clash.pop()}'. Rename it with columns={{name: header}}."
+                f"a column cannot be named '{clash.pop()}'. Rename it with columns={{name: "
+                "header}."
             )
     return xr.Dataset(
         {name: ("time", each) for name, each in values.items()},

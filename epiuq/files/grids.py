@@ -201,7 +201,8 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
     if len(marks) == 1 and plain and 100 <= max(plain) < 1000:
         return "." if marks == {","} else ","
     raise EpiuqError(
-        f'\'{unclear[0]}\' could have a decimal mark or a thousands separator. Say which with decimal="." or ",".'
+        f"'{unclear[0]}' could have a decimal mark or a thousands separator. Say which with "
+        'decimal="." or ",".'
     )
 
 

@@ -34,7 +34,7 @@ SAMPLES = 100
 
 
 def _horizons(dates: np.ndarray, reference: np.datetime64) -> np.ndarray:
-    """Whole periods since the reference date: weeks for a weekly forecast, years for a yearly one."""
+    """Whole periods of the forecast, such as weeks or years, since the reference date."""
     ends = np.append(dates, reference) + 1
     unit = "M" if (ends == ends.astype("datetime64[M]")).all() else "D"
     counts = ends.astype(f"datetime64[{unit}]").astype(int)
@@ -42,7 +42,8 @@ def _horizons(dates: np.ndarray, reference: np.datetime64) -> np.ndarray:
     horizons, rest = np.divmod(counts[:-1] - counts[-1], gaps[0])
     if rest.any() or (gaps != gaps[0]).any():
         raise EpiuqError(
-            f"the forecast's dates are not whole, equal periods from the reference date, {reference}."
+            "the forecast's dates are not whole, equal periods from the reference date, "
+            f"{reference}."
         )
     return horizons
 
@@ -71,19 +72,21 @@ def export_hub(
     location: str,
     output_types: Sequence[str] = ("quantile",),
 ) -> Path:
-    """Write ``folder/model-output/<model_id>/<reference_date>-<model_id>.csv``, and return its path.
+    """Write ``folder/model-output/<model_id>/<date>-<model_id>.csv``, and return its path.
 
     model_id: ``"team-model"``.
     targets: the hub's name for each variable to export, as ``{"cases": "wk inc flu hosp"}``.
-    output_types: any of ``"quantile"`` (the 23 usual levels), ``"sample"``, ``"mean"``, ``"median"``.
+    output_types: any of ``"quantile"`` (23 levels), ``"sample"``, ``"mean"``, ``"median"``.
     """
     if not re.fullmatch(r"\w+-\w+", str(model_id), re.ASCII):
         raise EpiuqError(
-            f"model_id needs the form team-model, in letters, digits and _; got {shorten(model_id)}."
+            "model_id needs the form team-model, in letters, digits and _; got "
+            f"{shorten(model_id)}."
         )
     if not isinstance(location, str) or not isinstance(targets, Mapping) or not targets:
         raise EpiuqError(
-            'location needs text, such as "01", and targets a dict, such as {"cases": "wk inc flu hosp"}.'
+            'location needs text, such as "01", and targets a dict, such as {"cases": "wk inc '
+            'flu hosp"}.'
         )
     dated = [
         name
@@ -123,11 +126,12 @@ def export_hub(
         curves = array.transpose("time", ...).values.reshape(len(dates), -1)
         if (
             array.attrs.get("counts_events")
-            and 0 < lengths[0]
+            and lengths[0] > 0
             and not 0.85 < lengths[0] / lengths[-1] < 1.15
         ):
             raise EpiuqError(
-                f"the first period of '{name}' is of another length than the rest. Forecast from its start."
+                f"the first period of '{name}' is of another length than the rest. Forecast from "
+                "its start."
             )
         for date, horizon, values, length in zip(
             dates, _horizons(dates, reference), curves, lengths

@@ -15,7 +15,8 @@ def _order(found: Sequence[str], labels: Sequence[str], what: str) -> list[int]:
     folded = [each.casefold() for each in found]
     if sorted(folded) != sorted(label.casefold() for label in labels):
         raise EpiuqError(
-            f"its {what} are labelled {listing(found)}, but the strata are {listing(labels)}. Match them, or drop the labels."
+            f"its {what} are labelled {listing(found)}, but the strata are {listing(labels)}. "
+            "Match them, or drop the labels."
         )
     return [folded.index(label.casefold()) for label in labels]
 
@@ -32,7 +33,8 @@ def read_matrix(path: PathLike, axes: Sequence[Sequence[str]]) -> list[Any]:
         widths = {len(row) for row in rows}
         if len(rows) != len(axes[0]) or widths not in ({width}, {width + 1}):
             raise EpiuqError(
-                f"needs {len(axes[0])} rows of {width} number(s), with or without labels; it has {len(rows)} of {listing(widths)}."
+                f"needs {len(axes[0])} rows of {width} number(s), with or without labels; it has "
+                f"{len(rows)} of {listing(widths)}."
             )
         if widths == {width + 1}:
             rows = [rows[at][1:] for at in _order([row[0] for row in rows], axes[0], "rows")]

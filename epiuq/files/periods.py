@@ -137,7 +137,8 @@ class Column:
             dayfirst = not days[1]
         if dayfirst is None:
             raise EpiuqError(
-                f"'{self.cells[0]}' could have the day or the month first. Say which with dayfirst=True or False."
+                f"'{self.cells[0]}' could have the day or the month first. Say which with "
+                "dayfirst=True or False."
             )
         for fields in unclear:
             fields["day"], fields["month"] = (fields["first"], fields["second"])[
@@ -177,13 +178,15 @@ class Column:
         calendar = self.weeks or (possible[0] if len(possible) == 1 else named or spelt)
         if calendar is None and possible:
             warn(
-                'the weeks are read as ISO weeks, which end on Sunday. For MMWR weeks, pass weeks="mmwr".'
+                "the weeks are read as ISO weeks, which end on Sunday. For MMWR weeks, pass "
+                'weeks="mmwr".'
             )
         calendar = calendar or "iso"
         if not fits[calendar].all():
             at = int(fits[calendar].argmin())
             raise EpiuqError(
-                f"line {self.lines[at]}: {years[at]} has no {calendar.upper()} week {numbers[at]}. Mend it, or check weeks=."
+                f"line {self.lines[at]}: {years[at]} has no {calendar.upper()} week "
+                f"{numbers[at]}. Mend it, or check weeks=."
             )
         return ends[calendar] - 7, ends[calendar]
 
@@ -198,7 +201,8 @@ class Column:
             months = int(np.diff(distinct.astype("datetime64[M]")).astype(int).min())
             if not opening:
                 warn(
-                    f"each date is the first of a month, and is read as the start of {months} month(s). For single days, pass period=1."
+                    f"each date is the first of a month, and is read as the start of {months} "
+                    "month(s). For single days, pass period=1."
                 )
             return dates - 1, _months_on(dates, months) - 1
         starts = period_starts(distinct, self.period)[back]
@@ -236,6 +240,7 @@ def period_starts(ends: np.ndarray, period: float | None = None) -> np.ndarray:
             ends[0] - gaps.min(), np.where(multiples < 1.5, ends[:-1], ends[1:] - gaps.min())
         )
     warn(
-        "the times are unevenly spaced, so each count is read as covering the time since the row before. If not, pass period=."
+        "the times are unevenly spaced, so each count is read as covering the time since the row "
+        "before. If not, pass period=."
     )
     return np.append(ends[0] - gaps[0], ends[:-1])

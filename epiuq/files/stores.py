@@ -41,7 +41,8 @@ def require_memory(size: int, remedy: str = "") -> None:
             "fewer outputs or times."
         )
         raise EpiuqError(
-            f"the result needs {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. {remedy}"
+            f"the result needs {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
+            f"{remedy}"
         )
 
 
@@ -152,16 +153,10 @@ def write_in_parts(
         ) from None
     target = Path(store).expanduser().absolute()
     partial = target.with_name(f"{target.name}.partial")
-    for folder in (target, partial):
-        if (
-            folder.exists()
-            and not _read_log(folder)
-            and (folder.is_file() or any(folder.iterdir()))
-        ):
-            if folder == target or not (folder / ".zgroup").exists():
-                raise EpiuqError(
-                    f"{folder}: exists, and is not a store of ours. Choose another path."
-                )
+    for folder, marker in ((target, "progress.json"), (partial, ".zgroup")):
+        is_empty = not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
+        if not is_empty and not (folder / marker).exists():
+            raise EpiuqError(f"{folder}: exists, and is not a store of ours. Choose another path.")
     fresh = {"fingerprint": _fingerprint(identity), "seed": identity.attrs["seed"], "done": 0}
 
     def is_this_run(log: dict[str, Any]) -> bool:

@@ -42,9 +42,9 @@ class Draws:
                 sizes = listing(f"{name} has {len(values)}" for name, values in columns.items())
                 raise EpiuqError(f"needs arrays of one length, and not empty ({sizes or 'none'}).")
         draws = cls.of(model, columns)
-        if labels is not None and labels.dtype.kind in "iu" and labels.min() >= 0:
-            if len(np.unique(labels)) == len(labels):
-                draws = cls(model, columns, labels.astype(np.int64))
+        usable = labels is not None and labels.dtype.kind in "iu" and labels.min() >= 0
+        if labels is not None and usable and len(np.unique(labels)) == len(labels):
+            return cls(model, columns, labels.astype(np.int64))
         return draws
 
     def __len__(self) -> int:
@@ -151,7 +151,8 @@ def priors_of(model: Model, priors: Any) -> dict[str, Prior]:
     found = values.priors if priors is None else values.read_priors(priors)
     if not found:
         raise EpiuqError(
-            'nothing is uncertain. Add [priors] to the model, or pass priors={"beta": "uniform(...)"}.'
+            'nothing is uncertain. Add [priors] to the model, or pass priors={"beta": '
+            '"uniform(...)"}.'
         )
     if pinned := [label for label in found if values.is_pinned(label)]:
         warn(

@@ -138,7 +138,8 @@ class Translator:
         self._depth += 1
         if self._depth > MAX_NESTING or next(self._work) > 20 * MAX_LENGTH:
             raise EpiuqError(
-                "its formulas are too long or nested too deeply, or refer to each other in a circle."
+                "its formulas are too long or nested too deeply, or refer to each other in a "
+                "circle."
             )
         tree = self._translated(node, lookup)
         self._depth -= 1

@@ -73,7 +73,10 @@ class Model:
     def _doubts(self) -> Iterator[tuple[str, str, str]]:
         for text, doubt in self._structure.doubts:
             yield "flows", text, doubt
-        used = names_used(self._spec)
+        set_by_events = [
+            bare(key) for event in self._spec.get("events", []) for key in event["set"]
+        ]
+        used = names_used([self._spec, set_by_events])
         for name in self._structure.names.named("parameters"):
             if name not in used:
                 yield "parameters", name, "nothing uses it. Check the spelling, or remove it."

@@ -54,6 +54,10 @@ class Network:
         return [flow.rate for flow in self.flows]
 
     @cached_property
+    def positions(self) -> dict[Node, int]:
+        return {state: index for index, state in enumerate(self.states)}
+
+    @cached_property
     def effects(self) -> list[list[tuple[int, int]]]:
         """For each compartment, the (flow, change) pairs that touch it."""
         effects: list[list[tuple[int, int]]] = [[] for _ in self.states]

@@ -8,7 +8,7 @@ from typing import Any
 
 from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
 from epiuq.model import graph
-from epiuq.model.graph import DERIVED, PARAMETER, TALLY, TIME, Node
+from epiuq.model.graph import DERIVED, TALLY, TIME, Node
 from epiuq.model.network import Counts
 from epiuq.model.priors import distribution_call
 from epiuq.model.scope import MAX_TERMS, Bindings, Scope
@@ -254,8 +254,3 @@ def read_observation(structure: Structure, name: str, entry: Mapping[str, str]) 
                     f"as in {names_in(call.args[0])[-1]}[{labels[0]}], or take a sum()."
                 )
     return Observation(name, entry.get("column", name), call.function, arguments)
-
-
-def is_static(output: Output) -> bool:
-    """Whether an output is one value for each draw, with no need of a run."""
-    return not output.kinds & ~(PARAMETER | DERIVED)

@@ -80,7 +80,10 @@ def _unsupported(document: Any, model: Any) -> Iterator[str]:
             name, count = part.getId(), part.getStoichiometry()
             computed = name and (model.getInitialAssignment(name) or model.getRule(name))
             if part.isSetStoichiometryMath() or computed or not (count >= 0 and count % 1 == 0):
-                yield f"the variable, unset or fractional stoichiometry in reaction '{reaction.getId()}'"
+                yield (
+                    "the variable, unset or fractional stoichiometry in reaction "
+                    f"'{reaction.getId()}'"
+                )
     for event in model.getListOfEvents():
         delay = event.getDelay().getMath() if event.isSetDelay() else None
         if delay is not None and not (delay.isNumber() and delay.getValue() == 0):

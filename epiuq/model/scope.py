@@ -60,10 +60,7 @@ class Table:
         points = itertools.pairwise(zip(self.times, self.values))
         slopes = [(v1 - v0) / (t1 - t0) for (t0, v0), (t1, v1) in points]
         since = time - piece([number(t) for t in (self.times[0], *self.times)])
-        line = level + piece([graph.ZERO, *slopes, graph.ZERO]) * since
-        # Round-off must not take a ramp that ends at zero below it.
-        following = piece([*self.values, self.values[-1]])
-        return graph.greatest(graph.least(level, following), line)
+        return level + piece([graph.ZERO, *slopes, graph.ZERO]) * since
 
 
 @dataclass

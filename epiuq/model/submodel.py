@@ -93,7 +93,8 @@ def submodel(model: Model, without: str) -> Model:
     for name in gone:
         if not carriers.issuperset(node.value for node in arrays[name].nodes):
             raise EpiuqError(
-                f"only some strata of {name} carry {pathogen}. Set those to 0 with replace() instead."
+                f"only some strata of {name} carry {pathogen}. Set those to 0 with replace() "
+                "instead."
             )
     spec = model.to_dict()
     scenario = spec.pop("scenario", None)

@@ -199,8 +199,9 @@ class Values:
                         raise EpiuqError("a prior's arguments take numbers and parameters.")
                     if others := uncertain.intersection(graph.symbols_in(formulas)) - {node}:
                         raise EpiuqError(
-                            f"uses {others.pop().value}, which is uncertain too, but priors must be "
-                            "independent. Put a prior on their ratio, and compute one from the other."
+                            f"uses {others.pop().value}, which is uncertain too, but priors must "
+                            "be independent. Put a prior on their ratio, and compute one from "
+                            "the other."
                         )
                     values = self.point[:, None] if node in self._redrawn else before
                     numbers = tuple(float(np.ravel(self.compute(f, values))[0]) for f in formulas)

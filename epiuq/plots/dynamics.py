@@ -15,7 +15,7 @@ from epiuq.plots.style import COLOURS, GREY, colour, legend, picked, prepared, t
 
 
 def _central(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
-    """The probability with its interval: over the samples if there are any, else from simulation."""
+    """The probability with its interval: over any samples, else from simulation."""
     chance = result["probability"]
     if "sample" in chance.dims:
         return (
@@ -51,15 +51,15 @@ def extinction(
                     times, low, high, color=colour(index), alpha=0.2 * (not other), linewidth=0
                 )
         else:
-            low, mid, high = (values.values.ravel() for values in (lower, middle, upper))
+            ends = np.array([values.values.ravel() for values in (middle, lower, upper)])
             places, label = (
                 np.arange(len(names)) + 0.2 * other - 0.1 * (theory is not None),
                 "theory" if other else "estimate",
             )
             ax.errorbar(
                 places,
-                mid,
-                np.abs([mid - low, high - mid]),
+                ends[0],
+                np.abs(ends[1:] - ends[0]),
                 fmt="D" if other else "o",
                 color=COLOURS[other],
                 capsize=3,
@@ -109,7 +109,8 @@ def r0_grid(result: xr.DataArray, *, ax: Axes | None = None, **select: Any) -> A
     )["R0"]
     if grid.ndim not in (1, 2):
         raise EpiuqError(
-            f"a grid over one or two parameters can be drawn, not {grid.ndim}. Select values of the others."
+            f"a grid over one or two parameters can be drawn, not {grid.ndim}. Select values of "
+            "the others."
         )
     axes, values = [grid[dim].values for dim in grid.dims], np.ma.masked_invalid(grid.values)
     ax.set(xlabel=text(grid.dims[0]), ylabel=text(grid.dims[1]) if grid.ndim == 2 else "R0")

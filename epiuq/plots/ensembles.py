@@ -34,7 +34,7 @@ def fan(
     ax: Axes | None = None,
     **select: Any,
 ) -> Axes:
-    """The median and bands of an output over time, from runs or from ``bands``, with ``data`` on top."""
+    """An output's median and bands over time, from runs or ``bands``, with ``data`` on top."""
     ax, name = prepared(ax), _name(runs, output)
     result = picked(runs, name, select, ("time", "level", "bound", *ENSEMBLE_DIMS))
     times = time_axis(ax, result, as_dates=data is not None and data["time"].dtype.kind == "M")
@@ -79,7 +79,7 @@ def distribution(
         ax.hist(
             drawn,
             40,
-            None if spread else (drawn[0] - 0.5, drawn[0] + 0.5),
+            range=None if spread else (drawn[0] - 0.5, drawn[0] + 0.5),
             density=True,
             color=COLOURS[0],
             alpha=0.8,

@@ -14,7 +14,7 @@ MOST_BARS, MOST_LINES = 12, 6
 
 
 def _leading(result: xr.Dataset, name: str, most: int) -> xr.Dataset:
-    sizes = np.abs(result[name]).fillna(0)
+    sizes = abs(result[name]).fillna(0)
     sizes = sizes.mean("time") if "time" in sizes.dims else sizes
     return result.isel(parameter=np.argsort(-sizes.values, kind="stable")[:most])
 

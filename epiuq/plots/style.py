@@ -52,7 +52,8 @@ def picked(result: Any, needs: str, select: Mapping[str, Any], keeps: Collection
     for dim, size in result[needs].sizes.items():
         if dim not in keeps and size > 1:
             raise EpiuqError(
-                f"there is a value for each {dim}. Pick one, as in {dim}={result[dim].values.tolist()[0]!r}."
+                f"there is a value for each {dim}. Pick one, as in "
+                f"{dim}={result[dim].values.tolist()[0]!r}."
             )
     return result.squeeze([dim for dim in result[needs].dims if dim not in keeps])
 

@@ -159,7 +159,8 @@ def survival_until(
         batch = ensemble.run(backward.states, strict=False)
         if (batch.failed & np.isfinite(table).all(axis=0)).any():
             raise EpiuqError(
-                f"the branching process cannot be solved; is a rate negative at some time? {batch.reason}"
+                "the branching process cannot be solved; is a rate negative at some time? "
+                f"{batch.reason}"
             )
         return np.minimum(batch.values.transpose(0, 2, 1), 1)
 
@@ -208,7 +209,7 @@ def _most_draws(kinds: int, timeline: Timeline | None) -> int:
 def labelled(
     values: np.ndarray, draws: Draws, timeline: Timeline | None, *own: str
 ) -> tuple[Any, ...]:
-    """An array over (draw, time, ...) as an xarray variable, with only the dimensions that apply."""
+    """An array over (draw, time, ...) as an xarray variable, with the dimensions that apply."""
     times = () if timeline is None else (len(timeline.times),)
     dims = (*draws.dims, *("time",) * len(times), *own)
     return dims, values.reshape(draws.shape + times + values.shape[2:])

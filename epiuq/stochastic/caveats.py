@@ -47,8 +47,9 @@ def warn_of_importation(draws: Draws) -> None:
         causes += [event.label for event in network.events if sets & event.assignments.keys()]
         if causes:
             warn(
-                f"{pathogen} can be imported, by {listing(causes, 3)}, so its extinction need not last. "
-                "Simulation gives the first time that it is absent; the branching process ignores imports."
+                f"{pathogen} can be imported, by {listing(causes, 3)}, so its extinction need not "
+                "last. Simulation gives the first time that it is absent; the branching process "
+                "ignores imports."
             )
 
 
@@ -66,8 +67,8 @@ def _review_time(network: Network, by_time: bool) -> None:
     if not by_time:
         if network.varies_in_time or network.events:
             warn(
-                "the model changes with time, and eventual extinction is worked out as if it did not. "
-                "Pass times to follow the changes."
+                "the model changes with time, and eventual extinction is worked out as if it did "
+                "not. Pass times to follow the changes."
             )
         return
     sets = {event.label: event.assignments for event in network.events if is_scheduled(event)}
@@ -79,14 +80,16 @@ def _review_time(network: Network, by_time: bool) -> None:
     ]
     if ignored:
         warn(
-            f"the branching process ignores what {listing(ignored, 3)} does with the state. {SIMULATE}"
+            f"the branching process ignores what {listing(ignored, 3)} does with the state. "
+            f"{SIMULATE}"
         )
     uninfected = graph.substitute(network.rates, {network.states[i]: 0.0 for i in network.infected})
     changed = {node for each in sets.values() for node in each}
     moving = any(r.kinds & TIME for r in uninfected) or changed & set(graph.symbols_in(uninfected))
     if moving and not is_linear(network):
         warn(
-            f"the uninfected change with time, but the branching process holds them still. {SIMULATE}"
+            "the uninfected change with time, but the branching process holds them still. "
+            f"{SIMULATE}"
         )
 
 
@@ -104,18 +107,21 @@ def review_branching(
     infected = initial[first:][list(network.infected)].sum()
     if from_start and infected > max(1, FEW_INFECTED * initial[first:].sum()):
         warn(
-            f"the branching process is for a few cases, but {infected:,.0f} are infected at the start. {SIMULATE}"
+            f"the branching process is for a few cases, but {infected:,.0f} are infected at the "
+            f"start. {SIMULATE}"
         )
     elif 1.001 < population < SMALL_POPULATION:
         warn(
-            f"the branching process is for large populations, not {population:.0f} people. {SIMULATE}"
+            f"the branching process is for large populations, not {population:.0f} people. "
+            f"{SIMULATE}"
         )
     elif from_start and where.at == "disease-free":
         for pathogen in network.carriers:
             states = np.hstack([table, cured(network, initial, network.infected)])
-            at_rest, now = reproduction_numbers(network, states, pathogen)
+            at_rest, now = reproduction_numbers(network, states, pathogen).tolist()
             if abs(now - at_rest) > 0.1 * at_rest and max(now, at_rest) > 1:
                 warn(
-                    f"the start is far from the disease-free state: the reproduction number of {pathogen} "
-                    f'is {now:.3g} there, against {at_rest:.3g}. Try at="initial". {SIMULATE}'
+                    "the start is far from the disease-free state: the reproduction number of "
+                    f'{pathogen} is {now:.3g} there, against {at_rest:.3g}. Try at="initial". '
+                    f"{SIMULATE}"
                 )

@@ -75,7 +75,8 @@ def _exact(draws: Draws, timeline: Any, cap: int | None) -> Variables:
     extinct, lost = np.transpose(found, (2, 0, 3, 1))
     if (lost > 1e-6 * np.maximum(extinct, 1e-300)).any() and cap:
         warn(
-            f"up to {lost.max():.2g} of the probability passed the cap, so the answer lies between lower and upper. Raise cap."
+            f"up to {lost.max():.2g} of the probability passed the cap, so the answer lies "
+            "between lower and upper. Raise cap."
         )
     arrays = {"probability": extinct} | ({"lower": extinct, "upper": extinct + lost} if cap else {})
     return {name: labelled(values, draws, timeline, "pathogen") for name, values in arrays.items()}
@@ -115,13 +116,14 @@ def extinction(
     targets, where = list(model._network.targets), Linearisation(model, at, time)
     timeline = None if times is None else model._timeline(times)
     simulated = method in ("gillespie", "tau-leap")
-    unused = {"cap": cap} if method != "master" else {}
+    unused: dict[str, Any] = {"cap": cap} if method != "master" else {}
     unused |= (
         {} if simulated else {"replicates": replicates, "precision": precision, **recorded(options)}
     )
     if ignored := [name for name, value in unused.items() if value is not None]:
         raise EpiuqError(
-            f'{listing(ignored)} does not apply to method="{method}". Drop it, or change the method.'
+            f'{listing(ignored)} does not apply to method="{method}". Drop it, or change the '
+            "method."
         )
     asked = {"method": method, **where.options(), "cap": cap, **recorded(options)}
     attrs: dict[str, Any] = {}
@@ -146,7 +148,8 @@ def extinction(
         attrs = {"level": level} if timeline else {"level": level, "escape_error": error}
         if timeline is None and (model._network.varies_in_time or model._network.events):
             warn(
-                "the model changes with time, so a major outbreak may yet be ended. Pass times to follow it."
+                "the model changes with time, so a major outbreak may yet be ended. Pass times "
+                "to follow it."
             )
     coords = {**draws.coords(), **(timeline.coords() if timeline else {}), "pathogen": targets}
     coords |= {"share": list(SHARES)} if "extinct_by" in variables else {}

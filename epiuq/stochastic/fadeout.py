@@ -115,7 +115,7 @@ class Fadeout:
         starts, own = Starts.of(draws, self.network), draws.model._network
         if self.timeline is not None:
             return starts
-        weights = {}
+        weights: dict[Node, np.ndarray] = {}
         for target in own.targets:
             logs = np.minimum(
                 -log_extinction(draws, self.where, target, None)[:, 0], _HEAVIEST_CASE
@@ -140,8 +140,9 @@ class Fadeout:
         if crowded.any() and not self._said and not is_linear(self.where.network):
             self._said.add(target)
             warn(
-                f"a major outbreak of {target} is hard to tell from fade-out: its threshold is over a tenth "
-                "of the population, so some outbreaks are counted as fade-out. Pass times instead."
+                f"a major outbreak of {target} is hard to tell from fade-out: its threshold is "
+                "over a tenth of the population, so some outbreaks are counted as fade-out. Pass "
+                "times instead."
             )
 
     def empty_tally(self, count: int) -> Tally:

@@ -17,9 +17,9 @@ from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.errors import listing, warn
 from epiuq.model import graph
-from epiuq.model.graph import INFINITY, ONE, PARAMETER, Node, T, apply, greatest, least, select
+from epiuq.model.graph import ONE, PARAMETER, Node, T, apply, greatest, least, select
 from epiuq.model.network import Network
-from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, pace
+from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, event_thresholds, pace
 
 DEFAULT_TOLERANCE = 0.002
 LOW_COUNT = 20
@@ -86,7 +86,8 @@ def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]
 
 
 def _trace_adaptive(dynamics: Dynamics) -> Step:
-    paced = pace(dynamics, dynamics.rates, INFINITY, negligible=5.0)
+    limits = [each.longest_step(dynamics.rates) for each in event_thresholds(dynamics, TOLERANCE)]
+    paced = pace(dynamics, dynamics.rates, least(*limits), negligible=5.0)
     step = select(paced.passes, paced.step, 0)
     return _step(dynamics, step, paced.passes & paced.arrives, {PROPOSED: paced.next_step})
 
@@ -125,6 +126,6 @@ def review(network: Network, batch: Batch, outputs: Sequence[Node]) -> None:
     for node, counts in zip(outputs, batch.values):
         if node in network.tallies and (counts < 0).any():
             # Noise can run a flow backwards. Later periods make up the deficit.
-            reached = np.maximum.accumulate(np.maximum(np.cumsum(counts, axis=1), 0), axis=1)
-            reversed_runs = (counts < 0).any(axis=1)
-            counts[reversed_runs] = np.diff(reached, axis=1, prepend=0)[reversed_runs]
+            for period in range(counts.shape[1] - 1):
+                counts[:, period + 1] += np.minimum(counts[:, period], 0)
+            np.maximum(counts, 0, out=counts)

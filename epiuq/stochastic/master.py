@@ -47,8 +47,9 @@ def _too_large(found: int, start: np.ndarray, followed: int, closed: bool) -> Ep
     closed &= bound >= found
     count = f"up to {bound:,}" if bound < 10**15 else f"up to 1e{len(str(bound)) - 1}"
     return EpiuqError(
-        f"the master equation has {count if closed else 'an unbounded number of'} states here; the search "
-        f"stopped at {found:,} (limits: {MOST_STATES:,} states, {MOST_EVENTS_DEEP:,} events deep). Use "
+        f"the master equation has {count if closed else 'an unbounded number of'} states here; "
+        f"the search stopped at {found:,} (limits: {MOST_STATES:,} states, {MOST_EVENTS_DEEP:,} "
+        "events deep). Use "
         + ("a smaller population" if closed else "cap= in extinction()")
         + ", or simulate."
     )
@@ -88,13 +89,15 @@ def _chain(
         rates = function(
             np.vstack([np.repeat(table[:count, None], len(frontier), axis=1), frontier.T])
         )
-        rates[:, ~frontier[:, carriers].any(axis=1) | (frontier.max(axis=1) > (cap or np.inf))] = 0
-        if (invalid := ~((rates > -1e-12) & (rates < np.inf))).any():
-            flow, at = np.argwhere(invalid)[0]
+        rates[
+            :, (frontier[:, carriers].sum(axis=1) == 0) | (frontier.max(axis=1) > (cap or np.inf))
+        ] = 0
+        for bad, at in np.argwhere(~((rates > -1e-12) & (rates < np.inf))):
             raise EpiuqError(
-                f"flow {network.flows[flow].label} has the rate {rates[flow, at]:g} in the state {frontier[at]}."
+                f"flow {network.flows[bad].label} has the rate {rates[bad, at]:g} in the state "
+                f"{frontier[at]}."
             )
-        flows, sources = np.nonzero((rates > 0) & changes.any(axis=1)[:, None])
+        flows, sources = np.nonzero(rates * np.abs(changes).sum(axis=1)[:, None] > 0)
         targets = []
         for state in frontier[sources] + changes[flows]:
             targets.append(number.setdefault(state.tobytes(), len(states)))
@@ -111,7 +114,7 @@ def _chain(
         )
     sources, targets_of_all, values = map(np.concatenate, zip(*edges))
     found = np.array(states)
-    extinct = ~found[:, carriers].any(axis=1)
+    extinct = found[:, carriers].sum(axis=1) == 0
     matrix = sparse.csr_array((values, (sources, targets_of_all)), shape=(len(found), len(found)))
     return Chain(found, matrix, extinct, ~extinct & (found.max(axis=1) > (cap or np.inf)))
 
@@ -173,7 +176,8 @@ def _mean_time(chain: Chain) -> float:
     width = int(np.abs(links.row - links.col).max(initial=0)) + 1
     if len(alive) * width**2 > MOST_WORK:
         raise EpiuqError(
-            f"the {len(alive):,} states are too much work for the mean time. Use a smaller population."
+            f"the {len(alive):,} states are too much work for the mean time. Use a smaller "
+            "population."
         )
     slot = np.arange(len(alive)) % width
     slot[start] = width
@@ -213,7 +217,8 @@ def mean_extinction_time(model: Model) -> xr.DataArray:
         ]
     if not np.isfinite(means).all():
         warn(
-            "a mean time to extinction is infinite, or beyond 1e308, the largest number that can be held."
+            "a mean time to extinction is infinite, or beyond 1e308, the largest number that can "
+            "be held."
         )
     coords, attrs = (
         {"pathogen": list(network.targets)},
@@ -246,7 +251,7 @@ def _size_distribution(draws: Draws, pathogen: str) -> np.ndarray:
 
 
 def final_size(model: Model) -> xr.DataArray:
-    """The exact distribution of the number ever infected, first cases included, for a small model."""
+    """A small model's exact distribution of the number ever infected, first cases included."""
     draws, pathogens = _exact_draws(model), pathogens_of(model)
     found = [_size_distribution(draws, pathogen) for pathogen in pathogens]
     largest = max(map(len, found))

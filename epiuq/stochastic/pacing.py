@@ -12,11 +12,25 @@ from dataclasses import dataclass
 from epiuq.engine.dynamics import Dynamics
 from epiuq.engine.switches import spacing
 from epiuq.model import graph
-from epiuq.model.calculus import bounds
-from epiuq.model.graph import INFINITY, PARAMETER, TIME, Node, T, apply, greatest, least, select
+from epiuq.model.calculus import bounds, jacobian
+from epiuq.model.graph import (
+    INFINITY,
+    PARAMETER,
+    STATE,
+    TIME,
+    ZERO,
+    Node,
+    Operand,
+    T,
+    apply,
+    greatest,
+    least,
+    select,
+)
 
 TOLERANCE = graph.symbol("rate tolerance", PARAMETER)
 PROPOSED = graph.symbol("proposed step")
+_TESTS = ("lt", "le", "eq")
 
 
 @dataclass(frozen=True)
@@ -68,3 +82,42 @@ def pace(dynamics: Dynamics, moving: Sequence[Node], longest: Node, negligible: 
         passes & arrives, greatest(next_step, least(proposed, step / strain)), next_step
     )
     return Pace(step, arrives, passes, next_step, predicted)
+
+
+class Threshold:
+    """A comparison or a difference: how far it is from zero, and what each flow does to it."""
+
+    def __init__(self, dynamics: Dynamics, node: Node, overshoot: Operand = 1e-9) -> None:
+        left, right = node.args
+        self.distance = apply("abs", left - right) + overshoot * (apply("abs", left) + 1)
+        variables = graph.symbols_in([node], STATE | TIME)
+        slopes = {variables[at]: s for (_, at), s in jacobian([left - right], variables).items()}
+        self.time_slope = slopes.pop(T, ZERO)
+        self.jumps: dict[int, Node] = {}
+        for state, slope in slopes.items():
+            for flow, change in dynamics.network.effects[dynamics.network.positions[state]]:
+                self.jumps[flow] = self.jumps.get(flow, ZERO) + change * slope
+
+    def is_within(self, events: int, flow: int) -> Node:
+        return self.distance < events * apply("abs", self.jumps[flow])
+
+    def longest_step(self, rates: Sequence[Node]) -> Node:
+        """Short enough that neither the drift nor four standard deviations reach it."""
+        speed = self.time_slope + graph.total(j * rates[flow] for flow, j in self.jumps.items())
+        variance = graph.total(j * j * rates[flow] for flow, j in self.jumps.items())
+        limits = self.distance / (2 * apply("abs", speed)), self.distance**2 / (16 * variance)
+        return least(*(select(limit > 0, limit, INFINITY) for limit in limits))
+
+
+def event_thresholds(dynamics: Dynamics, overshoot: Operand = 1e-9) -> list[Threshold]:
+    """``overshoot`` is how far past a threshold a step may go, as a share of it."""
+    nodes = graph.ordered(dynamics.conditions, lambda node: node.kinds & (STATE | TIME))
+    tests = [node for node in nodes if node.op in _TESTS and node.kinds & (STATE | TIME)]
+    return [Threshold(dynamics, test, overshoot) for test in tests]
+
+
+def rate_thresholds(dynamics: Dynamics) -> list[Threshold]:
+    """In a rate such as K - X, the gap can be a small count even when X is not."""
+    nodes = graph.ordered(dynamics.network.rates, lambda node: node.kinds & STATE)
+    gaps = [n for n in nodes if n.op in (*_TESTS, "sub") and n.kinds & (STATE | TIME) == STATE]
+    return [Threshold(dynamics, gap) for gap in gaps if ZERO not in gap.args]

@@ -77,7 +77,7 @@ class _Splitter:
 
     def levels(self, start: np.ndarray, score: float, goal: float) -> list[float]:
         """Levels that about half of the runs pass, where whole steps allow."""
-        particles, levels, step = np.repeat(start, PILOT_RUNS, axis=1), [], 1.0
+        particles, levels, step = np.repeat(start, PILOT_RUNS, axis=1), list[float](), 1.0
         while score < goal:
             finals, reached = self.advance(particles, level := min(score + step, goal))
             if reached.mean() < 0.25 and step > 1:
@@ -172,7 +172,8 @@ def rare_event(
         lower, upper = mean / factor, min(1.0, mean * factor)
         if factor > 1.5:
             warn(
-                "a few repeats carry the whole estimate, so even its interval is in doubt. Raise replicates."
+                "a few repeats carry the whole estimate, so even its interval is in doubt. Raise "
+                "replicates."
             )
     asked = {
         "size": size,

@@ -16,43 +16,14 @@ from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.streams import KEY, Stream, hashed
 from epiuq.engine.tape import Routine
 from epiuq.model import graph
-from epiuq.model.calculus import jacobian
-from epiuq.model.graph import INFINITY, STATE, TIME, ZERO, Node, T, apply, greatest, least, select
-from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, pace
+from epiuq.model.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
+from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, event_thresholds, pace, rate_thresholds
 
 DEFAULT_TOLERANCE = 0.05
 CRITICAL_EVENTS = 10  # a count is small if this many events of a flow would empty it
 LARGEST_COUNT = 2.0**53
 
 _STEP, _ARRIVES, _PICK, _VALID, _SOUND = graph.symbols("leap", 5)
-
-
-class _Threshold:
-    """One comparison in an event's condition: how far off it is, and what each flow does to it."""
-
-    def __init__(self, dynamics: Dynamics, comparison: Node) -> None:
-        left, right = comparison.args
-        self.distance = apply("abs", left - right) + 1e-9 * apply("abs", left)
-        slopes = {at: s for (_, at), s in jacobian([left - right], [*dynamics.states, T]).items()}
-        self.time_slope = slopes.get(len(dynamics.states), ZERO)
-        self.jumps = [
-            graph.weighted((n, slopes[index]) for index, n in flow.change if index in slopes)
-            for flow in dynamics.network.flows
-        ]
-
-    def is_near(self, flow: int) -> Node:
-        jump = self.jumps[flow]
-        return ZERO if jump is ZERO else self.distance < CRITICAL_EVENTS * apply("abs", jump)
-
-    def longest_step(self, rates: Sequence[Node]) -> Node:
-        """Short enough that neither the drift nor four standard deviations reach it."""
-        speed = self.time_slope + graph.total(j * rate for j, rate in zip(self.jumps, rates))
-        variance = graph.total(j * j * rate for j, rate in zip(self.jumps, rates))
-        by_drift = self.distance / (2 * apply("abs", speed))
-        by_noise = self.distance * self.distance / (16 * variance)
-        return least(
-            select(by_drift > 0, by_drift, INFINITY), select(by_noise > 0, by_noise, INFINITY)
-        )
 
 
 class _Tracer:
@@ -62,22 +33,18 @@ class _Tracer:
         self.means, self.seeds = graph.symbols("mean", count), graph.symbols("seed", count)
         self.counts, self.early = graph.symbols("count", count), graph.symbols("early count", count)
         self.start_rates = graph.symbols("start rate", count)  # infinite for a critical flow
-        nodes = graph.ordered(dynamics.conditions, lambda node: node.kinds & (STATE | TIME))
-        comparisons = [n for n in nodes if n.op in ("lt", "le", "eq") and n.kinds & (STATE | TIME)]
-        self.thresholds = [_Threshold(dynamics, comparison) for comparison in comparisons]
+        self.thresholds = [*event_thresholds(dynamics), *rate_thresholds(dynamics)]
 
     def critical(self) -> list[Node]:
         network = self.dynamics.network
-        influential = set(network.influential)
-        return [
-            graph.any_of(
-                network.states[i] < CRITICAL_EVENTS * abs(n)
-                for i, n in flow.change
-                if i in influential
-            )
-            | graph.any_of(threshold.is_near(index) for threshold in self.thresholds)
-            for index, flow in enumerate(network.flows)
-        ]
+        reasons: list[list[Node]] = [[] for _ in network.flows]
+        for index in network.influential:
+            for flow, change in network.effects[index]:
+                reasons[flow].append(network.states[index] < CRITICAL_EVENTS * abs(change))
+        for threshold in self.thresholds:
+            for flow in threshold.jumps:
+                reasons[flow].append(threshold.is_within(CRITICAL_EVENTS, flow))
+        return [graph.any_of(each) for each in reasons]
 
     def order(self, means: Sequence[Node], stream: Stream) -> dict[Node, Node]:
         """Ask for a Poisson count with each of these means."""

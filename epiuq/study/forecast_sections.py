@@ -54,7 +54,10 @@ def _sentence(result: xr.Dataset, name: str, label: str, band: xr.DataArray) -> 
     )
     ending = f"{_level_at(band, -1)}{counted} at {when(result)}".replace("period at", "period, to")
     if 1 < top < band.sizes["time"] - 1:
-        return f"The median {name}{of(label)} is highest at {when(result, top)}, at {_level_at(band, top)}, and ends at {ending}."
+        return (
+            f"The median {name}{of(label)} is highest at {when(result, top)}, at "
+            f"{_level_at(band, top)}, and ends at {ending}."
+        )
     return f"The median {name}{of(label)} is {ending}."
 
 
@@ -156,10 +159,12 @@ def calibrate(subject: Subject) -> Section:
 
     return Section(
         "Calibration",
-        f"The ODE was fitted to {series} by ensemble MCMC (emcee; {result.sizes['chain']} chains, R-hat at most "
-        f"{max(r_hat.values()):.3f}, at least {min(ess.values()):,.0f} effective draws).",
+        f"The ODE was fitted to {series} by ensemble MCMC (emcee; {result.sizes['chain']} chains, "
+        f"R-hat at most {max(r_hat.values()):.3f}, at least {min(ess.values()):,.0f} effective "
+        "draws).",
         [
-            f"The fit gives {in_words([f'{name} = {interval(result[name])}' for name in names[:4]])}."
+            "The fit gives "
+            f"{in_words([f'{name} = {interval(result[name])}' for name in names[:4]])}."
         ],
         panels=[("", panel(name)) for name in names],
         caption="Each posterior against its prior. Where the two are alike, the data say little.",
@@ -191,15 +196,17 @@ def backtest(subject: Subject) -> Section:
     }
     section = Section(
         "Backtest",
-        f"Forecasts were tested from {result.sizes['origin']} rolling origins, up to {result.sizes['horizon']} periods ahead, "
-        "by the weighted interval score (WIS), against a baseline that expects no change.",
+        f"Forecasts were tested from {result.sizes['origin']} rolling origins, up to "
+        f"{result.sizes['horizon']} periods ahead, by the weighted interval score (WIS), against "
+        "a baseline that expects no change.",
         table=tabulated(means[["wis", "crps"]].assign(coverage)),
     )
     for name, ratio in zip(result["series"].values, result["relative_wis"].values):
         covered = means["coverage"].sel(series=name, forecaster="model", level=0.9)
         section.findings.append(
-            f"In backtests on {name}, the model {'beat' if ratio < 1 else 'did not beat'} the naive baseline (relative WIS "
-            f"{figure(ratio)}), and its 90% bands held {percent(covered)} of the later values."
+            f"In backtests on {name}, the model {'beat' if ratio < 1 else 'did not beat'} the "
+            f"naive baseline (relative WIS {figure(ratio)}), and its 90% bands held "
+            f"{percent(covered)} of the later values."
         )
     return section
 
@@ -217,7 +224,8 @@ def averted(subject: Subject) -> Section:
             result["share"].sel(where).sel(bound="median"),
         )
         section.findings.append(
-            f"Scenario {keys['intervention']} averts {figure(middle)} (95% interval {figure(low)} to {figure(high)}), "
-            f"or {percent(share)}, of the total {keys.get('output', 'incidence')}{of(label)}."
+            f"Scenario {keys['intervention']} averts {figure(middle)} (95% interval {figure(low)} "
+            f"to {figure(high)}), or {percent(share)}, of the total "
+            f"{keys.get('output', 'incidence')}{of(label)}."
         )
     return section

@@ -40,7 +40,8 @@ def r0(subject: Subject) -> Section:
     for label, where in each_series(result["R0"]):
         values = result["R0"].sel(where)
         chance = (
-            f"; the chance that it exceeds 1 is {percent((values > 1).where(values.notnull()).mean(skipna=False))}"
+            "; the chance that it exceeds 1 is "
+            f"{percent((values > 1).where(values.notnull()).mean(skipna=False))}"
             if drawn
             else ""
         )
@@ -147,9 +148,11 @@ def optimal_control(subject: Subject) -> Section:
     plan = subject.result
     return Section(
         "Optimal control",
-        "Piecewise-linear controls were optimised by L-BFGS-B, with the adjoint gradient derived from the flows.",
+        "Piecewise-linear controls were optimised by L-BFGS-B, with the adjoint gradient derived "
+        "from the flows.",
         [
-            f"The best schedule found costs {figure(plan['cost'], 6)}, against {figure(plan['baseline_cost'], 6)} with the controls left as they are."
+            f"The best schedule found costs {figure(plan['cost'], 6)}, against "
+            f"{figure(plan['baseline_cost'], 6)} with the controls left as they are."
         ],
         panels=[("", lambda ax: plots.schedule(plan, ax=ax))],
         table=tabulated(plan, plan.attrs["controls"].split()),
@@ -166,7 +169,10 @@ def extinction(subject: Subject) -> Section:
     theory = result[["theory"]].rename(theory="probability") if "theory" in result else None
     method = "Extinction probabilities came from the multitype branching process of the flows"
     if "replicates" in result:
-        method += f" and from {int(result['replicates'].max()):,} {options['method']} runs, with exact binomial intervals"
+        method += (
+            f" and from {int(result['replicates'].max()):,} {options['method']} runs, with exact "
+            "binomial intervals"
+        )
     section = Section(
         "Extinction",
         method + (" and from the master equation." if options["method"] == "master" else "."),
@@ -189,7 +195,8 @@ def extinction(subject: Subject) -> Section:
         )
         if label in present or (label == "all" and len(present) > 1):
             section.findings.append(
-                f"The chance that {'all infection' if label == 'all' else label} dies out {event} is {_value(one['probability'])}{ends}{beside}."
+                f"The chance that {'all infection' if label == 'all' else label} dies out {event} "
+                f"is {_value(one['probability'])}{ends}{beside}."
             )
     shown = {"pathogen": present + ["all"] * (len(present) > 1)} if present else {}
     section.panels = [("", lambda ax: plots.extinction(result, theory, ax=ax, **shown))]
@@ -208,9 +215,11 @@ def rare_event(subject: Subject) -> Section:
     event += f" by time {keys['by']}" if "by" in keys else ""
     return Section(
         "A rare event",
-        f"The probability of {event} was estimated by multilevel splitting over {result.attrs['levels']} levels.",
+        f"The probability of {event} was estimated by multilevel splitting over "
+        f"{result.attrs['levels']} levels.",
         [
-            f"The chance of {event} is {figure(result['probability'])} (interval {figure(result['lower'])} to {figure(result['upper'])})."
+            f"The chance of {event} is {figure(result['probability'])} (interval "
+            f"{figure(result['lower'])} to {figure(result['upper'])})."
         ],
         table=tabulated(result),
     )
@@ -224,7 +233,11 @@ def elimination(subject: Subject) -> Section:
         else ""
     )
     by = f" by time {keys['by']}" if "by" in keys else ""
-    finding = f"Extinction{of(str(result['pathogen'].values))}{by} has a chance of {percent(keys['probability'])} at {keys['parameter']} = {figure(result['value'].median(skipna=False))}{ends}."
+    finding = (
+        f"Extinction{of(str(result['pathogen'].values))}{by} has a chance of "
+        f"{percent(keys['probability'])} at {keys['parameter']} = "
+        f"{figure(result['value'].median(skipna=False))}{ends}."
+    )
     return Section("Elimination", findings=[finding], table=over_samples(result, ["value"]))
 
 

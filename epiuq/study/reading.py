@@ -74,7 +74,7 @@ def _with_values(model: Model, values: Mapping[str, Any]) -> Model:
 
 
 def _with_priors(model: Model, priors: Mapping[str, Any]) -> Model:
-    """The model with exactly these priors; those of its scenario win over that scenario's values."""
+    """The model with exactly these priors. Those that its scenario had stay in the scenario."""
     scenarios = model.to_dict().get("scenarios", {})
     if model.scenario and "priors" in scenarios[model.scenario]:
         own = {spec.bare(key) for key in scenarios[model.scenario]["priors"]}
@@ -114,7 +114,8 @@ class _Reader:
             str.casefold, earlier
         ):
             raise EpiuqError(
-                "an analysis names a file, so it needs a name of its own in letters, digits, - and _."
+                "an analysis names a file, so it needs a name of its own in letters, digits, - "
+                "and _."
             )
         keys = spec.table(entry)
         kind, title = (
@@ -168,7 +169,7 @@ def read_study(
         study = Study(spec.text(keys.get("title", f"A study of {model.name}")), about, seed, source)
     with source.at("data"):
         study.data = reader.data(keys["data"]) if "data" in keys else None
-    entries = keys.get("analyses")
+    entries: Any = keys.get("analyses")
     if entries is None:
         entries, study.notes = standard_analyses(model)
     with source.at("analyses"):

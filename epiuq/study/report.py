@@ -108,7 +108,7 @@ def _context(analysis: Analysis, study: Study) -> str:
     """What sets an analysis apart, when the study has several models or scenarios."""
     several = len({each.model.name for each in study.analyses}) > 1
     scenario = analysis.model.scenario and f"scenario {analysis.model.scenario}"
-    return ", ".join(filter(None, [several and analysis.model.name, scenario]))
+    return ", ".join(filter(None, [analysis.model.name if several else "", scenario]))
 
 
 def _described(model: Model) -> dict[str, Any]:

@@ -89,7 +89,7 @@ class _Run:
         if isinstance(keys.get("priors"), xr.Dataset):
             keys["priors"] = influential(keys["priors"])
         if isinstance(keys.get("samples"), int | float):
-            keys["samples"] = sample(analysis.model, keys["samples"], seed=seed)
+            keys["samples"] = sample(analysis.model, analysis.keys["samples"], seed=seed)
         if "store" in keys:
             keys["store"] = self.folder / keys["store"]
         keys |= {

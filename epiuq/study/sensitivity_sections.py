@@ -57,11 +57,15 @@ def sobol(subject: Subject) -> Section:
     )
     section = Section(
         f"Sobol indices of {output}",
-        f"Sobol indices of {output} were estimated from {result.attrs['runs']:,} model evaluations on a Saltelli design "
-        "(SALib), with intervals from eight independent scrambles.",
+        f"Sobol indices of {output} were estimated from {result.attrs['runs']:,} model "
+        "evaluations on a Saltelli design (SALib), with intervals from eight independent "
+        "scrambles.",
         panels=panels(plots.sobol, result, result["ST"]),
-        caption="A total index is the share of the variance that a parameter has a part in; a first-order index, the share that it "
-        "explains alone. Whiskers and bands are confidence intervals. In the table, _conf is a half-width.",
+        caption=(
+            "A total index is the share of the variance that a parameter has a part in; a "
+            "first-order index, the share that it explains alone. Whiskers and bands are "
+            "confidence intervals. In the table, _conf is a half-width."
+        ),
     )
     for label, where in each_series(summary[total]):
         course = " over the time course" if overall else ""
@@ -71,7 +75,8 @@ def sobol(subject: Subject) -> Section:
             else ""
         )
         section.findings.append(
-            f"The uncertainty in {output}{of(label)}{course} comes mostly from {_leaders(summary[total].sel(where), percent)}.{noise}"
+            f"The uncertainty in {output}{of(label)}{course} comes mostly from "
+            f"{_leaders(summary[total].sel(where), percent)}.{noise}"
         )
     local = subject.related("elasticities")
     if (
@@ -102,7 +107,8 @@ def pce(subject: Subject) -> Section:
     last, at = _latest(result)
     section = Section(
         f"Polynomial chaos for {output}",
-        f"A polynomial chaos expansion of {output} (chaospy; order up to {result.attrs['order']}) was fitted by least squares to {result.attrs['runs']:,} evaluations.",
+        f"A polynomial chaos expansion of {output} (chaospy; order up to {result.attrs['order']}) "
+        f"was fitted by least squares to {result.attrs['runs']:,} evaluations.",
         panels=panels(plots.pce, result, result["ST"]),
         caption="Sobol indices read from the polynomial: a second route to the same quantities.",
         table=_ranked(last, ["ST", "S1"], "ST"),
@@ -110,7 +116,8 @@ def pce(subject: Subject) -> Section:
     for label, where in each_series(last["error"]):
         one = last.sel(where)
         section.details.append(
-            f"{output}{of(label)}{at} has mean {figure(one['mean'])} and standard deviation {figure(one['sd'])}; the polynomial misses {percent(one['error'])} of its variance."
+            f"{output}{of(label)}{at} has mean {figure(one['mean'])} and standard deviation "
+            f"{figure(one['sd'])}; the polynomial misses {percent(one['error'])} of its variance."
         )
     return section
 
@@ -141,8 +148,14 @@ def morris(subject: Subject) -> Section:
         ["mu_star", "mu_star_conf", "mu", "sigma"],
         "moves most with",
     )
-    section.method = f"Morris screening of {subject.result.attrs['output']} (SALib) used {subject.result.attrs['runs']:,} evaluations."
-    section.caption = "μ* is the typical change in the output as a parameter crosses its prior. A large σ points to interaction or curvature."
+    section.method = (
+        f"Morris screening of {subject.result.attrs['output']} (SALib) used "
+        f"{subject.result.attrs['runs']:,} evaluations."
+    )
+    section.caption = (
+        "μ* is the typical change in the output as a parameter crosses its prior. A large σ "
+        "points to interaction or curvature."
+    )
     return section
 
 
@@ -154,8 +167,14 @@ def prcc(subject: Subject) -> Section:
         ["prcc", "lower", "upper", "p_value", "monotone"],
         "is most correlated with",
     )
-    section.method = f"Partial rank correlation coefficients of {subject.result.attrs['output']} came from a Latin hypercube of {subject.result.attrs['runs']:,} evaluations."
-    section.caption = "Coefficients with their confidence intervals. A hatched bar marks a response that is not monotone."
+    section.method = (
+        f"Partial rank correlation coefficients of {subject.result.attrs['output']} came from a "
+        f"Latin hypercube of {subject.result.attrs['runs']:,} evaluations."
+    )
+    section.caption = (
+        "Coefficients with their confidence intervals. A hatched bar marks a response that is "
+        "not monotone."
+    )
     return section
 
 

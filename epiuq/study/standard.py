@@ -65,7 +65,8 @@ def _extinction(model: Model, at: dict[str, str], notes: list[str]) -> Analyses:
     )
     if not 0 < cases <= max(1, min(_MOST_CASES, FEW_INFECTED * sum(small.compartments.values()))):
         notes.append(
-            "Extinction was left out. To include it, add a scenario named 'small' that starts with a few cases."
+            "Extinction was left out. To include it, add a scenario named 'small' that starts "
+            "with a few cases."
         )
         return {}
     changing = small._network.varies_in_time or small._network.events
@@ -92,13 +93,15 @@ def standard_analyses(model: Model) -> tuple[Analyses, list[str]]:
     stochastic, uncertain, at = _counts_persons(model, notes), bool(model.priors), {}
     if not uncertain:
         notes.append(
-            'Nothing is uncertain, so there is no global sensitivity. Add [priors], such as beta = "uniform(0.2, 0.4)".'
+            "Nothing is uncertain, so there is no global sensitivity. Add [priors], such as beta "
+            '= "uniform(0.2, 0.4)".'
         )
     if model.pathogens:
         if np.isnan(Linearisation(model).table(Draws(model))).any():
             at = {"at": "initial"}
             notes.append(
-                "Without infection the population has no steady state, so R0 is taken at the initial state."
+                "Without infection the population has no steady state, so R0 is taken at the "
+                "initial state."
             )
         few = len(model._network.flows) > 500
         analyses["r0"] = {**({"samples": 200 if few else 10_000} if uncertain else {}), **at}

@@ -47,7 +47,8 @@ def _origin_rows(model: Model, stops: np.ndarray, origins: Any, horizon: int) ->
         rows = sorted(set((np.searchsorted(stops, times + 1e-9) - 1).tolist()))
     if not rows or rows[0] < _FEWEST_ROWS - 1 or rows[-1] >= len(stops) - 1:
         raise EpiuqError(
-            f"each origin needs {_FEWEST_ROWS} rows of data up to it and one after. Change origins or horizon."
+            f"each origin needs {_FEWEST_ROWS} rows of data up to it and one after. Change "
+            "origins or horizon."
         )
     return rows
 
@@ -126,7 +127,8 @@ def backtest(
             advance(1)
     if doubts:
         warn(
-            f"the backtest's fits gave {len(doubts)} warning(s), kept in its attribute 'warnings'. The last: {doubts[-1]}"
+            f"the backtest's fits gave {len(doubts)} warning(s), kept in its attribute "
+            f"'warnings'. The last: {doubts[-1]}"
         )
     scores = xr.concat(found, "origin", join="outer").assign_coords(
         origin=data["time"].values[rows]

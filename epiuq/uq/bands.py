@@ -1,4 +1,4 @@
-"""Credible bands from an ensemble, a slab at a time, so that a stored one need not fit in memory."""
+"""Credible bands, a slab at a time, so that a stored ensemble need not fit in memory."""
 
 from __future__ import annotations
 
@@ -44,16 +44,17 @@ def _whole_curve_tails(curves: np.ndarray, levels: Sequence[float]) -> list[floa
     count, depth = curves.shape[1], np.full(curves.shape[1], curves.shape[1])
     for values in curves[~np.isnan(curves).any(axis=1)]:
         ordered = np.sort(values)
-        ranks = (
+        sides = (
             np.searchsorted(ordered, values, "right"),
             count - np.searchsorted(ordered, values, "left"),
         )
-        depth = np.minimum(depth, np.minimum(*ranks))
+        depth = np.minimum(depth, np.minimum(*sides))
     # A new curve stays inside the k-th extremes only if its own depth would exceed k.
     ranks = [np.sort(depth)[int((1 - level) * count)] - 1 for level in levels]
     if min(ranks) < 1:
         warn(
-            f"{count:,} runs are too few for a simultaneous band at {max(levels):g}; it is too narrow. Run more."
+            f"{count:,} runs are too few for a simultaneous band at {max(levels):g}; it is too "
+            "narrow. Run more."
         )
     return [min(0.5, max(rank - 1, 0) / max(count - 1, 1)) for rank in ranks]
 
@@ -72,7 +73,7 @@ def _reduced(
         return found.copy(data=np.round(found.values).astype("datetime64[s]")), patchy
     shape = [variable.sizes[dim] for dim in own]
     found_values, patchy = np.empty((*shape, len(levels), 3)), False
-    room, steps = max(1, SLAB_VALUES * math.prod(shape) // variable.size), []
+    room, steps = max(1, SLAB_VALUES * math.prod(shape) // variable.size), list[int]()
     for dim, size in zip(own[::-1], shape[::-1]):
         steps.insert(0, (size if dim == "time" else 1) if simultaneous else min(size, room))
         room = max(1, room // size)
@@ -113,7 +114,8 @@ def bands(runs: Runs, levels: Any = (0.5, 0.9, 0.95), *, simultaneous: bool = Fa
             patchy += [name] * has_gaps
     if patchy:
         warn(
-            f"some runs are NaN in {listing(patchy)}, so the bands are NaN there. Find out why before dropping them."
+            f"some runs are NaN in {listing(patchy)}, so the bands are NaN there. Find out why "
+            "before dropping them."
         )
     coords = {
         k: c.variable.compute()

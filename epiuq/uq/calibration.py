@@ -19,7 +19,7 @@ from epiuq.model.priors import Prior
 from epiuq.stochastic.methods import recorded
 from epiuq.uq.likelihood import Likelihood
 from epiuq.uq.observation import FAMILIES
-from epiuq.uq.sampler import KEPT_DRAWS, POPULATION, Chains, run_chains, tempered
+from epiuq.uq.sampler import POPULATION, Chains, run_chains, tempered
 from epiuq.uq.sampling import draws_at, recorded_priors
 
 MOST_PARAMETERS = 100
@@ -36,7 +36,8 @@ class _Fitting:
         self.priors = priors_of(self.model, priors)
         if len(self.priors) > MOST_PARAMETERS:
             raise EpiuqError(
-                f"up to {MOST_PARAMETERS} parameters can be fitted, not {len(self.priors)}. Fix some."
+                f"up to {MOST_PARAMETERS} parameters can be fitted, not {len(self.priors)}. Fix "
+                "some."
             )
         self.generator = np.random.default_rng(self.seed)
 
@@ -51,11 +52,13 @@ class _Fitting:
         possible = np.isfinite(self(points))
         if not possible.any():
             raise EpiuqError(
-                f"under every draw from the priors, {self.likelihood.why_impossible(self.draws(points))}"
+                "under every draw from the priors, "
+                f"{self.likelihood.why_impossible(self.draws(points))}"
             )
         if self.likelihood.failure:
             warn(
-                f"some draws from the priors cannot be run, and are ruled out. The first: {self.likelihood.failure}"
+                "some draws from the priors cannot be run, and are ruled out. The first: "
+                f"{self.likelihood.failure}"
             )
         return tempered(self, points, self.generator)
 
@@ -107,7 +110,8 @@ def _review_parameters(priors: Mapping[str, Prior], chains: Chains, draws: Draws
     for label, prior in priors.items():
         if (bound := _piles_up(prior, draws.columns[label])) is not None:
             warn(
-                f"the posterior of {label} piles up at its bound, {bound:g}. Widen the prior, or doubt the model."
+                f"the posterior of {label} piles up at its bound, {bound:g}. Widen the prior, or "
+                "doubt the model."
             )
 
 
@@ -127,13 +131,17 @@ def _review_fit(fitting: _Fitting, draws: Draws) -> None:
         middle = family.mean(*arguments)
         streaks = [_persistence(np.sign(y - middle)) for y in (series.values, simulated)]
         if np.mean(fake.sum(axis=1) <= real.sum(axis=1)) < _SURPRISING:
-            cause = f"it is too far from them, most of all at {series.labels[int((real - fake).mean(axis=0).argmin())]}"
+            cause = (
+                "it is too far from them, most of all at "
+                f"{series.labels[int((real - fake).mean(axis=0).argmin())]}"
+            )
         elif np.mean(streaks[1] >= streaks[0]) < _SURPRISING:
             cause = "it stays above or below them for long stretches"
         else:
             continue
         warn(
-            f"the fit misses the data of {series.observation.column}: {cause}. Change the model, or allow more noise."
+            f"the fit misses the data of {series.observation.column}: {cause}. Change the model, "
+            "or allow more noise."
         )
 
 
@@ -159,14 +167,15 @@ def calibrate(
         whole_number("ess", ess),
         whole_number("steps", steps, 10),
     )
-    walkers = min(POPULATION, 32 * -(-max(64, 8 * len(labels), 2 * ess // KEPT_DRAWS) // 32))
-    chains = run_chains(fitting, fitting.near_posterior()[:walkers], ess, steps, fitting.generator)
+    chains = run_chains(fitting, fitting.near_posterior(), ess, steps, fitting.generator)
+    walkers = chains.scores.shape[1]
     draws = fitting.draws(chains.scores.reshape(-1, len(labels)))
     converged = chains.r_hat.max() <= BAD_R_HAT and chains.ess.min() >= min(ess, FEW_DRAWS)
     if not converged:
         warn(
-            f"the sampler has not converged after {chains.steps:,} steps: {labels[chains.r_hat.argmax()]} has an R-hat of "
-            f"{chains.r_hat.max():.2f}, and there are {chains.ess.min():.0f} effective draws. Raise steps, or fit fewer parameters."
+            f"the sampler has not converged after {chains.steps:,} steps: "
+            f"{labels[chains.r_hat.argmax()]} has an R-hat of {chains.r_hat.max():.2f}, and there "
+            f"are {chains.ess.min():.0f} effective draws. Raise steps, or fit fewer parameters."
         )
     _review_parameters(fitting.priors, chains, draws)
     _review_fit(fitting, draws[:: max(1, len(draws) // _CHECKED_DRAWS)])
@@ -210,15 +219,13 @@ def best_fit(
         [(-8, 8)] * len(fitting.priors),
         init=fitting.near_posterior()[: max(64, 8 * len(fitting.priors))],
         rng=fitting.generator,
-        **{
-            "tol": 0,
-            "atol": 1e-8,
-            "maxiter": 2000,
-            "recombination": 0.9,
-            "polish": False,
-            "vectorized": True,
-            "updating": "deferred",
-        },
+        tol=0,
+        atol=1e-8,
+        maxiter=2000,
+        recombination=0.9,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
     )
     if np.ptp(found.population_energies) > 1e-3:
         warn("the search for the best fit has not converged. Fit fewer parameters.")
@@ -226,7 +233,8 @@ def best_fit(
     for (label, prior), score in zip(fitting.priors.items(), found.x):
         if abs(score) > 4:
             warn(
-                f"the best fit of {label}, {values[label]:.6g}, is at the edge of {prior}. Widen it, or doubt the model."
+                f"the best fit of {label}, {values[label]:.6g}, is at the edge of {prior}. Widen "
+                "it, or doubt the model."
             )
     return xr.Dataset(
         values,

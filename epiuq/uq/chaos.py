@@ -64,8 +64,9 @@ class _Plan:
             plan = cls(n, int(order), [terms[int(order)]] if order <= full_order else [])
         if n * terms[plan.order] > MOST_ENTRIES:
             raise EpiuqError(
-                f"order {plan.order} in {count} parameters has {terms[plan.order]:,} terms, too many to fit to "
-                f"{n:,} runs. Lower the order or n, or screen the parameters with morris() first."
+                f"order {plan.order} in {count} parameters has {terms[plan.order]:,} terms, too "
+                f"many to fit to {n:,} runs. Lower the order or n, or screen the parameters with "
+                "morris() first."
             )
         return plan
 
@@ -160,7 +161,8 @@ def pce(
     ).any():
         warn(
             f"the polynomial is a poor surrogate for {response.describe(poor)}: it misses up to "
-            f"{min(error[poor].max(), 1):.0%} of the variance. Raise n or the order, or use sobol()."
+            f"{min(error[poor].max(), 1):.0%} of the variance. Raise n or the order, or use "
+            "sobol()."
         )
     variables = {
         "mean": response.variable(coefficients[0]),
@@ -181,12 +183,13 @@ def pce(
 
 
 def surrogate(fit: xr.Dataset, n: int = 10_000, *, seed: int | None = None) -> xr.DataArray:
-    """``n`` cheap draws of an output, from the polynomial that ``pce`` fitted; ``bands`` takes them."""
+    """``n`` cheap draws of an output, from the polynomial of ``pce``; ``bands`` takes them."""
     if not isinstance(fit, xr.Dataset) or "coefficients" not in fit:
         raise EpiuqError("surrogate takes the result of pce().")
     if (fit["error"] > POOR_FIT).any():
         warn(
-            f"the polynomial misses up to {min(float(fit['error'].max()), 1):.0%} of the variance, and so will its draws."
+            f"the polynomial misses up to {min(float(fit['error'].max()), 1):.0%} of the "
+            "variance, and so will its draws."
         )
     coefficients, seed = fit["coefficients"].transpose("term", ...), read_seed(seed)
     levels = random_levels(seed, whole_number("n", n), fit.sizes["parameter"])

@@ -48,7 +48,8 @@ def peaks(runs: xr.Dataset | xr.DataArray, output: str | None = None) -> xr.Data
     timing = curves.idxmax("time").where(size.notnull())
     if (rising := float((timing == curves["time"].values[-1]).mean())) > 0.025:
         warn(
-            f"{rising:.0%} of the runs are highest at the last time, so their peaks are later and higher. Run for longer."
+            f"{rising:.0%} of the runs are highest at the last time, so their peaks are later and "
+            "higher. Run for longer."
         )
     return xr.Dataset(
         {"size": size, "timing": timing},
@@ -111,7 +112,7 @@ def averted(
 
 
 def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
-    """The ``share`` of the variance, and its ``sd``, from each ``source``: parameters, chance, reporting."""
+    """The ``share`` of variance, and the ``sd``, due to parameters, chance and reporting."""
     curves = series(runs, output)
     expected = runs.get(f"expected {output}", curves)
     dims, repeats = _ensemble_dims(curves), curves.sizes.get("replicate", 1)
@@ -130,8 +131,10 @@ def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
     if curves.sizes.get("sample", 1) > 1:
         means = expected.mean(dims[1:], skipna=False)
         parameters = (means.var("sample", ddof=1, skipna=False) - chance / repeats).clip(0)
-    variances = xr.concat([parameters, chance, reporting], "source").assign_coords(
-        source=list(SOURCES)
+    variances = (
+        xr.concat([parameters, chance, reporting], "source")
+        .drop_attrs()
+        .assign_coords(source=list(SOURCES))
     )
     variables = {"share": variances / variances.sum("source", skipna=False), "sd": variances**0.5}
     return xr.Dataset(variables, attrs=results.derived(runs, "spread", {"output": output}))
@@ -206,7 +209,8 @@ def pool(
         )
     except ValueError as error:
         raise EpiuqError(
-            f"the forecasts differ in their times or labels ({shorten(error)}). Run all with the same."
+            f"the forecasts differ in their times or labels ({shorten(error)}). Run all with the "
+            "same."
         ) from None
     pooled.attrs = results.attributes(None, "pool", {"weights": dict(zip(named, shares.tolist()))})
     pooled.attrs["members"] = json.dumps(

@@ -24,7 +24,7 @@ def elasticities(
     times: Any = None,
     **options: Any,
 ) -> xr.DataArray:
-    """(p / y) dy/dp at the model's values: the percentage change in the output for 1% in each parameter.
+    """(p / y) dy/dp at the model's values: the % change in the output for 1% in each parameter.
 
     It is NaN where the output is zero. ``parameters`` picks some; by default, all.
     """
@@ -45,7 +45,7 @@ def elasticities(
     centre = response(Draws(model, ids=np.zeros(1, int)))[0, 0]
     if response.failure:
         raise EpiuqError(response.failure)
-    slopes = {}
+    slopes: dict[str, np.ndarray] = {}
     for group in _independent_groups(model, labels):
         # Two steps to each side, so that one side alone serves at the edge of a parameter's range.
         factors = 1 + _STEP * np.kron(np.eye(len(group)), [-2, -1, 1, 2])
@@ -67,7 +67,8 @@ def elasticities(
     if broken.any():
         names = [label for label, is_broken in zip(labels, broken) if is_broken]
         warn(
-            f"the output is undefined on both sides of the value of {listing(names)}; those are NaN. {response.failure}"
+            f"the output is undefined on both sides of the value of {listing(names)}; those are "
+            f"NaN. {response.failure}"
         )
     dataset = response.dataset(
         "elasticities",

@@ -30,7 +30,7 @@ DEFAULT_RUNS = 1000
 
 
 def _fitted_model(model: Model, samples: Any) -> Model:
-    """The model that a posterior was fitted with, if it has the same compartments; else ``model``."""
+    """The model behind a posterior, if it has the same compartments; else ``model``."""
     attrs = getattr(samples, "attrs", {})
     if "origin" not in attrs or "model" not in attrs or attrs["model"] == model._json:
         return model
@@ -92,7 +92,8 @@ def _observed(
         run, at = np.argwhere(invalid)[0]
         given = listing(f"{each[run, at]:.4g}" for each in arguments)
         raise EpiuqError(
-            f"observation '{observation.name}' is {observation.family}({given}) at t = {times[at]:g}, but needs {family.rule}."
+            f"observation '{observation.name}' is {observation.family}({given}) at t = "
+            f"{times[at]:g}, but needs {family.rule}."
         )
     samples = ONE_RUN if simulation.draws.ids is None else simulation.draws.ids
     replicates = ONE_RUN if simulation.replicates is None else simulation.replicates
@@ -196,7 +197,8 @@ def forecast(
         and model.compartments != fitted.compartments
     ):
         warn(
-            f"scenario '{model.scenario}' changes the initial state, which is in the past at the origin. Use an event."
+            f"scenario '{model.scenario}' changes the initial state, which is in the past at the "
+            "origin. Use an event."
         )
     if times is None:
         times = model.times[model.times > opens]

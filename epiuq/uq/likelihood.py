@@ -47,7 +47,8 @@ def dated(model: Model, data: xr.Dataset) -> Model:
     first = data["period_start"].values[0].astype("datetime64[D]")
     model = model.replace(start_date=str(first))
     warn(
-        f"the model has no start_date, so it is taken to start with the data, at the end of {first}. Set start_date."
+        "the model has no start_date, so it is taken to start with the data, at the end of "
+        f"{first}. Set start_date."
     )
     return model
 
@@ -89,7 +90,8 @@ def _series(model: Model, data: xr.Dataset, observation: Observation) -> Series:
     array = array.squeeze([dim for dim, size in array.sizes.items() if size == 1 and dim != "time"])
     if array.dims != ("time",) or array.dtype.kind not in "biuf":
         raise EpiuqError(
-            f"the data's '{observation.column}' must be numbers over time alone, not over {array.dims}."
+            f"the data's '{observation.column}' must be numbers over time alone, not over "
+            f"{array.dims}."
         )
     present = ~np.isnan(array.values.astype(float))
     values, times = array.values[present].astype(float), data["time"].values[present]
@@ -102,8 +104,8 @@ def _series(model: Model, data: xr.Dataset, observation: Observation) -> Series:
     problems = {
         f"is not possible under {family}": ~np.isfinite(values)
         | {"normal": False, "lognormal": values <= 0}.get(family, values < 0),
-        "covers time before the model starts. Start it earlier; a start_date means the end of that day": starts
-        < model.start,
+        "covers time before the model starts. Start it earlier; a start_date means the end of "
+        "that day": starts < model.start,
         "has a period that is empty or overlaps the one before. Mend period_start": is_counted(
             observation
         )
@@ -112,11 +114,13 @@ def _series(model: Model, data: xr.Dataset, observation: Observation) -> Series:
     for problem, where in problems.items():
         if where.any():
             raise EpiuqError(
-                f"{observation.column} = {values[where][0]:g} at {labels[where.argmax()]} {problem}."
+                f"{observation.column} = {values[where][0]:g} at {labels[where.argmax()]} "
+                f"{problem}."
             )
     if FAMILIES[family].counts and (values % 1).any():
         warn(
-            f"{observation.column} has fractions, but {family} is for counts. Use the counts, or normal or lognormal."
+            f"{observation.column} has fractions, but {family} is for counts. Use the counts, or "
+            "normal or lognormal."
         )
     return Series(observation, values, labels, stops, starts)
 
@@ -133,7 +137,8 @@ class Likelihood:
             raise unknown("data column", absent[0].column, data.data_vars)
         if absent:
             warn(
-                f"the data have no column {listing(each.column for each in absent)}, so the fit does without."
+                f"the data have no column {listing(each.column for each in absent)}, so the fit "
+                "does without."
             )
         self.model = model = dated(model, data)
         self.series = [
@@ -149,14 +154,15 @@ class Likelihood:
         for each in self.series:
             if (np.searchsorted(times, each.times) - np.searchsorted(times, each.starts) > 1).any():
                 raise EpiuqError(
-                    f"another series has a time inside a period of {each.observation.column}. Mend period_start."
+                    f"another series has a time inside a period of {each.observation.column}. "
+                    "Mend period_start."
                 )
         self.timeline = Timeline(times, model.start, model._calendar)
         self.settings = settings_for("ode", {"threads": 1, **options})
         self.failure = ""
 
     def arguments(self, draws: Draws) -> Iterator[tuple[Series, np.ndarray]]:
-        """For each series, its distribution's arguments as (argument, draw, time); NaN if invalid."""
+        """Each series with its distribution's arguments, as (argument, draw, time), or NaN."""
         outputs = [argument for each in self.series for argument in each.observation.arguments]
         batch = Simulation(draws, self.timeline, outputs, self.settings).run(strict=False)
         self.failure, first = self.failure or batch.reason, 0
@@ -193,11 +199,16 @@ class Likelihood:
         if np.isnan(given).any():
             cause = (
                 self.failure
-                or f"a value is out of its range, or {observation.family} lacks {FAMILIES[observation.family].rule}."
+                or f"a value is out of its range, or {observation.family} lacks "
+                f"{FAMILIES[observation.family].rule}."
             )
         else:
             cause = (
-                f"the model gives {observation.family}({listing(f'{each:.4g}' for each in given)}). Let infection be present "
-                "by then, add a small background rate, or mark the value as missing."
+                "the model gives "
+                f"{observation.family}({listing(f'{each:.4g}' for each in given)}). Let infection "
+                "be present by then, add a small background rate, or mark the value as missing."
             )
-        return f"{observation.column} = {series.values[at]:g} at {series.labels[at]} has a likelihood of zero: {cause}"
+        return (
+            f"{observation.column} = {series.values[at]:g} at {series.labels[at]} has a "
+            f"likelihood of zero: {cause}"
+        )

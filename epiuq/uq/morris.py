@@ -36,7 +36,7 @@ def morris(
     level: float = 0.95,
     **options: Any,
 ) -> xr.Dataset:
-    """``mu``, ``mu_star`` (with half-width ``mu_star_conf``) and ``sigma`` of the elementary effects.
+    """The elementary effects' ``mu``, ``mu_star`` (half-width ``mu_star_conf``) and ``sigma``.
 
     An effect is the change in the output across a parameter's whole prior, estimated along each of
     ``n`` trajectories on a ``grid`` of that many levels. An unbounded prior loses 1% at each end.
@@ -81,7 +81,8 @@ def morris(
     attrs, largest = screen.report(), screen.blank(measures["mu_star"].max(axis=0))
     if (vague := measures["mu_star_conf"].max(axis=0) > 0.5 * largest).any():
         warn(
-            f"the Morris effects on {response.describe(vague)} have not converged at n = {n}. Raise n."
+            f"the Morris effects on {response.describe(vague)} have not converged at n = {n}. "
+            "Raise n."
         )
     if response.is_random:
         noise = by_replicate.std(axis=2).mean(axis=0).max(axis=0) / math.sqrt(
@@ -89,7 +90,8 @@ def morris(
         )
         if (noisy := (noise > 0.2 * largest) | (response.replicates == 1)).any():
             warn(
-                f"chance inflates mu_star for {response.describe(noisy)}. Raise replicates, or use sobol()."
+                f"chance inflates mu_star for {response.describe(noisy)}. Raise replicates, or "
+                "use sobol()."
             )
     variables = {
         name: response.variable(screen.blank(values), "parameter")

@@ -42,7 +42,7 @@ def _log_normal(y: Any, mean: Any, sd: Any) -> Any:
 
 
 def _poisson_quantile(u: Any, mean: Any) -> Any:
-    """SciPy's is slow, and NaN for a large mean; so correct a normal guess against the exact sums."""
+    """A normal guess, corrected by the exact sums. SciPy's is slow, and NaN for a large mean."""
     u, mean = (np.array(each, float) for each in np.broadcast_arrays(u, mean))
     z = special.ndtri(u)
     k = np.maximum(np.floor(mean + z * np.sqrt(mean) + np.minimum(mean, 1) * (z * z + 2) / 6), 0)

@@ -89,11 +89,13 @@ def prcc(
     if not monotone.all():
         names = [label for label, each in zip(found, monotone) if not each.all()]
         warn(
-            f"{response.describe(~monotone.all(axis=0))} is not monotone in {listing(names)}, so PRCC understates the effect. Use sobol()."
+            f"{response.describe(~monotone.all(axis=0))} is not monotone in {listing(names)}, so "
+            "PRCC understates the effect. Use sobol()."
         )
     elif (poor := ~screen.undefined & (unexplained > 0.6 * (y**2).sum(axis=0))).any():
         warn(
-            f"monotone effects explain little of {response.describe(poor)}; the rest is interaction or chance. Use sobol()."
+            f"monotone effects explain little of {response.describe(poor)}; the rest is "
+            "interaction or chance. Use sobol()."
         )
     variables = {
         name: response.variable(screen.blank(values), "parameter")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -57,7 +57,7 @@ class Response:
         self.outputs = (
             read_outputs(structure, None) if self.function else [read_output(structure, output)]
         )
-        self.runs = self.function is not None or bool(self.outputs[0].kinds & _OF_A_RUN)
+        self.runs = self.function is not None or self._change_in_a_run(self.outputs[0].nodes)
         fades = any(each.kind == "extinction" for each in self.outputs[0].analyses.values())
         self.timeline = (
             model._timeline(times) if self.runs or (fades and times is not None) else None
@@ -65,8 +65,8 @@ class Response:
         self.is_random = self.runs and self.settings.solver.random
         if fades and method != "ode":
             raise EpiuqError(
-                'the output "extinction" comes from the branching process, so it takes no method. To '
-                'simulate it, use an output such as "I == 0".'
+                'the output "extinction" comes from the branching process, so it takes no '
+                'method. To simulate it, use an output such as "I == 0".'
             )
         self.replicates = (
             whole_number("replicates", replicates if count is None else count)
@@ -80,6 +80,12 @@ class Response:
         self.sizes: dict[Any, int] = {"time": len(self.timeline.times)} if self.timeline else {}
         self.sizes |= dict(zip(self.outputs[0].coords, self.outputs[0].shape))
         self.failure, self.evaluations = "", 0
+
+    def _change_in_a_run(self, nodes: Sequence[Node]) -> bool:
+        if any(node.kinds & _OF_A_RUN for node in nodes):
+            return True
+        used = graph.symbols_in(nodes)
+        return any(event.assignments.keys() & used for event in self.model._network.events)
 
     @property
     def resolution(self) -> float:
@@ -131,8 +137,9 @@ class Response:
             or value.dtype.kind not in "biuf"
         ):
             raise EpiuqError(
-                f"the output function must return a DataArray of numbers that keeps {' and '.join(dims)}, "
-                f'as lambda runs: runs["I"].max("time") does; got {shorten(value)}.'
+                "the output function must return a DataArray of numbers that keeps "
+                f"{' and '.join(dims)}, as lambda runs: "
+                f'runs["I"].max("time") does; got {shorten(value)}.'
             )
         self.sizes = {dim: size for dim, size in value.sizes.items() if dim not in dims}
         self.coords = {
@@ -149,7 +156,9 @@ class Response:
         (output,) = self.outputs
         known = self._analyses(draws, output)
         inside = graph.ordered(output.nodes, lambda node: node.kinds & DERIVED)
-        simulated = [node for node in inside if not node.kinds & DERIVED and node.kinds & _OF_A_RUN]
+        simulated = [
+            node for node in inside if not node.kinds & DERIVED and self._change_in_a_run([node])
+        ]
         if simulated:
             batch = self._simulation(draws, [replace(output, nodes=tuple(simulated))], streams).run(
                 strict=False

@@ -17,11 +17,11 @@ from epiuq.engine import workers
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
 POPULATION, _MOVES_AT_EACH_HEAT, _MOST_HEATS = 1024, 8, 200
 _TAIL = 5  # degrees of freedom of the independent proposals
-GOOD_R_HAT, KEPT_DRAWS = 1.01, 125
+GOOD_R_HAT, KEPT_DRAWS, _FEWEST_KEPT_STEPS = 1.01, 8000, 40
 
 
 class _IndependentMove(emcee.moves.RedBlueMove):
-    """Proposes from a t distribution fitted to the other walkers: near-Gaussian posteriors mix at once."""
+    """A t distribution fitted to the other walkers: a near-Gaussian posterior mixes at once."""
 
     def get_proposal(
         self, own: np.ndarray, others: list[np.ndarray], random: np.random.RandomState
@@ -51,7 +51,7 @@ def _sampler(
 
 
 class _DifferentialMove(emcee.moves.RedBlueMove):
-    """Differential evolution (ter Braak 2006) at mixed scales, to follow ridges and hop between modes."""
+    """Differential evolution (ter Braak 2006) at mixed scales, for ridges and separate modes."""
 
     def get_proposal(
         self, own: np.ndarray, others: list[np.ndarray], random: np.random.RandomState
@@ -95,10 +95,11 @@ class Chains:
     steps: int
 
     @classmethod
-    def of(cls, walk: np.ndarray) -> Chains:
-        """Diagnostics are rank-normalised and split (Vehtari et al. 2021), on the draws that are kept."""
+    def of(cls, walk: np.ndarray, ess: int) -> Chains:
+        """The draws to keep, with rank-normalised split diagnostics (Vehtari et al. 2021)."""
         settled = walk[len(walk) // 5 :]
-        kept = settled[np.unique(np.linspace(0, len(settled) - 1, KEPT_DRAWS).astype(int))]
+        count = max(_FEWEST_KEPT_STEPS, max(KEPT_DRAWS, 2 * ess) // walk.shape[1])
+        kept = settled[np.unique(np.linspace(0, len(settled) - 1, count).astype(int))]
         ranks = stats.rankdata(kept.reshape(-1, kept.shape[2]), axis=0)
         normal = special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(kept.shape)
         half = len(kept) // 2
@@ -126,13 +127,15 @@ def run_chains(
     generator: np.random.Generator,
 ) -> Chains:
     """Walk until the chains agree and hold ``ess`` effective draws, or ``most_steps`` are taken."""
-    sampler, state = _sampler(log_likelihood, 1.0, points, generator)
+    # The proposals learn the posterior's shape from the walkers, so more parameters need more.
+    walkers = int(np.clip(32 * (points.shape[1] - 1), 64, max(256, 8 * points.shape[1])))
+    sampler, state = _sampler(log_likelihood, 1.0, points[:walkers], generator)
     with workers.progress(most_steps, "steps") as advance:
         while True:
             steps = min(max(300, sampler.iteration // 2), most_steps - sampler.iteration)
-            for state in sampler.sample(state, iterations=steps, skip_initial_state_check=True):  # noqa: B020
-                advance(1)
-            chains = Chains.of(sampler.get_chain())
+            state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
+            advance(steps)
+            chains = Chains.of(sampler.get_chain(), ess)
             if sampler.iteration >= most_steps or (
                 chains.r_hat.max() <= GOOD_R_HAT and chains.ess.min() >= ess
             ):

@@ -62,7 +62,8 @@ def _matched(array: xr.DataArray, data: xr.Dataset) -> tuple[np.ndarray, np.ndar
     ]
     if not labels:
         raise EpiuqError(
-            "one of the forecast and the data has dates, and the other has not. Set the model's start_date."
+            "one of the forecast and the data has dates, and the other has not. Set the model's "
+            "start_date."
         )
     ours, theirs = (
         each.astype("datetime64[D]") if kind else np.round(each, 9)
@@ -86,8 +87,9 @@ def _matched(array: xr.DataArray, data: xr.Dataset) -> tuple[np.ndarray, np.ndar
         )
         if differs.any():
             raise EpiuqError(
-                f"at {theirs[there][differs][0]} the forecast counts from {opens[here][differs][0]}, but the data from "
-                f"{starts[differs][0]}. Add the start of each period to the forecast's times."
+                f"at {theirs[there][differs][0]} the forecast counts from "
+                f"{opens[here][differs][0]}, but the data from {starts[differs][0]}. Add the "
+                "start of each period to the forecast's times."
             )
     return here, there
 
@@ -119,7 +121,8 @@ def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
             found[name] = scores.assign_coords(time=data["time"].values[there])
     if not found:
         raise EpiuqError(
-            f"the data's columns ({listing(data.data_vars)}) name nothing in the forecast. Add an observation."
+            f"the data's columns ({listing(data.data_vars)}) name nothing in the forecast. Add an "
+            "observation."
         )
     scores = xr.concat(list(found.values()), "series").assign_coords(series=list(found))
     return scores.assign_attrs(results.derived(forecast, "score", {}))

@@ -34,7 +34,7 @@ Sums = dict[str, np.ndarray]
 
 
 def _products(pattern: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """A sum of products whose factors come from different replicates, so that no noise is squared."""
+    """A sum of products of different replicates, so that no noise is squared."""
     same, count = np.einsum(pattern, x, y), x.shape[-2]
     if count == 1:
         return same
@@ -250,10 +250,10 @@ def sobol(
     level: float = 0.95,
     **options: Any,
 ) -> xr.Dataset:
-    """First-order (``S1``) and total (``ST``) Sobol indices, with half-widths ``S1_conf``, ``ST_conf``.
+    """First-order (``S1``) and total (``ST``) indices, with half-widths such as ``S1_conf``.
 
     output: a name, an expression, or a function from ``simulate``'s Dataset to a DataArray.
-    n: base points, rounded up to a power of two; each costs two runs more than there are parameters.
+    n: base points, rounded up to a power of two; with d parameters, each costs d + 2 runs.
     tolerance: in place of ``n``, grow the design until every half-width is below this, or until
         ``budget`` runs would be passed. The attribute ``stopped`` says which.
     second_order: add ``S2``, over ``parameter`` and ``partner``.
@@ -305,8 +305,9 @@ def sobol(
             "Raise n, or give a tolerance" if tolerance is None else "The budget is spent; raise it"
         )
         warn(
-            f"the Sobol indices of {response.describe(widest > wanted)} have not converged: at n = {design.n:,} "
-            f"a half-width is {widest.max():.2g}, above {wanted:g}. {remedy}. A skewed output converges faster as a log."
+            f"the Sobol indices of {response.describe(widest > wanted)} have not converged: at n "
+            f"= {design.n:,} a half-width is {widest.max():.2g}, above {wanted:g}. {remedy}. A "
+            "skewed output converges faster as a log."
         )
     coords = {"parameter": design.factors, **({"partner": design.factors} if second_order else {})}
     asked = {

@@ -72,14 +72,15 @@ class Screen:
         describe = self.response.describe
         if self.constant.any():
             warn(
-                f"{describe(self.constant)} is constant, to within round-off, so its indices are NaN."
+                f"{describe(self.constant)} is constant, to within round-off, so its indices are "
+                "NaN."
             )
         if not self.failed:
             return {"failed_runs": 0}
         cause = f" Cause: {self.response.failure}" if self.response.failure else ""
         warn(
-            f"{self.failed:,} of {self._seen:,} runs failed or gave no finite value, so the indices of "
-            f"{describe(self._bad > 0)} are NaN. Narrow the priors, or choose an output that is always "
-            f"defined. The first: {'; '.join(self._shown)}.{cause}"
+            f"{self.failed:,} of {self._seen:,} runs failed or gave no finite value, so the "
+            f"indices of {describe(self._bad > 0)} are NaN. Narrow the priors, or choose an "
+            f"output that is always defined. The first: {'; '.join(self._shown)}.{cause}"
         )
         return {"failed_runs": self.failed, "failed_draws": "; ".join(self._shown)}
