@@ -191,6 +191,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, first, messag
         "date,n\n2020-02-30,1",
         "year,n\n2020,1\n20x1,2",
         "year,n,N\n2020,1,2",
+        "age,year,n\nAll,2020,1\nAll,20x1,2",
         "\0\1\2",
     ],
 )

@@ -24,9 +24,7 @@ _STAGES = (
     (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-# A run goes to the implicit solver once it has taken the first number of steps, and both its
-# average and its current step point to more than the second.
-_TRIAL_STEPS, _STIFF_STEPS = 1000, 30_000
+_TRIAL_STEPS = 1000  # before a run can be judged stiff
 
 _PROPOSED, _BEGAN, _EFFORT, _BRACKETED, _BRACKET = MEMORY = graph.symbols("ode memory", 5)
 _STEP, _TARGET, _PROBE_TIME = graph.symbols("ode step", 3)
@@ -163,8 +161,11 @@ class _Tracer:
         }
 
     def checked(self, flag: Node, next_step: Node) -> Node:
-        slow = _EFFORT * (END - _BEGAN) > _STIFF_STEPS * (T - _BEGAN)
-        stiff = (_EFFORT > _TRIAL_STEPS) & slow & (_STIFF_STEPS * next_step < END - T)
+        """A run is stiff if both its mean and its current step point to more steps than would
+        cost as much as the implicit solver. The larger the model, the sooner that is."""
+        most = min(max(6e6 / (len(self.dynamics.rates) + 10), 2e4), 3e5)
+        slow = most * (T - _BEGAN) < _EFFORT * (END - _BEGAN)
+        stiff = (_EFFORT > _TRIAL_STEPS) & slow & (most * next_step < END - T)
         flag = select(stiff | (_STEP <= 0), driver.STIFF, flag)
         return select(graph.greatest(*self.states) > 1e100, driver.EXPLODED, flag)
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from epiuq.errors import EpiuqError, between, listing, located, one_of, unknown, warn
+from epiuq.errors import EpiuqError, between, listing, located, one_of, warn
 from epiuq.files.grids import (
     MISSING,
     Grid,
@@ -21,175 +20,15 @@ from epiuq.files.grids import (
     without_note,
 )
 from epiuq.files.periods import Column, fields_of, period_starts
+from epiuq.files.tables import Table, as_list, key_of, role_of
 from epiuq.files.text import PathLike
-
-_PREFIX = r"(?:(?:iso|mmwr|epi|cdc|calendar|report|reporting|reference|onset|year) ?)*"
-_TIME_HEADERS = {
-    "date": r"(?:.* )?(?:date|datum|fecha)(?: .*)?|week ?(?:end|start|begin|commenc|of).*",
-    "week": rf"{_PREFIX}(?:week|wk|kw|woche|semana|semaine)(?: ?(?:no|number|num))?",
-    "month": rf"{_PREFIX}(?:month|monat|mes|mois)",
-    "quarter": rf"{_PREFIX}(?:quarter|qtr|quartal)",
-    "year": rf"{_PREFIX}(?:year|yr|jahr|año|ano|année|annee)",
-    "day": r"days?|tag|jour",
-    "time": r"t|time|period|time period",
-}
-_SUMMARY = re.compile(r"(?:grand |sub)?totals?\b|sum\b|all\b|mean\b|average\b", re.IGNORECASE)
-
-
-def _key(name: Any) -> str:
-    return " ".join(re.sub(r"[_.\-]", " ", without_note(str(name))).casefold().split())
-
-
-def _role(header: str) -> str | None:
-    return next(
-        (role for role, pattern in _TIME_HEADERS.items() if re.fullmatch(pattern, _key(header))),
-        None,
-    )
-
-
-def _as_list(value: Any) -> list[Any]:
-    return (
-        [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
-    )
-
-
-@dataclass(frozen=True)
-class _Table:
-    headers: list[str]
-    rows: list[tuple[int, list[str]]]
-
-    @classmethod
-    def find(cls, grid: Grid, wanted: Sequence[Any]) -> _Table:
-        """The header is the first row that names a time column, else the one above the numbers."""
-        rows = [(line, cells) for line, cells in grid.rows if not cells[0].startswith("#")]
-        has_data = [any(looks_numeric(c) or fields_of(c) for c in cells) for _, cells in rows[:300]]
-        wordy = [
-            at
-            for at, (_, cells) in enumerate(rows[:300])
-            if sum(map(bool, cells)) > 1 and not has_data[at] and any(has_data[at + 1 : at + 3])
-        ]
-        keys = set(map(_key, wanted))
-        named = [at for at in wordy if any(_role(c) or _key(c) in keys for c in rows[at][1])]
-        chosen = [at for at in named if at + 1 not in named] or [
-            at for at in wordy if has_data[at + 1]
-        ]
-        if not chosen:
-            raise EpiuqError(
-                "has no table with a row of headers above its numbers, such as: date,cases."
-            )
-        headers = rows[chosen[0]][1]
-        body = [(line, cells) for line, cells in rows[chosen[0] + 1 :] if cells != headers]
-        if repeated := [
-            h for at, h in enumerate(headers) if h and _key(h) in map(_key, headers[:at])
-        ]:
-            raise EpiuqError(f"has two columns headed '{repeated[0]}'. Rename one.")
-        return cls(
-            headers, [(line, cells + [""] * (len(headers) - len(cells))) for line, cells in body]
-        )
-
-    def position(self, name: Any) -> int:
-        keys = [_key(header) for header in self.headers]
-        if _key(name) not in keys:
-            raise unknown("column", name, self.headers)
-        return keys.index(_key(name))
-
-    def cells(self, position: int) -> list[str]:
-        return [cells[position] for _, cells in self.rows]
-
-    def time_columns(self, time: Any) -> list[int]:
-        if time is not None:
-            return [self.position(name) for name in _as_list(time)]
-        roles = {
-            role: [at for at, h in enumerate(self.headers) if _role(h) == role]
-            for role in _TIME_HEADERS
-        }
-        dates = roles["date"] or [
-            at
-            for at in range(len(self.headers))
-            if "day" in (fields_of(self.rows[0][1][at]) or "")
-            or "first" in (fields_of(self.rows[0][1][at]) or "")
-        ]
-        dates = [at for at in dates if re.search(r"\bend", _key(self.headers[at]))] or dates
-        finer = roles["week"] or (
-            roles["month"] + roles["day"] if roles["month"] else roles["quarter"]
-        )
-        if finer and fields_of(self.rows[0][1][finer[0]]):
-            roles["year"] = []
-        found = dates or roles["year"] + finer or roles["time"] or roles["day"]
-        if not found:
-            raise EpiuqError(
-                f"has no time column among {listing(self.headers)}. Name it with time=."
-            )
-        if len(dates) > 1 or len({_role(self.headers[at]) for at in found}) < len(found):
-            raise EpiuqError(
-                f"has several time columns: {listing(self.headers[at] for at in found)}. Choose "
-                "with time=."
-            )
-        return found
-
-    def labels(self, columns: Sequence[int]) -> list[str]:
-        """Each row's time as one label. A year given only when it changes is carried down."""
-        if len(columns) == 1:
-            return [without_note(cell) for cell in self.cells(columns[0])]
-        labels, year = [], ""
-        columns = sorted(columns, key=lambda at: _role(self.headers[at]) != "year")
-        for _, cells in self.rows:
-            first, *rest = (re.sub(r"[.,]0+$", "", without_note(cells[at])) for at in columns)
-            year = first or year
-            labels.append("-".join([year, *rest]) if all(rest) else first and f"{first}-")
-        return labels
-
-    def data_rows(self, columns: Sequence[int]) -> _Table:
-        """Without totals and footnotes. A row of numbers with no readable time is an error."""
-        kept = []
-        for (line, cells), label in zip(self.rows, self.labels(columns)):
-            if fields_of(label) or looks_numeric(label):
-                if len(cells) > len(self.headers) and any(
-                    map(looks_numeric, cells[len(self.headers) :])
-                ):
-                    raise EpiuqError(
-                        f"line {line} has more cells than the header. Put numbers with commas in "
-                        "quotes."
-                    )
-                kept.append((line, cells))
-            elif not any(map(_SUMMARY.match, cells)) and not re.match(
-                r"(?i)(source|note)s?\b|[*†‡]", cells[0]
-            ):
-                others = [cell for at, cell in enumerate(cells) if at not in columns]
-                if any(map(looks_numeric, others)):
-                    raise EpiuqError(
-                        f"line {line}: '{label}' is not a time. Write dates as 2020-03-31, or "
-                        "name the column with time=."
-                    )
-        if not kept:
-            raise EpiuqError("has no row with a time and a value.")
-        return replace(self, rows=kept)
-
-    def filtered(self, where: Mapping[str, Any]) -> _Table:
-        def plain(value: Any) -> Any:
-            return (
-                float(value)
-                if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", str(value))
-                else str(value).strip().casefold()
-            )
-
-        table = self
-        for name, values in where.items():
-            at = self.position(name)
-            present = {plain(cell) for cell in table.cells(at)}
-            for value in _as_list(values):
-                if plain(value) not in present:
-                    raise unknown(f"{name}", value, dict.fromkeys(table.cells(at)))
-            wanted = set(map(plain, _as_list(values)))
-            table = replace(table, rows=[row for row in table.rows if plain(row[1][at]) in wanted])
-        return table
 
 
 def _periods(
-    table: _Table, columns: list[int], grid: Grid, options: Column
+    table: Table, columns: list[int], grid: Grid, options: Column
 ) -> tuple[np.ndarray, np.ndarray]:
     labels, lines = table.labels(columns), [line for line, _ in table.rows]
-    roles = [_role(table.headers[at]) for at in columns]
+    roles = [role_of(table.headers[at]) for at in columns]
     is_calendar = roles[0] not in ("time", "day") and all(map(fields_of, labels))
     if (
         all(map(looks_numeric, labels))
@@ -206,17 +45,15 @@ def _periods(
         )
         distinct, back = np.unique(ends, return_inverse=True)
         return period_starts(distinct, options.period)[back], ends
-    header = " ".join(f"{_key(table.headers[at])} {role}" for at, role in zip(columns, roles))
+    header = " ".join(f"{key_of(table.headers[at])} {role}" for at, role in zip(columns, roles))
     starts, ends = replace(options, header=header, cells=labels, lines=lines).periods()
     return starts.astype("datetime64[s]"), ends.astype("datetime64[s]")
 
 
-def _value_columns(
-    table: _Table, columns: Any, used: set[int], missing: set[str]
-) -> dict[str, int]:
+def _value_columns(table: Table, columns: Any, used: set[int], missing: set[str]) -> dict[str, int]:
     if columns is not None:
         named = (
-            columns if isinstance(columns, Mapping) else {name: name for name in _as_list(columns)}
+            columns if isinstance(columns, Mapping) else {name: name for name in as_list(columns)}
         )
         return {str(name): table.position(header) for name, header in named.items()}
     found = {}
@@ -225,10 +62,10 @@ def _value_columns(
         if (
             header
             and at not in used
-            and not _role(header)
+            and not role_of(header)
             and 2 * sum(map(looks_numeric, cells)) >= len(cells)
         ):
-            found[without_note(header).lower()] = at
+            found[without_note(header).lower().replace(" ", "_")] = at
     if not found:
         raise EpiuqError(
             f"has no column of numbers among {listing(table.headers)}. Name one with columns=."
@@ -236,7 +73,7 @@ def _value_columns(
     return found
 
 
-def _numbers(table: _Table, at: int, decimal: str, missing: set[str]) -> np.ndarray:
+def _numbers(table: Table, at: int, decimal: str, missing: set[str]) -> np.ndarray:
     values, header = [], table.headers[at]
     for line, cells in table.rows:
         try:
@@ -258,7 +95,7 @@ def _numbers(table: _Table, at: int, decimal: str, missing: set[str]) -> np.ndar
     return np.array(values)
 
 
-def _refuse_repeats(table: _Table, ends: np.ndarray, columns: list[int]) -> None:
+def _refuse_repeats(table: Table, ends: np.ndarray, columns: list[int]) -> None:
     order = np.argsort(ends, kind="stable")
     for first, second in zip(
         order[:-1][np.diff(ends[order]).astype(float) == 0],
@@ -317,7 +154,7 @@ def read_cases(
     grid = read_grid(path, encoding, sheet)
     if not isinstance(where or {}, Mapping):
         raise EpiuqError('where needs columns and values, as {"region": "North"}.')
-    marks = {*MISSING, *(str(mark).casefold() for mark in _as_list(missing))}
+    marks = {*MISSING, *(str(mark).casefold() for mark in as_list(missing))}
     options = Column(
         "",
         (),
@@ -327,7 +164,7 @@ def read_cases(
         period and between("period", period),
     )
     with located(path):
-        table = _Table.find(grid, _as_list(time))
+        table = Table.find(grid, as_list(time))
         time_columns = table.time_columns(time)
         table = table.filtered(where or {}).data_rows(time_columns)
         starts, ends = _periods(table, time_columns, grid, options)
@@ -350,11 +187,11 @@ def read_cases(
             name: np.bincount(back, _numbers(table, at, decimal, marks))
             for name, at in chosen.items()
         }
-        starts, by_key = starts[first], {_key(name): name for name in values}
+        starts, by_key = starts[first], {key_of(name): name for name in values}
         running = (
             list(values)
             if cumulative is True
-            else [by_key[one_of("column", _key(n), by_key)] for n in _as_list(cumulative or None)]
+            else [by_key[one_of("column", key_of(n), by_key)] for n in as_list(cumulative or None)]
         )
         for name in running:
             values[name] = _differences(

@@ -40,6 +40,7 @@ MISSING = frozenset(
 )
 _NOTE = re.compile(r"(?<=\w)\s*(?:[*†‡§¶¹²³⁴]+|\[\w{1,6}\]|\([a-z]\))$")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
+_PLAIN = _INVISIBLE | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _NUMBER = re.compile(r"[-+−]?(?=[.,]?[0-9])[0-9.,'’ ]*(?:[eE][-+]?[0-9]+)?")
 
 
@@ -69,7 +70,7 @@ def _cell(value: Any) -> str:
         return value.isoformat(" ")
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Exact(repr(value).removesuffix(".0"))
-    text = "" if value is None else " ".join(str(value).translate(_INVISIBLE).split())
+    text = "" if value is None else " ".join(str(value).translate(_PLAIN).split())
     return text[2:-1] if re.fullmatch(r'=".*"', text) else text
 
 

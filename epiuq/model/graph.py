@@ -113,7 +113,7 @@ def word(bits: int) -> Node:
     return _intern(("word", bits), (), bits % 2**64, 0)
 
 
-ZERO, ONE, INFINITY, NAN = number(0), number(1), number(math.inf), number(math.nan)
+ZERO, ONE, INFINITY = number(0), number(1), number(math.inf)
 T = symbol("t", TIME)
 
 

@@ -191,10 +191,16 @@ class Model:
             return listing((f"{name} = {value:.6g}" for name, value in values.items()), 60)
 
         priors = self._values.priors
-        times = f"{self.start:g} to {self.times[-1]:g} {self.time_unit or ''}".strip()
+        times = f"{self.start:g} to {self.times[-1]:g}" + (
+            f" {self.time_unit.removesuffix('s')}s" if self.time_unit else ""
+        )
         facts = {
             "times": times
-            + (f", from {self._spec['start_date']}" if "start_date" in self._spec else ""),
+            + (
+                f", from the end of {self._spec['start_date']}"
+                if "start_date" in self._spec
+                else ""
+            ),
             "strata": listing(f"{d} ({len(v)})" for d, v in self._spec.get("strata", {}).items()),
             "compartments": pairs(self.compartments),
             "parameters": pairs(self.parameters),

@@ -37,7 +37,7 @@ def fan(
     """An output's median and bands over time, from runs or ``bands``, with ``data`` on top."""
     ax, name = prepared(ax), _name(runs, output)
     result = picked(runs, name, select, ("time", "level", "bound", *ENSEMBLE_DIMS))
-    times = time_axis(ax, result, as_dates=data is not None and data["time"].dtype.kind == "M")
+    times = time_axis(ax, result, as_dates=data is None or data["time"].dtype.kind == "M")
     band = bands(result[name]) if set(ENSEMBLE_DIMS) & set(result[name].dims) else result[name]
     if "level" in band.dims:
         levels = np.sort(band["level"].values)[::-1]

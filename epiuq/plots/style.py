@@ -71,4 +71,4 @@ def time_axis(ax: Axes, result: Any, as_dates: bool = False) -> np.ndarray:
 
 
 def legend(ax: Axes, **placing: Any) -> None:
-    ax.legend(frameon=False, fontsize="small", **placing)
+    ax.legend(edgecolor="none", fontsize="small", **placing)

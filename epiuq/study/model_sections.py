@@ -110,6 +110,7 @@ def equilibria(subject: Subject) -> Section:
 def bifurcation(subject: Subject) -> Section:
     result, parameter = subject.result, subject.result.attrs["parameter"]
     output = "prevalence" if "prevalence" in result else str(next(iter(result.data_vars)))
+    shown = result[output].where(result[output].max("point") > 0, drop=result[output].ndim > 1)
     folds = [figure(value, 5) for value in result["value"].values[result["fold"].values]]
     return Section(
         f"Bifurcation along {parameter}",
@@ -119,7 +120,7 @@ def bifurcation(subject: Subject) -> Section:
             if folds
             else f"No branch of equilibria was found to fold along {parameter}."
         ],
-        panels=panels(plots.bifurcation, result, result[output], output),
+        panels=panels(plots.bifurcation, result, shown, output),
         table=tabulated(result, [output, "stable"]),
     )
 

@@ -18,7 +18,7 @@ from epiuq.files.source import Source
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.model import spec
 from epiuq.model.model import Model
-from epiuq.model.reading import load, locate, read_csv_entries
+from epiuq.model.reading import built_in_models, load, locate, read_csv_entries
 from epiuq.study.checks import check_analysis
 from epiuq.study.kinds import KINDS
 from epiuq.study.standard import standard_analyses
@@ -167,6 +167,8 @@ def read_study(
         seed = whole_number("seed", keys.get("seed", 0) if seed is None else seed, 0)
         about = spec.text(keys.get("about", "" if source.path else model._spec.get("about", "")))
         study = Study(spec.text(keys.get("title", f"A study of {model.name}")), about, seed, source)
+    if keys["model"] in built_in_models() and model.priors and not source.path:
+        study.about += ". The priors and the small scenario are assumptions, not published values."
     with source.at("data"):
         study.data = reader.data(keys["data"]) if "data" in keys else None
     entries: Any = keys.get("analyses")

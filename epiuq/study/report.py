@@ -35,6 +35,7 @@ _WRITERS: dict[str, Callable[[Subject], Section]] = {
     for kind in KINDS
     if hasattr(module, kind)
 } | dict.fromkeys(("simulate", "forecast"), forecast_sections.ensemble)
+_OPENING_WORDS = ("A", "An", "Extinction", "In", "No", "Scenario", "The")
 _STYLE: Any = {"font.size": 9, "svg.hashsalt": "epiuq", "axes.formatter.limits": (-4, 6)}
 
 
@@ -73,6 +74,11 @@ def _cell(value: Any) -> str:
 def _shown(table: pd.DataFrame) -> dict[str, Any]:
     """The first rows of a ranking; of a time course, rows from start to end."""
     rows = table.head(ROWS_SHOWN)
+    if "parameter" in table and (
+        groups := list(table.columns[: table.columns.get_loc("parameter")])
+    ):
+        by_group = table.groupby(groups)
+        rows = by_group.head(max(3, ROWS_SHOWN // by_group.ngroups)).head(2 * ROWS_SHOWN)
     if "time" in table and "parameter" not in table and len(table) > ROWS_SHOWN:
         times = table["time"].unique()
         count = max(2, ROWS_SHOWN * len(times) // len(table))
@@ -109,6 +115,11 @@ def _context(analysis: Analysis, study: Study) -> str:
     several = len({each.model.name for each in study.analyses}) > 1
     scenario = analysis.model.scenario and f"scenario {analysis.model.scenario}"
     return ", ".join(filter(None, [analysis.model.name if several else "", scenario]))
+
+
+def _continued(sentence: str) -> str:
+    first = sentence.partition(" ")[0]
+    return first.lower() + sentence[len(first) :] if first in _OPENING_WORDS else sentence
 
 
 def _described(model: Model) -> dict[str, Any]:
@@ -170,7 +181,7 @@ def write_report(
                 f" ({context})" if context else ""
             )
             findings += [
-                (each.analysis.name, f"In {context}: {line}" if context else line)
+                (each.analysis.name, f"In {context}, {_continued(line)}" if context else line)
                 for line in section.findings
             ]
             sections.append({**_saved(section, each.analysis.name, folder), "doubts": each.doubts})

@@ -101,7 +101,7 @@ def in_words(items: Sequence[str]) -> str:
 
 
 def when(result: xr.Dataset, index: int = -1) -> str:
-    time = result["time"].values[index]
+    time = result["date" if "date" in result.coords else "time"].values[index]
     if time.dtype.kind == "M":
         return str(time.astype("datetime64[D]"))
     return f"{result.attrs.get('time_unit', 'time').removesuffix('s')} {time:g}"

@@ -42,8 +42,11 @@ def _latest(result: xr.Dataset) -> tuple[xr.Dataset, str]:
 
 
 def _ranked(result: xr.Dataset, names: list[str], by: str) -> Any:
+    """Largest first, within each pathogen or stratum."""
     table = tabulated(result, names)
-    return table.iloc[np.argsort(-table[by].abs().fillna(0).to_numpy(), kind="stable")]
+    table = table.iloc[np.argsort(-table[by].abs().fillna(0).to_numpy(), kind="stable")]
+    groups = [dim for dim in result[by].dims if dim != "parameter"]
+    return table.sort_values(groups, kind="stable")[[*groups, "parameter", *names]]
 
 
 def sobol(subject: Subject) -> Section:
@@ -76,7 +79,7 @@ def sobol(subject: Subject) -> Section:
         )
         section.findings.append(
             f"The uncertainty in {output}{of(label)}{course} comes mostly from "
-            f"{_leaders(summary[total].sel(where), percent)}.{noise}"
+            f"{_leaders(summary[total].sel(where), percent)}, by total index.{noise}"
         )
     local = subject.related("elasticities")
     if (
@@ -116,7 +119,7 @@ def pce(subject: Subject) -> Section:
     for label, where in each_series(last["error"]):
         one = last.sel(where)
         section.details.append(
-            f"{output}{of(label)}{at} has mean {figure(one['mean'])} and standard deviation "
+            f"The {output}{of(label)}{at} has mean {figure(one['mean'])} and standard deviation "
             f"{figure(one['sd'])}; the polynomial misses {percent(one['error'])} of its variance."
         )
     return section
@@ -133,7 +136,7 @@ def _screening(
         table=_ranked(last, names, names[0]),
     )
     sentences = [
-        f"{output}{of(label)}{at} {verb} {_leaders(last[names[0]].sel(where), figure)}."
+        f"The {output}{of(label)}{at} {verb} {_leaders(last[names[0]].sel(where), figure)}."
         for label, where in each_series(last[names[0]])
     ]
     (section.findings if subject.related("sobol") is None else section.details).extend(sentences)

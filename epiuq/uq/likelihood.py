@@ -11,6 +11,7 @@ import xarray as xr
 
 from epiuq.errors import EpiuqError, listing, shorten, unknown, warn
 from epiuq.files.periods import period_starts
+from epiuq.files.tables import key_of
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.graph import TALLY
@@ -68,8 +69,8 @@ def periods(model: Model, data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 
 def column_in(data: xr.Dataset, column: str) -> Any:
-    names = {str(name).casefold(): name for name in data.data_vars}
-    return column if column in data.data_vars else names.get(column.casefold())
+    names = {key_of(name): name for name in data.data_vars}
+    return column if column in data.data_vars else names.get(key_of(column))
 
 
 def is_counted(observation: Observation) -> bool:
