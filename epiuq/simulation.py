@@ -96,7 +96,10 @@ class Simulation:
         for output, values in self.arrays(batch):
             data = values.reshape(shape + values.shape[1:])
             variables[output.name] = xr.Variable(
-                (*dims, "time", *output.coords), data, fastpath=True
+                (*dims, "time", *output.coords),
+                data,
+                {"counts_events": int(bool(output.kinds & TALLY))},
+                fastpath=True,
             )
             coords |= results.labels(output.coords)
         if clash := [

@@ -64,6 +64,18 @@ def test_machine_code_and_interpreter_agree_to_the_bit(text):
     np.testing.assert_allclose(compiled[0], values(node, *table[:, :500]), rtol=1e-9, atol=1e-9)
 
 
+def test_a_long_tape_is_compiled_in_pieces_to_the_same_bits():
+    nodes = [X, graph.T]
+    for k in range(500):
+        a, b = nodes[k // 2], nodes[-1]
+        nodes.append(graph.select(a < b, a * 0.9 + b / (k + 2), b - a))
+    function, table = (
+        Function([X, graph.T], nodes[::50]),
+        np.random.default_rng(0).normal(size=(2, 30_000)),
+    )
+    np.testing.assert_array_equal(function(table[:, :500]), function(table)[:, :500])
+
+
 @given(formulas(SMOOTH + ROUGH))
 def test_printing_a_tree_parses_back_to_it(text):
     assert parse(written(parse(text))) == parse(text)

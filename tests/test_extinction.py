@@ -189,3 +189,11 @@ def test_elimination():
     assert 1.6 < simulated["lower"] < 2 < simulated["upper"] < 2.4
     uncertain = epiuq.elimination(model, "b", 0.8, samples={"d": np.linspace(1, 2, 41)})
     assert_allclose([uncertain["lower"], uncertain["upper"]], np.divide([1.025, 1.975], 0.8))
+
+
+def test_take_off_is_seen_when_only_the_initial_state_allows_it():
+    flows = [*sir().flows, "S -> V : 1e-4 * S", "V -> I : 0.2 * beta * V * I / N"]
+    model = sir(10**5, r0=3).replace(flows=flows, compartments={"V": 0})
+    assert_share(chance(model, method="gillespie", replicates=5000, seed=1), 5000, 1 / 3)
+    with warned("far from the disease-free"):
+        epiuq.evaluate(model, "extinction")

@@ -191,3 +191,56 @@ def test_hub_export(tmp_path):
     assert float(table["value"][11]) == runs["cases"][:, 0].median()
     with refused("whole, equal periods"):
         epiuq.export_hub(runs, tmp_path, **{**options, "reference_date": "2025-01-10"})
+
+
+def fitted_at(model, origin=3):
+    """A posterior of one draw, a = 10."""
+    attrs = {"origin": origin, "model": epiuq.simulate(model).attrs["model"]}
+    return xr.Dataset({"a": (("chain", "draw"), [[10.0]])}, attrs=attrs)
+
+
+def next_count(model, posterior, name="new"):
+    return epiuq.forecast(model, [4], samples=posterior, seed=0)[name].item()
+
+
+def test_an_intervention_acts_on_what_past_events_have_left():
+    model = steady(
+        flows=["new = -> X : rate"],
+        parameters={"c": 1, "rate": "a * c"},
+        events=[{"at": 1, "set": {"c": "c / 2"}}],
+        scenarios={"half": {"parameters": {"a": "a / 2"}}, "lift": {"parameters": {"c": 1}}},
+    )
+    fit = fitted_at(model)
+    variants = [model.replace(scenario=name) for name in (None, "half", "lift")]
+    variants += [
+        model.replace(parameters={"c": 3}),
+        model.replace(events=[{"at": [1.0, 99], "set": {"c": "c / 2"}}]),
+    ]
+    assert_allclose([next_count(each, fit) for each in variants], [5, 2.5, 10, 30, 5])
+
+
+def test_a_scenario_draws_its_own_priors_and_may_add_a_compartment():
+    model = steady(scenarios={"unsure": {"priors": {"a": "uniform(1, 1.001)"}}})
+    fit, unsure = fitted_at(model), model.replace(scenario="unsure")
+    assert next_count(unsure, fit, "X") == pytest.approx(31, abs=0.001)
+    pair = (epiuq.forecast(each, [4], samples=fit, seed=0) for each in (model, unsure))
+    assert epiuq.averted(*pair, "X")["mean"] == pytest.approx(9, abs=0.001)
+    drained = model.replace(flows=[*model.flows, "X -> Y : X"], compartments={"Y": 0})
+    assert next_count(drained, fit, "X") == pytest.approx(10 + 20 / np.e)
+    with refused("which this model lacks"):
+        next_count(model, fitted_at(drained))
+    with warned("fires at the origin"):
+        next_count(model.replace(events=[{"at": 1, "set": {"a": 0}}]), fit)
+    with warned("do not record their fit"):
+        next_count(model, fit.to_dataframe())
+
+
+def test_only_counts_are_summed_and_every_count_keeps_its_period():
+    model = steady(start_date="2020-01-01")
+    before, after = (run(model.replace(parameters={"a": a}), [1, 2]) for a in (3, 1))
+    assert_allclose([epiuq.averted(before, after, name)["mean"] for name in ("X", "new")], 4)
+    data = counts([9, 9], np.array(["2020-01-03", "2020-01-04"], "datetime64[D]"), new=[9, 9])
+    runs = epiuq.forecast(model, [2, 3], seed=0)
+    for each in (runs, runs[["new"]]):
+        with refused("counts from 2020-01-01, but the data from 2020-01-02"):
+            epiuq.score(each, data)

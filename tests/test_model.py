@@ -70,6 +70,10 @@ def test_a_mistake_is_located(tmp_path, old, new, message):
 def test_likely_slips_warn(tmp_path):
     with warned("'zeta': nothing uses it"):
         load_text(tmp_path, SEIR.replace("mu = 0.0001", "mu = 0.0001\nzeta = 1"))
+    with warned("E looks like a latent stage"):
+        load_text(tmp_path, SEIR.replace('flu = ["E", "I"]', 'flu = ["I"]'))
+    with warned("before the model starts"):
+        inflow("1", events=[{"at": -1, "set": {"X": 1}}])
     with warned("does not grow with its source, S"):
         load_text(tmp_path, SEIR.replace("beta * S * I", "beta * I"))
 

@@ -317,3 +317,13 @@ def test_over_a_hundred_parameters_through_morris_and_sobol():
     found = epiuq.sobol(model, "R0", priors=epiuq.influential(screening), seed=0)
     assert len(priors) == 111 > 3 * found.sizes["parameter"]
     assert found["ST"].sel(pathogen="hiv").idxmax() == "mu"
+
+
+def test_a_function_may_reorder_or_drop_runs():
+    options = {"times": [1, 2], "priors": PRIORS, "seed": 0}
+    plain = epiuq.sobol(sir(), "I", **options)
+    assert_allclose(
+        epiuq.sobol(sir(), lambda runs: runs["I"].sortby("beta"), **options)["ST"], plain["ST"]
+    )
+    with warned("runs failed"):
+        epiuq.sobol(sir(), lambda runs: runs["I"].where(runs["beta"] > 2, drop=True), **options)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.linalg import expm
 
@@ -115,3 +116,12 @@ def test_640_compartments_run_and_give_r0():
     )
     assert (leaps["sum(N)"] == 1_600_020).all()
     assert_mean(leaps["sum(E)"], ode["sum(E)"].values)
+
+
+def test_labelled_values_are_matched_by_label(tmp_path):
+    sizes, model = pd.Series({"adult": 1, "child": 2}), aged(tmp_path)
+    matrix = pd.DataFrame(CONTACTS, ["child", "adult"], ["child", "adult"]).iloc[::-1, ::-1]
+    changed = model.replace(compartments={"S": sizes}, parameters={"C": matrix})
+    assert changed.compartments["S[child]"] == 2 and changed.parameters == model.parameters
+    with refused("labels"):
+        model.replace(compartments={"S": sizes.rename({"adult": "old"})})

@@ -11,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.deterministic.linearisation import Linearisation, cured, joined, origins, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation, joined, pathogens_of
 from epiuq.deterministic.ode import ode
 from epiuq.deterministic.reproduction import reproduction_numbers
 from epiuq.deterministic.steady import Subsystem
+from epiuq.deterministic.susceptibles import cured, origins
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError
@@ -53,6 +54,15 @@ def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndar
     return run.run((), (*network.parameters, *network.states), strict=False).finals
 
 
+def _in_play(network: Network, table: np.ndarray) -> np.ndarray:
+    """All compartments but those of a pathogen that is not there, which can unsettle nothing."""
+    states = table[len(network.parameters) :]
+    counts = np.ones(states.shape, bool)
+    for members in map(list, network.carriers.values()):
+        counts[members] &= states[members].any(axis=0)
+    return counts
+
+
 def _stable_rest(
     system: Subsystem, table: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -70,14 +80,11 @@ def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
     The ODE is run for longer and longer, until a stable steady state is found close by.
     """
-    system, first = dense_system(network), len(network.parameters)
+    system = dense_system(network)
     result, unbounded = np.full_like(table, np.nan), np.zeros(table.shape[1], bool)
     active = np.flatnonzero(np.isfinite(table).all(axis=0))
     table = table[:, active]
-    # A pathogen that is not there cannot unsettle anything.
-    counts = np.ones((len(network.states), len(active)), bool)
-    for members in map(list, network.carriers.values()):
-        counts[members] &= table[first:][members].any(axis=0)
+    counts = _in_play(network, table)
     speeds = np.abs(system.jacobian(table[:, :64])[system.pattern.rows == system.pattern.columns])
     speeds = speeds[speeds > 1e-30]
     duration = min(5 / speeds.min(), 500 / speeds.max()) if speeds.size else 100.0
@@ -86,7 +93,7 @@ def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarra
         if not active.size:
             break
         before, table = table[system.rows].sum(axis=0), _integrated(network, table, duration)
-        total = table[system.rows].sum(axis=0)
+        total, counts = table[system.rows].sum(axis=0), counts | _in_play(network, table)
         unbounded[active] = ~(total < 1e3 * size) & ~(total < 1.5 * before)
         rest, stable = _stable_rest(system, table, counts)
         found = stable & (
@@ -134,16 +141,16 @@ def carriers_of_others(network: Network, present: Sequence[str]) -> list[int]:
 
 
 def _seeded(network: Network, table: np.ndarray, resident: str) -> np.ndarray:
-    """Half of the susceptible infected, so that the upper of two stable states is reached."""
+    """About half of the susceptible infected, so that the upper of two stable states is reached."""
     table = cured(network, table, network.infected)
     states, absent = table[len(network.parameters) :], carriers_of_others(network, [resident])
     carriers = sorted(set(network.carriers[resident]).difference(absent))
-    sources, before = origins(network, network.infected), states.copy()
+    sources, each = origins(network, table, network.infected), np.arange(table.shape[1])
     for carrier in carriers:
         states[carrier] = 1.0
         if (source := sources.get(carrier)) is not None:
-            states[carrier] = before[source] / (2 * sum(sources.get(c) == source for c in carriers))
-            states[source] -= states[carrier]
+            states[carrier] = states[source, each] / (len(carriers) + 1)
+            states[source, each] -= states[carrier]
     return table
 
 

@@ -11,9 +11,10 @@ import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
 
-from epiuq.deterministic.linearisation import Linearisation, origins, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation, pathogens_of
 from epiuq.deterministic.reproduction import next_generation, r0_values
 from epiuq.deterministic.steady import Subsystem
+from epiuq.deterministic.susceptibles import origins
 from epiuq.errors import EpiuqError, one_of
 from epiuq.model import graph
 from epiuq.model.calculus import jacobian
@@ -149,7 +150,7 @@ def _disease_free(model: Model, network: Network) -> dict[Node, Any]:
         graph.substitute(system.slopes, dict.fromkeys(states, 0.0)), {}, positive=True
     )
     initial = dict(enumerate(model._values.formula(state) for state in network.states))
-    for carrier, origin in origins(network, network.infected).items():
+    for carrier, (origin,) in origins(network, Draws(model).table(), network.infected).items():
         initial[origin] += initial[carrier]
     start = sympy.Matrix(_symbolic([initial[index] for index in system.free], {}, positive=True))
     unknowns = sympy.Matrix([sympy.Dummy() for _ in states])

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections import defaultdict, deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from epiuq.deterministic.ode import ode
 from epiuq.deterministic.steady import JUST_ABOVE_ZERO, Subsystem
+from epiuq.deterministic.susceptibles import cured
 from epiuq.engine import driver
 from epiuq.engine.blocks import Wreck
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
@@ -62,41 +62,6 @@ def pathogens_of(model: Model) -> list[str]:
     return list(model._network.carriers)
 
 
-def origins(network: Network, carriers: Sequence[int]) -> dict[int, int]:
-    """For each of ``carriers``, the nearest other compartment that its people came from.
-
-    Among equally near ones, the first declared is taken as the susceptible class.
-    """
-
-    def search() -> dict[int, int]:
-        onward: dict[int, list[int]] = defaultdict(list)
-        inside = set(carriers)
-        for flow in network.flows:
-            for source in (index for index, n in flow.change if n < 0):
-                onward[source] += [index for index, n in flow.change if n > 0 and index in inside]
-        queue = deque((source, source) for source in sorted(onward.keys() - inside))
-        found: dict[int, int] = {}
-        while queue:
-            at, origin = queue.popleft()
-            for target in onward[at]:
-                if target not in found:
-                    found[target] = origin
-                    queue.append((target, origin))
-        return found
-
-    return network.remember(("origins", tuple(carriers)), search)
-
-
-def cured(network: Network, table: np.ndarray, carriers: Sequence[int]) -> np.ndarray:
-    """``table`` with these carriers made susceptible again."""
-    table = table.copy()
-    states = table[len(network.parameters) :]
-    for carrier, origin in origins(network, carriers).items():
-        states[origin] += states[carrier]
-    states[list(carriers)] = 0
-    return table
-
-
 def disease_free(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The disease-free state of each draw, and whether it has one with anybody in it."""
     system = Subsystem.of(network, network.infected)
@@ -137,15 +102,17 @@ class Linearisation:
         return self.model._network.at_instant(self.instant)
 
     def values(self, draws: Draws) -> np.ndarray:
-        """Initial states, with the parameters as the events have left them by the instant."""
+        """The initial state, and the parameters at the instant, as events have left them."""
         table, network = draws.table(), self.model._network
         if network.events:
             run = Ensemble(
                 network, Settings(ode()), Starts.of(draws, network), np.array([self.instant])
             )
-            table[: len(network.parameters)] = run.run(
-                (), network.parameters, not draws.forced
-            ).finals
+            rows = (
+                *network.parameters,
+                *(network.states if self.instant == self.model.start else ()),
+            )
+            table[: len(rows)] = run.run((), rows, not draws.forced).finals
         return table
 
     def table(self, draws: Draws) -> np.ndarray:

@@ -55,7 +55,7 @@ def explain(network: Network, whole: bool, wreck: Wreck, budget: int) -> str:
         return (
             f"flow {flow.label} has the rate {rates[index]:.6g} {when}, with "
             f"{listing(f'{node.value} = {value[node]:.6g}' for node in used) or 'no inputs'}. A "
-            "rate must be finite and not negative: mend the values, or wrap it in max(0, ...)."
+            "rate must be finite and not negative: check these values first."
         )
     index = int(np.argmax(np.append(np.nan_to_num(rates, nan=np.inf), -np.inf)))
     busiest = (

@@ -16,8 +16,8 @@ from llvmlite import binding as llvm
 from epiuq.engine.cache import fetch, processor, store
 from epiuq.engine.tape import LANES, OPCODES, OPERATIONS, Tape
 
-# Past this, compiling costs more than the interpreter loses on all but very long studies.
-MOST_OPERATIONS = 12_000
+# LLVM's time grows faster than a function's length, so a long tape becomes several functions.
+PIECE_LENGTH = 400
 
 _TYPES = {"real": f"<{LANES} x double>", "word": f"<{LANES} x i64>", "truth": f"<{LANES} x i1>"}
 _REAL = _TYPES["real"]
@@ -108,19 +108,44 @@ class _Writer:
         first = self.emit(f"fcmp {'olt' if name == 'min' else 'ogt'} {_REAL} {x}, {y}")
         return "real", _select(first, x, y)
 
-    def module(self, function: str) -> str:
-        for opcode, row, a, b, c in self.tape.code.tolist():
+    def store(self, row: int) -> None:
+        value, pointer = self.get(row), self.pointer(row)
+        self.lines.append(f"store {_REAL} {value}, {_REAL}* {pointer}, align 64")
+
+    def piece(self, name: str, code: list[list[int]], read_later: set[int]) -> str:
+        self.lines, self.values = [], {}
+        last_written = {row: at for at, (_, row, *_) in enumerate(code)}
+        for at, (opcode, row, a, b, c) in enumerate(code):
             if OPERATIONS[opcode] == "copy":
                 self.get(a)
                 self.values[row] = self.values[a]
             else:
                 kind, instruction = self.operation(OPERATIONS[opcode], a, b, c)
                 self.values[row] = {kind: self.emit(instruction)}
-            if row in self.tape.stored:
-                value, pointer = self.get(row), self.pointer(row)
-                self.lines.append(f"store {_REAL} {value}, {_REAL}* {pointer}, align 64")
-        header = f"define void @{function}({_REAL}* noalias %work) nounwind {{"
-        return "\n".join([*sorted(self.declarations), header, *self.lines, "ret void", "}"])
+            if at == last_written[row] and (row in self.tape.stored or row in read_later):
+                self.store(row)
+        return _function(name, self.lines)
+
+    def module(self, function: str) -> str:
+        code = self.tape.code.tolist()
+        if len(code) <= PIECE_LENGTH:
+            functions = [self.piece(function, code, set())]
+        else:
+            functions, calls, read_later = [], list[str](), set[int]()
+            for first in reversed(range(0, len(code), PIECE_LENGTH)):
+                part = code[first : first + PIECE_LENGTH]
+                functions.append(self.piece(f"{function}_{first}", part, read_later))
+                calls.insert(0, f"call void @{function}_{first}({_REAL}* %work)")
+                for _, row, *operands in reversed(part):
+                    read_later.discard(row)
+                    read_later.update(operands)
+            functions.append(_function(function, calls))
+        return "\n".join([*sorted(self.declarations), *functions])
+
+
+def _function(name: str, lines: list[str]) -> str:
+    header = f"define void @{name}({_REAL}* noalias %work) nounwind {{"
+    return "\n".join([header, *lines, "ret void", "}"])
 
 
 def _select(condition: str, then: str, otherwise: str) -> str:
@@ -146,7 +171,7 @@ _lock = threading.Lock()
 
 def address_of(tape: Tape) -> int:
     """Where the tape's machine code is, or 0 if it is left to the interpreter."""
-    if len(tape.code) > MOST_OPERATIONS or OPCODES["poisson"] in tape.code[:, 0]:
+    if OPCODES["poisson"] in tape.code[:, 0]:
         return 0
     key = tape.code.tobytes() + repr((tape.constants, sorted(tape.stored))).encode()
     function = "routine_" + hashlib.sha256(key).hexdigest()[:32]

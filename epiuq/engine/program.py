@@ -20,6 +20,7 @@ from epiuq.model.graph import Node
 ALIGNMENT = 64
 ROW_BYTES = 8 * LANES
 COMPILE_FROM = 20_000  # draws; below this the interpreter finishes before the compiler would
+MOST_COMPILED = 25_000  # operations, which take about five seconds
 
 
 class Code(NamedTuple):
@@ -48,7 +49,8 @@ class Program:
 
     @cached_property
     def compiled(self) -> Code:
-        return self._assemble(native=True)
+        tapes = {tape for phase in self.phases for tape in phase}
+        return self._assemble(native=sum(len(tape.code) for tape in tapes) <= MOST_COMPILED)
 
     @cached_property
     def interpreted(self) -> Code:

@@ -128,7 +128,7 @@ def _lay_out(path: Path, identity: xr.Dataset, first: xr.Dataset) -> None:
         chunks = [
             max(1, 2**17 // runs) if dim == "time" else size for dim, size in variable.sizes.items()
         ]
-        variables[name] = (variable.dims, dask.array.empty(shape, chunks=chunks))
+        variables[name] = (variable.dims, dask.array.empty(shape, chunks=chunks), variable.attrs)
     coords = {
         name: identity.coords.get(name, coord).variable for name, coord in first.coords.items()
     }

@@ -35,6 +35,9 @@ def is_date(value: object) -> bool:
 def as_date(value: Any) -> np.datetime64:
     try:
         if is_date(value):
+            value = (
+                value.date() if isinstance(value, datetime.datetime) else value
+            )  # in its own zone
             day = np.datetime64(value.strip() if isinstance(value, str) else value, "D")
             if not np.isnat(day):
                 return day
@@ -118,7 +121,9 @@ class Timeline:
     @classmethod
     def read(cls, asked: Any, calendar: Calendar, opens: float) -> Timeline:
         if isinstance(asked, Mapping):
-            asked = grid({"start": opens, **asked})
+            ends = {key: calendar.time_of(end) for key, end in asked.items() if is_date(end)}
+            steps = grid({"start": opens, **asked, **ends})
+            asked = calendar.to_dates(steps) if ends else steps
         try:
             values = np.atleast_1d(np.asarray(asked))
             dated = values.size > 0 and is_date(values.flat[0])

@@ -71,8 +71,7 @@ class Model:
                 yield read_observation(self._structure, name, entry)
 
     def _doubts(self) -> Iterator[tuple[str, str, str]]:
-        for text, doubt in self._structure.doubts:
-            yield "flows", text, doubt
+        yield from dict.fromkeys(self._structure.doubts)
         set_by_events = [
             bare(key) for event in self._spec.get("events", []) for key in event["set"]
         ]

@@ -18,8 +18,32 @@ Spec = dict[str, Any]
 DECLARING = ("compartments", "parameters", "expressions", "tables")
 
 
+def _has_labels(value: Any) -> bool:
+    axes = value.indexes.values() if hasattr(value, "indexes") else getattr(value, "axes", ())
+    return any(axis.dtype.kind not in "iufM" for axis in axes)
+
+
+def _in_order(key: str, entry: Any, strata: Any) -> Any:
+    """A pandas or xarray value, put in the order of the strata's labels."""
+    if isinstance(entry, Mapping) and "value" in entry:
+        return {**entry, "value": _in_order(key, entry["value"], strata)}
+    if not _has_labels(entry):
+        return entry.to_numpy() if hasattr(entry, "to_numpy") else entry
+    try:
+        labels = tuple(list(strata[index.name]) for index in parse_name(key).indices or ())
+        return entry.loc[labels if len(labels) > 1 else labels[0]].to_numpy()
+    except (LookupError, TypeError, ValueError):
+        raise EpiuqError(
+            "its labels are not those of its strata. Match them, or give a plain list."
+        ) from None
+
+
 def plain(value: Any, depth: int = 0) -> Any:
     """A finite number, a text, or nested lists of them."""
+    if _has_labels(value):
+        raise EpiuqError(
+            "has labels that cannot be matched to strata here. Give a plain list, in order."
+        )
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple | range) and depth < MAX_NESTING:
@@ -212,6 +236,8 @@ def normalised(raw: Mapping[str, Any], source: Source) -> Spec:
         if section in _BY_ENTRY:
             for key, entry in spec[section].items():
                 with source.at(section, key):
+                    if section in ("compartments", "parameters"):
+                        entry = _in_order(key, entry, raw.get("strata"))
                     spec[section][key] = _BY_ENTRY[section](entry)
     missing = [key for key in ("flows", "compartments") if key not in spec]
     if missing:

@@ -12,7 +12,8 @@ from epiuq.files.source import Source
 from epiuq.model import graph
 from epiuq.model.calendar import Calendar, is_date
 from epiuq.model.declarations import Declarations
-from epiuq.model.graph import PARAMETER, STATE, TALLY, ZERO, Node, T
+from epiuq.model.doubts import Doubt, early_events, per_head_rate, unlisted_carriers
+from epiuq.model.graph import PARAMETER, TALLY, ZERO, Node, T
 from epiuq.model.network import Counts, Event, Flow, Network
 from epiuq.model.scope import Bindings, PastTheEnd
 from epiuq.model.spec import Spec, bare
@@ -30,7 +31,7 @@ class Structure:
 
     names: Declarations
     network: Network
-    doubts: tuple[tuple[str, str], ...]  # a flow's text, and what looks wrong with it
+    doubts: tuple[Doubt, ...]
 
 
 def zero_over_zero(nodes: list[Node]) -> list[Node]:
@@ -53,7 +54,7 @@ class _FlowExpander:
         self.position = {state: index for index, state in enumerate(names.states)}
         self.flows: list[Flow] = []
         self.tallied: dict[Node, list[int]] = {}
-        self.doubts: list[tuple[str, str]] = []
+        self.doubts: list[Doubt] = []
         self.parsed = list(self._parse(texts))
         self._declare_tallies()
 
@@ -92,7 +93,7 @@ class _FlowExpander:
                     for bindings in self.scope.passes(tree.rate, outer):
                         self._add(shorten(text, 160), tree, bindings)
             if len(self.flows) > first:
-                self._doubt(text, self.flows[first])
+                self.doubts += per_head_rate(text, self.flows[first], self.names.states)
         rates = zero_over_zero([flow.rate for flow in self.flows])
         self.flows = [f if f.rate is r else replace(f, rate=r) for f, r in zip(self.flows, rates)]
 
@@ -123,23 +124,6 @@ class _FlowExpander:
         where = ", ".join(f"{v} = {self.scope.strata[d][i]}" for v, (d, i) in bindings.items())
         label = f"'{label}' ({where})" if where else f"'{label}'"
         self.flows.append(Flow(label, rate, tuple(needs.items()), change))
-
-    def _doubt(self, text: str, flow: Flow) -> None:
-        """Note a rate whose source appears at most in a denominator, such as a total."""
-        seen, stack = set(), [flow.rate]
-        while stack:
-            node = stack.pop()
-            if node not in seen and node.kinds & STATE:
-                seen.add(node)
-                stack += node.args[:1] if node.op == "div" else node.args
-        for index, _ in flow.needs:
-            source = self.names.states[index]
-            if source not in seen and flow.rate is not ZERO:
-                doubt = (
-                    f"the rate does not grow with its source, {source.value}. Rates are totals, "
-                    f"not per head: multiply by {source.value}, unless this is meant."
-                )
-                self.doubts.append((text, doubt))
 
     def infections(self, overrides: Mapping[str, list[str]]) -> dict[str, Counts]:
         """For each pathogen, the flows that are new infections, and how many each event makes."""
@@ -237,7 +221,11 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
         names.carriers,
         infections,
     )
-    return Structure(names, network, tuple(expander.doubts))
+    return Structure(
+        names,
+        network,
+        (*expander.doubts, *unlisted_carriers(network), *early_events(network, calendar.start)),
+    )
 
 
 _structures: OrderedDict[str, Structure] = OrderedDict()

@@ -51,7 +51,8 @@ class Values:
         self.network = self._with_followers(structure.network)
         own_priors = self.read_priors(spec.get("priors", {}))
         self.priors = {label: p for label, p in own_priors.items() if not self.is_pinned(label)}
-        self.priors |= self.read_priors(scenario.get("priors", {}))
+        self.scenario_priors = self.read_priors(scenario.get("priors", {}))
+        self.priors |= self.scenario_priors
 
     @staticmethod
     def _number(formula: Node) -> float:

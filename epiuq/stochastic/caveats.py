@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from epiuq.deterministic.linearisation import Linearisation, cured
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import reproduction_numbers
+from epiuq.deterministic.susceptibles import cured
 from epiuq.engine.program import Function
 from epiuq.errors import listing, warn
 from epiuq.model import graph
@@ -119,9 +120,11 @@ def review_branching(
         for pathogen in network.carriers:
             states = np.hstack([table, cured(network, initial, network.infected)])
             at_rest, now = reproduction_numbers(network, states, pathogen).tolist()
-            if abs(now - at_rest) > 0.1 * at_rest and max(now, at_rest) > 1:
+            # The chance of extinction is roughly R to the power of minus the cases.
+            weight = min(max(infected, 1), 10)
+            if weight * abs(now - at_rest) > 0.1 * at_rest and max(now, at_rest) > 1:
                 warn(
                     "the start is far from the disease-free state: the reproduction number of "
-                    f'{pathogen} is {now:.3g} there, against {at_rest:.3g}. Try at="initial". '
+                    f'{pathogen} is {now:.4g} there, against {at_rest:.4g}. Try at="initial". '
                     f"{SIMULATE}"
                 )

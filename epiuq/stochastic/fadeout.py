@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine import workers
 from epiuq.engine.dynamics import HALT
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
-from epiuq.errors import EpiuqError, warn
+from epiuq.errors import warn
 from epiuq.model import graph
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
@@ -117,16 +117,26 @@ class Fadeout:
             return starts
         weights: dict[Node, np.ndarray] = {}
         for target in own.targets:
-            logs = np.minimum(
-                -log_extinction(draws, self.where, target, None)[:, 0], _HEAVIEST_CASE
-            )
-            if np.isnan(logs).any():
-                raise EpiuqError(
-                    f"no threshold for a major outbreak can be set: {self.where.undefined.reason}"
-                )
+            logs = self._case_weights(draws, target)
             weights |= dict(zip(_weights(own, target), logs / -math.log(self.escape_error)))
             self._review_threshold(draws, target, logs.max(axis=0))
         return starts.setting(self.network, weights)
+
+    def _case_weights(self, draws: Draws, target: str) -> np.ndarray:
+        """Minus the log of each kind of case's chance to die out, as (kind, draw).
+
+        Runs start in the initial state and drift towards the disease-free one. Either may be the
+        only one where infection can spread; where both are, the slower sets the threshold.
+        """
+        places = [
+            self.where,
+            *[replace(self.where, at="initial")] * (self.where.at == "disease-free"),
+        ]
+        logs = np.nan_to_num([-log_extinction(draws, each, target, None)[:, 0] for each in places])
+        spreads = logs.any(axis=1, keepdims=True)
+        return np.where(spreads, logs, _HEAVIEST_CASE).min(axis=0).clip(
+            0, _HEAVIEST_CASE
+        ) * spreads.any(axis=0)
 
     def _review_threshold(self, draws: Draws, target: str, heaviest: np.ndarray) -> None:
         network = draws.model._network

@@ -27,6 +27,15 @@ def new_model(name: str) -> str:
     return f"Wrote {path}. Edit it, then: epiuq check {path} && epiuq run {path}"
 
 
+def _data_lines(data: Any) -> Iterator[str]:
+    for name, values in data.items() if data else ():
+        first, last = (str(time).partition("T")[0] for time in data["time"].values[[0, -1]])
+        yield (
+            f"  data {name}: {values.size} rows, {first} to {last}, {int(values.isnull().sum())} "
+            f"missing, total {values.sum().item():g}"
+        )
+
+
 def check(target: str) -> str:
     """A summary of a model or a study, with its warnings; an error if it is not valid."""
     from epiuq.deterministic.reproduction import r0
@@ -37,10 +46,10 @@ def check(target: str) -> str:
         warnings.simplefilter("always", EpiuqWarning)
         if is_study(locate(target)):
             study = read_study(target)
-            lines = [
-                study.title,
-                *(f"  {each.name}: {each.kind} of {each.model.name}" for each in study.analyses),
-            ]
+            lines = [study.title, *_data_lines(study.data)]
+            lines += [
+                f"  {a.name} ({a.kind}), on {a.model.name}" for a in study.analyses
+            ] + study.notes
         else:
             lines = [str(model := load(target))]
             with located(target):

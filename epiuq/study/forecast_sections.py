@@ -44,21 +44,21 @@ def _level_at(band: xr.DataArray, index: int) -> str:
     return f"{figure(middle)} ({100 * level:g}% band {figure(low)} to {figure(high)})"
 
 
+def _bracketed(label: str) -> str:
+    return f" ({label})" if label else ""
+
+
 def _sentence(result: xr.Dataset, name: str, label: str, band: xr.DataArray) -> str:
     middle = band.isel(level=0).sel(bound="median") if "level" in band.dims else band
     top = int(np.argmax(np.nan_to_num(middle.values, nan=-np.inf)))
-    counted = (
-        " in the last period"
-        if result[name].attrs.get("counts_events") or name == "incidence"
-        else ""
-    )
+    counted = " in the last period" if result[name].attrs.get("counts_events") else ""
     ending = f"{_level_at(band, -1)}{counted} at {when(result)}".replace("period at", "period, to")
     if 1 < top < band.sizes["time"] - 1:
         return (
-            f"The median {name}{of(label)} is highest at {when(result, top)}, at "
+            f"The median of {name}{_bracketed(label)} is highest at {when(result, top)}, at "
             f"{_level_at(band, top)}, and ends at {ending}."
         )
-    return f"The median {name}{of(label)} is {ending}."
+    return f"The median of {name}{_bracketed(label)} is {ending}."
 
 
 def ensemble(subject: Subject) -> Section:
@@ -84,9 +84,10 @@ def ensemble(subject: Subject) -> Section:
         if is_forecast and subject.analysis.model.priors
         else "its own values"
     )
+    onwards = f", from t = {result.attrs['origin']:g}" if is_forecast else ""
     section = Section(
         "Forecast" if is_forecast else "Trajectories",
-        f"The model was run by {solver} with {drawn}.",
+        f"The model was run by {solver} with {drawn}{onwards}.",
     )
     if "level" in result.dims:
         section.caption = (
@@ -225,7 +226,7 @@ def averted(subject: Subject) -> Section:
         )
         section.findings.append(
             f"Scenario {keys['intervention']} averts {figure(middle)} (95% interval {figure(low)} "
-            f"to {figure(high)}), or {percent(share)}, of the total "
-            f"{keys.get('output', 'incidence')}{of(label)}."
+            f"to {figure(high)}), or {percent(share)}, of the "
+            f"{keys.get('output', 'incidence')}{of(label)} {result.attrs['span']}."
         )
     return section

@@ -106,7 +106,7 @@ def _averted(
         "seed": seed,
         **options,
     }
-    if samples is None and model.priors:  # a scenario's own priors must not unpair the runs
+    if samples is None and model.priors:  # both sides need the same draws
         shared["samples"] = epiuq.sample(model, 1000, seed=seed)
     baseline, changed = (
         epiuq.forecast(each, times, **shared)

@@ -192,7 +192,10 @@ def extinction(subject: Subject) -> Section:
             else ""
         )
         beside = (
-            f"; the branching process gives {_value(one['theory'])}" if theory is not None else ""
+            "; the branching process, which counts only early fade-out, gives "
+            f"{_value(one['theory'])}"
+            if theory is not None
+            else ""
         )
         if label in present or (label == "all" and len(present) > 1):
             section.findings.append(

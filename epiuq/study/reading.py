@@ -134,6 +134,15 @@ class _Reader:
                     keys[key],
                     [n for n, k in earlier.items() if k in suppliers],
                 )
+        if (
+            kind in ("forecast", "averted")
+            and "samples" not in keys
+            and "calibrate" in earlier.values()
+        ):
+            study.notes.append(
+                f"{name} draws from the priors, not from a fit. To use one, set samples to its "
+                "name."
+            )
         if "data" in KINDS[kind].arguments:
             if data is None:
                 raise EpiuqError('needs data. Add [data] with file = "cases.csv".')

@@ -79,9 +79,11 @@ def figure(value: Any, digits: int = 3) -> str:
     value = float(value)
     if math.isnan(value):
         return "undefined"
+    if value % 1 == 0 and abs(value) < 10**digits:
+        return str(int(value))
     if 10**digits <= abs(value) < 1e12:
         return f"{float(f'{value:.{digits + 1}g}'):,.0f}"
-    return f"{value:#.{digits}g}".removesuffix(".") if value else "0"
+    return f"{value:#.{digits}g}".removesuffix(".")
 
 
 def percent(share: Any) -> str:

@@ -37,13 +37,26 @@ def _leaders(values: xr.DataArray, word: Callable[[float], str]) -> str:
     )
 
 
-def _latest(result: xr.Dataset) -> tuple[xr.Dataset, str]:
-    return (result.isel(time=-1), f" at {when(result)}") if "time" in result.dims else (result, "")
+def _at_its_height(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
+    """The result at the time when ``name`` is largest, rather than after an outbreak is over."""
+    if "time" not in result.dims:
+        return result, ""
+    at = int(
+        abs(result[name])
+        .fillna(0)
+        .transpose("time", ...)
+        .values.reshape(result.sizes["time"], -1)
+        .sum(axis=1)
+        .argmax()
+    )
+    return result.isel(time=at), f" at {when(result, at)}"
 
 
 def _ranked(result: xr.Dataset, names: list[str], by: str) -> Any:
     """Largest first, within each pathogen or stratum."""
     table = tabulated(result, names)
+    floats = table[names].select_dtypes(float).drop(columns="p_value", errors="ignore")
+    table[floats.columns] = floats.mask(floats.abs() < 1e-9 * table[by].abs().max(), 0)  # round-off
     table = table.iloc[np.argsort(-table[by].abs().fillna(0).to_numpy(), kind="stable")]
     groups = [dim for dim in result[by].dims if dim != "parameter"]
     return table.sort_values(groups, kind="stable")[[*groups, "parameter", *names]]
@@ -71,6 +84,11 @@ def sobol(subject: Subject) -> Section:
         ),
     )
     for label, where in each_series(summary[total]):
+        if summary[total].sel(where).isnull().all():
+            section.findings.append(
+                f"The Sobol indices of {output}{of(label)} are undefined; see the warnings."
+            )
+            continue
         course = " over the time course" if overall else ""
         noise = (
             f" Chance adds {percent(result['noise'].sel(where).mean())} of all variance."
@@ -107,7 +125,7 @@ def sobol(subject: Subject) -> Section:
 
 def pce(subject: Subject) -> Section:
     result, output = subject.result, subject.result.attrs["output"]
-    last, at = _latest(result)
+    last, at = _at_its_height(result, "sd")
     section = Section(
         f"Polynomial chaos for {output}",
         f"A polynomial chaos expansion of {output} (chaospy; order up to {result.attrs['order']}) "
@@ -129,7 +147,7 @@ def _screening(
     subject: Subject, plot: Callable[..., Any], title: str, names: list[str], verb: str
 ) -> Section:
     result, output = subject.result, subject.result.attrs["output"]
-    last, at = _latest(result)
+    last, at = _at_its_height(result, names[0])
     section = Section(
         f"{title} of {output}",
         panels=panels(plot, result, result[names[0]]),

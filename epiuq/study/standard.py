@@ -103,12 +103,13 @@ def standard_analyses(model: Model) -> tuple[Analyses, list[str]]:
                 "Without infection the population has no steady state, so R0 is taken at the "
                 "initial state."
             )
+        held = {**at, "time": model.start}
         few = len(model._network.flows) > 500
         analyses["r0"] = {**({"samples": 200 if few else 10_000} if uncertain else {}), **at}
         if 0 < len(model.parameters) <= 500:
-            analyses["elasticities"] = dict(at)
+            analyses["elasticities"] = held
         if uncertain:
-            analyses |= _sensitivity(model, "r0", {"output": "R0", **at})
+            analyses |= _sensitivity(model, "r0", {"output": "R0", **held})
             analyses |= _sensitivity(
                 model, "prevalence", {"output": "prevalence", "times": _spaced(model)}
             )

@@ -66,14 +66,19 @@ def averted(
 ) -> xr.Dataset:
     """How many fewer events of ``output`` there are in all, from runs paired by seed and sample.
 
+    A count of events is summed over time; any other output is compared at the last time.
     ``averted`` and ``share`` (of the baseline's total) are over ``bound``. ``mean`` has the
     half-width ``mean_conf``, which is the error of having only so many pairs.
     """
     before, after = (
         _without_empty_period(series(runs, output)) for runs in (baseline, intervention)
     )
+    shared = before.coords.keys() & after.coords.keys()
+    shared -= {
+        name for each in (before, after) for name in json.loads(each.attrs.get("redrawn", "[]"))
+    }
     if before.sizes != after.sizes or not all(
-        before[k].equals(after[k]) for k in before.coords if k in after.coords
+        before[k].variable.equals(after[k].variable) for k in shared
     ):
         raise EpiuqError(
             "the two results differ in their times, samples or replicates. Run both with the same."
@@ -83,8 +88,19 @@ def averted(
         raise EpiuqError(
             "the two results have different seeds, so their runs are not pairs. Give both one seed."
         )
-    total = before.sum("time", skipna=False)
-    saved = total - after.sum("time", skipna=False)
+    total, remaining = (
+        each.sum("time", skipna=False)
+        if before.attrs.get("counts_events")
+        else each.isel(time=-1, drop=True)
+        for each in (before, after)
+    )
+    saved, ends = total - remaining, before["date" if "date" in before.coords else "time"].values
+    label = str(ends[-1]).partition("T")[0] if ends.dtype.kind == "M" else f"time {ends[-1]:g}"
+    span = (
+        f"in the {len(ends)} periods to {label}"
+        if before.attrs.get("counts_events")
+        else f"at {label}"
+    )
     pairs = xr.Dataset({"averted": saved, "share": (saved / total).where(saved != 0, 0)})
     pairs = pairs if _ensemble_dims(pairs) else pairs.expand_dims("sample")
     summary = bands(pairs, between("level", level, 0, 1)).squeeze("level")
@@ -106,7 +122,8 @@ def averted(
         NormalDist().inv_cdf((1 + level) / 2) * spread_of_units / math.sqrt(count)
     )
     summary.attrs = results.derived(after, "averted", {"output": output}) | {
-        "baseline": before.attrs.get("model", "")
+        "baseline": before.attrs.get("model", ""),
+        "span": span,
     }
     return summary
 

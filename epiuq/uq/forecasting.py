@@ -11,75 +11,20 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.deterministic.ode import ode
-from epiuq.engine.dynamics import input_rows, inputs_of, was_true
-from epiuq.engine.ensemble import ONE_RUN, Ensemble, Settings, Starts
+from epiuq.engine.ensemble import ONE_RUN
 from epiuq.engine.streams import mix, open_streams, read_seed, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
-from epiuq.files.source import Source
 from epiuq.model.draws import Draws
-from epiuq.model.model import Model, require_model, restore
+from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Observation, read_outputs, refuse_analyses
 from epiuq.simulation import Simulation
 from epiuq.stochastic.methods import read_replicates, recorded, require_persons, settings_for
+from epiuq.uq.handover import carried_on, fitted_model, with_scenario_draws
 from epiuq.uq.likelihood import is_counted
 from epiuq.uq.observation import FAMILIES
 from epiuq.uq.sampling import sample
 
 DEFAULT_RUNS = 1000
-
-
-def _fitted_model(model: Model, samples: Any) -> Model:
-    """The model behind a posterior, if it has the same compartments; else ``model``."""
-    attrs = getattr(samples, "attrs", {})
-    if "origin" not in attrs or "model" not in attrs or attrs["model"] == model._json:
-        return model
-    keys = json.loads(attrs["model"])
-    keys.pop("priors", None)
-    fitted = restore(keys, keys.pop("scenario", None), Source())
-    return fitted if fitted._network.states == model._network.states else model
-
-
-def _carried_on(draws: Draws, fitted: Model, origin: float) -> Starts:
-    """Starts at the origin: the fitted model's state there, with the forecast model's values."""
-    model, history = draws.model, fitted._network
-    past = replace(
-        draws,
-        model=fitted,
-        columns={k: v for k, v in draws.columns.items() if k in fitted._values.row},
-    )
-    starts = Starts.of(past, history)
-    then = (
-        Ensemble(history, Settings(ode()), starts, np.array([origin]))
-        .run((), inputs_of(history))
-        .finals
-    )
-    was, rows = input_rows(history), input_rows(model._network)
-    set_by_events = [
-        n
-        for n in model._network.parameters
-        if any(n in event.assignments for event in history.events)
-    ]
-    initial = starts.table(slice(None))
-    fresh = Starts.of(draws, model._network)
-    table = fresh.table(slice(None))
-    for node in set_by_events:
-        value, changed = then[was[node]], then[was[node]] != initial[was[node]]
-        if model.scenario != fitted.scenario:  # the new scenario acts on what the event has left
-            value = model._values.table({**draws.columns, node.value: value}, len(draws))[
-                model._values.row[node.value]
-            ]
-        table[rows[node], changed] = value[changed]
-    table[0] = origin
-    for state in model._network.states:
-        table[rows[state]] = then[was[state]]
-    seen = {
-        (event.label, event.condition): then[was[row]]
-        for event, row in zip(history.events, was_true(history))
-    }
-    for event, row in zip(model._network.events, was_true(model._network)):
-        table[rows[row]] = seen.get((event.label, event.condition), table[rows[row]])
-    return Starts.from_table(table, fresh)
 
 
 def _observed(
@@ -128,7 +73,7 @@ def _with_observations(simulation: Simulation) -> xr.Dataset:
             runs[name] = (
                 arguments[0].dims,
                 values.reshape(arguments[0].shape),
-                about if name == each.name else {},
+                about if name == each.name else {"counts_events": about["counts_events"]},
             )
     return runs.drop_vars([each.name for each in hidden])
 
@@ -154,7 +99,7 @@ def forecast(
     with its scenario, takes over under ``method``. An observation ``cases`` comes with
     ``expected cases``, its mean before reporting noise.
     """
-    fitted, seed = _fitted_model(require_model(model), samples), read_seed(seed)
+    fitted, seed = fitted_model(require_model(model), samples), read_seed(seed)
     if fitted._calendar.start_date and not model._calendar.start_date:
         model = model.replace(start_date=fitted._calendar.start_date)
     opens = (
@@ -162,6 +107,15 @@ def forecast(
         if origin is None
         else model._calendar.time_of(origin)
     )
+    lost = "chain" in (
+        *getattr(samples, "dims", ()),
+        *getattr(getattr(samples, "index", None), "names", ()),
+    )
+    if lost and "origin" not in samples.attrs and (origin is None or model.scenario):
+        warn(
+            "these posterior draws do not record their fit, so the origin and the fitted model "
+            "are not known. Pass the whole Dataset from calibrate()."
+        )
     if not opens >= fitted.start:
         raise EpiuqError(f"origin, t = {opens:g}, is before the model's start.")
     if fitted is not model and (fitted._calendar.start_date, fitted.start) != (
@@ -171,10 +125,11 @@ def forecast(
         raise EpiuqError(
             "the posterior was fitted with another start or start_date. Use the same, or fit again."
         )
-    draws = Draws.read(
+    past = Draws.read(
         model,
         sample(model, DEFAULT_RUNS, seed=seed) if samples is None and model.priors else samples,
     )
+    draws = with_scenario_draws(past, fitted, seed)
     settings = settings_for(method, options)
     if replicates is None and (settings.solver.random or (not draws.dims and model._observations)):
         replicates = 1 if draws.dims else DEFAULT_RUNS
@@ -194,14 +149,17 @@ def forecast(
     if (
         opens > model.start
         and model.scenario != fitted.scenario
-        and model.compartments != fitted.compartments
+        and model._values.changes.keys() & set(model._network.states)
     ):
         warn(
             f"scenario '{model.scenario}' changes the initial state, which is in the past at the "
             "origin. Use an event."
         )
-    if times is None:
-        times = model.times[model.times > opens]
+    if times is None and not (times := model.times[model.times > opens]).size:
+        raise EpiuqError(
+            f"the model's times end by the origin, t = {opens:g}. Give later times, or raise its "
+            "stop."
+        )
     simulation = Simulation(
         draws,
         model._timeline(times, float(opens)),
@@ -209,10 +167,12 @@ def forecast(
         settings,
         None if replicates is None else read_replicates(replicates),
         seed,
-        _carried_on(draws, fitted, opens) if opens > model.start else None,
+        carried_on(replace(past, model=fitted), draws, opens) if opens > model.start else None,
     )
     attrs = results.attributes(
         model, "forecast", {"method": method, "outputs": outputs, **recorded(options)}, seed
     )
     history = {} if fitted is model else {"fitted_model": fitted._json}
+    if redrawn := [k for k, values in draws.columns.items() if values is not past.columns.get(k)]:
+        history["redrawn"] = json.dumps(redrawn)
     return _with_observations(simulation).assign_attrs(attrs, origin=float(opens), **history)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiuq.errors import EpiuqError, listing, shorten, unknown, warn
+from epiuq.errors import EpiuqError, listing, shorten, warn
 from epiuq.files.periods import period_starts
 from epiuq.files.tables import key_of
 from epiuq.model.calendar import Timeline
@@ -135,7 +135,11 @@ class Likelihood:
             )
         absent = [each for each in model._observations if column_in(data, each.column) is None]
         if len(absent) == len(model._observations):
-            raise unknown("data column", absent[0].column, data.data_vars)
+            raise EpiuqError(
+                f"the observation '{absent[0].name}' needs a data column '{absent[0].column}', "
+                f"but there is only {listing(data.data_vars)}. Rename one, or read the data with "
+                f'the option columns, as {absent[0].column} = "its header".'
+            )
         if absent:
             warn(
                 f"the data have no column {listing(each.column for each in absent)}, so the fit "

@@ -11,12 +11,12 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.deterministic.endemic import endemic_values
-from epiuq.deterministic.linearisation import Linearisation
+from epiuq.deterministic.linearisation import Linearisation, Undefined
 from epiuq.deterministic.reproduction import r0_values
 from epiuq.deterministic.resolution import RTOL
 from epiuq.deterministic.thresholds import threshold_values
 from epiuq.engine.streams import read_seed
-from epiuq.errors import EpiuqError, located, shorten, warn, whole_number
+from epiuq.errors import EpiuqError, listing, located, shorten, warn, whole_number
 from epiuq.model import graph
 from epiuq.model.draws import Draws
 from epiuq.model.graph import DERIVED, STATE, TALLY, TIME, Node
@@ -25,6 +25,7 @@ from epiuq.model.outputs import Output, read_output, read_outputs
 from epiuq.model.priors import CORRELATED
 from epiuq.simulation import PART_BYTES, Simulation
 from epiuq.stochastic.branching import extinction_values
+from epiuq.stochastic.caveats import review_branching
 from epiuq.stochastic.methods import recorded, require_persons, settings_for
 
 _OF_A_RUN = STATE | TIME | TALLY
@@ -80,6 +81,20 @@ class Response:
         self.sizes: dict[Any, int] = {"time": len(self.timeline.times)} if self.timeline else {}
         self.sizes |= dict(zip(self.outputs[0].coords, self.outputs[0].shape))
         self.failure, self.evaluations = "", 0
+        self._cells: xr.Dataset | None = None
+        self._review({each.kind for each in self.outputs[0].analyses.values()})
+
+    def _review(self, analyses: set[str]) -> None:
+        """Give the warnings that these analyses would give if they were called by name."""
+        draws, where = Draws(self.model), replace(self.where, undefined=Undefined())
+        if "extinction" in analyses and not np.isnan(table := where.table(draws)).any():
+            review_branching(draws, where, table, self.timeline is not None, from_start=True)
+        held = analyses - {"extinction"}
+        if held and where.time is None and where.network is not self.model._network:
+            warn(
+                f"the model changes with time, but {listing(sorted(held))} holds every rate as it "
+                f"is at t = {where.instant:g}. Pass time= to choose the instant."
+            )
 
     def _change_in_a_run(self, nodes: Sequence[Node]) -> bool:
         if any(node.kinds & _OF_A_RUN for node in nodes):
@@ -129,7 +144,7 @@ class Response:
         simulation = self._simulation(draws, self.outputs, streams)
         batch = simulation.run(strict=False)
         self.failure = self.failure or batch.reason
-        value = self.function(simulation.labelled(batch))
+        value = self.function(runs := simulation.labelled(batch))
         dims = ("sample", "replicate") if self.is_random else ("sample",)
         if (
             not isinstance(value, xr.DataArray)
@@ -141,6 +156,14 @@ class Response:
                 f"{' and '.join(dims)}, as lambda runs: "
                 f'runs["I"].max("time") does; got {shorten(value)}.'
             )
+        # The function may have dropped or reordered runs; those it dropped become NaN.
+        value = value.reindex({dim: runs[dim].values for dim in dims})
+        cells = xr.Dataset(coords={dim: value[dim].values for dim in value.dims if dim not in dims})
+        if self._cells is not None and not cells.equals(self._cells):
+            raise EpiuqError(
+                "the output function must give the same labels for any runs. Avoid drop=True."
+            )
+        self._cells = cells
         self.sizes = {dim: size for dim, size in value.sizes.items() if dim not in dims}
         self.coords = {
             k: c.variable for k, c in value.coords.items() if not set(dims) & set(c.dims)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.errors import EpiuqError, listing, shorten
 from epiuq.files.hub import QUANTILES
+from epiuq.model.calendar import Calendar
 from epiuq.uq.bands import ENSEMBLE_DIMS, members, quantiles
 from epiuq.uq.likelihood import column_in, tidy
 
@@ -52,7 +54,7 @@ def scores_of(ensemble: np.ndarray, observed: np.ndarray) -> xr.Dataset:
     return xr.Dataset(variables, {"level": list(COVERAGE_LEVELS)})
 
 
-def _matched(array: xr.DataArray, data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+def _matched(array: xr.DataArray, data: xr.Dataset, model: str) -> tuple[np.ndarray, np.ndarray]:
     """The positions, in the forecast and in the data, of the times that both have."""
     kind = data["time"].dtype.kind == "M"
     labels = [
@@ -75,12 +77,19 @@ def _matched(array: xr.DataArray, data: xr.Dataset) -> tuple[np.ndarray, np.ndar
             "the forecast and the data have no time in common. Forecast at the data's times."
         )
     if array.attrs.get("counts_events"):
-        # Only the forecast's own kind of time has a label for where its first period opens.
-        opens = (
-            array["period_start"].values.astype(ours.dtype)
-            if labels[0] == "time"
-            else np.append(ours[:1], ours[:-1])
-        )
+        opens = array["period_start"].values
+        if labels[0] != "time":  # period_start is of the other kind of time
+            if not model:
+                raise EpiuqError(
+                    "one of the forecast and the data has dates, and the other has not. Use the "
+                    "same for both."
+                )
+            keys = json.loads(model)
+            calendar = Calendar(
+                keys.get("times", {}).get("start", 0), keys["time_unit"], keys["start_date"]
+            )
+            opens = calendar.to_dates(opens) if kind else calendar.to_time(opens)
+        opens = opens.astype(ours.dtype)
         starts = data["period_start"].values[there].astype(ours.dtype)
         differs = (np.abs((opens[here] - starts).astype(float)) > 1e-8) & (
             opens[here] != ours[here]
@@ -116,7 +125,7 @@ def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
                 raise EpiuqError(
                     f"'{name}' has the dimensions {array.dims}. Select one series to score."
                 )
-            here, there = _matched(array, data)
+            here, there = _matched(array, data, forecast.attrs.get("model", ""))
             scores = scores_of(members(array)[here], data[column].values[there].astype(float))
             found[name] = scores.assign_coords(time=data["time"].values[there])
     if not found:
