@@ -25,6 +25,13 @@ def test_a_rate_that_turns_invalid_later(method, rate):
         run(inflow(rate), [10], method, 2)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_only_zero_over_zero_is_zero(method):
+    model = epiuq.Model(flows=["A -> B : A / (B + C)"], compartments={"A": 5, "B": 0, "C": 0})
+    with refused("has the rate inf at t = 0"):
+        run(model, [1], method, 2)
+
+
 def test_a_rate_that_is_negative_only_between_outputs():
     for method in METHODS:
         with refused("has the rate -"):

@@ -19,7 +19,7 @@ def drawn(*nodes):
 def test_uniform_exponential_and_normal():
     stream = Stream()
     uniform, exponential, *normals = values = drawn(
-        stream.uniform(), stream.exponential(), *stream.normals(2)
+        stream.uniform(), stream.exponential(), *stream.normals([1, 1])
     )
     for each, exact in zip(values, (stats.uniform(), stats.expon(), stats.norm(), stats.norm())):
         assert_follows(each, exact)

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from epiuq.deterministic.implicit import finish_implicitly
 from epiuq.deterministic.resolution import ATOL, RTOL, absolute_tolerances, skips_detail
 from epiuq.engine import driver
-from epiuq.engine.dynamics import END, FLAG, Dynamics, only_if
+from epiuq.engine.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
 from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.tape import Routine
 from epiuq.model import graph
-from epiuq.model.graph import INFINITY, ZERO, Node, T, apply, fma, greatest, least, select, word
+from epiuq.model.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
 
 DEFAULT_RTOL, DEFAULT_ATOL = 1e-7, 1e-12
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
@@ -150,7 +150,10 @@ class _Tracer:
         routine |= only_if(accepted, {**dict(zip(self.states, self.probe)), **tallies, T: _TARGET})
         arrives = accepted & _TARGET.equals(dynamics.horizon)
         flag = self.checked(dynamics.flag_after(arrives, accepted & turned), next_step)
-        invalid = ~((_FIRST_LOWEST >= 0) & (apply("abs", graph.total(self.slopes[0])) < INFINITY))
+        invalid = ~(
+            (_FIRST_LOWEST >= 0)
+            & (graph.total(apply("abs", each) for each in self.slopes[0]) < LARGEST_RATE)
+        )
         for row in (T, *self.states):  # a failed run stays where its rates can be inspected
             routine[row] = select(invalid, row, routine[row])
         return {

@@ -73,7 +73,7 @@ class Dynamics:
         self.network, self.states = network, list(network.states)
         rates = network.whole_rates if whole else network.fluid_rates
         rates = graph.rewrite(rates, _cancel_round_off, PARAMETER)
-        rates = graph.rewrite(rates, _shared_division, STATE) if whole else rates
+        rates = graph.rewrite(rates, _shared_division, STATE)
         held, switches = freeze([*rates, *(event.condition for event in network.events)])
         self.rates, self.conditions = held[: len(rates)], held[len(rates) :]
         self.schedule = Schedule.of(switches)

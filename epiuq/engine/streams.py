@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from epiuq.errors import whole_number
-from epiuq.model.graph import Node, apply, fma, number, select, symbol, word
+from epiuq.model.graph import Node, Operand, apply, fma, number, select, symbol, word
 
 KEY, GAMMA = symbol("stream key"), symbol("stream gamma")
 GOLDEN = 0x9E3779B97F4A7C15
 MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _ONE_BITS, _ROOT_HALF_BITS, _MANTISSA = 0x3FF << 52, 0x3FE6A09E667F3BCD, 2**52 - 1
+_SINE, _COSINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(8)] for odd in (1, 0))
 
 
 def read_seed(seed: Any) -> int:
@@ -103,18 +104,15 @@ class Stream:
     def exponential(self) -> Node:
         return minus_log(self.uniform())
 
-    def normals(self, count: int) -> list[Node]:
+    def normals(self, variances: Sequence[Operand]) -> list[Node]:
         """By Box and Muller's method, doubling an angle that is small enough for a series."""
         drawn: list[Node] = []
-        while len(drawn) < count:
-            radius = apply("sqrt", 2 * self.exponential())
-            turns = fma(self.uniform(), 4.0, -2.0)
-            flipped = turns < 0
+        for first in range(0, len(variances), 2):
+            squared_radius, turns = 2 * self.exponential(), fma(self.uniform(), 4.0, -2.0)
             half = (apply("abs", turns) - 1) * (math.pi / 4)
-            sine = half * polynomial(
-                half * half, [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
-            )
-            cosine = polynomial(half * half, [(-1) ** k / math.factorial(2 * k) for k in range(8)])
-            along = radius * fma(-2 * sine, sine, 1.0)
-            drawn += [select(flipped, -along, along), 2 * radius * sine * cosine]
-        return drawn[:count]
+            sine, cosine = half * polynomial(half * half, _SINE), polynomial(half * half, _COSINE)
+            along = fma(-2 * sine, sine, 1.0)
+            directions = select(turns < 0, -along, along), 2 * sine * cosine
+            for variance, direction in zip(variances[first : first + 2], directions):
+                drawn.append(apply("sqrt", squared_radius * variance) * direction)
+        return drawn

@@ -17,7 +17,7 @@ from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.errors import listing, warn
 from epiuq.model import graph
-from epiuq.model.graph import ONE, PARAMETER, Node, T, apply, greatest, least, select
+from epiuq.model.graph import ONE, PARAMETER, Node, T, greatest, least, select
 from epiuq.model.network import Network
 from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, event_thresholds, pace
 
@@ -63,8 +63,7 @@ def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]
     network, stream = dynamics.network, Stream()
     valid = dynamics.is_valid(graph.total(dynamics.rates))
     means = [select(valid, greatest(rate, 0) * step, 0) for rate in dynamics.rates]
-    noises = stream.normals(len(means))
-    amounts = [graph.fma(apply("sqrt", mean), noise, mean) for mean, noise in zip(means, noises)]
+    amounts = [mean + noise for mean, noise in zip(means, stream.normals(means))]
     amounts, hit = _within_means(network, amounts)
     states = [greatest(state, 0) for state in dynamics.moved(amounts)]
     time = select(valid, select(arrives, dynamics.horizon, T + step), T)
