@@ -17,7 +17,8 @@ from epiuq.engine import workers
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
 POPULATION, _MOVES_AT_EACH_HEAT, _MOST_HEATS = 1024, 8, 200
 _TAIL = 5  # degrees of freedom of the independent proposals
-GOOD_R_HAT, KEPT_DRAWS, _FEWEST_KEPT_STEPS = 1.01, 8000, 40
+GOOD_R_HAT, FAIR_R_HAT = 1.01, 1.025
+KEPT_DRAWS, _FEWEST_KEPT_STEPS = 8000, 40
 
 
 class _IndependentMove(emcee.moves.RedBlueMove):
@@ -136,7 +137,8 @@ def run_chains(
             state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
             advance(steps)
             chains = Chains.of(sampler.get_chain(), ess)
-            if sampler.iteration >= most_steps or (
-                chains.r_hat.max() <= GOOD_R_HAT and chains.ess.min() >= ess
-            ):
+            # With draws to spare, a few slow walkers are not worth waiting for.
+            allowed = GOOD_R_HAT if chains.ess.min() < 5 * ess else FAIR_R_HAT
+            agreed = chains.r_hat.max() <= allowed and chains.ess.min() >= ess
+            if agreed or sampler.iteration >= most_steps:
                 return chains
