@@ -1,3 +1,4 @@
+import io
 import os
 import signal
 import subprocess
@@ -7,6 +8,7 @@ import time
 import pytest
 
 import epiuq
+from epiuq.engine.workers import progress
 from tests.support import METHODS, birth_death, inflow, refused, run, sir
 
 FIRST_RESULT = "import epiuq; assert abs(epiuq.simulate(epiuq.load('sir')).R[-1] - 9406) < 1"
@@ -95,6 +97,19 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(threads):
             assert b"KeyboardInterrupt" in child.communicate(timeout=30)[1]
         finally:
             child.kill()
+
+
+@pytest.mark.parametrize("where", ["terminal", "notebook", "file"])
+def test_progress_shows_only_where_someone_is_watching(where, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: where == "terminal"
+    monkeypatch.setattr(sys, "stderr", stream)
+    if where == "notebook":
+        monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    with progress(10, "runs") as advance:
+        time.sleep(1.2)
+        advance(5)
+    assert ("5/10" in stream.getvalue()) == (where != "file")
 
 
 def test_importing_loads_nothing_heavy():

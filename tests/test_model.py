@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -116,6 +117,14 @@ def test_replace_keeps_the_rest_and_shares_the_kernels():
         model.replace(parameters={"bet": 1})
     with refused("from 0 to 1"):
         model.replace(parameters={"rho": 2})
+
+
+@pytest.mark.parametrize(
+    "call", [epiuq.simulate, epiuq.r0, epiuq.forecast, partial(epiuq.evaluate, output="I")]
+)
+def test_a_draw_outside_its_range_is_refused(call):
+    with refused("rho.*is 2 in sample 1"):
+        call(epiuq.load("seir"), samples={"rho": [0.5, 2]})
 
 
 def test_a_scenario_applies_after_a_draw_unless_it_has_the_prior():

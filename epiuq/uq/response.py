@@ -277,6 +277,8 @@ def evaluate(
     response = Response(
         model, output, times, options.pop("method", "ode"), options.pop("seed", None), options
     )
+    for part in draws.parts():
+        draws[part].table()  # refuses values outside their ranges
     values = response(draws if draws.dims else replace(draws, ids=np.zeros(1, int)))
     if response.failure and not draws.dims:
         raise EpiuqError(response.failure)
