@@ -175,6 +175,6 @@ def rare() -> Iterator[Row]:
             name,
             f"{ours:.1e} events",
             f"plain simulation: {plain:.1e}",
-            f"{plain / ours:.0e}x",
+            f"{float(format(plain / ours, '.1g')):,.0f}x",
             check,
         )

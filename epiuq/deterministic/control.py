@@ -18,7 +18,6 @@ from epiuq.model.calculus import jacobian
 from epiuq.model.draws import Draws
 from epiuq.model.graph import ZERO, Node, T
 from epiuq.model.model import Model, require_model
-from epiuq.model.network import combine
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.structure import settable
 
@@ -197,11 +196,7 @@ def read_cost(model: Model, text: str) -> Node:
             f"the cost '{text}' has a value for each {next(iter(output.coords))}. Take a sum(), "
             "or pick one."
         )
-    rates = {
-        t: combine(flows, network.fluid_rates)
-        for t, flows in (network.tallies | output.tallies).items()
-    }
-    return graph.substitute(output.nodes, rates)[0]
+    return network.per_unit_time(output.nodes, output.tallies)[0]
 
 
 def _scheduled(model: Model, times: np.ndarray, schedules: Mapping[str, np.ndarray]) -> Model:

@@ -19,11 +19,10 @@ from epiuq.deterministic.susceptibles import cured, origins
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError
-from epiuq.model import graph
 from epiuq.model.draws import Draws
 from epiuq.model.graph import Node
 from epiuq.model.model import Model
-from epiuq.model.network import Network, combine
+from epiuq.model.network import Network
 
 LARGEST_SYSTEM = 2000  # compartments; eigenvalues need the dense Jacobian
 UNSETTLED = "the ODE reaches no steady state: it grows without bound, or keeps cycling."
@@ -122,10 +121,9 @@ def endemic_values(
 ) -> np.ndarray:
     """``nodes`` at the steady state that each draw reaches. A count of events becomes a rate."""
     network = where.network
-    rates = {
-        t: combine(flows, network.fluid_rates) for t, flows in (network.tallies | tallies).items()
-    }
-    function = Function((*network.parameters, *network.states), graph.substitute(nodes, rates))
+    function = Function(
+        (*network.parameters, *network.states), network.per_unit_time(nodes, tallies)
+    )
 
     def at_rest(part: Draws) -> np.ndarray:
         table, _ = long_run(network, where.values(part))

@@ -115,6 +115,11 @@ class Network:
     def carrying(self, members: Sequence[int]) -> Node:
         return graph.total(self.states[index] for index in members)
 
+    def per_unit_time(self, nodes: Sequence[Node], tallies: dict[Node, Counts]) -> list[Node]:
+        """``nodes`` with each count of events, the network's or among ``tallies``, as its rate."""
+        counted = self.tallies | tallies
+        return graph.substitute(nodes, {t: combine(counted[t], self.fluid_rates) for t in counted})
+
     def counting(self, counter: Node, flows: Counts) -> Network:
         """With one more compartment, which adds up the events of these flows."""
         weights, position = dict(flows), len(self.states)

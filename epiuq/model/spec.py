@@ -87,7 +87,7 @@ def check_format(value: Any, newest: int) -> int:
     return int(value)
 
 
-def _flag(value: Any) -> bool:
+def flag(value: Any) -> bool:
     if not isinstance(value, bool):
         raise EpiuqError(f"needs true or false; got {shorten(value)}.")
     return value
@@ -115,7 +115,7 @@ def _compartment(value: Any) -> Spec:
 
 def _parameter(value: Any) -> Spec:
     entry = value if isinstance(value, Mapping) else {"value": value}
-    return _fields(entry, {"value": plain, "range": _range, "about": text, "fixed": _flag}, "value")
+    return _fields(entry, {"value": plain, "range": _range, "about": text, "fixed": flag}, "value")
 
 
 def _labels(value: Any) -> list[str]:
@@ -158,7 +158,7 @@ def _events(value: Any) -> list[Spec]:
         "at": lambda at: plain(str(at) if hasattr(at, "isoformat") else at, MAX_NESTING - 1),
         "when": text,
         "set": _values,
-        "at_start": _flag,
+        "at_start": flag,
         "about": text,
     }
     events = [_fields(event, readers, "set") for event in value]

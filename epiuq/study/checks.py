@@ -14,7 +14,7 @@ from epiuq.errors import EpiuqError, between, located, one_of, shorten, whole_nu
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
-from epiuq.model.spec import table, text
+from epiuq.model.spec import flag, table, text
 from epiuq.stochastic import extinction, methods
 from epiuq.study.kinds import KINDS
 from epiuq.uq.sobol import group_of_each
@@ -28,11 +28,6 @@ _METHODS = {
     "elimination": ("branching", "gillespie", "tau-leap"),
     "rare_event": ("gillespie", "tau-leap"),
 }
-
-
-def _flag(value: Any) -> None:
-    if not isinstance(value, bool):
-        raise EpiuqError(f"needs true or false; got {shorten(value)}.")
 
 
 def _span(value: Any) -> None:
@@ -81,7 +76,7 @@ def _checks(model: Model, kind: str, keys: Mapping[str, Any]) -> dict[str, Calla
         **{k: partial(between, k) for k in ("atol", "step")},
         **dict.fromkeys(("times", "origins", "by"), model._timeline),
         **dict.fromkeys(("origin", "time"), model._calendar.time_of),
-        **dict.fromkeys(("second_order", "simultaneous"), _flag),
+        **dict.fromkeys(("second_order", "simultaneous"), flag),
         **dict.fromkeys(("cost", "final_cost"), partial(read_cost, model)),
         "output": outputs if kind == "averted" else partial(read_output, structure),
         "outputs": outputs,

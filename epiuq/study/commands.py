@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from epiuq.errors import EpiuqError, EpiuqWarning, located, shorten
+from epiuq.errors import EpiuqError, collecting, located, shorten
 from epiuq.files.text import parse_toml, read_text, write_text
 from epiuq.model.reading import CATALOG, built_in_models, load, locate
 
@@ -42,8 +41,7 @@ def check(target: str) -> str:
     from epiuq.simulation import simulate
     from epiuq.study.reading import is_study, read_study
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EpiuqWarning)
+    with collecting(doubts := list[str]()):
         if is_study(locate(target)):
             study = read_study(target)
             lines = [study.title, *_data_lines(study.data)]
@@ -59,7 +57,6 @@ def check(target: str) -> str:
                 lines += [f"R0 of {each['pathogen'].item()}: {each.item():.6g}" for each in numbers]
             except EpiuqError as error:
                 lines.append(f"warning: {error}")
-    doubts = dict.fromkeys(str(each.message) for each in caught if each.category is EpiuqWarning)
     return "\n".join([*lines, *(f"warning: {doubt}" for doubt in doubts), f"{target} is valid."])
 
 

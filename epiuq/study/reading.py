@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 
 import xarray as xr
 
-from epiuq.errors import EpiuqError, EpiuqWarning, located, one_of, unknown, whole_number
+from epiuq.errors import EpiuqError, collecting, located, one_of, unknown, whole_number
 from epiuq.files.cases import read_cases
 from epiuq.files.source import Source
 from epiuq.files.text import PathLike, parse_toml, read_text
@@ -146,8 +145,7 @@ class _Reader:
         if "data" in KINDS[kind].arguments:
             if data is None:
                 raise EpiuqError('needs data. Add [data] with file = "cases.csv".')
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", EpiuqWarning)  # the run itself will say so
+            with collecting([]):  # the run itself will warn
                 Likelihood(model, data, {})
         return Analysis(name, kind, model, keys, title and spec.text(title), data)
 

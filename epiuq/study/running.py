@@ -5,9 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import time
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -15,7 +13,7 @@ from typing import Any
 
 import xarray as xr
 
-from epiuq.errors import EpiuqError, EpiuqWarning, listing, warn
+from epiuq.errors import EpiuqError, collecting, listing, warn
 from epiuq.files.stores import save
 from epiuq.files.text import PathLike
 from epiuq.stochastic.methods import settings_for
@@ -32,14 +30,6 @@ def _code() -> str:
     """Results from other code are stale, whatever its version number."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
-@contextmanager
-def _noting(doubts: list[str]) -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EpiuqWarning)
-        yield
-    doubts += dict.fromkeys(str(each.message) for each in caught if each.category is EpiuqWarning)
 
 
 def _finished(path: Path, fingerprint: str) -> xr.Dataset | None:
@@ -117,7 +107,7 @@ class _Run:
                     analysis, result, json.loads(result.attrs["doubts"])
                 )
                 return "already done"
-            with _noting(doubts):
+            with collecting(doubts):
                 result = self.compute(analysis)
         except EpiuqError as error:
             self.outcomes[analysis.name] = Outcome(analysis, None, [], str(error))
@@ -149,7 +139,7 @@ def carry_out(
 ) -> Summary:
     doubts: list[str] = []
     settings_for("ode", placement)
-    with _noting(doubts):
+    with collecting(doubts):
         study = read_study(target, values, seed)
     run = _Run(
         study,

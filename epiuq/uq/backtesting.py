@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +12,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.engine import workers
 from epiuq.engine.streams import read_seed, subseed
-from epiuq.errors import EpiuqError, EpiuqWarning, located, warn, whole_number
+from epiuq.errors import EpiuqError, collecting, located, warn, whole_number
 from epiuq.model.model import Model, require_model
 from epiuq.stochastic.methods import recorded
 from epiuq.uq.bands import members
@@ -116,14 +115,9 @@ def backtest(
     with workers.progress(len(rows), "origins") as advance:
         for row in rows:
             label = str(data["time"].values[row]).partition("T")[0]
-            with located(f"origin {label}"), warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", EpiuqWarning)
+            with located(f"origin {label}"), collecting(new := list[str]()):
                 found.append(_one_origin(model, data, row, horizon, seed, priors, options))
-            doubts += [
-                f"at origin {label}, {each.message}"
-                for each in caught
-                if each.category is EpiuqWarning
-            ]
+            doubts += [f"at origin {label}, {doubt}" for doubt in new]
             advance(1)
     if doubts:
         warn(
