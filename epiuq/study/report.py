@@ -117,9 +117,14 @@ def _context(analysis: Analysis, study: Study) -> str:
     return ", ".join(filter(None, [analysis.model.name if several else "", scenario]))
 
 
-def _continued(sentence: str) -> str:
-    first = sentence.partition(" ")[0]
-    return first.lower() + sentence[len(first) :] if first in _OPENING_WORDS else sentence
+def _placed(finding: str, analysis: Analysis, study: Study) -> str:
+    """A finding with what tells it from the others: its title, or its model and scenario."""
+    if analysis.title and sum(each.kind == analysis.kind for each in study.analyses) > 1:
+        return f"{analysis.title}. {finding}"
+    if not (context := _context(analysis, study)):
+        return finding
+    first = finding.partition(" ")[0]
+    return f"In {context}, {first.lower() if first in _OPENING_WORDS else first}{finding[len(first) :]}"
 
 
 def _described(model: Model) -> dict[str, Any]:
@@ -181,7 +186,7 @@ def write_report(
                 f" ({context})" if context else ""
             )
             findings += [
-                (each.analysis.name, f"In {context}, {_continued(line)}" if context else line)
+                (each.analysis.name, _placed(line, each.analysis, study))
                 for line in section.findings
             ]
             sections.append({**_saved(section, each.analysis.name, folder), "doubts": each.doubts})
