@@ -17,6 +17,7 @@ import llvmlite
 import numba
 from llvmlite import binding as llvm
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 
 from epiuq.errors import EpiuqError
 from epiuq.files.text import replacing
@@ -97,7 +98,8 @@ class _NumbaCache(caching.NullCache):
         payload = fetch(f"{self.name}{signature}".encode())
         if payload is None:
             return None
-        context.refresh()
+        # numba's own cache loads every extension here, for half a second. We need only this.
+        rtsys.initialize(context)
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, result: Any) -> None:

@@ -123,8 +123,8 @@ def _placed(finding: str, analysis: Analysis, study: Study) -> str:
         return f"{analysis.title}. {finding}"
     if not (context := _context(analysis, study)):
         return finding
-    first = finding.partition(" ")[0]
-    return f"In {context}, {first.lower() if first in _OPENING_WORDS else first}{finding[len(first) :]}"
+    first, _, rest = finding.partition(" ")
+    return f"In {context}, {first.lower() if first in _OPENING_WORDS else first} {rest}"
 
 
 def _described(model: Model) -> dict[str, Any]:
