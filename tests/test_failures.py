@@ -65,6 +65,7 @@ def test_bad_events_are_named():
         ({"times": [2, 1]}, "must increase"),
         ({"times": [-1]}, "before the run starts"),
         ({"times": []}, "finite numbers"),
+        ({"times": 10**400}, "numbers or dates"),
         ({"replicates": 5}, "same run every time"),
         ({"method": "gillespie", "replicates": 0}, "at least 1"),
         ({"method": "gillespie", "rtol": 1e-3}, "option of ode"),

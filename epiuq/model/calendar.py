@@ -51,7 +51,7 @@ def grid(times: Mapping[str, Any]) -> np.ndarray:
     for key, value in times.items():
         if key not in ("start", "stop", "step"):
             raise unknown("key", key, ["start", "stop", "step"])
-        if not is_number(value) or not math.isfinite(value):
+        if not is_number(value) or not abs(value) < 1e308:
             raise EpiuqError(f"{key} needs a number; got {shorten(value)}.")
     start = times.get("start", 0)
     stop = times.get("stop", start + DEFAULT_SPAN)
@@ -104,7 +104,7 @@ class Calendar:
     def time_of(self, value: Any) -> float:
         if is_date(value):
             return float(self.to_time(as_date(value)))
-        if not is_number(value) or not math.isfinite(value):
+        if not is_number(value) or not abs(value) < 1e308:
             raise EpiuqError(f"needs a time or a date such as 2020-03-31; got {shorten(value)}.")
         return float(value)
 
@@ -131,7 +131,7 @@ class Timeline:
                 times = calendar.to_time([as_date(value) for value in values])
             else:
                 times = values.astype(float)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise EpiuqError(f"times must be numbers or dates; got {shorten(asked)}.") from None
         if times.ndim != 1 or not times.size or not np.isfinite(times).all():
             raise EpiuqError(f"times must be a list of finite numbers; got {shorten(asked)}.")

@@ -99,7 +99,7 @@ class Model:
         """
         scenario = changes.pop("scenario", self._scenario)
         spec = changed(self._spec, changes)
-        if scenario in (spec.get("scenarios") or {}) and "scenarios" not in changes:
+        if scenario in list(spec.get("scenarios") or {}) and "scenarios" not in changes:
             spec["scenarios"][scenario] = _yielding(spec["scenarios"][scenario], changes)
         if changes.keys() <= {"parameters", "compartments", "priors"}:
             self._refuse_new_names(changes)

@@ -17,6 +17,7 @@ from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.spec import flag, table, text
 from epiuq.stochastic import extinction, methods
 from epiuq.study.kinds import KINDS
+from epiuq.uq.bands import read_levels
 from epiuq.uq.sobol import group_of_each
 
 _NEED_PATHOGENS = (
@@ -82,9 +83,7 @@ def _checks(model: Model, kind: str, keys: Mapping[str, Any]) -> dict[str, Calla
         "outputs": outputs,
         "method": lambda name: one_of("method", name, _METHODS.get(kind, methods.METHODS)),
         "replicates": methods.read_replicates,
-        "levels": lambda levels: [
-            between("a level", level, 0, 1) for level in np.atleast_1d(levels).tolist()
-        ],
+        "levels": read_levels,
         "at": lambda at: Linearisation(model, at).table(Draws(model)),
         "priors": lambda priors: isinstance(priors, str) or priors_of(model, priors),
         "samples": lambda count: (

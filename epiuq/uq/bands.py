@@ -93,6 +93,10 @@ def _reduced(
     return labelled.transpose("level", "bound", ...), patchy
 
 
+def read_levels(levels: Any) -> list[float]:
+    return [between("a level", level, 0, 1) for level in np.ravel(levels).tolist() or [levels]]
+
+
 def bands(runs: Runs, levels: Any = (0.5, 0.9, 0.95), *, simultaneous: bool = False) -> Runs:
     """Central intervals and the median over ``sample``, ``replicate``, ``chain`` and ``draw``.
 
@@ -106,7 +110,7 @@ def bands(runs: Runs, levels: Any = (0.5, 0.9, 0.95), *, simultaneous: bool = Fa
         return whole["values"].rename(runs.name).assign_attrs(whole.attrs)
     if not isinstance(runs, xr.Dataset) or not any(runs.sizes.get(dim) for dim in ENSEMBLE_DIMS):
         raise EpiuqError(f"bands needs a result with samples or replicates; got {shorten(runs)}.")
-    levels = [between("a level", level, 0, 1) for level in np.atleast_1d(levels).tolist()]
+    levels = read_levels(levels)
     variables, patchy = {}, []
     for name, array in runs.data_vars.items():
         if set(ENSEMBLE_DIMS) & set(array.dims) and array.dtype.kind in "biufM":

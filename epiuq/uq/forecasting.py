@@ -133,7 +133,7 @@ def forecast(
     settings = settings_for(method, options)
     if replicates is None and (settings.solver.random or (not draws.dims and model._observations)):
         replicates = 1 if draws.dims else DEFAULT_RUNS
-    observed = {each.name for each in model._observations}
+    observed = [each.name for each in model._observations]
     if isinstance(outputs, str | list | tuple):
         outputs = [
             name

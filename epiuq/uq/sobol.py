@@ -203,7 +203,7 @@ def group_of_each(labels: Sequence[str], groups: Any) -> list[str]:
         )
     for group, names in (groups or {}).items():
         with located(f"group '{group}'"):
-            for name in [names] if isinstance(names, str) else names:
+            for name in np.ravel(names).tolist():
                 plain = str(name).replace(" ", "")
                 chosen = [
                     label
@@ -306,7 +306,7 @@ def sobol(
         )
         warn(
             f"the Sobol indices of {response.describe(widest > wanted)} have not converged: at n "
-            f"= {design.n:,} a half-width is {widest.max():.2g}, above {wanted:g}. {remedy}. A "
+            f"= {design.n:,} a half-width is {widest.max():.3g}, above {wanted:g}. {remedy}. A "
             "skewed output converges faster as a log."
         )
     coords = {"parameter": design.factors, **({"partner": design.factors} if second_order else {})}
