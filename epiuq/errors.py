@@ -53,6 +53,11 @@ def shorten(text: object, width: int = 100) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
+def time_label(time: object) -> str:
+    """A date without its midnight; a number as it is."""
+    return str(time).partition("T")[0]
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""

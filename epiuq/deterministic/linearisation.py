@@ -55,11 +55,7 @@ class Undefined:
 
 
 def pathogens_of(model: Model) -> list[str]:
-    if not model._network.carriers:
-        raise EpiuqError(
-            'the model names no pathogen. Add [pathogens] with, say, flu = ["E", "I"].'
-        )
-    return list(model._network.carriers)
+    return model._network.pathogens()
 
 
 def disease_free(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiuq.errors import EpiuqError, between, listing, located, one_of, warn
+from epiuq.errors import EpiuqError, between, listing, located, one_of, time_label, warn
 from epiuq.files.grids import (
     MISSING,
     Grid,
@@ -118,7 +118,7 @@ def _differences(name: str, totals: np.ndarray, ends: np.ndarray, falling: str) 
     revised = np.where(np.isnan(totals), np.nan, np.fmin.accumulate(totals[::-1])[::-1])
     if falling == "error" and (dropped := totals < np.fmax.accumulate(totals)).any():
         raise EpiuqError(
-            f"the cumulative {name} falls at {str(ends[dropped][0]).partition('T')[0]}. If that "
+            f"the cumulative {name} falls at {time_label(ends[dropped][0])}. If that "
             'corrects earlier totals, pass falling="revise" to lower them; if the column is not '
             "a running total, drop cumulative=."
         )

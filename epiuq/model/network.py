@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+from epiuq.errors import EpiuqError
 from epiuq.model import graph
 from epiuq.model.graph import STATE, TIME, ZERO, Node, T
 
@@ -139,6 +140,14 @@ class Network:
             events=(*self.events, *events),
             tallies={},
         )
+
+    def pathogens(self) -> list[str]:
+        """Their names, for an analysis that needs at least one."""
+        if not self.carriers:
+            raise EpiuqError(
+                'the model names no pathogen. Add [pathogens] with, say, flu = ["E", "I"].'
+            )
+        return list(self.carriers)
 
     @cached_property
     def targets(self) -> dict[str, tuple[int, ...]]:

@@ -76,13 +76,6 @@ class _OutputScope(Scope):
     def is_built_in(self, name: str) -> bool:
         return name in (*_BY_STRATUM, *_BY_PATHOGEN) and name not in self.names.sections
 
-    def pathogens(self) -> tuple[str, ...]:
-        if not self.network.carriers:
-            raise EpiuqError(
-                'the model names no pathogen. Add [pathogens] with, say, flu = ["E", "I"].'
-            )
-        return tuple(self.network.carriers)
-
     def dim_of(self, index: Index, bindings: Bindings) -> str:
         if index.name in bindings or index.name in self.strata:
             return bindings.get(index.name, (index.name,))[0]
@@ -97,7 +90,7 @@ class _OutputScope(Scope):
         if isinstance(tree, Name):
             dims = [d for d in self.dims_of(tree) if d not in bound]
             if self.is_built_in(tree.name):
-                self.pathogens()
+                self.network.pathogens()
                 indices = [index for index in tree.indices or () if index.name != "all"]
                 picked = {self.dim_of(index, bound) for index in indices}
                 if "pathogen" not in picked and len(indices) == len(tree.indices or ()):
@@ -110,7 +103,7 @@ class _OutputScope(Scope):
         elif isinstance(tree, Loop):
             yield from self.open_dims(tree.body, bound | {v: (dim, 0) for v, dim in tree.over})
         elif isinstance(tree, Call) and tree.function == "threshold":
-            self.pathogens()
+            self.network.pathogens()
             if len(tree.args) == 1:
                 yield "threshold", "pathogen"
         elif isinstance(tree, Call | Operation):
@@ -140,10 +133,9 @@ class _OutputScope(Scope):
         if name.name in _BY_PATHOGEN:
             if where:
                 raise EpiuqError(f"{name.name} takes only a pathogen in brackets.")
-            lone = pathogen == "all" and len(self.pathogens()) == 1
-            return self.analysis(Analysis(name.name, self.pathogens()[0] if lone else pathogen))
+            return self.analysis(Analysis(name.name, pathogen))
         if not where:
-            return self.arrays[name.name].nodes[self.pathogens().index(pathogen)]
+            return self.arrays[name.name].nodes[self.network.pathogens().index(pathogen)]
         among = self.names.in_stratum(where)
         if name.name == "prevalence":
             return self.names.prevalence(pathogen, among)
@@ -180,9 +172,9 @@ class _OutputScope(Scope):
             raise EpiuqError("write threshold(parameter) or threshold(parameter, pathogen).")
         settable(self.names, names[0].name, ("parameters",))
         if len(names) == 2:
-            pathogen = one_of("pathogen", names[1].name, self.pathogens())
+            pathogen = one_of("pathogen", names[1].name, self.network.pathogens())
         else:
-            pathogen = self.pathogens()[bindings["pathogen"][1]]
+            pathogen = self.network.pathogens()[bindings["pathogen"][1]]
         parameter = Scope.element(self, names[0], bindings)
         return self.analysis(Analysis("threshold", pathogen, parameter))
 
@@ -191,7 +183,7 @@ def _output(structure: Structure, name: str, tree: Tree) -> Output:
     scope = _OutputScope(structure)
     opened = list(scope.open_dims(tree, {}))
     by_pathogen = {user for user, dim in opened if dim == "pathogen"}
-    if by_pathogen == {"extinction"} and len(scope.pathogens()) > 1:
+    if by_pathogen == {"extinction"} and len(scope.network.pathogens()) > 1:
         scope.strata["pathogen"] += ("all",)
     dims = [dim for dim in scope.strata if dim in {dim for _, dim in opened}]
     if scope.size(dims) * scope.terms(tree) > MAX_TERMS:

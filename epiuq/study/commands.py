@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from epiuq.errors import EpiuqError, collecting, located, shorten
+from epiuq.errors import EpiuqError, collecting, located, shorten, time_label
 from epiuq.files.text import parse_toml, read_text, write_text
 from epiuq.model.reading import CATALOG, built_in_models, load, locate
 
@@ -28,7 +28,7 @@ def new_model(name: str) -> str:
 
 def _data_lines(data: Any) -> Iterator[str]:
     for name, values in data.items() if data else ():
-        first, last = (str(time).partition("T")[0] for time in data["time"].values[[0, -1]])
+        first, last = map(time_label, data["time"].values[[0, -1]])
         yield (
             f"  data {name}: {values.size} rows, {first} to {last}, {int(values.isnull().sum())} "
             f"missing, total {values.sum().item():g}"

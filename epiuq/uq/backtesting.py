@@ -12,7 +12,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.engine import workers
 from epiuq.engine.streams import read_seed, subseed
-from epiuq.errors import EpiuqError, collecting, located, warn, whole_number
+from epiuq.errors import EpiuqError, collecting, located, time_label, warn, whole_number
 from epiuq.model.model import Model, require_model
 from epiuq.stochastic.methods import recorded
 from epiuq.uq.bands import members
@@ -114,7 +114,7 @@ def backtest(
     rows, found, doubts = _origin_rows(model, periods(model, data)[1], origins, horizon), [], []
     with workers.progress(len(rows), "origins") as advance:
         for row in rows:
-            label = str(data["time"].values[row]).partition("T")[0]
+            label = time_label(data["time"].values[row])
             with located(f"origin {label}"), collecting(new := list[str]()):
                 found.append(_one_origin(model, data, row, horizon, seed, priors, options))
             doubts += [f"at origin {label}, {doubt}" for doubt in new]

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.errors import EpiuqError, between, is_number, one_of, shorten, warn
+from epiuq.errors import EpiuqError, between, is_number, one_of, shorten, time_label, warn
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
 
 SOURCES = ("parameters", "chance", "reporting")
@@ -95,7 +95,7 @@ def averted(
         for each in (before, after)
     )
     saved, ends = total - remaining, before["date" if "date" in before.coords else "time"].values
-    label = str(ends[-1]).partition("T")[0] if ends.dtype.kind == "M" else f"time {ends[-1]:g}"
+    label = time_label(ends[-1]) if ends.dtype.kind == "M" else f"time {ends[-1]:g}"
     span = (
         f"in the {len(ends)} periods to {label}"
         if before.attrs.get("counts_events")
