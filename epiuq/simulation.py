@@ -14,11 +14,11 @@ from epiuq import results
 from epiuq.engine.ensemble import ONE_RUN, Batch, Ensemble, Settings, Starts
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing
+from epiuq.expressions.graph import TALLY, Node
 from epiuq.files.stores import require_memory, write_in_parts
 from epiuq.files.text import PathLike
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
-from epiuq.model.graph import TALLY, Node
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output, read_outputs, refuse_analyses

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 import epiuq
 from epiuq.engine.program import Function
-from epiuq.model import graph
-from epiuq.model.calculus import bounds, jacobian
-from epiuq.model.printing import written
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import bounds, jacobian
+from epiuq.expressions.printing import written
+from epiuq.expressions.syntax import parse
 from epiuq.model.scope import Array, Scope
-from epiuq.model.syntax import parse
 from tests.support import inflow, refused
 
 X = graph.symbol("x", graph.PARAMETER)

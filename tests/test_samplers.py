@@ -4,7 +4,7 @@ from scipy import stats
 
 from epiuq.engine.program import Function
 from epiuq.engine.streams import GAMMA, KEY, Stream, hashed, minus_log, open_streams, uniforms
-from epiuq.model import graph
+from epiuq.expressions import graph
 from epiuq.uq.observation import FAMILIES
 from tests.support import P_VALUE, Z, assert_follows
 

@@ -13,10 +13,10 @@ from epiuq.deterministic.ode import ode
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError, is_number, located, shorten, warn
-from epiuq.model import graph
-from epiuq.model.calculus import jacobian
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import ZERO, Node, T
 from epiuq.model.draws import Draws
-from epiuq.model.graph import ZERO, Node, T
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.structure import settable

@@ -13,10 +13,10 @@ from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pat
 from epiuq.deterministic.thresholds import threshold
 from epiuq.engine.program import Function
 from epiuq.errors import warn
-from epiuq.model import graph
-from epiuq.model.calculus import jacobian
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import ZERO
 from epiuq.model.draws import Draws
-from epiuq.model.graph import ZERO
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 

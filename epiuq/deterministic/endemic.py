@@ -19,8 +19,8 @@ from epiuq.deterministic.susceptibles import cured, origins
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError
+from epiuq.expressions.graph import Node
 from epiuq.model.draws import Draws
-from epiuq.model.graph import Node
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 

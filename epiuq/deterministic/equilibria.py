@@ -16,8 +16,8 @@ from epiuq.deterministic.linearisation import Linearisation, disease_free
 from epiuq.deterministic.susceptibles import cured
 from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError, warn
+from epiuq.expressions.graph import T
 from epiuq.model.draws import Draws
-from epiuq.model.graph import T
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
 

@@ -16,10 +16,10 @@ from epiuq.deterministic.reproduction import next_generation, r0_values
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import origins
 from epiuq.errors import EpiuqError, one_of
-from epiuq.model import graph
-from epiuq.model.calculus import jacobian
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import ONE, ZERO, Node
 from epiuq.model.draws import Draws
-from epiuq.model.graph import ONE, ZERO, Node
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
 from epiuq.model.structure import zero_over_zero

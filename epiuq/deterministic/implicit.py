@@ -16,9 +16,9 @@ from epiuq.engine.dynamics import FOUND_CHANGE, inputs_of
 from epiuq.engine.kernel import Kernel, dynamics_of
 from epiuq.engine.program import Function
 from epiuq.engine.switches import SINCE
-from epiuq.model import graph
-from epiuq.model.calculus import jacobian
-from epiuq.model.graph import T
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import T
 from epiuq.model.network import Network
 
 MOST_STEPS = 50_000  # between one output or change and the next

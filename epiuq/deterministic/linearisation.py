@@ -19,7 +19,7 @@ from epiuq.engine.failures import explain
 from epiuq.engine.kernel import dynamics_of
 from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError, located, shorten, unknown, warn
-from epiuq.model import graph
+from epiuq.expressions import graph
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network

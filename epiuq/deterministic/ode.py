@@ -10,8 +10,8 @@ from epiuq.engine import driver
 from epiuq.engine.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
 from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.tape import Routine
-from epiuq.model import graph
-from epiuq.model.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
+from epiuq.expressions import graph
+from epiuq.expressions.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
 
 DEFAULT_RTOL, DEFAULT_ATOL = 1e-7, 1e-12
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)

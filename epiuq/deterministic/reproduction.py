@@ -13,10 +13,10 @@ from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pat
 from epiuq.engine.linear import LARGEST_DENSE, Pattern
 from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError
-from epiuq.model import graph
-from epiuq.model.calculus import jacobian
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import Node
 from epiuq.model.draws import TABLE_ENTRIES, Draws
-from epiuq.model.graph import Node
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 

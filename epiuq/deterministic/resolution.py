@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from epiuq.engine.dynamics import Dynamics
-from epiuq.model import graph
-from epiuq.model.calculus import bounds
-from epiuq.model.graph import PARAMETER, STATE, TIME, Node
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import bounds
+from epiuq.expressions.graph import PARAMETER, STATE, TIME, Node
 from epiuq.model.network import Network
 
 RTOL = graph.symbol("relative tolerance", PARAMETER)

@@ -12,9 +12,9 @@ import numpy as np
 
 from epiuq.engine.linear import Pattern
 from epiuq.engine.program import Function
-from epiuq.model import graph
-from epiuq.model.calculus import jacobian
-from epiuq.model.graph import STATE, ZERO
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import STATE, ZERO
 from epiuq.model.network import Network, combine
 
 # Derivatives are taken just inside the boundary, where I / N and min(I, cap) have theirs.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiuq.engine.program import Function
-from epiuq.model import graph
+from epiuq.expressions import graph
 from epiuq.model.network import Network
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 
 from epiuq.engine import driver
 from epiuq.engine.switches import Schedule, freeze
-from epiuq.model import graph
-from epiuq.model.graph import PARAMETER, STATE, TIME, ZERO, Node, Operand, T, apply, select
+from epiuq.expressions import graph
+from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, Operand, T, apply, select
 from epiuq.model.network import Network, combine
 
 FLAG, STOP = graph.symbol("flag"), graph.symbol("next output")

@@ -18,8 +18,8 @@ from epiuq.engine.kernel import Kernel, Solver, kernel_for
 from epiuq.engine.streams import open_streams
 from epiuq.engine.tape import LANES
 from epiuq.errors import EpiuqError
+from epiuq.expressions.graph import Node
 from epiuq.model.draws import TABLE_ENTRIES, Draws
-from epiuq.model.graph import Node
 from epiuq.model.network import Network
 
 LARGEST_BLOCK = 8192

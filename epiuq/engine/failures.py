@@ -9,7 +9,7 @@ from epiuq.engine.blocks import Wreck
 from epiuq.engine.dynamics import inputs_of
 from epiuq.engine.program import Function
 from epiuq.errors import listing
-from epiuq.model import graph
+from epiuq.expressions import graph
 from epiuq.model.network import Network
 
 

@@ -14,8 +14,8 @@ from epiuq.engine.dynamics import FLAG, STOP, Dynamics, inputs_of
 from epiuq.engine.program import Program
 from epiuq.engine.streams import GAMMA, KEY
 from epiuq.engine.tape import Layout, Routine, Tape
-from epiuq.model import graph
-from epiuq.model.graph import Node, T
+from epiuq.expressions import graph
+from epiuq.expressions.graph import Node, T
 from epiuq.model.network import Network
 
 MOST_REACTIONS = 100  # in a row at one instant, beyond one for each event

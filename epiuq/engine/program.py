@@ -14,8 +14,8 @@ from epiuq.engine.interpreter import interpret
 from epiuq.engine.intrinsics import call
 from epiuq.engine.native import address_of
 from epiuq.engine.tape import LANES, Layout, Tape
-from epiuq.model import graph
-from epiuq.model.graph import Node
+from epiuq.expressions import graph
+from epiuq.expressions.graph import Node
 
 ALIGNMENT = 64
 ROW_BYTES = 8 * LANES

@@ -9,8 +9,8 @@ from epiuq.engine.dynamics import END, FLAG, FOUND_CHANGE, HALT, STOP, Dynamics,
 from epiuq.engine.streams import GOLDEN, KEY, hashed, unit_interval
 from epiuq.engine.switches import SINCE, spacing
 from epiuq.engine.tape import Routine
-from epiuq.model import graph
-from epiuq.model.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
+from epiuq.expressions import graph
+from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
 
 _ROUNDINGS = graph.symbol("roundings")
 _CLEAR_TO, _REACH, _CREEP, _CROWDED = graph.symbols("search", 4)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from epiuq.errors import whole_number
-from epiuq.model.graph import Node, Operand, apply, fma, number, select, symbol, word
+from epiuq.expressions.graph import Node, Operand, apply, fma, number, select, symbol, word
 
 KEY, GAMMA = symbol("stream key"), symbol("stream gamma")
 GOLDEN = 0x9E3779B97F4A7C15

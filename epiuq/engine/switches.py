@@ -10,9 +10,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from epiuq.model import graph
-from epiuq.model.calculus import bounds, jacobian
-from epiuq.model.graph import INFINITY, PARAMETER, STATE, TIME, ZERO, Node, T, apply, select
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import bounds, jacobian
+from epiuq.expressions.graph import INFINITY, PARAMETER, STATE, TIME, ZERO, Node, T, apply, select
 
 SINCE = graph.symbol("last change", PARAMETER)
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epiuq.model import graph
-from epiuq.model.graph import PARAMETER, Node, Operand
+from epiuq.expressions import graph
+from epiuq.expressions.graph import PARAMETER, Node, Operand
 
 LANES = 16
 OPERATIONS = (

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from epiuq.errors import EpiuqError, listing, unknown
+from epiuq.expressions import graph
+from epiuq.expressions.graph import PARAMETER, STATE, TALLY, Node
+from epiuq.expressions.syntax import Index, Name, Tree, names_in, parse, parse_name
 from epiuq.files.source import Source
-from epiuq.model import graph
 from epiuq.model.calendar import Calendar
-from epiuq.model.graph import PARAMETER, STATE, TALLY, Node
 from epiuq.model.scope import MAX_TERMS, Array, Scope, Table
 from epiuq.model.spec import Spec, bare
-from epiuq.model.syntax import Index, Name, Tree, names_in, parse, parse_name
 
 MAX_ELEMENTS = 1_000_000
 RESERVED = frozenset(

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from epiuq.errors import EpiuqError, listing, located, one_of, shorten, warn
+from epiuq.expressions.syntax import NAME, parse_name
 from epiuq.files.source import Source
 from epiuq.model.calendar import Calendar, Timeline, grid
 from epiuq.model.declarations import RESERVED
 from epiuq.model.outputs import Observation, read_observation
 from epiuq.model.spec import Spec, bare, changed, normalised, without
 from epiuq.model.structure import settable, structure_of
-from epiuq.model.syntax import NAME, parse_name
 from epiuq.model.values import Values
 
 

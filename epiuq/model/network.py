@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from epiuq.errors import EpiuqError
-from epiuq.model import graph
-from epiuq.model.graph import STATE, TIME, ZERO, Node, T
+from epiuq.expressions import graph
+from epiuq.expressions.graph import STATE, TIME, ZERO, Node, T
 
 Result = TypeVar("Result")
 # (position, whole number) pairs: compartments and counts, or flows and weights.

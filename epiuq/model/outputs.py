@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
-from epiuq.model import graph
-from epiuq.model.graph import DERIVED, TALLY, TIME, Node
+from epiuq.expressions import graph
+from epiuq.expressions.graph import DERIVED, TALLY, TIME, Node
+from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, names_in, parse
 from epiuq.model.network import Counts
 from epiuq.model.priors import distribution_call
 from epiuq.model.scope import MAX_TERMS, Bindings, Scope
 from epiuq.model.structure import Structure, settable
-from epiuq.model.syntax import Call, Index, Loop, Name, Operation, Tree, names_in, parse
 
 OBSERVATION_FAMILIES = {
     "poisson": ("mean",),

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
-from epiuq.model.syntax import Call, parse
+from epiuq.expressions.syntax import Call, parse
 
 CORRELATED = (
     "priors must be independent, one for each parameter, and joint or posterior draws may be "

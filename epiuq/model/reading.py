@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from epiuq.errors import EpiuqError, listing, shorten, unknown
+from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.model.model import Model, restore
 from epiuq.model.spec import Spec
-from epiuq.model.syntax import parse_name
 
 CATALOG = Path(__file__).parent / "catalog"
 
@@ -40,7 +40,7 @@ def load(name: PathLike, *, scenario: str | None = None) -> Model:
         return _from_result(path, scenario)
     text = read_text(path)
     if text.lstrip().startswith("<"):
-        from epiuq.model.sbml import read_sbml
+        from epiuq.model.sbml.reading import read_sbml
 
         return restore(read_sbml(text, path), scenario, Source(str(path)))
     keys, source = parse_toml(text, path), Source(str(path), text)

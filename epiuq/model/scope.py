@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from epiuq.errors import EpiuqError, listing, unknown
-from epiuq.model import graph
-from epiuq.model.graph import STATE, Node, T, apply, number, select, truth
-from epiuq.model.syntax import Call, Index, Loop, Name, Operation, Tree, parse, parse_name
+from epiuq.expressions import graph
+from epiuq.expressions.graph import STATE, Node, T, apply, number, select, truth
+from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, parse, parse_name
 
 MAX_TERMS = 10_000_000
 # A loop variable or dimension -> the dimension it runs over, and its current position there.

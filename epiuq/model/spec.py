@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
+from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
 from epiuq.model.calendar import as_date, grid
 from epiuq.model.priors import plain_prior
-from epiuq.model.syntax import parse_name
 
 FORMAT = 1
 MAX_NESTING = 8

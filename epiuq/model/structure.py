@@ -8,16 +8,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from epiuq.errors import EpiuqError, shorten, unknown
+from epiuq.expressions import graph
+from epiuq.expressions.graph import PARAMETER, TALLY, ZERO, Node, T
+from epiuq.expressions.syntax import FlowTree, Name, Side, parse_flow, parse_name
 from epiuq.files.source import Source
-from epiuq.model import graph
 from epiuq.model.calendar import Calendar, is_date
 from epiuq.model.declarations import Declarations
-from epiuq.model.doubts import Doubt, early_events, per_head_rate, unlisted_carriers
-from epiuq.model.graph import PARAMETER, TALLY, ZERO, Node, T
 from epiuq.model.network import Counts, Event, Flow, Network
 from epiuq.model.scope import Bindings, PastTheEnd
 from epiuq.model.spec import Spec, bare
-from epiuq.model.syntax import FlowTree, Name, Side, parse_flow, parse_name
+from epiuq.model.warnings import Doubt, early_events, per_head_rate, unlisted_carriers
 
 MAX_FLOWS = 1_000_000
 MAX_EVENTS = 2_000

@@ -7,11 +7,11 @@ from collections.abc import Collection
 from typing import Any
 
 from epiuq.errors import EpiuqError, one_of
+from epiuq.expressions.printing import written
+from epiuq.expressions.syntax import Call, Loop, Name, Operation, Tree, parse, parse_flow
 from epiuq.files.source import Source
 from epiuq.model.model import Model, names_used, require_model, restore
-from epiuq.model.printing import written
 from epiuq.model.spec import Spec, bare
-from epiuq.model.syntax import Call, Loop, Name, Operation, Tree, parse, parse_flow
 
 
 def _pruned(tree: Tree, gone: Collection[str]) -> Tree:

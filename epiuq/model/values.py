@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from epiuq.errors import EpiuqError, listing, unknown
+from epiuq.expressions import graph
+from epiuq.expressions.graph import PARAMETER, STATE, Node
+from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
-from epiuq.model import graph
-from epiuq.model.graph import PARAMETER, STATE, Node
 from epiuq.model.network import Event, Network
 from epiuq.model.priors import Prior, plain_prior, prior_call
 from epiuq.model.spec import Spec, bare, table
 from epiuq.model.structure import Structure, settable
-from epiuq.model.syntax import parse_name
 
 # Draws of some parameters or initial values, by label: one number, or one for each draw.
 Columns = Mapping[str, Any]

@@ -20,11 +20,11 @@ from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.linear import Pattern
 from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError
-from epiuq.model import graph
-from epiuq.model.calculus import jacobian
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, T, greatest, select
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
-from epiuq.model.graph import PARAMETER, STATE, TIME, ZERO, Node, T, greatest, select
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network
 from epiuq.stochastic.caveats import is_scheduled, review_branching

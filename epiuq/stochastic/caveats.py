@@ -9,10 +9,10 @@ from epiuq.deterministic.reproduction import reproduction_numbers
 from epiuq.deterministic.susceptibles import cured
 from epiuq.engine.program import Function
 from epiuq.errors import listing, warn
-from epiuq.model import graph
-from epiuq.model.calculus import jacobian
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import STATE, TIME, T
 from epiuq.model.draws import Draws
-from epiuq.model.graph import STATE, TIME, T
 from epiuq.model.network import Event, Network
 
 SMALL_POPULATION = 100

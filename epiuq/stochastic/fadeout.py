@@ -13,10 +13,10 @@ from epiuq.engine import workers
 from epiuq.engine.dynamics import HALT
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.errors import warn
-from epiuq.model import graph
+from epiuq.expressions import graph
+from epiuq.expressions.graph import ONE, PARAMETER, Node, T
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
-from epiuq.model.graph import ONE, PARAMETER, Node, T
 from epiuq.model.network import Event, Network
 from epiuq.stochastic.branching import log_extinction
 from epiuq.stochastic.caveats import is_linear

@@ -14,9 +14,9 @@ from epiuq.engine.dynamics import FLAG, STOP, Dynamics
 from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.errors import EpiuqError
-from epiuq.model import graph
-from epiuq.model.calculus import bounds
-from epiuq.model.graph import INFINITY, ONE, TIME, ZERO, Node, T, greatest, least, select
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import bounds
+from epiuq.expressions.graph import INFINITY, ONE, TIME, ZERO, Node, T, greatest, least, select
 
 _SPENT, _OPENS, _WIDTH = MEMORY = graph.symbols("gillespie memory", 3)
 # A window is halved while it would waste more than this many candidate events.

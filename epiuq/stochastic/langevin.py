@@ -16,8 +16,8 @@ from epiuq.engine.ensemble import Batch
 from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.errors import listing, warn
-from epiuq.model import graph
-from epiuq.model.graph import ONE, PARAMETER, Node, T, greatest, least, select
+from epiuq.expressions import graph
+from epiuq.expressions.graph import ONE, PARAMETER, Node, T, greatest, least, select
 from epiuq.model.network import Network
 from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, event_thresholds, pace
 

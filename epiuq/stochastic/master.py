@@ -16,7 +16,7 @@ from epiuq import results
 from epiuq.deterministic.linearisation import pathogens_of
 from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError, warn
-from epiuq.model import graph
+from epiuq.expressions import graph
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 from epiuq.engine.dynamics import Dynamics
 from epiuq.engine.switches import spacing
-from epiuq.model import graph
-from epiuq.model.calculus import bounds, jacobian
-from epiuq.model.graph import (
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import bounds, jacobian
+from epiuq.expressions.graph import (
     INFINITY,
     PARAMETER,
     STATE,

@@ -21,10 +21,10 @@ from epiuq.engine.dynamics import HALT, input_rows, inputs_of
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import EpiuqError, between, one_of, warn, whole_number
+from epiuq.expressions import graph
+from epiuq.expressions.graph import ONE, PARAMETER, STATE
 from epiuq.files.stores import require_memory
-from epiuq.model import graph
 from epiuq.model.draws import Draws
-from epiuq.model.graph import ONE, PARAMETER, STATE
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Event, Network
 from epiuq.stochastic.fadeout import FOREVER

@@ -15,8 +15,8 @@ from epiuq.engine.dynamics import FLAG, Dynamics, only_if
 from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.streams import KEY, Stream, hashed
 from epiuq.engine.tape import Routine
-from epiuq.model import graph
-from epiuq.model.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
+from epiuq.expressions import graph
+from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
 from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, event_thresholds, pace, rate_thresholds
 
 DEFAULT_TOLERANCE = 0.05

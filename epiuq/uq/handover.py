@@ -13,10 +13,10 @@ from epiuq.engine.dynamics import input_rows, inputs_of, was_true
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.streams import open_streams, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
+from epiuq.expressions import graph
+from epiuq.expressions.graph import PARAMETER, Node
 from epiuq.files.source import Source
-from epiuq.model import graph
 from epiuq.model.draws import Draws
-from epiuq.model.graph import PARAMETER, Node
 from epiuq.model.model import Model, restore
 from epiuq.model.network import Event
 from epiuq.stochastic.caveats import is_scheduled

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from epiuq.errors import EpiuqError, listing, shorten, warn
+from epiuq.expressions.graph import TALLY
 from epiuq.files.periods import period_starts
 from epiuq.files.tables import key_of
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
-from epiuq.model.graph import TALLY
 from epiuq.model.model import Model
 from epiuq.model.outputs import Observation
 from epiuq.simulation import Simulation

@@ -17,9 +17,9 @@ from epiuq.deterministic.resolution import RTOL
 from epiuq.deterministic.thresholds import threshold_values
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, located, shorten, warn, whole_number
-from epiuq.model import graph
+from epiuq.expressions import graph
+from epiuq.expressions.graph import DERIVED, STATE, TALLY, TIME, Node
 from epiuq.model.draws import Draws
-from epiuq.model.graph import DERIVED, STATE, TALLY, TIME, Node
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_output, read_outputs
 from epiuq.model.priors import CORRELATED

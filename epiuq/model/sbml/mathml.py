@@ -10,7 +10,7 @@ from typing import Any
 import libsbml
 
 from epiuq.errors import EpiuqError
-from epiuq.model.syntax import MAX_LENGTH, Call, Operation, Tree
+from epiuq.expressions.syntax import MAX_LENGTH, Call, Operation, Tree
 
 MAX_NESTING = 200
 TIME = "the time"  # what `lookup` is asked for; no SBML id has a space

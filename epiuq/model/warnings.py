@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from epiuq.model import graph
-from epiuq.model.graph import STATE, ZERO, Node, T
+from epiuq.expressions import graph
+from epiuq.expressions.graph import STATE, ZERO, Node, T
 from epiuq.model.network import Flow, Network
 
 Doubt = tuple[str, str, str]  # a section, a key in it, and what looks wrong there

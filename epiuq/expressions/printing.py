@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from epiuq.model.syntax import NAME, Call, Loop, Name, Operation, Tree
+from epiuq.expressions.syntax import NAME, Call, Loop, Name, Operation, Tree
 
 _BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "^": 7}
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from epiuq.model.graph import (
+from epiuq.expressions.graph import (
     INFINITY,
     LOGICAL,
     ONE,

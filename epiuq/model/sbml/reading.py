@@ -17,11 +17,11 @@ except ImportError:
         "reading SBML needs an extra. Install it: pip install 'epiuq[sbml]'."
     ) from None
 
+from epiuq.expressions.printing import written
+from epiuq.expressions.syntax import KEYWORDS, Name, Operation, Tree
 from epiuq.model.declarations import RESERVED
-from epiuq.model.mathml import MAX_NESTING, TIME, Translator, combined, number
-from epiuq.model.printing import written
+from epiuq.model.sbml.mathml import MAX_NESTING, TIME, Translator, combined, number
 from epiuq.model.spec import Spec
-from epiuq.model.syntax import KEYWORDS, Name, Operation, Tree
 
 
 def _check_xml(text: str) -> None:
