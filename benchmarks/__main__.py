@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import epiuq
 from benchmarks import analyses, scaling, solvers
 from benchmarks.measuring import one_core
-from epiuq.engine.cache import processor
+from epiuq.compiler.cache import processor
 
 ON_ONE_CORE = (
     *(

@@ -11,10 +11,10 @@ from scipy.integrate import odeint
 import epiuq
 from benchmarks.measuring import Row, best_of, cpu_time, duration, require
 from benchmarks.peers import python_rates
+from epiuq.compiler.linear import Pattern
+from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, nudged
 from epiuq.deterministic.reproduction import next_generation
-from epiuq.engine.linear import Pattern
-from epiuq.engine.program import Function
 from epiuq.model.draws import Draws
 
 

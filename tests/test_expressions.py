@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epiuq
-from epiuq.engine.program import Function
+from epiuq.compiler.program import Function
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds, jacobian
 from epiuq.expressions.printing import written

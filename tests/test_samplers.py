@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from epiuq.engine.program import Function
-from epiuq.engine.streams import GAMMA, KEY, Stream, hashed, minus_log, open_streams, uniforms
+from epiuq.compiler.elementary import minus_log
+from epiuq.compiler.hashing import hashed
+from epiuq.compiler.program import Function
+from epiuq.engine.streams import GAMMA, KEY, Stream, open_streams, uniforms
 from epiuq.expressions import graph
 from epiuq.uq.observation import FAMILIES
 from tests.support import P_VALUE, Z, assert_follows

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.compiler.program import Function
 from epiuq.deterministic.ode import ode
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
-from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError, is_number, located, shorten, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian

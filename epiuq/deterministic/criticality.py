@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.compiler.program import Function
 from epiuq.deterministic.endemic import dense_system
 from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pathogens_of
 from epiuq.deterministic.thresholds import threshold
-from epiuq.engine.program import Function
 from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian

@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, joined, pathogens_of
 from epiuq.deterministic.ode import ode
 from epiuq.deterministic.reproduction import reproduction_numbers
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import cured, origins
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
-from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
 from epiuq.model.draws import Draws

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.compiler.program import Function
 from epiuq.deterministic.endemic import carriers_of_others, dense_system, is_stable, long_run
 from epiuq.deterministic.linearisation import Linearisation, disease_free
 from epiuq.deterministic.susceptibles import cured
-from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError, warn
 from epiuq.expressions.graph import T
 from epiuq.model.draws import Draws

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from epiuq.compiler.program import Function
 from epiuq.deterministic.resolution import ATOL, NEGLIGIBLE, RTOL, skips_detail
 from epiuq.engine import driver
 from epiuq.engine.blocks import Job, Runner, Wreck
 from epiuq.engine.driver import Block, Results
 from epiuq.engine.dynamics import FOUND_CHANGE, inputs_of
 from epiuq.engine.kernel import Kernel, dynamics_of
-from epiuq.engine.program import Function
 from epiuq.engine.switches import SINCE
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from epiuq.compiler.program import Function
 from epiuq.deterministic.ode import ode
 from epiuq.deterministic.steady import JUST_ABOVE_ZERO, Subsystem
 from epiuq.deterministic.susceptibles import cured
@@ -17,7 +18,6 @@ from epiuq.engine.blocks import Wreck
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.failures import explain
 from epiuq.engine.kernel import dynamics_of
-from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError, located, shorten, unknown, warn
 from epiuq.expressions import graph
 from epiuq.model.draws import Draws

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from epiuq.compiler.tape import Routine
 from epiuq.deterministic.implicit import finish_implicitly
 from epiuq.deterministic.resolution import ATOL, RTOL, absolute_tolerances, skips_detail
 from epiuq.engine import driver
 from epiuq.engine.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
 from epiuq.engine.kernel import Solver, Step
-from epiuq.engine.tape import Routine
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
 

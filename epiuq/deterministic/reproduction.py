@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.compiler.linear import LARGEST_DENSE, Pattern
+from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pathogens_of
-from epiuq.engine.linear import LARGEST_DENSE, Pattern
-from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian

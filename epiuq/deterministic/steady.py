@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from epiuq.engine.linear import Pattern
-from epiuq.engine.program import Function
+from epiuq.compiler.linear import Pattern
+from epiuq.compiler.program import Function
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import STATE, ZERO

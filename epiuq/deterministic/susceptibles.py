@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epiuq.engine.program import Function
+from epiuq.compiler.program import Function
 from epiuq.expressions import graph
 from epiuq.model.network import Network
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiuq.engine.cache import entry_point, helper
-from epiuq.engine.intrinsics import as_real, lanes_at_least, lanes_spanned, lowest_lane
-from epiuq.engine.program import Code, address, perform
-from epiuq.engine.tape import LANES
+from epiuq.compiler.cache import entry_point, helper
+from epiuq.compiler.intrinsics import as_real, lanes_at_least, lanes_spanned, lowest_lane
+from epiuq.compiler.program import Code, address, perform
+from epiuq.compiler.tape import LANES
 
 # Rows that every kernel has; the inputs follow them, starting with the time.
 FLAG_ROW, STOP_ROW, KEY_ROW, GAMMA_ROW, INPUT_ROW = range(5)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from epiuq.compiler.tape import LANES
 from epiuq.engine import driver, workers
 from epiuq.engine.blocks import GROUPS, Job, Wreck
 from epiuq.engine.driver import Block, Results
@@ -16,7 +17,6 @@ from epiuq.engine.dynamics import END, input_rows
 from epiuq.engine.failures import explain
 from epiuq.engine.kernel import Kernel, Solver, kernel_for
 from epiuq.engine.streams import open_streams
-from epiuq.engine.tape import LANES
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
 from epiuq.model.draws import TABLE_ENTRIES, Draws

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from epiuq.compiler.program import Function
 from epiuq.engine import driver
 from epiuq.engine.blocks import Wreck
 from epiuq.engine.dynamics import inputs_of
-from epiuq.engine.program import Function
 from epiuq.errors import listing
 from epiuq.expressions import graph
 from epiuq.model.network import Network

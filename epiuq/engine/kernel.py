@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from epiuq.engine import reactions
+from epiuq.compiler.program import Program
+from epiuq.compiler.tape import Layout, Routine, Tape
+from epiuq.engine import events
 from epiuq.engine.driver import Rows
 from epiuq.engine.dynamics import FLAG, STOP, Dynamics, inputs_of
-from epiuq.engine.program import Program
 from epiuq.engine.streams import GAMMA, KEY
-from epiuq.engine.tape import Layout, Routine, Tape
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T
 from epiuq.model.network import Network
@@ -65,15 +65,13 @@ def _core(network: Network, solver: Solver) -> _Core:
     step = solver.trace(dynamics)
     distinct = {id(routine): routine for routine in step.routines}
     tapes = {key: layout.tape(routine, hoist=True) for key, routine in distinct.items()}
-    react = layout.tape(reactions.react(dynamics, solver.whole), hoist=True)
-    seek = (
-        (layout.tape(reactions.seek(dynamics), hoist=True),) if dynamics.schedule.searched else ()
-    )
-    prepare = [reactions.MARK_CHANGE] if dynamics.has_switches else []
+    react = layout.tape(events.react(dynamics, solver.whole), hoist=True)
+    seek = (layout.tape(events.seek(dynamics), hoist=True),) if dynamics.schedule.searched else ()
+    prepare = [events.MARK_CHANGE] if dynamics.has_switches else []
     prepare += [layout.hoisted] if layout.hoisted else []
     steps = tuple(tapes[id(routine)] for routine in step.routines)
     phases = (steps, (*map(layout.tape, prepare), react), seek)
-    return _Core(layout, phases, [*network.tallies, *step.memory, *reactions.MEMORY])
+    return _Core(layout, phases, [*network.tallies, *step.memory, *events.MEMORY])
 
 
 def kernel_for(

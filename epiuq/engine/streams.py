@@ -13,25 +13,18 @@ from typing import Any
 
 import numpy as np
 
+from epiuq.compiler.elementary import minus_log, polynomial
+from epiuq.compiler.hashing import GOLDEN, hashed, mix, unit_interval
 from epiuq.errors import whole_number
-from epiuq.expressions.graph import Node, Operand, apply, fma, number, select, symbol, word
+from epiuq.expressions.graph import Node, Operand, apply, fma, select, symbol
 
 KEY, GAMMA = symbol("stream key"), symbol("stream gamma")
-GOLDEN = 0x9E3779B97F4A7C15
-MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
-_ONE_BITS, _ROOT_HALF_BITS, _MANTISSA = 0x3FF << 52, 0x3FE6A09E667F3BCD, 2**52 - 1
+
 _SINE, _COSINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(8)] for odd in (1, 0))
 
 
 def read_seed(seed: Any) -> int:
     return secrets.randbits(32) if seed is None else whole_number("seed", seed, least=0)
-
-
-def mix(words: Any) -> Any:
-    """The hash, for NumPy arrays; the scalar sampler compiles this same function."""
-    words = (words ^ (words >> np.uint64(30))) * np.uint64(MULTIPLIERS[0])
-    words = (words ^ (words >> np.uint64(27))) * np.uint64(MULTIPLIERS[1])
-    return words ^ (words >> np.uint64(31))
 
 
 def subseed(seed: int, *purpose: int) -> int:
@@ -57,35 +50,6 @@ def uniforms(streams: np.ndarray, counters: np.ndarray) -> np.ndarray:
     """The streams' values at ``counters``, strictly inside (0, 1), as (run, counter)."""
     words = mix(streams[0, :, None] + streams[1, :, None] * counters.astype(np.uint64))
     return ((words >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-def hashed(bits: Node) -> Node:
-    for shift, multiplier in zip((30, 27), MULTIPLIERS):
-        bits = apply("imul", apply("ixor", bits, apply("shr", bits, word(shift))), word(multiplier))
-    return apply("ixor", bits, apply("shr", bits, word(31)))
-
-
-def unit_interval(bits: Node) -> Node:
-    return apply("ior", apply("shr", bits, word(12)), word(_ONE_BITS)) - (1 - 2.0**-53)
-
-
-def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
-    """By Estrin's scheme, whose chain of dependent operations is short."""
-    terms = [number(coefficient) for coefficient in coefficients]
-    while len(terms) > 1:
-        pairs = [fma(high, x, low) for low, high in zip(terms[::2], terms[1::2])]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
-    return terms[0]
-
-
-def minus_log(x: Node) -> Node:
-    """-log(x) for a positive normal number, to 1e-15, with no library call to leave the lanes."""
-    shifted = apply("iadd", x, word(_ONE_BITS - _ROOT_HALF_BITS))
-    exponent = apply("ior", apply("shr", shifted, word(52)), word(0x433 << 52)) - (2.0**52 + 1023)
-    mantissa = apply("iadd", apply("iand", shifted, word(_MANTISSA)), word(_ROOT_HALF_BITS))
-    s = (mantissa - 1) / (mantissa + 1)
-    series = polynomial(s * s, [-2 / (2 * k + 1) for k in range(9)])
-    return fma(s, series, exponent * -math.log(2))
 
 
 class Stream:

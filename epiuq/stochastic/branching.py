@@ -13,12 +13,12 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.compiler.linear import Pattern
+from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pathogens_of
 from epiuq.deterministic.ode import ode
 from epiuq.deterministic.reproduction import SECOND_ORDER
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
-from epiuq.engine.linear import Pattern
-from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian

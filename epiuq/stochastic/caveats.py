@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import reproduction_numbers
 from epiuq.deterministic.susceptibles import cured
-from epiuq.engine.program import Function
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian

@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import pathogens_of
-from epiuq.engine.program import Function
 from epiuq.errors import EpiuqError, warn
 from epiuq.expressions import graph
 from epiuq.model.draws import Draws

@@ -10,11 +10,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
+from epiuq.compiler.hashing import hashed
+from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG, Dynamics, only_if
 from epiuq.engine.kernel import Solver, Step
-from epiuq.engine.streams import KEY, Stream, hashed
-from epiuq.engine.tape import Routine
+from epiuq.engine.streams import KEY, Stream
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
 from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, event_thresholds, pace, rate_thresholds

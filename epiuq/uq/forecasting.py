@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.compiler.hashing import mix
 from epiuq.engine.ensemble import ONE_RUN
-from epiuq.engine.streams import mix, open_streams, read_seed, subseed, uniforms
+from epiuq.engine.streams import open_streams, read_seed, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model

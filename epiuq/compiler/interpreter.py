@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from epiuq.engine.cache import helper
-from epiuq.engine.intrinsics import as_real, as_word, fused, lanes_at_least, lowest_lane
-from epiuq.engine.poisson import poisson, quick_poisson
-from epiuq.engine.tape import OPERATIONS
+from epiuq.compiler.cache import helper
+from epiuq.compiler.intrinsics import as_real, as_word, fused, lanes_at_least, lowest_lane
+from epiuq.compiler.poisson import poisson, quick_poisson
+from epiuq.compiler.tape import OPERATIONS
 
 (
     COPY, ADD, SUB, MUL, FMA, DIV, RATIO, MIN, MAX, SELECT,

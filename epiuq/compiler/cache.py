@@ -23,6 +23,7 @@ from epiuq.errors import EpiuqError
 from epiuq.files.text import replacing
 
 _CHECKSUM_BYTES = 32
+_COMPILED_PARTS = ("compiler", "engine")  # all that numba compiles is in these folders
 
 
 @cache
@@ -36,7 +37,9 @@ def processor() -> tuple[str, str]:
 
 @cache
 def _toolchain() -> bytes:
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    package = Path(__file__).parents[1]
+    paths = sorted(path for part in _COMPILED_PARTS for path in (package / part).glob("*.py"))
+    sources = [path.read_bytes() for path in paths]
     tools = (
         sys.version,
         numba.__version__,

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from epiuq.compiler.hashing import GOLDEN, hashed, unit_interval
+from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import END, FLAG, FOUND_CHANGE, HALT, STOP, Dynamics, only_if, was_true
-from epiuq.engine.streams import GOLDEN, KEY, hashed, unit_interval
+from epiuq.engine.streams import KEY
 from epiuq.engine.switches import SINCE, spacing
-from epiuq.engine.tape import Routine
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiuq.engine.cache import entry_point, helper
-from epiuq.engine.interpreter import interpret
-from epiuq.engine.intrinsics import call
-from epiuq.engine.native import address_of
-from epiuq.engine.tape import LANES, Layout, Tape
+from epiuq.compiler.cache import entry_point, helper
+from epiuq.compiler.interpreter import interpret
+from epiuq.compiler.intrinsics import call
+from epiuq.compiler.native import address_of
+from epiuq.compiler.tape import LANES, Layout, Tape
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 

@@ -13,8 +13,8 @@ from typing import Any
 
 from llvmlite import binding as llvm
 
-from epiuq.engine.cache import fetch, processor, store
-from epiuq.engine.tape import LANES, OPCODES, OPERATIONS, Tape
+from epiuq.compiler.cache import fetch, processor, store
+from epiuq.compiler.tape import LANES, OPCODES, OPERATIONS, Tape
 
 # LLVM's time grows faster than a function's length, so a long tape becomes several functions.
 PIECE_LENGTH = 400

@@ -7,7 +7,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 
-from epiuq.engine.tape import LANES
+from epiuq.compiler.tape import LANES
 
 intrinsic: Any = extending.intrinsic  # its type stubs count the context as an argument
 _ROW = ir.VectorType(ir.DoubleType(), LANES)

@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from epiuq.engine import streams
-from epiuq.engine.cache import helper
+from epiuq.compiler.cache import helper
+from epiuq.compiler.hashing import GOLDEN, mix
 
 REJECTION_FROM = 10.0
-_GOLDEN = np.uint64(streams.GOLDEN)
-_mix = helper(streams.mix)
+_GOLDEN = np.uint64(GOLDEN)
+_mix = helper(mix)
 _LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(16)])
 
 
