@@ -22,8 +22,8 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output, read_outputs, refuse_analyses
-from epiuq.stochastic import langevin
-from epiuq.stochastic.methods import read_replicates, recorded, require_persons, settings_for
+from epiuq.solvers import euler_maruyama
+from epiuq.solvers.methods import read_replicates, recorded, require_persons, settings_for
 
 PART_BYTES = 64 * 2**20
 
@@ -70,9 +70,11 @@ class Simulation:
         times = self.timeline.times
         ensemble = Ensemble(network, self.settings, starts, times, self._replicates, self.seed)
         diffuses = self.settings.solver.name == "euler-maruyama"
-        batch = ensemble.run(self._nodes, langevin.reports(network) if diffuses else (), strict)
+        batch = ensemble.run(
+            self._nodes, euler_maruyama.reports(network) if diffuses else (), strict
+        )
         if diffuses:
-            langevin.review(network, batch, self._nodes)
+            euler_maruyama.review(network, batch, self._nodes)
         if times[0] == self.timeline.opens:
             batch.values[[bool(node.kinds & TALLY) for node in self._nodes], :, 0] = np.nan
         return batch

@@ -10,7 +10,6 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.compiler.program import Function
-from epiuq.deterministic.ode import ode
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.errors import EpiuqError, is_number, located, shorten, warn
 from epiuq.expressions import graph
@@ -20,6 +19,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.structure import settable
+from epiuq.solvers.ode import ode
 
 DEFAULT_NODES, MOST_STEPS = 101, 20_000
 _ACCURACY = 1e-6

@@ -13,7 +13,6 @@ import xarray as xr
 from epiuq import results
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, joined, pathogens_of
-from epiuq.deterministic.ode import ode
 from epiuq.deterministic.reproduction import reproduction_numbers
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import cured, origins
@@ -23,6 +22,7 @@ from epiuq.expressions.graph import Node
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network
+from epiuq.solvers.ode import ode
 
 LARGEST_SYSTEM = 2000  # compartments; eigenvalues need the dense Jacobian
 UNSETTLED = "the ODE reaches no steady state: it grows without bound, or keeps cycling."

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from epiuq.compiler.program import Function
-from epiuq.deterministic.ode import ode
 from epiuq.deterministic.steady import JUST_ABOVE_ZERO, Subsystem
 from epiuq.deterministic.susceptibles import cured
 from epiuq.engine import driver
@@ -25,6 +24,7 @@ from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.spec import plain
 from epiuq.model.structure import settable
+from epiuq.solvers.ode import ode
 
 
 @dataclass

@@ -16,7 +16,6 @@ from epiuq import results
 from epiuq.compiler.linear import Pattern
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pathogens_of
-from epiuq.deterministic.ode import ode
 from epiuq.deterministic.reproduction import SECOND_ORDER
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.errors import EpiuqError
@@ -27,7 +26,8 @@ from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network
-from epiuq.stochastic.caveats import is_scheduled, review_branching
+from epiuq.solvers.ode import ode
+from epiuq.stochastic.warnings import is_scheduled, review_branching
 
 _HORIZON = graph.symbol("branching horizon", PARAMETER)
 

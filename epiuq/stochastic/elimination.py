@@ -16,11 +16,11 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import between, one_of, warn, whole_number
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
+from epiuq.solvers.methods import recorded, require_persons, settings_for
 from epiuq.stochastic.branching import extinction_values, finish_branching
-from epiuq.stochastic.caveats import warn_of_importation
 from epiuq.stochastic.extinction import DRAWS_AT_ONCE, ESCAPE_ERROR
 from epiuq.stochastic.fadeout import Fadeout
-from epiuq.stochastic.methods import recorded, require_persons, settings_for
+from epiuq.stochastic.warnings import warn_of_importation
 
 
 def elimination(

@@ -14,11 +14,11 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, between, listing, one_of, warn, whole_number
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
+from epiuq.solvers.methods import read_replicates, recorded, require_persons, settings_for
 from epiuq.stochastic.branching import extinction_values, finish_branching, labelled
-from epiuq.stochastic.caveats import warn_of_importation
 from epiuq.stochastic.fadeout import SHARES, Fadeout, binomial_interval
 from epiuq.stochastic.master import extinct_by
-from epiuq.stochastic.methods import read_replicates, recorded, require_persons, settings_for
+from epiuq.stochastic.warnings import warn_of_importation
 
 METHODS = ("branching", "gillespie", "tau-leap", "master")
 DEFAULT_REPLICATES, DRAWS_AT_ONCE = 1000, 512

@@ -19,7 +19,7 @@ from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Network
 from epiuq.stochastic.branching import log_extinction
-from epiuq.stochastic.caveats import is_linear
+from epiuq.stochastic.warnings import is_linear
 
 FOREVER = 1e100
 RUNS_AT_ONCE = 2**17

@@ -20,8 +20,8 @@ from epiuq.expressions import graph
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
-from epiuq.stochastic.gillespie import gillespie
-from epiuq.stochastic.methods import require_persons
+from epiuq.solvers.gillespie import gillespie
+from epiuq.solvers.methods import require_persons
 
 MOST_STATES, MOST_EVENTS_DEEP, MOST_WORK = 250_000, 25_000, 2e10
 _LARGEST_SQUARED = 1500

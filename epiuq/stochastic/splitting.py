@@ -27,8 +27,8 @@ from epiuq.files.stores import require_memory
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Event, Network
+from epiuq.solvers.methods import recorded, require_persons, settings_for
 from epiuq.stochastic.fadeout import FOREVER
-from epiuq.stochastic.methods import recorded, require_persons, settings_for
 
 REPEATS, PILOT_RUNS = 24, 1000
 _LEVEL, _REACHED = graph.symbol("next level", PARAMETER), graph.symbol("level reached", PARAMETER)

@@ -15,7 +15,8 @@ from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.spec import flag, table, text
-from epiuq.stochastic import extinction, methods
+from epiuq.solvers import methods
+from epiuq.stochastic import extinction
 from epiuq.study.kinds import KINDS
 from epiuq.uq.bands import read_levels
 from epiuq.uq.sobol import group_of_each

@@ -10,9 +10,9 @@ from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import EpiuqError
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
-from epiuq.stochastic.caveats import FEW_INFECTED
-from epiuq.stochastic.methods import require_persons
-from epiuq.stochastic.tau_leap import tau_leap
+from epiuq.solvers.methods import require_persons
+from epiuq.solvers.tau_leap import tau_leap
+from epiuq.stochastic.warnings import FEW_INFECTED
 
 Analyses = dict[str, dict[str, Any]]
 _SENSITIVITY_TIMES, _SCREEN_FROM, _MOST_CASES = 20, 25, 100

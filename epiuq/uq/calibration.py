@@ -16,7 +16,7 @@ from epiuq.errors import EpiuqError, listing, warn, whole_number
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors import Prior
-from epiuq.stochastic.methods import recorded
+from epiuq.solvers.methods import recorded
 from epiuq.uq.likelihood import Likelihood
 from epiuq.uq.observation import FAMILIES
 from epiuq.uq.sampler import POPULATION, Chains, run_chains, tempered

@@ -19,7 +19,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Observation, read_outputs, refuse_analyses
 from epiuq.simulation import Simulation
-from epiuq.stochastic.methods import read_replicates, recorded, require_persons, settings_for
+from epiuq.solvers.methods import read_replicates, recorded, require_persons, settings_for
 from epiuq.uq.handover import carried_on, fitted_model, with_scenario_draws
 from epiuq.uq.likelihood import is_counted
 from epiuq.uq.observation import FAMILIES

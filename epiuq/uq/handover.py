@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from epiuq.deterministic.ode import ode
 from epiuq.engine.dynamics import input_rows, inputs_of, was_true
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.streams import open_streams, subseed, uniforms
@@ -19,7 +18,8 @@ from epiuq.files.source import Source
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, restore
 from epiuq.model.network import Event
-from epiuq.stochastic.caveats import is_scheduled
+from epiuq.solvers.ode import ode
+from epiuq.stochastic.warnings import is_scheduled
 
 
 def fitted_model(model: Model, samples: Any) -> Model:

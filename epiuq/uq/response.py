@@ -13,7 +13,6 @@ from epiuq import results
 from epiuq.deterministic.endemic import endemic_values
 from epiuq.deterministic.linearisation import Linearisation, Undefined
 from epiuq.deterministic.reproduction import r0_values
-from epiuq.deterministic.resolution import RTOL
 from epiuq.deterministic.thresholds import threshold_values
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, located, shorten, warn, whole_number
@@ -24,9 +23,10 @@ from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_output, read_outputs
 from epiuq.model.priors import CORRELATED
 from epiuq.simulation import PART_BYTES, Simulation
+from epiuq.solvers.methods import recorded, require_persons, settings_for
+from epiuq.solvers.tolerances import RTOL
 from epiuq.stochastic.branching import extinction_values
-from epiuq.stochastic.caveats import review_branching
-from epiuq.stochastic.methods import recorded, require_persons, settings_for
+from epiuq.stochastic.warnings import review_branching
 
 _OF_A_RUN = STATE | TIME | TALLY
 

@@ -19,7 +19,7 @@ from epiuq.errors import listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, Node, T, greatest, least, select
 from epiuq.model.network import Network
-from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, event_thresholds, pace
+from epiuq.solvers.step_size import PROPOSED, TOLERANCE, event_thresholds, pace
 
 DEFAULT_TOLERANCE = 0.002
 LOW_COUNT = 20

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from epiuq.compiler.program import Function
-from epiuq.deterministic.resolution import ATOL, NEGLIGIBLE, RTOL, skips_detail
 from epiuq.engine import driver
 from epiuq.engine.blocks import Job, Runner, Wreck
 from epiuq.engine.driver import Block, Results
@@ -20,6 +19,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import T
 from epiuq.model.network import Network
+from epiuq.solvers.tolerances import ATOL, NEGLIGIBLE, RTOL, skips_detail
 
 MOST_STEPS = 50_000  # between one output or change and the next
 _UNTIL = graph.symbol("end of stretch")

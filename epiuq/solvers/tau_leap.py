@@ -18,7 +18,7 @@ from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
-from epiuq.stochastic.pacing import PROPOSED, TOLERANCE, event_thresholds, pace, rate_thresholds
+from epiuq.solvers.step_size import PROPOSED, TOLERANCE, event_thresholds, pace, rate_thresholds
 
 DEFAULT_TOLERANCE = 0.05
 CRITICAL_EVENTS = 10  # a count is small if this many events of a flow would empty it

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from epiuq.deterministic.ode import ode
 from epiuq.engine.ensemble import Settings
 from epiuq.engine.kernel import Solver
 from epiuq.engine.workers import available_cores
 from epiuq.errors import EpiuqError, between, listing, one_of, shorten, unknown, whole_number
 from epiuq.model.draws import Draws
-from epiuq.stochastic.gillespie import gillespie
-from epiuq.stochastic.langevin import euler_maruyama
-from epiuq.stochastic.tau_leap import tau_leap
+from epiuq.solvers.euler_maruyama import euler_maruyama
+from epiuq.solvers.gillespie import gillespie
+from epiuq.solvers.ode import ode
+from epiuq.solvers.tau_leap import tau_leap
 
 METHODS: dict[str, Callable[..., Solver]] = {
     "ode": ode,

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from epiuq.compiler.tape import Routine
-from epiuq.deterministic.implicit import finish_implicitly
-from epiuq.deterministic.resolution import ATOL, RTOL, absolute_tolerances, skips_detail
 from epiuq.engine import driver
 from epiuq.engine.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
 from epiuq.engine.kernel import Solver, Step
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
+from epiuq.solvers.stiff import finish_implicitly
+from epiuq.solvers.tolerances import ATOL, RTOL, absolute_tolerances, skips_detail
 
 DEFAULT_RTOL, DEFAULT_ATOL = 1e-7, 1e-12
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
