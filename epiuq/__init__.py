@@ -38,25 +38,25 @@ if TYPE_CHECKING:
     from epiuq.stochastic.master import mean_extinction_time as mean_extinction_time
     from epiuq.stochastic.splitting import rare_event as rare_event
     from epiuq.study.running import run_study as run_study
-    from epiuq.uq.backtesting import backtest as backtest
     from epiuq.uq.bands import bands as bands
-    from epiuq.uq.calibration import best_fit as best_fit
-    from epiuq.uq.calibration import calibrate as calibrate
-    from epiuq.uq.chaos import pce as pce
-    from epiuq.uq.chaos import surrogate as surrogate
-    from epiuq.uq.comparison import averted as averted
-    from epiuq.uq.comparison import peaks as peaks
-    from epiuq.uq.comparison import pool as pool
-    from epiuq.uq.comparison import spread as spread
-    from epiuq.uq.elasticities import elasticities as elasticities
-    from epiuq.uq.forecasting import forecast as forecast
-    from epiuq.uq.morris import influential as influential
-    from epiuq.uq.morris import morris as morris
-    from epiuq.uq.prcc import prcc as prcc
+    from epiuq.uq.forecasting.backtesting import backtest as backtest
+    from epiuq.uq.forecasting.comparison import averted as averted
+    from epiuq.uq.forecasting.comparison import peaks as peaks
+    from epiuq.uq.forecasting.comparison import pool as pool
+    from epiuq.uq.forecasting.comparison import spread as spread
+    from epiuq.uq.forecasting.forecast import forecast as forecast
+    from epiuq.uq.forecasting.scoring import score as score
+    from epiuq.uq.inference.calibration import best_fit as best_fit
+    from epiuq.uq.inference.calibration import calibrate as calibrate
     from epiuq.uq.response import evaluate as evaluate
     from epiuq.uq.sampling import sample as sample
-    from epiuq.uq.scoring import score as score
-    from epiuq.uq.sobol import sobol as sobol
+    from epiuq.uq.sensitivity.elasticities import elasticities as elasticities
+    from epiuq.uq.sensitivity.morris import influential as influential
+    from epiuq.uq.sensitivity.morris import morris as morris
+    from epiuq.uq.sensitivity.polynomial_chaos import pce as pce
+    from epiuq.uq.sensitivity.polynomial_chaos import surrogate as surrogate
+    from epiuq.uq.sensitivity.prcc import prcc as prcc
+    from epiuq.uq.sensitivity.sobol import sobol as sobol
 
 _EXPORTS = {
     "errors": ["EpiuqError", "EpiuqWarning"],
@@ -83,16 +83,16 @@ _EXPORTS = {
     "uq.sampling": ["sample"],
     "uq.bands": ["bands"],
     "uq.response": ["evaluate"],
-    "uq.sobol": ["sobol"],
-    "uq.morris": ["influential", "morris"],
-    "uq.prcc": ["prcc"],
-    "uq.chaos": ["pce", "surrogate"],
-    "uq.elasticities": ["elasticities"],
-    "uq.calibration": ["best_fit", "calibrate"],
-    "uq.forecasting": ["forecast"],
-    "uq.comparison": ["averted", "peaks", "pool", "spread"],
-    "uq.scoring": ["score"],
-    "uq.backtesting": ["backtest"],
+    "uq.sensitivity.sobol": ["sobol"],
+    "uq.sensitivity.morris": ["influential", "morris"],
+    "uq.sensitivity.prcc": ["prcc"],
+    "uq.sensitivity.polynomial_chaos": ["pce", "surrogate"],
+    "uq.sensitivity.elasticities": ["elasticities"],
+    "uq.inference.calibration": ["best_fit", "calibrate"],
+    "uq.forecasting.forecast": ["forecast"],
+    "uq.forecasting.comparison": ["averted", "peaks", "pool", "spread"],
+    "uq.forecasting.scoring": ["score"],
+    "uq.forecasting.backtesting": ["backtest"],
     "study.running": ["run_study"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

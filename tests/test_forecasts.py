@@ -10,7 +10,7 @@ from scipy import stats
 
 import epiuq
 from epiuq.files.hub import QUANTILES
-from epiuq.uq.scoring import interval_score, scores_of
+from epiuq.uq.forecasting.scoring import interval_score, scores_of
 from tests.support import (
     METHODS,
     assert_follows,

@@ -7,7 +7,7 @@ from epiuq.compiler.hashing import hashed
 from epiuq.compiler.program import Function
 from epiuq.engine.streams import GAMMA, KEY, Stream, open_streams, uniforms
 from epiuq.expressions import graph
-from epiuq.uq.observation import FAMILIES
+from epiuq.uq.inference.observation import FAMILIES
 from tests.support import P_VALUE, Z, assert_follows
 
 COUNT = 2_000_000

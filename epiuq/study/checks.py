@@ -19,7 +19,7 @@ from epiuq.solvers import methods
 from epiuq.stochastic import extinction
 from epiuq.study.kinds import KINDS
 from epiuq.uq.bands import read_levels
-from epiuq.uq.sobol import group_of_each
+from epiuq.uq.sensitivity.sobol import group_of_each
 
 _NEED_PATHOGENS = (
     *("r0", "r0_grid", "threshold", "invasion", "criticality", "extinction", "introductions"),

@@ -21,7 +21,7 @@ from epiuq.model.reading import built_in_models, load, locate, read_csv_entries
 from epiuq.study.checks import check_analysis
 from epiuq.study.kinds import KINDS
 from epiuq.study.standard import standard_analyses
-from epiuq.uq.likelihood import Likelihood
+from epiuq.uq.inference.likelihood import Likelihood
 
 FORMAT, MOST_ANALYSES = 1, 200
 _OWN_KEYS = ("format", "model", "title", "about", "scenario", "seed", "data", "analyses")

@@ -21,8 +21,8 @@ from epiuq.study.kinds import KINDS
 from epiuq.study.reading import LINKS, Analysis, Study, read_study
 from epiuq.study.report import write_report
 from epiuq.study.sections import Outcome
-from epiuq.uq.morris import influential
 from epiuq.uq.sampling import sample
+from epiuq.uq.sensitivity.morris import influential
 
 
 @cache

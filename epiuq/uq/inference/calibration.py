@@ -17,9 +17,9 @@ from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors import Prior
 from epiuq.solvers.methods import recorded
-from epiuq.uq.likelihood import Likelihood
-from epiuq.uq.observation import FAMILIES
-from epiuq.uq.sampler import POPULATION, Chains, run_chains, tempered
+from epiuq.uq.inference.likelihood import Likelihood
+from epiuq.uq.inference.observation import FAMILIES
+from epiuq.uq.inference.sampler import POPULATION, Chains, run_chains, tempered
 from epiuq.uq.sampling import draws_at, recorded_priors
 
 MOST_PARAMETERS = 100

@@ -20,9 +20,9 @@ from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Observation, read_outputs, refuse_analyses
 from epiuq.simulation import Simulation
 from epiuq.solvers.methods import read_replicates, recorded, require_persons, settings_for
-from epiuq.uq.handover import carried_on, fitted_model, with_scenario_draws
-from epiuq.uq.likelihood import is_counted
-from epiuq.uq.observation import FAMILIES
+from epiuq.uq.forecasting.origin import carried_on, fitted_model, with_scenario_draws
+from epiuq.uq.inference.likelihood import is_counted
+from epiuq.uq.inference.observation import FAMILIES
 from epiuq.uq.sampling import sample
 
 DEFAULT_RUNS = 1000

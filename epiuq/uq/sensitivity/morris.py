@@ -17,7 +17,7 @@ from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.uq.response import Response
 from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.verdicts import Screen
+from epiuq.uq.sensitivity.warnings import Screen
 
 DEFAULT_REPLICATES = 32
 TRIMMED_TAIL = 0.01  # the grid includes the ends of each prior, and these must be finite

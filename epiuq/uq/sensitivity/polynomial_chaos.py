@@ -16,10 +16,17 @@ from epiuq.errors import EpiuqError, warn, whole_number
 from epiuq.files.stores import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
-from epiuq.uq.polynomials import Fit, all_degrees, basis, best_nested_fit, family_for, useful_terms
 from epiuq.uq.response import Response
 from epiuq.uq.sampling import draws_at, random_levels, recorded_priors
-from epiuq.uq.verdicts import Screen
+from epiuq.uq.sensitivity.polynomials import (
+    Fit,
+    all_degrees,
+    basis,
+    best_nested_fit,
+    family_for,
+    useful_terms,
+)
+from epiuq.uq.sensitivity.warnings import Screen
 
 HIGHEST_ORDER, MOST_FULL_TERMS, MOST_ENTRIES = 14, 2000, 10**8
 DEFAULT_N, DEFAULT_REPLICATES = 2048, 4

@@ -24,7 +24,7 @@ from epiuq.model.priors import Prior
 from epiuq.simulation import PART_BYTES
 from epiuq.uq.response import Response
 from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.verdicts import Screen
+from epiuq.uq.sensitivity.warnings import Screen
 
 SCRAMBLES = 8
 DEFAULT_N, FIRST_N, DEFAULT_BUDGET = 2048, 256, 2_000_000

@@ -15,7 +15,7 @@ from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.uq.response import Response
 from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.verdicts import Screen
+from epiuq.uq.sensitivity.warnings import Screen
 
 DEFAULT_REPLICATES = 8
 _BINS, _CLEAR_CHANGE = 8, 4.5  # standard errors

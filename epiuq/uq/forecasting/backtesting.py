@@ -16,10 +16,10 @@ from epiuq.errors import EpiuqError, collecting, located, time_label, warn, whol
 from epiuq.model.model import Model, require_model
 from epiuq.solvers.methods import recorded
 from epiuq.uq.bands import members
-from epiuq.uq.calibration import calibrate
-from epiuq.uq.forecasting import forecast
-from epiuq.uq.likelihood import column_in, dated, periods, tidy
-from epiuq.uq.scoring import scores_of
+from epiuq.uq.forecasting.forecast import forecast
+from epiuq.uq.forecasting.scoring import scores_of
+from epiuq.uq.inference.calibration import calibrate
+from epiuq.uq.inference.likelihood import column_in, dated, periods, tidy
 
 FORECASTERS = ("model", "baseline")
 DEFAULT_ORIGINS, _FEWEST_ROWS, _BASELINE_PATHS = 5, 3, 4000

@@ -19,7 +19,7 @@ from epiuq.model.model import Model
 from epiuq.model.outputs import Observation
 from epiuq.simulation import Simulation
 from epiuq.solvers.methods import settings_for
-from epiuq.uq.observation import FAMILIES
+from epiuq.uq.inference.observation import FAMILIES
 
 
 def tidy(data: Any) -> xr.Dataset:
