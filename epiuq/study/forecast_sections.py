@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from epiuq import plots
-from epiuq.study.sections import (
+from epiuq.study.report.sections import (
     MOST_PANELS,
     Section,
     Subject,

@@ -7,7 +7,7 @@ import json
 import xarray as xr
 
 from epiuq import plots
-from epiuq.study.sections import (
+from epiuq.study.report.sections import (
     Section,
     Subject,
     each_series,

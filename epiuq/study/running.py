@@ -19,8 +19,8 @@ from epiuq.files.text import PathLike
 from epiuq.solvers.methods import settings_for
 from epiuq.study.kinds import KINDS
 from epiuq.study.reading import LINKS, Analysis, Study, read_study
-from epiuq.study.report import write_report
-from epiuq.study.sections import Outcome
+from epiuq.study.report.page import write_report
+from epiuq.study.report.sections import Outcome
 from epiuq.uq.sampling import sample
 from epiuq.uq.sensitivity.morris import influential
 

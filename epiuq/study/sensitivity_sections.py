@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq import plots
-from epiuq.study.sections import (
+from epiuq.study.report.sections import (
     Section,
     Subject,
     each_series,

@@ -25,7 +25,7 @@ from epiuq.plots.style import text
 from epiuq.study import forecast_sections, model_sections, sensitivity_sections
 from epiuq.study.kinds import KINDS
 from epiuq.study.reading import Analysis, Study
-from epiuq.study.sections import MOST_PANELS, Outcome, Panel, Section, Subject, figure
+from epiuq.study.report.sections import MOST_PANELS, Outcome, Panel, Section, Subject, figure
 from epiuq.version import __version__
 
 ROWS_SHOWN, MODEL_ROWS_SHOWN = 10, 150
@@ -192,7 +192,7 @@ def write_report(
             sections.append({**_saved(section, each.analysis.name, folder), "doubts": each.doubts})
     models = {each.model._json: each.model for each in study.analyses}
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("epiuq.study", ""),
+        loader=jinja2.PackageLoader("epiuq.study.report", ""),
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
