@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import epiuq
+from tests.deterministic.test_deterministic import HOST_VECTOR
+from tests.solvers.test_solvers import FINAL_SIZES
 from tests.support import assert_share, birth_death, refused, sir, sis, warned
-from tests.test_deterministic import HOST_VECTOR
-from tests.test_solvers import FINAL_SIZES
 from validation import coverage
 
 BIRTH_DEATH = [

@@ -22,7 +22,7 @@ from tests.support import (
     sir,
     warned,
 )
-from tests.test_calibration import counts, steady
+from tests.uq.inference.test_calibration import counts, steady
 
 DATA = counts([1010, 990, 1000])
 
