@@ -66,8 +66,11 @@ def sobol() -> Iterator[Row]:
     from SALib.analyze import sobol as analysis
     from SALib.sample import sobol as design
 
-    model, times, n = epiuq.load("oguntolu2025"), np.arange(51.0), 4096
-    names, states = list(model.priors), list(model.compartments)
+    model = epiuq.load("oguntolu2025")
+    times = np.arange(51.0)
+    n = 4096
+    names = list(model.priors)
+    states = list(model.compartments)
     (ours,), (found,) = best_of(
         lambda: epiuq.sobol(model, "prevalence[hiv]", n=n, times=times[1:], seed=1, threads=1),
         rounds=2,
@@ -75,13 +78,15 @@ def sobol() -> Iterator[Row]:
     rates, changes = python_rates(
         model.flows, model.to_dict()["expressions"], states, list(model.parameters)
     )
-    carries, start = np.isin(states, model.pathogens["hiv"]), list(model.compartments.values())
+    carries = np.isin(states, model.pathogens["hiv"])
+    start = list(model.compartments.values())
     problem = {
         "num_vars": 12,
         "names": names,
         "bounds": [model._values.priors[name].support for name in names],
     }
-    began, curves = cpu_time(), []
+    began = cpu_time()
+    curves = []
     for row in design.sample(problem, n, calc_second_order=False, seed=1):
         values = list((model.parameters | dict(zip(names, row.tolist()))).values())
         path = odeint(
@@ -114,7 +119,8 @@ def sobol() -> Iterator[Row]:
 
 
 def chaos() -> Iterator[Row]:
-    model, times = epiuq.load("oguntolu2025"), np.arange(1.0, 51)
+    model = epiuq.load("oguntolu2025")
+    times = np.arange(1.0, 51)
     samples = epiuq.sample(model, 1024, seed=1)
     (whole, runs), (found, _) = best_of(
         lambda: epiuq.pce(model, "prevalence[hiv]", order=3, times=times, seed=1, threads=1),
@@ -166,10 +172,8 @@ def rare() -> Iterator[Row]:
         error = math.sqrt(
             np.mean([(each["probability"].item() / exact - 1) ** 2 for each in found])
         )
-        ours, plain = (
-            np.mean([each.attrs["events"] for each in found]),
-            events_a_run / (exact * error**2),
-        )
+        ours = np.mean([each.attrs["events"] for each in found])
+        plain = events_a_run / (exact * error**2)
         check = require(error < 0.1, f"error {error:.1%} of {exact:.2e}")
         yield Row(
             name,

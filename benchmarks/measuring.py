@@ -48,7 +48,8 @@ def best_of(
     *calls: Callable[[], Any], clock: Callable[[], float] = cpu_time, rounds: int = ROUNDS
 ) -> tuple[list[float], list[Any]]:
     """Each call's least time after a warm-up, and its result. They take turns, as load varies."""
-    results, times = [call() for call in calls], np.empty((rounds, len(calls)))
+    results = [call() for call in calls]
+    times = np.empty((rounds, len(calls)))
     for row in times:
         for column, call in enumerate(calls):
             began = clock()

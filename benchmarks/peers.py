@@ -74,11 +74,9 @@ def numbalsoda(workload: Workload) -> Runner:
     import numba
     from numbalsoda import dop853, lsoda_sig
 
-    slopes, times, start = (
-        numba.njit(coinfection_slopes),
-        workload.times,
-        np.array(list(workload.state.values()), float),
-    )
+    slopes = numba.njit(coinfection_slopes)
+    times = workload.times
+    start = np.array(list(workload.state.values()), float)
 
     @numba.cfunc(lsoda_sig)
     def derivative(_time: float, y: Any, out: Any, p: Any) -> None:
@@ -146,7 +144,8 @@ def numpy_langevin(workload: Workload, step: float) -> Runner:
     )
 
     def run(count: int) -> np.ndarray:
-        generator, means = np.random.default_rng(0), np.empty((changes.shape[1], count))
+        generator = np.random.default_rng(0)
+        means = np.empty((changes.shape[1], count))
         paths = [state := np.outer(list(workload.state.values()), np.ones(count))]
         for _ in range(workload.stop):
             for _ in range(round(1 / step)):

@@ -85,7 +85,8 @@ def w3() -> Iterator[Row]:
 
 
 def w4() -> Iterator[Row]:
-    workload, draws = coinfection(), spread_rates(40_000)
+    workload = coinfection()
+    draws = spread_rates(40_000)
     exact = np.array([_reference(workload, rates) for rates in draws[:100]])
     for name in ("numbalsoda", "diffrax"):
         samples = dict(zip(COINFECTION_RATES, draws.T))

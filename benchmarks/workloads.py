@@ -42,7 +42,8 @@ def sir(cases: int = 10, r0: float = 3.0) -> Workload:
 def coinfection(scale: int = 1) -> Workload:
     """HIV and hepatitis B among 5,000 people, times ``scale``."""
     people = "(S+IB+IH+IC)"
-    hbv, hiv = f"g*(IB+IC)/{people}", f"tau*(IH+IC)/{people}"
+    hbv = f"g*(IB+IC)/{people}"
+    hiv = f"tau*(IH+IC)/{people}"
     infections = [("S", "IB", hbv), ("S", "IH", hiv), ("IB", "IC", hiv), ("IH", "IC", hbv)]
     deaths = {"S": "mu", "IB": "(mu+muB)", "IH": "(mu+muH)", "IC": "(mu+muB+muH)"}
     flows = [
@@ -57,7 +58,8 @@ def coinfection(scale: int = 1) -> Workload:
 def coinfection_slopes(y: Any, p: Any) -> tuple[Any, Any, Any, Any]:
     """The same ODE by hand, for the peers that take a function."""
     people = y[0] + y[1] + y[2] + y[3]
-    hbv, hiv = p[0] * (y[1] + y[3]) / people, p[1] * (y[2] + y[3]) / people
+    hbv = p[0] * (y[1] + y[3]) / people
+    hiv = p[1] * (y[2] + y[3]) / people
     return (
         60.0 - y[0] * (hbv + hiv + p[2]),
         y[0] * hbv - y[1] * (hiv + p[2] + p[3]),

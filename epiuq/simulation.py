@@ -88,10 +88,12 @@ class Simulation:
             yield output, values.transpose(1, 2, 0).reshape(*values.shape[1:], *output.shape)
 
     def labelled(self, batch: Batch) -> xr.Dataset:
-        dims, shape = self.draws.dims, self.draws.shape
+        dims = self.draws.dims
+        shape = self.draws.shape
         coords = self.draws.coords()
         if self.replicates is not None:
-            dims, shape = (*dims, "replicate"), (*shape, len(self.replicates))
+            dims = (*dims, "replicate")
+            shape = (*shape, len(self.replicates))
             coords["replicate"] = self.replicates
         coords |= self.timeline.coords()
         variables = {}

@@ -11,7 +11,8 @@ import xarray as xr
 import epiuq
 
 LEVELS = (0.5, 0.9)
-WEEKS, FITTED_WEEKS = 7.0 * np.arange(1, 9), 5
+WEEKS = 7.0 * np.arange(1, 9)
+FITTED_WEEKS = 5
 OUTBREAK = epiuq.Model(
     flows=["onset = S -> I : beta * S * I / 1000", "I -> R : gamma * I"],
     compartments={"S": 990, "I": 10, "R": 0},
@@ -43,7 +44,8 @@ def _share_inside(draws: xr.DataArray, truth: float, generator: np.random.Genera
 
 def fit_and_forecast(truth_method: str, count: int = 200) -> np.ndarray:
     """As (beta, gamma, cases two weeks ahead; level). The forecast uses the truth's method."""
-    generator, hits = np.random.default_rng(0), []
+    generator = np.random.default_rng(0)
+    hits = []
     truths = epiuq.sample(OUTBREAK, count, seed=1)
     observed = epiuq.forecast(OUTBREAK, WEEKS, samples=truths, method=truth_method, seed=2)[
         "cases"

@@ -45,7 +45,8 @@ def judge(case: Path, method: str, seed: int) -> Verdict:
     if (values[:, sd == 0] != mean[sd == 0]).any():
         return Verdict(len(sd), len(sd), np.inf, np.inf)
     scaled = (values - mean)[:, sd > 0] / sd[sd > 0]
-    z, y = scaled.mean(axis=0) * np.sqrt(RUNS), ((scaled**2).mean(axis=0) - 1) * np.sqrt(RUNS / 2)
+    z = scaled.mean(axis=0) * np.sqrt(RUNS)
+    y = ((scaled**2).mean(axis=0) - 1) * np.sqrt(RUNS / 2)
     mean_excess = (np.abs(z) - 4) / np.sqrt(RUNS) * (sd / np.where(mean == 0, 1, mean))[sd > 0]
     sd_excess = np.abs(scaled.std(axis=0) - 1) - 4 * (scaled**2).std(axis=0) / (2 * np.sqrt(RUNS))
     return Verdict(
@@ -74,7 +75,8 @@ if __name__ == "__main__":
         "|\n|---|---|---|---|"
     )
     for each in cases(Path(sys.argv[1])):
-        exact, leap = exact_verdicts(each), judge(each, "tau-leap", int(each.name))
+        exact = exact_verdicts(each)
+        leap = judge(each, "tau-leap", int(each.name))
         failures = "; rerun ".join(f"{v.mean_failures}, {v.sd_failures}" for v in exact)
         print(
             f"| {each.name} | {failures} | {'yes' if exact[-1].passes else 'no'} | "

@@ -8,7 +8,8 @@ import epiuq
 
 figure = Figure(figsize=(12, 3.3), layout="constrained")
 left, middle, right = figure.subplots(1, 3)
-published, small = epiuq.load("oguntolu2025"), epiuq.load("yusuf2020", scenario="small")
+published = epiuq.load("oguntolu2025")
+small = epiuq.load("yusuf2020", scenario="small")
 drivers = epiuq.sobol(published, "R0[hiv]", n=4096, seed=1)
 epiuq.plots.sobol(drivers.sortby("ST").tail(parameter=7), ax=left).set_title("What drives R0?")
 

@@ -42,8 +42,10 @@ def state(model: Model, kind: str, *names: str) -> list[float]:
 
 
 def oguntolu2025(model: Model) -> Rows:
-    alone, endemic = at(model, e7=1), at(model, gamma=0.05, psi=0.7)
-    reinfected, sweep = at(model, e9=0.6, beta_H=0.1), (0.1, 0.3, 0.5, 0.7, 0.9)
+    alone = at(model, e7=1)
+    endemic = at(model, gamma=0.05, psi=0.7)
+    reinfected = at(model, e9=0.6, beta_H=0.1)
+    sweep = (0.1, 0.3, 0.5, 0.7, 0.9)
     branches = epiuq.bifurcation(reinfected, "beta_B", (1, 2.2))
     coefficient = (
         epiuq.criticality(model, "beta_B", samples={"e9": [0.25, 0.26]})["a"]
@@ -164,18 +166,18 @@ def _number(value: float) -> str:
 
 def diagram(model: Model) -> str:
     """Thick arrows are infections. Births and deaths are left out."""
-    network, carrying = model._network, model.pathogens
-    names, infections = (
-        list(model.compartments),
-        {flow for each in network.infections.values() for flow, _ in each},
-    )
+    network = model._network
+    carrying = model.pathogens
+    names = list(model.compartments)
+    infections = {flow for each in network.infections.values() for flow, _ in each}
     arrows = [
         f"  {names[flow.change[0][0]]} {'==>' if index in infections else '-->'} "
         f"{names[flow.change[1][0]]}"
         for index, flow in enumerate(network.flows)
         if len(flow.change) == 2
     ]
-    hiv, hbv = set(carrying["hiv"]), set(carrying["hbv"])
+    hiv = set(carrying["hiv"])
+    hbv = set(carrying["hbv"])
     groups = {
         "hiv": (hiv - hbv, "#f6c9a8"),
         "hbv": (hbv - hiv, "#b5d9f0"),
@@ -189,7 +191,8 @@ def diagram(model: Model) -> str:
 
 
 def refreshed(name: str) -> str:
-    model, page = epiuq.load(name), (PAGES / f"{name}.md").read_text()
+    model = epiuq.load(name)
+    page = (PAGES / f"{name}.md").read_text()
     with warnings.catch_warnings():
         warnings.simplefilter("error", epiuq.EpiuqWarning)
         rows = MODELS[name](model)

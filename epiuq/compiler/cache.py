@@ -81,7 +81,8 @@ def fetch(key: bytes) -> bytes | None:
         stored = path.read_bytes() if path else b""
     except OSError:
         return None
-    checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    checksum = stored[:_CHECKSUM_BYTES]
+    payload = stored[_CHECKSUM_BYTES:]
     return payload if hashlib.sha256(payload).digest() == checksum else None
 
 

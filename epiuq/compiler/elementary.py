@@ -17,7 +17,8 @@ def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     terms = [number(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = [fma(high, x, low) for low, high in zip(terms[::2], terms[1::2])]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
+        terms = pairs + terms[2 * len(pairs) :]
+        x = x * x
     return terms[0]
 
 

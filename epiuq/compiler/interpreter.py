@@ -42,7 +42,8 @@ def _rarer(op: int, x: float, y: float) -> float:
         return math.cos(x)
     if op == POW:
         return x**y
-    a, b = as_word(x), as_word(y)
+    a = as_word(x)
+    b = as_word(y)
     if op == IADD:
         return as_real(a + b)
     if op == IMUL:
@@ -70,8 +71,11 @@ def _draw(rows: np.ndarray, to: int, means: int, keys: int, width: int) -> None:
 def interpret(code: np.ndarray, first: int, last: int, rows: np.ndarray, width: int) -> None:
     """Run lines ``first`` to ``last`` of ``code`` on the first ``width`` lanes of ``rows``."""
     for line in range(first, last):
-        op, to = code[line, 0], np.uint32(code[line, 1])
-        a, b, c = np.uint32(code[line, 2]), np.uint32(code[line, 3]), np.uint32(code[line, 4])
+        op = code[line, 0]
+        to = np.uint32(code[line, 1])
+        a = np.uint32(code[line, 2])
+        b = np.uint32(code[line, 3])
+        c = np.uint32(code[line, 4])
         if op == ADD:
             for i in range(width):
                 rows[to, i] = rows[a, i] + rows[b, i]
@@ -86,15 +90,18 @@ def interpret(code: np.ndarray, first: int, last: int, rows: np.ndarray, width: 
                 rows[to, i] = fused(rows[a, i], rows[b, i], rows[c, i])
         elif op in (SELECT, COPY):
             for i in range(width):
-                then, otherwise = rows[b, i], rows[c, i]
+                then = rows[b, i]
+                otherwise = rows[c, i]
                 rows[to, i] = then if rows[a, i] != 0 else otherwise
         elif op in (MIN, MAX):
             for i in range(width):
-                x, y = rows[a, i], rows[b, i]
+                x = rows[a, i]
+                y = rows[b, i]
                 rows[to, i] = x if (x < y if op == MIN else x > y) else y
         elif op in (DIV, RATIO):
             for i in range(width):
-                x, quotient = rows[a, i], rows[a, i] / rows[b, i]
+                x = rows[a, i]
+                quotient = rows[a, i] / rows[b, i]
                 rows[to, i] = 0.0 if x == 0 and op == RATIO else quotient
         elif op == POISSON:
             _draw(rows, to, a, b, width)

@@ -39,7 +39,8 @@ def _splat(element: str) -> str:
     return "<" + ", ".join([element] * LANES) + ">"
 
 
-_ONES, _TRUE = _splat("double 1.0"), _splat("i1 true")
+_ONES = _splat("double 1.0")
+_TRUE = _splat("i1 true")
 
 
 class _Writer:
@@ -101,7 +102,8 @@ class _Writer:
             return "truth", f"xor {_TYPES['truth']} {self.get(a, 'truth')}, {_TRUE}"
         if name == "select":
             return "real", _select(self.get(a, "truth"), self.get(b), self.get(c))
-        x, y = self.get(a), self.get(b)
+        x = self.get(a)
+        y = self.get(b)
         if name == "ratio":
             quotient = self.emit(f"fdiv {_REAL} {x}, {y}")
             return "real", _select(self.get(a, "truth"), quotient, "zeroinitializer")
@@ -109,11 +111,13 @@ class _Writer:
         return "real", _select(first, x, y)
 
     def store(self, row: int) -> None:
-        value, pointer = self.get(row), self.pointer(row)
+        value = self.get(row)
+        pointer = self.pointer(row)
         self.lines.append(f"store {_REAL} {value}, {_REAL}* {pointer}, align 64")
 
     def piece(self, name: str, code: list[list[int]], read_later: set[int]) -> str:
-        self.lines, self.values = [], {}
+        self.lines = []
+        self.values = {}
         last_written = {row: at for at, (_, row, *_) in enumerate(code)}
         for at, (opcode, row, a, b, c) in enumerate(code):
             if OPERATIONS[opcode] == "copy":
@@ -131,7 +135,9 @@ class _Writer:
         if len(code) <= PIECE_LENGTH:
             functions = [self.piece(function, code, set())]
         else:
-            functions, calls, read_later = [], list[str](), set[int]()
+            functions = []
+            calls = list[str]()
+            read_later = set[int]()
             for first in reversed(range(0, len(code), PIECE_LENGTH)):
                 part = code[first : first + PIECE_LENGTH]
                 functions.append(self.piece(f"{function}_{first}", part, read_later))

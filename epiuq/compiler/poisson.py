@@ -34,7 +34,8 @@ def _log_probability(k: float, mean: float) -> float:
 def _proposal(mean: float, key: np.uint64) -> tuple[float, float, float, float]:
     """A candidate of the transformed rejection method (Hörmann 1993), and what judges it."""
     b = 0.931 + 2.53 * np.sqrt(mean)
-    u, v = _uniform(key) - 0.5, _uniform(key + _GOLDEN)
+    u = _uniform(key) - 0.5
+    v = _uniform(key + _GOLDEN)
     edge = 0.5 - abs(u)
     return np.floor((2 * (0.02483 * b - 0.059) / edge + b) * u + mean + 0.43), b, edge, v
 
@@ -57,7 +58,9 @@ def poisson(mean: float, key: np.uint64) -> float:
     if not 0 < mean < math.inf:
         return 0.0
     if mean < REJECTION_FROM:
-        u, k, term = _uniform(key), 0.0, math.exp(-mean)
+        u = _uniform(key)
+        k = 0.0
+        term = math.exp(-mean)
         while u > term and term > 1e-18:
             u -= term
             k += 1

@@ -129,7 +129,8 @@ class Function:
     def __call__(self, table: np.ndarray) -> np.ndarray:
         table = np.require(table, float, ("C", "W"))
         self._evaluated += table.shape[1]
-        program, out = self._program, np.empty((len(self._writes), table.shape[1]))
+        program = self._program
+        out = np.empty((len(self._writes), table.shape[1]))
         code = program.compiled if self._evaluated > COMPILE_FROM else program.interpreted
         _map(code, program.workspace(1), table, self._reads, self._writes, out)
         return out

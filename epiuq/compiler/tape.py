@@ -88,7 +88,8 @@ class Layout:
         direct = {node: row for row, node in targets.items() if row not in read}
         for node in dict.fromkeys(targets.values()):
             if places.get(node) in targets:
-                source, places[node] = places[node], self._new_row()
+                source = places[node]
+                places[node] = self._new_row()
                 copy(places[node], source)
         last_use = {arg: at for at, node in enumerate(computed) for arg in node.args}
         temporary = set(computed).difference(targets.values())

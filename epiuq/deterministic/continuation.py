@@ -17,7 +17,9 @@ from epiuq.errors import EpiuqError, is_number, shorten, warn
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 
-_LONGEST_STEP, _SHORTEST_STEP, _MOST_POINTS = 0.02, 1e-7, 2000
+_LONGEST_STEP = 0.02
+_SHORTEST_STEP = 1e-7
+_MOST_POINTS = 2000
 _SEARCHES = 9  # parameter values at which branches are looked for
 
 
@@ -43,7 +45,8 @@ class _Branch:
     """A point is the free compartments over ``scale``, and then the position."""
 
     def __init__(self, sweep: _Sweep, face: Face, state: np.ndarray, position: float) -> None:
-        self.sweep, self.face = sweep, face
+        self.sweep = sweep
+        self.face = face
         self.scale = state.sum()
         self.folds: list[np.ndarray] = []
         first = np.append(state / self.scale, position)
@@ -84,7 +87,8 @@ class _Branch:
         return None
 
     def _follow(self, first: np.ndarray, tangent: np.ndarray) -> Iterator[np.ndarray]:
-        point, length = first, _LONGEST_STEP / 4
+        point = first
+        length = _LONGEST_STEP / 4
         for count in range(_MOST_POINTS):
             while (reached := self._step(point, tangent, length)) is None:
                 length /= 2
@@ -101,7 +105,9 @@ class _Branch:
             length = min(1.5 * length, _LONGEST_STEP * size)
 
     def _fold(self, point: np.ndarray, tangent: np.ndarray, length: float) -> np.ndarray:
-        low, high, fold = 0.0, length, point
+        low = 0.0
+        high = length
+        fold = point
         for _ in range(25):
             middle = (low + high) / 2
             fold, ahead = self._step(point, tangent, middle) or (fold, -tangent)
@@ -109,7 +115,8 @@ class _Branch:
         return fold
 
     def passes_through(self, state: np.ndarray, position: float) -> bool:
-        point, starts = np.append(state / self.scale, position), self.points[:-1]
+        point = np.append(state / self.scale, position)
+        starts = self.points[:-1]
         along = np.diff(self.points, axis=0)
         lengths = np.linalg.norm(along, axis=1)
         share = np.clip(
@@ -125,7 +132,8 @@ class _Branch:
 
 
 def _endemic_branches(sweep: _Sweep, positions: np.ndarray) -> list[_Branch]:
-    network, tables = sweep.where.network, sweep.tables(positions)
+    network = sweep.where.network
+    tables = sweep.tables(positions)
     reached, _ = long_run(network, tables)
     branches: list[_Branch] = []
     for column, position in enumerate(positions):

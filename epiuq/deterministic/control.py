@@ -21,7 +21,8 @@ from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.structure import settable
 from epiuq.solvers.ode import ode
 
-DEFAULT_NODES, MOST_STEPS = 101, 20_000
+DEFAULT_NODES = 101
+MOST_STEPS = 20_000
 _ACCURACY = 1e-6
 # Classical Runge-Kutta: how far into the step each stage lies, and its weight.
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
@@ -40,7 +41,8 @@ class _Problem:
     ) -> None:
         network = model._network
         self.states = [*network.states, graph.symbol("cost so far")]
-        self.controls, count = list(controls), len(controls)
+        self.controls = list(controls)
+        count = len(controls)
         self.slopes = [*network.drift(network.fluid_rates), cost]
         self.length = graph.symbol("control step")
         self.ends = graph.symbols("control before", count), graph.symbols("control after", count)
@@ -65,7 +67,9 @@ class _Problem:
         self.initial = np.append(model._values.point[len(network.parameters) :], 0)
 
     def _forward(self) -> tuple[list[dict[Node, Node]], list[Node]]:
-        stages, moved, slopes = [], self.states, [ZERO] * len(self.states)
+        stages = []
+        moved = self.states
+        slopes = [ZERO] * len(self.states)
         for share, weight in _STAGES:
             stage = {x: x + share * self.length * slope for x, slope in zip(self.states, slopes)}
             stage |= {u: a + share * (b - a) for u, a, b in zip(self.controls, *self.ends)}
@@ -79,15 +83,14 @@ class _Problem:
         size = len(costates)
         hamiltonian = graph.total(costate * slope for costate, slope in zip(costates, self.slopes))
         gradient = _gradient(hamiltonian, [*self.states, *self.controls])
-        earlier, carried = costates, [ZERO] * size
+        earlier = costates
+        carried = [ZERO] * size
         before = after = [ZERO] * len(self.controls)
         for stage, (share, weight) in zip(stages[::-1], _STAGES[::-1]):
             pull = {c: self.length * (weight * c + extra) for c, extra in zip(costates, carried)}
             slopes = graph.substitute(gradient, stage | pull)
-            earlier, carried = (
-                [c + s for c, s in zip(earlier, slopes)],
-                [share * s for s in slopes[:size]],
-            )
+            earlier = [c + s for c, s in zip(earlier, slopes)]
+            carried = [share * s for s in slopes[:size]]
             before = [g + (1 - share) * s for g, s in zip(before, slopes[size:])]
             after = [g + share * s for g, s in zip(after, slopes[size:])]
         return [*earlier, *before, *after]
@@ -96,9 +99,11 @@ class _Problem:
         self, times: np.ndarray, schedule: np.ndarray, splits: int
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The cost, its gradient and the states, for controls given as (time, control)."""
-        size, count = len(self.states), len(self.controls)
+        size = len(self.states)
+        count = len(self.controls)
         node, share = np.divmod(np.arange((len(times) - 1) * splits + 1) / splits, 1)
-        node, following = node.astype(int), np.minimum(node.astype(int) + 1, len(times) - 1)
+        following = np.minimum(node.astype(int) + 1, len(times) - 1)
+        node = node.astype(int)
         fine = times[node] + share * (times[following] - times[node])
         levels = schedule[node] + share[:, None] * (schedule[following] - schedule[node])
         rest = [fine, np.diff(fine, append=fine[-1]), levels, np.roll(levels, -1, axis=0)]
@@ -108,8 +113,10 @@ class _Problem:
         rows[0, :size, 0] = self.initial
         for at in range(len(fine) - 1):
             rows[at + 1, :size] = self.step(rows[at])
-        final, by_level = self.finish(rows[-1])[:, 0], np.zeros_like(levels)
-        costates, by_level[-1] = final[1 : 1 + size], final[1 + size :]
+        final = self.finish(rows[-1])[:, 0]
+        by_level = np.zeros_like(levels)
+        costates = final[1 : 1 + size]
+        by_level[-1] = final[1 + size :]
         for at in reversed(range(len(fine) - 1)):
             rows[at, size : 2 * size, 0] = costates
             back = self.step_back(rows[at])[:, 0]
@@ -127,7 +134,8 @@ class _Problem:
             finer = self.run(times, schedule, 2 * splits)[0]
             if abs(finer - cost) <= _ACCURACY * abs(finer) < np.inf:
                 return splits
-            cost, splits = finer, 2 * splits
+            cost = finer
+            splits = 2 * splits
         raise EpiuqError(
             f"the cost does not settle within {MOST_STEPS:,} steps: the model is stiff, explodes, "
             "or has a rate that jumps. Shorten the horizon, narrow the bounds, or make the jump "
@@ -190,7 +198,8 @@ def read_controls(model: Model, controls: Any) -> np.ndarray:
 
 
 def read_cost(model: Model, text: str) -> Node:
-    output, network = refuse_analyses(read_output(model._structure, text)), model._network
+    output = refuse_analyses(read_output(model._structure, text))
+    network = model._network
     if len(output.nodes) > 1:
         raise EpiuqError(
             f"the cost '{text}' has a value for each {next(iter(output.coords))}. Take a sum(), "
@@ -246,7 +255,8 @@ def optimal_control(
         raise EpiuqError(
             f"times needs two or more nodes, the first at the model's start, {model.start:g}."
         )
-    nodes, rows = timeline.times, [model._values.row[name] for name in controls]
+    nodes = timeline.times
+    rows = [model._values.row[name] for name in controls]
     baseline = np.tile(model._values.point[rows], (len(nodes), 1))
     _scheduled(
         model, nodes, dict(zip(controls, baseline.T))
@@ -257,7 +267,9 @@ def optimal_control(
         read_cost(model, cost),
         read_cost(model, final_cost),
     )
-    schedule, splits, enough = np.clip(baseline, *bounds.T), 0, 1
+    schedule = np.clip(baseline, *bounds.T)
+    splits = 0
+    enough = 1
     with np.errstate(all="ignore"):
         baseline_cost = problem.run(nodes, baseline, problem.enough_splits(nodes, baseline, 1))[0]
         enough = problem.enough_splits(nodes, schedule, 1)
@@ -274,13 +286,12 @@ def optimal_control(
     variables: dict[str, Any] = {
         name: ("time", values) for name, values in zip(controls, schedule.T)
     }
-    coords, first = timeline.coords(), 0
+    coords = timeline.coords()
+    first = 0
     for output in read_outputs(model._structure, model._structure.names.named("compartments")):
         values = states[:, first : first + len(output.nodes)].reshape(-1, *output.shape)
-        variables[output.name], first = (
-            (("time", *output.coords), values),
-            first + len(output.nodes),
-        )
+        variables[output.name] = (("time", *output.coords), values)
+        first = first + len(output.nodes)
         coords |= results.labels(output.coords)
     if "cost" in variables:
         raise EpiuqError("the result needs the name 'cost'. Rename that compartment or control.")

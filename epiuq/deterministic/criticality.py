@@ -25,7 +25,8 @@ def _curvature(network: Network) -> Function:
     """The second derivative of the slopes along a direction, which follows the other inputs."""
     system = dense_system(network)
     states = [network.states[index] for index in system.free]
-    direction, distance = graph.symbols("direction", len(states)), graph.symbol("distance")
+    direction = graph.symbols("direction", len(states))
+    distance = graph.symbol("distance")
     drift = network.drift(network.rates)
     moved = {state: state + distance * step for state, step in zip(states, direction)}
     slopes = graph.substitute([drift[index] for index in system.free], moved)
@@ -38,7 +39,8 @@ def _curvature(network: Network) -> Function:
 def _leading(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalue with the largest real part, and its vector scaled to sum to 1."""
     values, vectors = np.linalg.eig(matrices)
-    each, top = np.arange(len(matrices)), values.real.argmax(axis=1)
+    each = np.arange(len(matrices))
+    top = values.real.argmax(axis=1)
     vector = np.abs(vectors[each, :, top])
     return values.real[each, top], vector / vector.sum(axis=1, keepdims=True)
 
@@ -46,7 +48,8 @@ def _leading(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _coefficients(
     draws: Draws, where: Linearisation, label: str, pathogen: str, values: np.ndarray
 ) -> np.ndarray:
-    network, everyone = where.network, np.arange(len(values))
+    network = where.network
+    everyone = np.arange(len(values))
     system = dense_system(network)
     inside = np.isin(system.free, network.carriers[pathogen])
 
@@ -56,7 +59,8 @@ def _coefficients(
 
     table, matrices = matrices_at(1.0)
     block = matrices[:, inside][:, :, inside]
-    (growth, right), (_, left) = _leading(block), _leading(block.transpose(0, 2, 1))
+    (growth, right) = _leading(block)
+    (_, left) = _leading(block.transpose(0, 2, 1))
     # The other compartments move so as to stay at rest, and to keep the conserved totals.
     totals = system.conserved(table)
     balance = np.concatenate(
@@ -85,8 +89,10 @@ def criticality(
     infected part of the critical direction scaled to sum to 1. ``backward`` is 1 where a > 0 and
     0 elsewhere, so its mean over samples is the probability of a backward bifurcation.
     """
-    draws, where = Draws.read(model, samples), Linearisation(model, time=time)
-    label, pathogens = model._values.label(parameter), pathogens_of(model)
+    draws = Draws.read(model, samples)
+    where = Linearisation(model, time=time)
+    label = model._values.label(parameter)
+    pathogens = pathogens_of(model)
     critical = threshold(model, label, samples=samples, time=time)
     coefficients = np.full((2, len(draws), len(pathogens)), np.nan)
     for column, values in enumerate(critical.values.reshape(len(draws), -1).T):

@@ -26,7 +26,8 @@ from epiuq.solvers.ode import ode
 
 LARGEST_SYSTEM = 2000  # compartments; eigenvalues need the dense Jacobian
 UNSETTLED = "the ODE reaches no steady state: it grows without bound, or keeps cycling."
-_ROUNDS, _PATIENT_ROUNDS = 6, 3
+_ROUNDS = 6
+_PATIENT_ROUNDS = 3
 
 
 def dense_system(network: Network, absent: Sequence[int] = ()) -> Subsystem:
@@ -80,7 +81,8 @@ def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarra
     The ODE is run for longer and longer, until a stable steady state is found close by.
     """
     system = dense_system(network)
-    result, unbounded = np.full_like(table, np.nan), np.zeros(table.shape[1], bool)
+    result = np.full_like(table, np.nan)
+    unbounded = np.zeros(table.shape[1], bool)
     active = np.flatnonzero(np.isfinite(table).all(axis=0))
     table = table[:, active]
     counts = _in_play(network, table)
@@ -91,8 +93,10 @@ def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarra
     for attempt in range(_ROUNDS):
         if not active.size:
             break
-        before, table = table[system.rows].sum(axis=0), _integrated(network, table, duration)
-        total, counts = table[system.rows].sum(axis=0), counts | _in_play(network, table)
+        before = table[system.rows].sum(axis=0)
+        table = _integrated(network, table, duration)
+        total = table[system.rows].sum(axis=0)
+        counts = counts | _in_play(network, table)
         unbounded[active] = ~(total < 1e3 * size) & ~(total < 1.5 * before)
         rest, stable = _stable_rest(system, table, counts)
         found = stable & (
@@ -104,15 +108,14 @@ def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarra
             if lost.size:
                 seeded = _seeded(network, table[:, lost], pathogen)
                 rest[:, lost], found[lost] = _stable_rest(system, seeded, counts[:, lost])
-        result[:, active[found]], unbounded[active[found]] = rest[:, found], False
+        result[:, active[found]] = rest[:, found]
+        unbounded[active[found]] = False
         keep = ~found & (total < 1e15 * size)
-        active, table, counts, size, duration = (
-            active[keep],
-            table[:, keep],
-            counts[:, keep],
-            size[keep],
-            3 * duration,
-        )
+        active = active[keep]
+        table = table[:, keep]
+        counts = counts[:, keep]
+        size = size[keep]
+        duration = 3 * duration
     return result, unbounded
 
 
@@ -141,9 +144,11 @@ def carriers_of_others(network: Network, present: Sequence[str]) -> list[int]:
 def _seeded(network: Network, table: np.ndarray, resident: str) -> np.ndarray:
     """About half of the susceptible infected, so that the upper of two stable states is reached."""
     table = cured(network, table, network.infected)
-    states, absent = table[len(network.parameters) :], carriers_of_others(network, [resident])
+    states = table[len(network.parameters) :]
+    absent = carriers_of_others(network, [resident])
     carriers = sorted(set(network.carriers[resident]).difference(absent))
-    sources, each = origins(network, table, network.infected), np.arange(table.shape[1])
+    sources = origins(network, table, network.infected)
+    each = np.arange(table.shape[1])
     for carrier in carriers:
         states[carrier] = 1.0
         if (source := sources.get(carrier)) is not None:
@@ -157,7 +162,8 @@ def invasion(model: Model, *, samples: Any = None, time: Any = None) -> xr.DataA
 
     Where the resident cannot persist, that state is the disease-free one, and the number is R0.
     """
-    draws, pathogens = Draws.read(model, samples), pathogens_of(model)
+    draws = Draws.read(model, samples)
+    pathogens = pathogens_of(model)
     if len(pathogens) < 2:
         raise EpiuqError("an invasion number needs two pathogens. With one, use r0().")
     where = Linearisation(model, time=time)

@@ -22,14 +22,16 @@ from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
 
 CAVEAT = "found by a numerical search, which can miss an equilibrium"
-MOST_PATHOGENS, MOST_OF_A_KIND = 6, 12
+MOST_PATHOGENS = 6
+MOST_OF_A_KIND = 12
 
 
 class Face:
     """The states in which just the ``present`` pathogens circulate, with the model's totals."""
 
     def __init__(self, network: Network, present: Sequence[str], table: np.ndarray) -> None:
-        self.network, self.present = network, tuple(present)
+        self.network = network
+        self.present = tuple(present)
         self.absent = carriers_of_others(network, present)
         self.system = dense_system(network, self.absent)
         self.conserved = self.system.conserved(self.start(table))
@@ -51,16 +53,19 @@ class Face:
 
     def newton(self, start: np.ndarray, states: np.ndarray, deflated: np.ndarray) -> np.ndarray:
         """``deflated`` points solve slopes / prevalence = 0, which has no disease-free root."""
-        from_here, roots = states, []
+        from_here = states
+        roots = []
         for _ in range(80):
             residuals, matrices = self.equations(start, from_here)
             matrices -= (
                 1e-15 * np.abs(matrices).max(axis=(1, 2), keepdims=True) * np.eye(states.shape[1])
             )
             usable = np.isfinite(matrices).all(axis=(1, 2)) & (np.linalg.slogdet(matrices)[0] != 0)
-            from_here, deflated = from_here[usable], deflated[usable]
+            from_here = from_here[usable]
+            deflated = deflated[usable]
             change = -np.linalg.solve(matrices[usable], residuals[usable, :, None])[..., 0]
-            total, carried = from_here.sum(axis=1), from_here @ self.carrying.T
+            total = from_here.sum(axis=1)
+            carried = from_here @ self.carrying.T
             done = (np.abs(change) <= 1e-9 * from_here + 1e-15 * total[:, None]).all(axis=1)
             roots.append((from_here + change)[done])
             repulsion = 1 + deflated * (change @ self.carrying.T / carried).sum(axis=1)
@@ -68,19 +73,23 @@ class Face:
                 from_here + change / repulsion[:, None], from_here / 20, 5 * total[:, None]
             )
             going = ~done & (carried > 1e-13 * total[:, None]).all(axis=1)
-            from_here, deflated = moved[going], deflated[going]
+            from_here = moved[going]
+            deflated = deflated[going]
             if not going.any():
                 break
         return np.vstack(roots)
 
     def search(self, table: np.ndarray, hints: np.ndarray) -> Iterator[np.ndarray]:
         """Tables of one column. ``hints`` are tables of states worth starting from."""
-        start, rows = self.start(table), self.system.rows
-        generator, size = np.random.default_rng(0), len(rows)
+        start = self.start(table)
+        rows = self.system.rows
+        generator = np.random.default_rng(0)
+        size = len(rows)
         known = np.hstack([start, cured(self.network, hints, self.absent)])[rows].T
         known = known[np.isfinite(known).all(axis=1)]
         count = int(np.clip(2e8 / size**3, 4, 300))
-        bases, infected = known[np.arange(count) % len(known)], self.carrying.any(axis=0)
+        bases = known[np.arange(count) % len(known)]
+        infected = self.carrying.any(axis=0)
         scattered = generator.dirichlet(np.ones(size), count) * (
             bases.sum(axis=1, keepdims=True) + 1e-9
         )
@@ -151,7 +160,8 @@ def find_equilibria(network: Network, table: np.ndarray, reached: np.ndarray) ->
 
 def describe(model: Model, network: Network, table: np.ndarray, dim: str) -> xr.Dataset:
     """Each compartment, the prevalence and the stability, for the equilibria in ``table``."""
-    system, names = dense_system(network), model._structure.names
+    system = dense_system(network)
+    names = model._structure.names
     inputs = (*network.parameters, *network.states)
     shares = [names.prevalence(pathogen) for pathogen in network.carriers]
     prevalence = Function((*inputs, T), shares)(
@@ -201,7 +211,8 @@ def equilibria(model: Model, *, time: Any = None) -> xr.Dataset:
     values. The search is numerical, and can miss an equilibrium.
     """
     where = Linearisation(require_model(model), "initial", time)
-    network, table = where.network, where.table(Draws(model))
+    network = where.network
+    table = where.table(Draws(model))
     reached, unbounded = long_run(network, table)
     found = find_equilibria(network, table, reached)
     if unbounded[0]:

@@ -24,7 +24,9 @@ from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
 from epiuq.model.structure import zero_over_zero
 
-MOST_COMPARTMENTS, MOST_FLOWS, MOST_TERMS = 40, 2000, 20_000
+MOST_COMPARTMENTS = 40
+MOST_FLOWS = 2000
+MOST_TERMS = 20_000
 _WORTH_FACTORING = 150
 _SYMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "pow")},
@@ -75,7 +77,8 @@ def _typeset(name: str) -> str:
 
 def equations(model: Model) -> str:
     """The model's differential equations and expressions, as a LaTeX ``aligned`` block."""
-    network, names = require_model(model)._network, model._structure.names
+    network = require_model(model)._network
+    names = model._structure.names
     if len(network.flows) > MOST_FLOWS:
         raise EpiuqError(
             f"equations are written for up to {MOST_FLOWS:,} flows; print the model instead."
@@ -194,7 +197,8 @@ def r0_formula(model: Model, pathogen: str | None = None, *, time: Any = None) -
 
     If the disease-free state has no closed form, its compartments stay in the formula as symbols.
     """
-    pathogens, where = pathogens_of(require_model(model)), Linearisation(model, time=time)
+    pathogens = pathogens_of(require_model(model))
+    where = Linearisation(model, time=time)
     pathogen = one_of(
         "pathogen",
         pathogens[0] if pathogen is None and len(pathogens) == 1 else pathogen,

@@ -63,13 +63,15 @@ def disease_free(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.nd
     system = Subsystem.of(network, network.infected)
     start = cured(network, table, network.infected)
     result, rested = system.settle(start)
-    before, after = start[system.rows], result[system.rows]
+    before = start[system.rows]
+    after = result[system.rows]
     vanished = (after.sum(axis=0) <= 1e-9 * before.sum(axis=0)) & before.any(axis=0)
     return result, rested & ~vanished & (after >= 0).all(axis=0)
 
 
 def nudged(network: Network, table: np.ndarray) -> np.ndarray:
-    table, rows = table.copy(), len(network.parameters) + np.array(network.infected, int)
+    table = table.copy()
+    rows = len(network.parameters) + np.array(network.infected, int)
     table[rows] = np.maximum(table[rows], JUST_ABOVE_ZERO)
     return table
 
@@ -99,7 +101,8 @@ class Linearisation:
 
     def values(self, draws: Draws) -> np.ndarray:
         """The initial state, and the parameters at the instant, as events have left them."""
-        table, network = draws.table(), self.model._network
+        table = draws.table()
+        network = self.model._network
         if network.events:
             run = Ensemble(
                 network, Settings(ode()), Starts.of(draws, network), np.array([self.instant])
@@ -134,7 +137,8 @@ class Linearisation:
         return table
 
     def _set_state(self, table: np.ndarray) -> None:
-        names, values = self.model._structure.names, self.model._values
+        names = self.model._structure.names
+        values = self.model._values
         initial = table.copy()
         table[len(self.network.parameters) :] = 0
         for key, value in self.at.items():

@@ -29,7 +29,8 @@ def next_generation(network: Network, pathogen: str) -> tuple[Entries, Entries]:
     """F, the new infections, and V, the transitions, over the pathogen's carriers."""
     carriers = network.carriers[pathogen]
     infections = {flow for flow, _ in network.infections[pathogen]}
-    new, moved = [], []
+    new = []
+    moved = []
     for index in carriers:
         effects = [(n, flow, n > 0 and flow in infections) for flow, n in network.effects[index]]
         new.append(graph.weighted((n, network.rates[f]) for n, f, is_new in effects if is_new))
@@ -57,14 +58,16 @@ class _NextGeneration:
         with graph.uncollected():
             new, moved = next_generation(network, pathogen)
             size = len(network.carriers[pathogen])
-            self.new, self.moved = Pattern.of(new, size), Pattern.of(moved, size)
+            self.new = Pattern.of(new, size)
+            self.moved = Pattern.of(moved, size)
             entries = [*new.values(), *moved.values()]
             entries = [graph.select(graph.apply("abs", e) < SECOND_ORDER, 0, e) for e in entries]
             self.entries = Function((*network.parameters, *network.states), entries)
 
     def radii(self, table: np.ndarray) -> np.ndarray:
         values = self.entries(table)
-        new, moved = values[: len(self.new.rows)], values[len(self.new.rows) :]
+        new = values[: len(self.new.rows)]
+        moved = values[len(self.new.rows) :]
         if self.new.size > LARGEST_DENSE:
             return np.array([self._radius(*pair) for pair in zip(new.T, moved.T)])
         # Only the states that new infections start in matter, and they are few.
@@ -83,7 +86,8 @@ class _NextGeneration:
 
         if not (np.isfinite(new).all() and np.isfinite(moved).all()):
             return np.nan
-        matrix, solve = self.new.sparse(new), self.moved.factorised(moved)
+        matrix = self.new.sparse(new)
+        solve = self.moved.factorised(moved)
         operator = LinearOperator(matrix.shape, lambda x: matrix @ solve(x), dtype=float)
         try:
             return float(np.abs(eigs(operator, 1, v0=np.ones(self.new.size), maxiter=300)[0][0]))
@@ -127,8 +131,10 @@ def r0(
     coordinates such as ``S*``.
     """
     draws = Draws.read(model, samples)
-    pathogens, where = pathogens_of(model), Linearisation(model, at, time)
-    numbers, states = [], []
+    pathogens = pathogens_of(model)
+    where = Linearisation(model, at, time)
+    numbers = []
+    states = []
     for part in draws.parts():
         table = where.table(draws[part])
         numbers.append(np.array([reproduction_numbers(where.network, table, p) for p in pathogens]))
@@ -156,7 +162,8 @@ def r0_grid(
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     draws = Draws(model).varied({label: each.ravel() for label, each in zip(axes, mesh)})
     model._values.check(draws.table(), draws.ids)
-    pathogens, where = pathogens_of(model), Linearisation(model, at, time)
+    pathogens = pathogens_of(model)
+    where = Linearisation(model, at, time)
     numbers = np.stack([r0_values(draws, where, pathogen) for pathogen in pathogens], axis=-1)
     where.undefined.note(draws, np.isnan(numbers).any(axis=1), "a rate is negative or not finite.")
     where.undefined.count = int(np.isnan(numbers).any(axis=1).sum())

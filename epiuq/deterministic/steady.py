@@ -19,14 +19,16 @@ from epiuq.model.network import Network, combine
 
 # Derivatives are taken just inside the boundary, where I / N and min(I, cap) have theirs.
 JUST_ABOVE_ZERO = 1e-60
-_MOST_STEPS, _NEGLIGIBLE = 600, 1e-14
+_MOST_STEPS = 600
+_NEGLIGIBLE = 1e-14
 
 
 class Subsystem:
     """The ODE of the influential compartments, while those ``absent`` are held at zero."""
 
     def __init__(self, network: Network, absent: tuple[int, ...]) -> None:
-        self.network, gone = network, set(absent)
+        self.network = network
+        gone = set(absent)
         self.free = [index for index in network.influential if index not in gone]
         self.rows = len(network.parameters) + np.array(self.free, int)
         self.inputs = (*network.parameters, *network.states)
@@ -88,12 +90,15 @@ class Subsystem:
         ``careful`` steps change no compartment by much, so they cannot jump to an unstable state.
         Returns the new table, and which draws came to rest.
         """
-        result, rested = table.copy(), np.zeros(table.shape[1], bool)
-        active, table = np.arange(table.shape[1]), table.copy()
+        result = table.copy()
+        rested = np.zeros(table.shape[1], bool)
+        active = np.arange(table.shape[1])
+        table = table.copy()
         entries = self.jacobian(table)
         fastest = np.abs(entries).max(axis=0, initial=1e-30)
         # Longer steps than these would turn round-off into a change of the conserved totals.
-        step, last_change = (0.1 if careful else 1e5) / fastest, np.inf * fastest
+        step = (0.1 if careful else 1e5) / fastest
+        last_change = np.inf * fastest
         ceiling = 1e15 * (1 + table[self.rows].sum(axis=0))
         for _ in range(_MOST_STEPS if careful else 40):
             states = table[self.rows]
@@ -104,7 +109,8 @@ class Subsystem:
             at_rest = (np.abs(slopes) <= 1e-13 * np.abs(traffic) + trickle).all(axis=0)
             ended = at_rest | ~(total < ceiling)
             if ended.all() or ended.mean() > 0.25:
-                result[:, active[ended]], rested[active[ended]] = table[:, ended], at_rest[ended]
+                result[:, active[ended]] = table[:, ended]
+                rested[active[ended]] = at_rest[ended]
                 if ended.all():
                     return result, rested
                 active, table, entries, step, last_change, ceiling, states, total, slopes, ended = (
@@ -133,13 +139,12 @@ class Subsystem:
                 step = step * np.fmin(0.8 / np.nan_to_num(strain, nan=1e3).clip(1e-9), 4)
             else:
                 step = np.where(30 * size > last_change, 100 * step, step)
-            last_change, states = size, states + change
+            last_change = size
+            states = states + change
             table[self.rows] = np.where(np.abs(states) < _NEGLIGIBLE * total, 0, states)
         slopes, traffic = self.balance(table)
-        result[:, active], rested[active] = (
-            table,
-            (np.abs(slopes) <= 1e-11 * np.abs(traffic)).all(axis=0),
-        )
+        result[:, active] = table
+        rested[active] = (np.abs(slopes) <= 1e-11 * np.abs(traffic)).all(axis=0)
         return result, rested
 
     def settle(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +153,9 @@ class Subsystem:
             return self.relax(table, careful=True)
         result, rested = self.relax(table, careful=False)
         # A long step lands on a steady state even if it repels. Growth that ends at zero shows it.
-        before, after, growing = table[self.rows], result[self.rows], self.balance(table)[0] > 0
+        before = table[self.rows]
+        after = result[self.rows]
+        growing = self.balance(table)[0] > 0
         doubtful = ~rested | ((after < 0) | (growing & (after == 0) & (before > 0))).any(axis=0)
         if doubtful.any():
             result[:, doubtful], rested[doubtful] = self.relax(table[:, doubtful], careful=True)

@@ -53,7 +53,8 @@ def origins(network: Network, table: np.ndarray, carriers: Sequence[int]) -> dic
     """
     sources = network.remember(("sources", tuple(carriers)), lambda: _Sources(network, carriers))
     count = len(network.parameters)
-    states, risks = table[count:], np.nan_to_num(np.abs(sources.risks(table[:count])))
+    states = table[count:]
+    risks = np.nan_to_num(np.abs(sources.risks(table[:count])))
     chosen: dict[tuple[tuple[int, int], ...], np.ndarray] = {}
     found = {}
     for carrier, by_name in sources.of.items():
@@ -73,8 +74,10 @@ def origins(network: Network, table: np.ndarray, carriers: Sequence[int]) -> dic
 
 def cured(network: Network, table: np.ndarray, carriers: Sequence[int]) -> np.ndarray:
     """``table`` with these carriers made susceptible again."""
-    moves, table = origins(network, table, carriers), table.copy()
-    states, each = table[len(network.parameters) :], np.arange(table.shape[1])
+    moves = origins(network, table, carriers)
+    table = table.copy()
+    states = table[len(network.parameters) :]
+    each = np.arange(table.shape[1])
     for carrier, origin in moves.items():
         states[origin[0] if (origin == origin[0]).all() else (origin, each)] += states[carrier]
     states[list(carriers)] = 0

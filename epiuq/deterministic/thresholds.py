@@ -35,7 +35,8 @@ def _brackets(
         for factor in _FACTORS:
             lower = np.where(current > 0, current / factor, current - scale * (factor - 1))
             for (reached, gap), trial in zip(fronts, (current + scale * (factor - 1), lower)):
-                trial, promising = np.clip(trial, floor, limits[1]), ~(abs(gap) > abs(at_current))
+                trial = np.clip(trial, floor, limits[1])
+                promising = ~(abs(gap) > abs(at_current))
                 tried = np.flatnonzero(
                     np.isnan(found[0]) & (trial != reached) & (promising | thorough)
                 )
@@ -44,7 +45,8 @@ def _brackets(
                     crossed = tried[np.sign(value) * np.sign(gap[tried]) <= 0]
                     found[:, crossed] = np.sort([reached[crossed], trial[crossed]], axis=0)
                     valid = ~np.isnan(value)
-                    reached[tried[valid]], gap[tried[valid]] = trial[tried[valid]], value[valid]
+                    reached[tried[valid]] = trial[tried[valid]]
+                    gap[tried[valid]] = value[valid]
     return found
 
 
@@ -64,7 +66,8 @@ def solve_for(
     values = draws.model._values
     current = joined(draws[part].table()[values.row[label]] for part in draws.parts())
     low, high = _brackets(excess, current, values.limits(label))
-    roots, which = np.full(len(draws), np.nan), np.flatnonzero(~np.isnan(low))
+    roots = np.full(len(draws), np.nan)
+    which = np.flatnonzero(~np.isnan(low))
     if which.size:
         found = find_root(
             excess, (low[which], high[which]), args=(which,), tolerances={"xrtol": accuracy}
@@ -87,7 +90,8 @@ def threshold(
     The crossing nearest the current value is given. It is NaN where R0 does not cross 1 within
     the parameter's range, as for a pathogen that the parameter does not affect.
     """
-    draws, label = Draws.read(model, samples), model._values.label(parameter)
+    draws = Draws.read(model, samples)
+    label = model._values.label(parameter)
     pathogens = pathogens_of(model)
     roots = np.stack([threshold_values(draws, label, p, at, time) for p in pathogens], axis=-1)
     missing = np.isnan(roots).sum(axis=0)

@@ -43,7 +43,8 @@ class Wreck:
 class Runner:
     def __init__(self, job: Job, block: Block, results: Results) -> None:
         groups = min(GROUPS, -(-len(block.columns) // LANES))
-        self.job, self.block = job, block
+        self.job = job
+        self.block = block
         self.results = results._replace(wreck=np.empty(len(block.starts)))
         self.work = job.program.workspace(groups)
         for row, value in job.options.items():
@@ -54,7 +55,8 @@ class Runner:
 
     def advance(self, passes: int) -> bool:
         """Take up to ``passes`` steps; true once the block has ended."""
-        code, rows = self.job.program.compiled, self.job.rows
+        code = self.job.program.compiled
+        rows = self.job.rows
         return driver.drive(
             code, rows, self.block, self.results, self.work, self.lanes, self.progress, passes
         )
@@ -80,6 +82,7 @@ def _writable(fields: Any) -> Any:
 
 def run_alone(job: Job, block: Block) -> tuple[Results, Wreck | None]:
     """Run a block into arrays of its own, for a worker to send back."""
-    job, block = replace(job, rows=_writable(job.rows)), _writable(block)
+    job = replace(job, rows=_writable(job.rows))
+    block = _writable(block)
     results = job.results(len(block.columns), len(block.times))
     return results, Runner(job, block, results).finish()

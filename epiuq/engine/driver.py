@@ -92,7 +92,8 @@ def _retire(
     doing: np.ndarray,
     progress: np.ndarray,
 ) -> None:
-    status, run = int(work[FLAG_ROW, lane]), results.offset + doing[RUN]
+    status = int(work[FLAG_ROW, lane])
+    run = results.offset + doing[RUN]
     if status == DONE and progress[CLOCK] - doing[BORN] > block.budget:
         status = OVER_BUDGET
     results.status[run] = status
@@ -128,11 +129,14 @@ def drive(
     passes: int,
 ) -> bool:
     """Take up to ``passes`` steps; true once the block has ended. Call again to go on."""
-    groups, times, values = work.shape[0], block.times, results.values
+    groups = work.shape[0]
+    times = block.times
+    values = results.values
     while True:
         anyone = 0
         for group in range(groups):
-            flags, alive = address(work, group, FLAG_ROW), progress[ALIVE + group]
+            flags = address(work, group, FLAG_ROW)
+            alive = progress[ALIVE + group]
             while lanes_at_least(flags, OUTPUT) & alive:
                 due = _flagged(work, group, OUTPUT) & alive
                 if due:
@@ -189,7 +193,9 @@ def _replace_ended(
         if doing[RUN] >= 0:
             _retire(rows, block, results, work[group], lane, doing, progress)
         if progress[NEXT_RUN] < len(block.columns):
-            doing[RUN], doing[CURSOR], doing[BORN] = progress[NEXT_RUN], 0, progress[CLOCK]
+            doing[RUN] = progress[NEXT_RUN]
+            doing[CURSOR] = 0
+            doing[BORN] = progress[CLOCK]
             progress[NEXT_RUN] += 1
             _load(rows, block, work[group], lane, doing[RUN])
         else:

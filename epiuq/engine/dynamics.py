@@ -11,7 +11,8 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, Operand, T, apply, select
 from epiuq.model.network import Network, combine
 
-FLAG, STOP = graph.symbol("flag"), graph.symbol("next output")
+FLAG = graph.symbol("flag")
+STOP = graph.symbol("next output")
 FOUND_CHANGE = graph.symbol("next change")
 END = graph.symbol("last output", PARAMETER)
 HALT = graph.symbol("halt")  # an event that sets this ends the run
@@ -70,12 +71,14 @@ def _magnitudes(rates: Sequence[Node]) -> list[Node]:
 
 class Dynamics:
     def __init__(self, network: Network, whole: bool) -> None:
-        self.network, self.states = network, list(network.states)
+        self.network = network
+        self.states = list(network.states)
         rates = network.whole_rates if whole else network.fluid_rates
         rates = graph.rewrite(rates, _cancel_round_off, PARAMETER)
         rates = graph.rewrite(rates, _shared_division, STATE)
         held, switches = freeze([*rates, *(event.condition for event in network.events)])
-        self.rates, self.conditions = held[: len(rates)], held[len(rates) :]
+        self.rates = held[: len(rates)]
+        self.conditions = held[len(rates) :]
         self.schedule = Schedule.of(switches)
         self.next_change = FOUND_CHANGE if self.schedule.searched else self.schedule.next_known
         self.has_switches = bool(switches)

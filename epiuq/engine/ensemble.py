@@ -58,7 +58,8 @@ class Starts:
         def table(part: slice) -> np.ndarray:
             values = draws[part].table(checked)
             starts = np.zeros((len(rows), values.shape[1]))
-            starts[0], starts[own] = draws.model.start, values
+            starts[0] = draws.model.start
+            starts[own] = values
             starts[len(rows) - len(armed) :] = armed[:, None]
             return starts
 
@@ -125,7 +126,8 @@ class Ensemble:
         return Batch(results.values, results.finals, failed, self._reason(first) if first else "")
 
     def _wrecks(self, kernel: Kernel, job: Job, results: Results, strict: bool) -> Any:
-        settings, count = self.settings, len(results.status)
+        settings = self.settings
+        count = len(results.status)
 
         def make(span: slice) -> Block:
             return self._block(span, strict)
@@ -145,7 +147,8 @@ class Ensemble:
                     yield wreck
                 for run in stiff.tolist():
                     assert settings.solver.rescue
-                    block, own = make(slice(run, run + 1)), results._replace(offset=run)
+                    block = make(slice(run, run + 1))
+                    own = results._replace(offset=run)
                     if wreck := settings.solver.rescue(self.network, kernel, job, block, own):
                         yield wreck
                     advance(1)
@@ -168,10 +171,8 @@ class Ensemble:
         else:
             streams = np.zeros((2, len(samples)), np.uint64)
         budget = self.settings.budget(self.network) + len(self.times)
-        times, table = (
-            np.require(self.times, float, ("C", "W")),
-            np.require(table, float, ("C", "W")),
-        )
+        times = np.require(self.times, float, ("C", "W"))
+        table = np.require(table, float, ("C", "W"))
         return Block(table, samples - samples[0], streams, times, budget, strict)
 
     def _reason(self, wreck: Wreck) -> str:

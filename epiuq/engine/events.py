@@ -28,7 +28,8 @@ def _rounded(states: Sequence[Node]) -> list[Node]:
     It draws beside the stream, not from it, so an event that changes nothing changes no path.
     """
     salt = hashed(apply("iadd", _ROUNDINGS, graph.word(GOLDEN)))
-    position, passed = unit_interval(hashed(apply("ixor", KEY, salt))), ZERO
+    position = unit_interval(hashed(apply("ixor", KEY, salt)))
+    passed = ZERO
     rounded = []
     for state in states:
         whole = apply("floor", state)
@@ -79,7 +80,8 @@ def seek(dynamics: Dynamics) -> Routine:
     guess = schedule.time_to_switch(_CLEAR_TO) * (1 - 1e-9)
     smallest = spacing(_CLEAR_TO)
     stop = least(_CLEAR_TO + greatest(least(greatest(guess, _CREEP), _REACH), smallest), limit)
-    step, clear = stop - _CLEAR_TO, schedule.unchanged(_CLEAR_TO, stop)
+    step = stop - _CLEAR_TO
+    clear = schedule.unchanged(_CLEAR_TO, stop)
     none_left = (clear & (stop >= limit)) | (limit <= _CLEAR_TO)
     located = ~clear & (stop <= _CLEAR_TO + smallest)
     routine = {

@@ -18,7 +18,8 @@ from epiuq.compiler.hashing import GOLDEN, hashed, mix, unit_interval
 from epiuq.errors import whole_number
 from epiuq.expressions.graph import Node, Operand, apply, fma, select, symbol
 
-KEY, GAMMA = symbol("stream key"), symbol("stream gamma")
+KEY = symbol("stream key")
+GAMMA = symbol("stream gamma")
 
 _SINE, _COSINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(8)] for odd in (1, 0))
 
@@ -72,9 +73,11 @@ class Stream:
         """By Box and Muller's method, doubling an angle that is small enough for a series."""
         drawn: list[Node] = []
         for first in range(0, len(variances), 2):
-            squared_radius, turns = 2 * self.exponential(), fma(self.uniform(), 4.0, -2.0)
+            squared_radius = 2 * self.exponential()
+            turns = fma(self.uniform(), 4.0, -2.0)
             half = (apply("abs", turns) - 1) * (math.pi / 4)
-            sine, cosine = half * polynomial(half * half, _SINE), polynomial(half * half, _COSINE)
+            sine = half * polynomial(half * half, _SINE)
+            cosine = polynomial(half * half, _COSINE)
             along = fma(-2 * sine, sine, 1.0)
             directions = select(turns < 0, -along, along), 2 * sine * cosine
             for variance, direction in zip(variances[first : first + 2], directions):

@@ -77,8 +77,10 @@ def on_cluster(
     try:
         submit(3 * cluster_threads(client))
         for future in finished:
-            (part, wreck), span = future.result(), running.pop(future)
-            results.values[:, span], results.finals[:, span] = part.values, part.finals
+            (part, wreck) = future.result()
+            span = running.pop(future)
+            results.values[:, span] = part.values
+            results.finals[:, span] = part.finals
             results.status[span] = part.status
             submit(1)
             yield span, wreck and Wreck(span.start + wreck.run, wreck.status, wreck.inputs)
@@ -90,7 +92,8 @@ class _Parcel:
     """A call that dask sends whole, rather than taking its tuples apart."""
 
     def __init__(self, job: Job, block: Block) -> None:
-        self.job, self.block = job, block
+        self.job = job
+        self.block = block
 
     def __call__(self) -> tuple[Results, Wreck | None]:
         return run_alone(self.job, self.block)

@@ -26,7 +26,8 @@ Interval = tuple[Node, Node]
 
 def _chain(node: Node, position: int, slope: Node) -> Node:
     """``slope`` times the derivative of ``node`` by its argument at ``position``."""
-    a, b = node.args[0], node.args[-1]
+    a = node.args[0]
+    b = node.args[-1]
     first = position == 0
     match node.op:
         case "add":
@@ -114,7 +115,9 @@ def _unbounded_if(condition: Node, interval: Interval) -> Interval:
 
 
 def _interval(node: Node, args: list[Interval]) -> Interval:
-    op, a, b = node.op, args[0], args[-1]
+    op = node.op
+    a = args[0]
+    b = args[-1]
     match op:
         case "add" | "min" | "max" | "and" | "or":
             return apply(op, a[0], b[0]), apply(op, a[1], b[1])
@@ -134,7 +137,8 @@ def _interval(node: Node, args: list[Interval]) -> Interval:
         case "pow":
             # A whole power of a base that changes sign has its extreme at zero.
             nearest_zero = greatest(a[0], least(0, a[1]))
-            outer, inner = _corners(op, a, b), _corners(op, (nearest_zero, nearest_zero), b)
+            outer = _corners(op, a, b)
+            inner = _corners(op, (nearest_zero, nearest_zero), b)
             interval = least(outer[0], inner[0]), greatest(outer[1], inner[1])
             return _unbounded_if((a[0] < 0) & (a[1] >= 0) & (b[0] < 0), interval)
         case "abs":

@@ -58,15 +58,26 @@ class Node:
     __slots__ = ("__weakref__", "args", "kinds", "op", "value")
 
     def __init__(self, op: str, args: tuple[Node, ...], value: Any, kinds: int) -> None:
-        self.op, self.args, self.value, self.kinds = op, args, value, kinds
+        self.op = op
+        self.args = args
+        self.value = value
+        self.kinds = kinds
 
-    __add__, __radd__ = _binary("add"), _binary("add", True)
-    __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
-    __mul__, __rmul__ = _binary("mul"), _binary("mul", True)
-    __truediv__, __rtruediv__ = _binary("div"), _binary("div", True)
-    __lt__, __gt__ = _binary("lt"), _binary("lt", True)
-    __le__, __ge__ = _binary("le"), _binary("le", True)
-    __and__, __or__, __pow__ = _binary("and"), _binary("or"), _binary("pow")
+    __add__ = _binary("add")
+    __radd__ = _binary("add", True)
+    __sub__ = _binary("sub")
+    __rsub__ = _binary("sub", True)
+    __mul__ = _binary("mul")
+    __rmul__ = _binary("mul", True)
+    __truediv__ = _binary("div")
+    __rtruediv__ = _binary("div", True)
+    __lt__ = _binary("lt")
+    __gt__ = _binary("lt", True)
+    __le__ = _binary("le")
+    __ge__ = _binary("le", True)
+    __and__ = _binary("and")
+    __or__ = _binary("or")
+    __pow__ = _binary("pow")
     equals = _binary("eq")
     __array_ufunc__ = None
 
@@ -113,12 +124,15 @@ def word(bits: int) -> Node:
     return _intern(("word", bits), (), bits % 2**64, 0)
 
 
-ZERO, ONE, INFINITY = number(0), number(1), number(math.inf)
+ZERO = number(0)
+ONE = number(1)
+INFINITY = number(math.inf)
 T = symbol("t", TIME)
 
 
 def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
-    a, b = args[0], args[-1]
+    a = args[0]
+    b = args[-1]
     if op == "select":
         if a.op == "number":
             return args[1] if a.value else b

@@ -131,7 +131,8 @@ class _Parser:
         return tree
 
     def chain(self, operators: tuple[str, ...], operand: Callable[[], Tree]) -> Tree:
-        args, between = [operand()], []
+        args = [operand()]
+        between = []
         while self.peek() in operators:
             between.append(self.take())
             args.append(operand())
@@ -173,7 +174,8 @@ class _Parser:
             return inner
         if self.kind() != "name" or self.peek(1) != "(":
             return self.name("a number, a name or '('")
-        function, args = self.word("a function"), list[Tree]()
+        function = self.word("a function")
+        args = list[Tree]()
         self.take()
         while not self.accept(")"):
             if args:
@@ -247,7 +249,8 @@ def parse_flow(text: str) -> FlowTree:
     if parser.peek(1) == "=":
         name = parser.word("the flow's name")
         parser.take()
-    sources, targets = parser.side("->"), parser.side(":")
+    sources = parser.side("->")
+    targets = parser.side(":")
     rate = parser.loop(parser.expression())
     parser.finish()
     return FlowTree(name, sources, targets, rate)

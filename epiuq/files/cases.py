@@ -27,7 +27,8 @@ from epiuq.files.text import PathLike
 def _periods(
     table: Table, columns: list[int], grid: Grid, options: Column
 ) -> tuple[np.ndarray, np.ndarray]:
-    labels, lines = table.labels(columns), [line for line, _ in table.rows]
+    labels = table.labels(columns)
+    lines = [line for line, _ in table.rows]
     roles = [role_of(table.headers[at]) for at in columns]
     is_calendar = roles[0] not in ("time", "day") and all(map(fields_of, labels))
     if (
@@ -74,7 +75,8 @@ def _value_columns(table: Table, columns: Any, used: set[int], missing: set[str]
 
 
 def _numbers(table: Table, at: int, decimal: str, missing: set[str]) -> np.ndarray:
-    values, header = [], table.headers[at]
+    values = []
+    header = table.headers[at]
     for line, cells in table.rows:
         try:
             values.append(
@@ -101,7 +103,8 @@ def _refuse_repeats(table: Table, ends: np.ndarray, columns: list[int]) -> None:
         order[:-1][np.diff(ends[order]).astype(float) == 0],
         order[1:][np.diff(ends[order]).astype(float) == 0],
     ):
-        (line, cells), (other_line, other_cells) = table.rows[first], table.rows[second]
+        (line, cells) = table.rows[first]
+        (other_line, other_cells) = table.rows[second]
         differing = [
             (h, a)
             for h, a, b in zip(table.headers, cells, other_cells)
@@ -187,7 +190,8 @@ def read_cases(
             name: np.bincount(back, _numbers(table, at, decimal, marks))
             for name, at in chosen.items()
         }
-        starts, by_key = starts[first], {key_of(name): name for name in values}
+        starts = starts[first]
+        by_key = {key_of(name): name for name in values}
         running = (
             list(values)
             if cumulative is True

@@ -17,7 +17,8 @@ from typing import Any
 from epiuq.errors import EpiuqError, one_of, shorten
 from epiuq.files.text import PathLike, read_bytes, read_text
 
-MAX_CELLS, MAX_UNZIPPED_BYTES = 5_000_000, 100_000_000
+MAX_CELLS = 5_000_000
+MAX_UNZIPPED_BYTES = 100_000_000
 MISSING = frozenset(
     {
         "",
@@ -75,7 +76,8 @@ def _cell(value: Any) -> str:
 
 
 def _grid(rows: Iterable[tuple[int, Iterable[Any]]], delimiter: str) -> Grid:
-    kept, count = [], 0
+    kept = []
+    count = 0
     for line, row in rows:
         cells = list(map(_cell, row))
         if (count := count + len(cells) + 1) > MAX_CELLS:
@@ -172,7 +174,8 @@ def _reading(cell: str, decimal: str) -> float | None:
     """The number, if the cell is well formed with this decimal mark."""
     if isinstance(cell, Exact):
         return float(cell)
-    grouping, mark = "[,'’ ]" if decimal == "." else "[.'’ ]", re.escape(decimal)
+    grouping = "[,'’ ]" if decimal == "." else "[.'’ ]"
+    mark = re.escape(decimal)
     whole = (
         rf"[0-9]*|[1-9][0-9]{{0,2}}(?:{grouping}[0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}}"
     )

@@ -99,10 +99,8 @@ def export_hub(
         raise EpiuqError(
             f"reference_date needs a date written as 2025-01-04; got {shorten(reference_date)}."
         )
-    dates, reference = (
-        forecast[dated[0]].values.astype("datetime64[D]"),
-        np.datetime64(str(reference_date)[:10]),
-    )
+    dates = forecast[dated[0]].values.astype("datetime64[D]")
+    reference = np.datetime64(str(reference_date)[:10])
     lengths = np.diff(
         [forecast[name].values.astype(float) for name in ("period_start", "time")], axis=0
     )[0]

@@ -24,10 +24,8 @@ def _order(found: Sequence[str], labels: Sequence[str], what: str) -> list[int]:
 def read_matrix(path: PathLike, axes: Sequence[Sequence[str]]) -> list[Any]:
     """Rows are the first dimension, and columns the second. Labels, if any, may be in any order."""
     grid = read_grid(path)
-    rows, width = (
-        [cells for _, cells in grid.rows if not cells[0].startswith("#")],
-        len(axes[1]) if axes[1:] else 1,
-    )
+    rows = [cells for _, cells in grid.rows if not cells[0].startswith("#")]
+    width = len(axes[1]) if axes[1:] else 1
     with located(path):
         header = rows.pop(0) if len(rows) == len(axes[0]) + 1 else None
         widths = {len(row) for row in rows}

@@ -28,9 +28,11 @@ MONTHS = (
     "november",
     "december",
 )
-_YEAR, _SMALL = r"(?P<year>[12]\d{3})", r"\d{1,2}"
+_YEAR = r"(?P<year>[12]\d{3})"
+_SMALL = r"\d{1,2}"
 _NAMED = r"(?P<month>[a-z]{3,9})\.?"
-_DAY, _ANY_YEAR = rf"(?P<day>{_SMALL})(?:st|nd|rd|th)?", r"(?P<year>[12]\d{3}|\d\d)"
+_DAY = rf"(?P<day>{_SMALL})(?:st|nd|rd|th)?"
+_ANY_YEAR = r"(?P<year>[12]\d{3}|\d\d)"
 _WEEK = r"(?P<mark>w|wk|week|kw|ew|se)[ .-]?(?P<week>\d{1,2})"
 _SPELLINGS = [
     re.compile(pattern)

@@ -123,7 +123,8 @@ class Table:
         """Each row's time as one label. A year given only when it changes is carried down."""
         if len(columns) == 1:
             return [without_note(cell) for cell in self.cells(columns[0])]
-        labels, year = [], ""
+        labels = []
+        year = ""
         columns = sorted(columns, key=lambda at: role_of(self.headers[at]) != "year")
         for _, cells in self.rows:
             first, *rest = (re.sub(r"[.,]0+$", "", without_note(cells[at])) for at in columns)

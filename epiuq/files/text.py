@@ -41,7 +41,8 @@ def _detect_encoding(data: bytes) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+    even = data[:2000:2].count(0)
+    odd = data[1:2000:2].count(0)
     if 8 * (even + odd) > len(data[:2000]):
         return "utf-16-le" if odd > even else "utf-16-be"
     try:

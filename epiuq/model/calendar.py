@@ -86,7 +86,8 @@ class Calendar:
         """Calendar units from 1970 to the end of each day."""
         following = np.asarray(dates, "datetime64[D]") + 1
         period = following.astype(f"datetime64[{self._scale()[1]}]")
-        opens, closes = period.astype("datetime64[D]"), (period + 1).astype("datetime64[D]")
+        opens = period.astype("datetime64[D]")
+        closes = (period + 1).astype("datetime64[D]")
         return period.astype(np.int64) + (following - opens) / (closes - opens)
 
     def to_time(self, dates: Any) -> np.ndarray:
@@ -97,7 +98,8 @@ class Calendar:
         size, code = self._scale()
         count = (np.asarray(times) - self.start) * size + self._count(self.start_date)
         period = np.floor(count).astype(np.int64).astype(f"datetime64[{code}]")
-        opens, closes = period.astype("datetime64[D]"), (period + 1).astype("datetime64[D]")
+        opens = period.astype("datetime64[D]")
+        closes = (period + 1).astype("datetime64[D]")
         days = np.ceil((count - np.floor(count)) * (closes - opens).astype(float) - 1e-6)
         return (opens + days.astype(np.int64) - 1).astype("datetime64[s]")
 
@@ -147,7 +149,8 @@ class Timeline:
     def coords(self) -> dict[str, Any]:
         starts = np.concatenate([[self.opens], self.times[:-1]])
         if self.asked_as_dates:
-            dates, starts = self.calendar.to_dates(self.times), self.calendar.to_dates(starts)
+            dates = self.calendar.to_dates(self.times)
+            starts = self.calendar.to_dates(starts)
             return {"time": dates, "period_start": ("time", starts), "t": ("time", self.times)}
         coords: dict[str, Any] = {"time": self.times, "period_start": ("time", starts)}
         if self.calendar.start_date:

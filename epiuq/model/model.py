@@ -44,7 +44,8 @@ class Model:
 
     def _declare(self, keys: Mapping[str, Any], scenario: str | None, source: Source) -> None:
         self._spec = spec = normalised(keys, source)
-        self._source, self._scenario = source, scenario
+        self._source = source
+        self._scenario = scenario
         chosen: Spec = {}
         if scenario is not None:
             with source.at(""):
@@ -153,7 +154,8 @@ class Model:
 
     @property
     def pathogens(self) -> dict[str, list[str]]:
-        states, carriers = self._network.states, self._network.carriers
+        states = self._network.states
+        carriers = self._network.carriers
         return {name: [states[index].value for index in carriers[name]] for name in carriers}
 
     @property

@@ -123,7 +123,8 @@ class Network:
 
     def counting(self, counter: Node, flows: Counts) -> Network:
         """With one more compartment, which adds up the events of these flows."""
-        weights, position = dict(flows), len(self.states)
+        weights = dict(flows)
+        position = len(self.states)
         counted = tuple(
             replace(flow, change=(*flow.change, (position, weights[index])))
             if index in weights

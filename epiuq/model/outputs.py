@@ -69,7 +69,8 @@ class _OutputScope(Scope):
     def __init__(self, structure: Structure) -> None:
         scope = structure.names.scope
         super().__init__(dict(scope.strata), scope.arrays, scope.tables)
-        self.names, self.network = structure.names, structure.network
+        self.names = structure.names
+        self.network = structure.network
         self.tallies: dict[Node, Counts] = {}
         self.analyses: dict[Node, Analysis] = {}
 
@@ -143,7 +144,8 @@ class _OutputScope(Scope):
 
     def incidence(self, pathogen: str, among: set[Node], label: str) -> Node:
         """New infections are counted in the stratum that they arrive in."""
-        network, tally = self.network, graph.symbol(label, TALLY)
+        network = self.network
+        tally = graph.symbol(label, TALLY)
         arrivals = {index for index in network.carriers[pathogen] if network.states[index] in among}
         self.tallies[tally] = tuple(
             (flow, weight)

@@ -104,7 +104,8 @@ def _thaw(entry: Mapping[str, Any]) -> Any:
     from scipy import stats
 
     named = dict(entry)
-    family, args = getattr(stats, str(named.pop("scipy")), None), named.pop("args", [])
+    family = getattr(stats, str(named.pop("scipy")), None)
+    args = named.pop("args", [])
     try:
         if isinstance(family, stats.rv_continuous | stats.rv_discrete) and all(
             map(is_number, [*args, *named.values()])
@@ -162,8 +163,10 @@ class Prior:
     @cached_property
     def _cut(self) -> tuple[float, float, float]:
         """The probability below the range, inside it and above it."""
-        low, high = np.nextafter(self.limits[0], -np.inf), self.limits[1]
-        below, above = float(self._uncut.cdf(low)), float(self._uncut.sf(high))
+        low = np.nextafter(self.limits[0], -np.inf)
+        high = self.limits[1]
+        below = float(self._uncut.cdf(low))
+        above = float(self._uncut.sf(high))
         inside = self._uncut.sf(low) - above if below > 0.5 else self._uncut.cdf(high) - below
         if not inside > 0:
             raise EpiuqError(f"{self} has no mass in the range {list(self.limits)}. Change one.")

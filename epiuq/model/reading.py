@@ -43,7 +43,8 @@ def load(name: PathLike, *, scenario: str | None = None) -> Model:
         from epiuq.model.sbml.reading import read_sbml
 
         return restore(read_sbml(text, path), scenario, Source(str(path)))
-    keys, source = parse_toml(text, path), Source(str(path), text)
+    keys = parse_toml(text, path)
+    source = Source(str(path), text)
     if "model" in keys:
         raise EpiuqError(f"{path}: has a 'model' key, so it is a study. Run it with `epiuq run`.")
     keys.setdefault("name", path.stem)

@@ -142,7 +142,8 @@ class Scope:
     def element(self, name: Name, bindings: Bindings) -> Node:
         if name.name not in self.arrays:
             raise unknown("name", name.name, [*self.arrays, *self.tables, "t"])
-        array, indices = self.arrays[name.name], name.indices or ()
+        array = self.arrays[name.name]
+        indices = name.indices or ()
         if len(indices) != len(array.dims):
             if not array.dims:
                 raise EpiuqError(f"'{name.name}' has no strata. Drop its brackets.")

@@ -258,7 +258,8 @@ def without(entries: Mapping[str, Any], name: str) -> Spec:
 
 def _set_value(spec: Spec, section: str, key: str, value: Any) -> None:
     """Give ``key`` a new value in ``section``, keeping its strata, range and description."""
-    name, entries = parse_name(key), spec[section]
+    name = parse_name(key)
+    entries = spec[section]
     declared = next((known for known in entries if bare(known) == name.name), None)
     entry = dict(value) if isinstance(value, Mapping) else {"value": value}
     if declared and name.indices in (None, parse_name(declared).indices):

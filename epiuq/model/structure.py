@@ -50,7 +50,8 @@ def _refuse_tallies(node: Node) -> Node:
 
 class _FlowExpander:
     def __init__(self, names: Declarations, texts: list[str]) -> None:
-        self.names, self.scope = names, names.scope
+        self.names = names
+        self.scope = names.scope
         self.position = {state: index for index, state in enumerate(names.states)}
         self.flows: list[Flow] = []
         self.tallied: dict[Node, list[int]] = {}
@@ -106,10 +107,8 @@ class _FlowExpander:
 
     def _add(self, label: str, tree: FlowTree, bindings: Bindings) -> None:
         try:
-            needs, gains = (
-                self._counts(tree.sources, bindings),
-                self._counts(tree.targets, bindings),
-            )
+            needs = self._counts(tree.sources, bindings)
+            gains = self._counts(tree.targets, bindings)
         except PastTheEnd:
             return  # nobody ages out of the last group
         rate = _refuse_tallies(self.scope.node(tree.rate.body, bindings))

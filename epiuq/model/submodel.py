@@ -88,7 +88,8 @@ def _without(spec: Spec, gone: set[str]) -> Spec:
 def submodel(model: Model, without: str) -> Model:
     """The model without a pathogen: its carriers, their flows and what only they used are gone."""
     pathogen = one_of("pathogen", without, require_model(model).pathogens)
-    carriers, arrays = set(model.pathogens[pathogen]), model._structure.names.scope.arrays
+    carriers = set(model.pathogens[pathogen])
+    arrays = model._structure.names.scope.arrays
     gone = {bare(member) for member in model._spec["pathogens"][pathogen]}
     for name in gone:
         if not carriers.issuperset(node.value for node in arrays[name].nodes):
@@ -106,7 +107,8 @@ def submodel(model: Model, without: str) -> Model:
         if not names_used(v["distribution"]) & {*gone, pathogen}
     }
     while gone:
-        tallies, used = {parse_flow(text).name for text in spec["flows"]}, names_used(spec)
+        tallies = {parse_flow(text).name for text in spec["flows"]}
+        used = names_used(spec)
         spec = _without(spec, gone)
         gone = {bare(key) for key, text in spec.get("expressions", {}).items() if text == "0"}
         gone |= {

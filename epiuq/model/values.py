@@ -29,7 +29,8 @@ class Values:
     """Tables here have a row for each of ``inputs``, and a column for each draw."""
 
     def __init__(self, structure: Structure, spec: Spec, scenario: Spec, source: Source) -> None:
-        self._names, self._source = structure.names, source
+        self._names = structure.names
+        self._source = source
         self.inputs = (*structure.network.parameters, *structure.network.states)
         self.row = {node.value: row for row, node in enumerate(self.inputs)}
         self._limits = np.tile([-math.inf, math.inf], (len(self.inputs), 1))
@@ -140,7 +141,8 @@ class Values:
         for label, values in (*drawn.items(), *forced.items()):
             table[self.row[label]] = values
         for node in self._order:
-            label, row = node.value, table[self.row[node.value]]
+            label = node.value
+            row = table[self.row[node.value]]
             if label in forced:
                 continue
             if label not in drawn:
@@ -163,11 +165,13 @@ class Values:
         return np.isfinite(table) & (table >= self._limits[:, :1]) & (table <= self._limits[:, 1:])
 
     def check(self, table: np.ndarray, samples: np.ndarray | None = None) -> None:
-        lowest, highest = table.min(axis=1, keepdims=True), table.max(axis=1, keepdims=True)
+        lowest = table.min(axis=1, keepdims=True)
+        highest = table.max(axis=1, keepdims=True)
         if self.valid(np.hstack([lowest, highest])).all():
             return
         row, column = np.argwhere(~self.valid(table))[0]
-        node, (low, high) = self.inputs[row], self._limits[row]
+        node = self.inputs[row]
+        (low, high) = self._limits[row]
         value = f"{table[row, column]:g}" + (
             "" if samples is None else f" in sample {samples[column]}"
         )
@@ -189,7 +193,8 @@ class Values:
         for key, entry in entries.items():
             targets = list(self._targets([key]))
             with self._source.at("priors", key):
-                family, arguments = plain_prior(entry), []
+                family = plain_prior(entry)
+                arguments = []
                 if isinstance(family, str):
                     call = prior_call(family)
                     family = call.function

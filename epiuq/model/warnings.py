@@ -13,7 +13,8 @@ Doubt = tuple[str, str, str]  # a section, a key in it, and what looks wrong the
 
 def per_head_rate(text: str, flow: Flow, states: Sequence[Node]) -> Iterator[Doubt]:
     """A rate whose source appears at most in a denominator, such as a total."""
-    seen, stack = set(), [flow.rate]
+    seen = set()
+    stack = [flow.rate]
     while stack:
         node = stack.pop()
         if node not in seen and node.kinds & STATE:
@@ -31,7 +32,8 @@ def per_head_rate(text: str, flow: Flow, states: Sequence[Node]) -> Iterator[Dou
 def unlisted_carriers(network: Network) -> Iterator[Doubt]:
     """A compartment that people enter by contact with carriers, and leave as carriers unaided."""
     for pathogen, carriers in network.carriers.items():
-        inside, absent = set(carriers), {network.states[index]: 0.0 for index in carriers}
+        inside = set(carriers)
+        absent = {network.states[index]: 0.0 for index in carriers}
         arrivals = [network.flows[flow] for flow, _ in network.infections[pathogen]]
         for flow, rate in zip(arrivals, graph.substitute([f.rate for f in arrivals], absent)):
             for source, _ in flow.needs if rate is not ZERO else ():

@@ -34,7 +34,8 @@ def extinction(
     for other, each in enumerate([result] if theory is None else [result, theory]):
         each = picked(each, "probability", select, ("pathogen", "time", "sample"))
         each = each if "pathogen" in each.dims else each.expand_dims("pathogen")
-        names, (middle, lower, upper) = each["pathogen"].values, _central(each)
+        names = each["pathogen"].values
+        (middle, lower, upper) = _central(each)
         if each.sizes.get("time", 1) > 1:
             times = time_axis(ax, each)
             for index, name in enumerate(names):
@@ -52,10 +53,8 @@ def extinction(
                 )
         else:
             ends = np.array([values.values.ravel() for values in (middle, lower, upper)])
-            places, label = (
-                np.arange(len(names)) + 0.2 * other - 0.1 * (theory is not None),
-                "theory" if other else "estimate",
-            )
+            places = np.arange(len(names)) + 0.2 * other - 0.1 * (theory is not None)
+            label = "theory" if other else "estimate"
             ax.errorbar(
                 places,
                 ends[0],
@@ -76,8 +75,11 @@ def bifurcation(
     result: xr.Dataset, output: str = "prevalence", *, ax: Axes | None = None, **select: Any
 ) -> Axes:
     """Equilibria against the parameter: solid where stable, dashed where not, with folds marked."""
-    ax, result = prepared(ax), picked(result, output, select, ("point",))
-    x, y, labelled = result["value"].values, result[output].values, set()
+    ax = prepared(ax)
+    result = picked(result, output, select, ("point",))
+    x = result["value"].values
+    y = result[output].values
+    labelled = set()
     kinds = list(dict.fromkeys(result["kind"].values))
     pieces = zip(result["branch"].values, result["kind"].values, result["stable"].values)
     for (branch, kind, stable), group in itertools.groupby(enumerate(pieces), lambda each: each[1]):
@@ -112,7 +114,8 @@ def r0_grid(result: xr.DataArray, *, ax: Axes | None = None, **select: Any) -> A
             f"a grid over one or two parameters can be drawn, not {grid.ndim}. Select values of "
             "the others."
         )
-    axes, values = [grid[dim].values for dim in grid.dims], np.ma.masked_invalid(grid.values)
+    axes = [grid[dim].values for dim in grid.dims]
+    values = np.ma.masked_invalid(grid.values)
     ax.set(xlabel=text(grid.dims[0]), ylabel=text(grid.dims[1]) if grid.ndim == 2 else "R0")
     if grid.ndim == 1:
         ax.plot(axes[0], values, color=COLOURS[0])

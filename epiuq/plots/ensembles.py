@@ -35,7 +35,8 @@ def fan(
     **select: Any,
 ) -> Axes:
     """An output's median and bands over time, from runs or ``bands``, with ``data`` on top."""
-    ax, name = prepared(ax), _name(runs, output)
+    ax = prepared(ax)
+    name = _name(runs, output)
     result = picked(runs, name, select, ("time", "level", "bound", *ENSEMBLE_DIMS))
     times = time_axis(ax, result, as_dates=data is None or data["time"].dtype.kind == "M")
     band = bands(result[name]) if set(ENSEMBLE_DIMS) & set(result[name].dims) else result[name]
@@ -71,7 +72,8 @@ def distribution(
     values: Any, output: str | None = None, *, ax: Axes | None = None, **select: Any
 ) -> Axes:
     """A histogram of one quantity over samples, such as R0, with its 95% interval marked."""
-    ax, name = prepared(ax), _name(values, output)
+    ax = prepared(ax)
+    name = _name(values, output)
     drawn = picked(values, name, select, ENSEMBLE_DIMS)[name].values.ravel()
     drawn = drawn[np.isfinite(drawn)]
     if drawn.size:
@@ -104,7 +106,8 @@ def posterior(result: xr.Dataset, parameter: str, *, ax: Axes | None = None) -> 
         raise EpiuqError("posterior takes the result of calibrate().")
     ax = distribution(result, parameter, ax=ax)
     entry, limits = (json.loads(result.attrs[key])[parameter] for key in ("priors", "prior_limits"))
-    prior, (low, high) = Prior.from_entry(entry, tuple(limits)), ax.get_xlim()
+    prior = Prior.from_entry(entry, tuple(limits))
+    (low, high) = ax.get_xlim()
     # Wide enough to show the prior's shape, unless that would squeeze the posterior to a line.
     reach = prior.quantile(np.array([0.002, 0.998]))
     edges = np.linspace(

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 
 from epiuq.plots.style import COLOURS, GREY, colour, legend, picked, prepared, text, time_axis
 
-MOST_BARS, MOST_LINES = 12, 6
+MOST_BARS = 12
+MOST_LINES = 6
 
 
 def _leading(result: xr.Dataset, name: str, most: int) -> xr.Dataset:
@@ -28,7 +29,8 @@ def _ranked_axis(ax: Axes, result: xr.Dataset, label: str) -> np.ndarray:
 
 
 def _lines(ax: Axes, result: xr.Dataset, name: str, label: str, ends: Any = None) -> Axes:
-    times, result = time_axis(ax, result), _leading(result, name, MOST_LINES)
+    times = time_axis(ax, result)
+    result = _leading(result, name, MOST_LINES)
     for index, parameter in enumerate(result["parameter"].values):
         one = result.sel(parameter=parameter)
         ax.plot(times, one[name], color=colour(index), label=text(parameter))
@@ -46,7 +48,8 @@ def _one_or_many_times(result: Any, needs: str, select: dict[str, Any]) -> xr.Da
 
 def sobol(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
     """First-order and total indices as bars; over time, the leading total indices as lines."""
-    ax, result = prepared(ax), _one_or_many_times(result, "ST", select)
+    ax = prepared(ax)
+    result = _one_or_many_times(result, "ST", select)
     if "time" in result["ST"].dims:
         ends = (
             (lambda one: (one["ST"] - one["ST_conf"], one["ST"] + one["ST_conf"]))
@@ -80,7 +83,8 @@ def pce(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
 
 def morris(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
     """mu* with its interval, and sigma beside it; over time, the leading mu* as lines."""
-    ax, result = prepared(ax), _one_or_many_times(result, "mu_star", select)
+    ax = prepared(ax)
+    result = _one_or_many_times(result, "mu_star", select)
     if "time" in result["mu_star"].dims:
         return _lines(ax, result, "mu_star", "mean absolute effect, μ*")
     result = _leading(result, "mu_star", MOST_BARS)
@@ -109,7 +113,8 @@ def _signed_bars(ax: Axes, result: xr.Dataset, name: str, label: str) -> tuple[x
 
 def prcc(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
     """Coefficients with their intervals. A hatched bar marks a response that is not monotone."""
-    ax, result = prepared(ax), _one_or_many_times(result, "prcc", select)
+    ax = prepared(ax)
+    result = _one_or_many_times(result, "prcc", select)
     if "time" in result["prcc"].dims:
         return _lines(
             ax, result, "prcc", "partial rank correlation", lambda one: (one["lower"], one["upper"])
@@ -124,7 +129,8 @@ def prcc(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
 
 def elasticities(result: xr.DataArray, *, ax: Axes | None = None, **select: Any) -> Axes:
     """The largest local indices, as signed bars."""
-    ax, chosen = prepared(ax), _one_or_many_times(result, "elasticity", select)
+    ax = prepared(ax)
+    chosen = _one_or_many_times(result, "elasticity", select)
     if "time" in chosen["elasticity"].dims:
         return _lines(ax, chosen, "elasticity", "elasticity")
     _signed_bars(ax, chosen, "elasticity", "% change for 1% in the parameter")

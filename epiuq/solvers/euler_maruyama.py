@@ -37,7 +37,8 @@ def peaks(network: Network) -> dict[Node, Node]:
 
 def _within_means(network: Network, amounts: Sequence[Node]) -> tuple[list[Node], Node]:
     """The amounts, scaled to what the compartments hold, and whether any had to be."""
-    forward, backward = [greatest(a, 0) for a in amounts], [greatest(-a, 0) for a in amounts]
+    forward = [greatest(a, 0) for a in amounts]
+    backward = [greatest(-a, 0) for a in amounts]
     shares = []
     for state, effects in zip(network.states, network.effects):
         taken = graph.total(-n * forward[j] if n < 0 else n * backward[j] for j, n in effects)
@@ -52,7 +53,8 @@ def _within_means(network: Network, amounts: Sequence[Node]) -> tuple[list[Node]
 
 def _grows_from_few(dynamics: Dynamics) -> Node:
     """Whether an infection is taking off from so few cases that chance could end it."""
-    network, drift = dynamics.network, dynamics.network.drift(dynamics.rates)
+    network = dynamics.network
+    drift = dynamics.network.drift(dynamics.rates)
     return graph.any_of(
         (network.carrying(members) < LOW_COUNT) & (graph.total(drift[i] for i in members) > 0)
         for members in network.carriers.values()
@@ -60,7 +62,8 @@ def _grows_from_few(dynamics: Dynamics) -> Node:
 
 
 def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]) -> Step:
-    network, stream = dynamics.network, Stream()
+    network = dynamics.network
+    stream = Stream()
     valid = dynamics.is_valid(graph.total(dynamics.rates))
     means = [select(valid, greatest(rate, 0) * step, 0) for rate in dynamics.rates]
     amounts = [mean + noise for mean, noise in zip(means, stream.normals(means))]

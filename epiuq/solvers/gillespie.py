@@ -53,16 +53,21 @@ def _refuse_moving_thresholds(dynamics: Dynamics) -> None:
 def _trace(dynamics: Dynamics) -> Step:
     _refuse_moving_thresholds(dynamics)
     stream = Stream()
-    hazard, share = stream.exponential(), stream.uniform()
+    hazard = stream.exponential()
+    share = stream.uniform()
     totals = list(itertools.accumulate(dynamics.rates))
     ceiling = total = totals[-1] if totals else ZERO
-    valid, boundary, loose = dynamics.is_valid(total), dynamics.next_change, ZERO
+    valid = dynamics.is_valid(total)
+    boundary = dynamics.next_change
+    loose = ZERO
     if dynamics.is_forced:
         # The window is fixed in absolute time, so that a switch does not move it.
         fresh = _WIDTH.equals(0)
-        opens, width = select(fresh, T, _OPENS), select(fresh, 1, _WIDTH)
+        opens = select(fresh, T, _OPENS)
+        width = select(fresh, 1, _WIDTH)
         ((floor, ceiling),) = bounds([total], opens, opens + width)
-        ceiling, boundary = greatest(0, ceiling), least(boundary, opens + width)
+        ceiling = greatest(0, ceiling)
+        boundary = least(boundary, opens + width)
         tight = ((ceiling - floor) * width <= _MOST_WASTED) | (ceiling <= 1.2 * floor)
         loose = ~(tight & (ceiling < INFINITY))
     carries = dynamics.is_forced or dynamics.has_switches

@@ -13,7 +13,8 @@ from epiuq.expressions.graph import ZERO, Node, T, apply, fma, greatest, least, 
 from epiuq.solvers.stiff import finish_implicitly
 from epiuq.solvers.tolerances import ATOL, RTOL, absolute_tolerances, skips_detail
 
-DEFAULT_RTOL, DEFAULT_ATOL = 1e-7, 1e-12
+DEFAULT_RTOL = 1e-7
+DEFAULT_ATOL = 1e-12
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _STAGES = (
     (1 / 5,),
@@ -48,14 +49,15 @@ class _Tracer:
     """The slopes have one routine, run seven times a step, so a large model is traced once."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.states = dynamics, dynamics.states
-        count, tallies = len(self.states), len(dynamics.network.tallies)
-        self.probe, self.latest = graph.symbols("probe", count), graph.symbols("slope", count)
+        self.dynamics = dynamics
+        self.states = dynamics.states
+        count = len(self.states)
+        tallies = len(dynamics.network.tallies)
+        self.probe = graph.symbols("probe", count)
+        self.latest = graph.symbols("slope", count)
         self.slopes = [graph.symbols(f"slope {stage} of", count) for stage in range(6)]
-        self.flux, self.mean_flux = (
-            graph.symbols("flux", tallies),
-            graph.symbols("mean flux", tallies),
-        )
+        self.flux = graph.symbols("flux", tallies)
+        self.mean_flux = graph.symbols("mean flux", tallies)
         self.watches = dynamics.is_triggered is not ZERO
         self.resolution = 1e-11 * (apply("abs", T) + _PROPOSED)  # of the time of an event
 
@@ -70,7 +72,8 @@ class _Tracer:
 
     def begin(self) -> Routine:
         fresh = _PROPOSED.equals(0)
-        proposed, horizon = select(fresh, END - T, _PROPOSED), self.dynamics.horizon
+        proposed = select(fresh, END - T, _PROPOSED)
+        horizon = self.dynamics.horizon
         gap = horizon - T
         target = select(proposed >= gap, horizon, T + least(proposed, gap / 2))
         if self.watches:
@@ -127,7 +130,8 @@ class _Tracer:
         return found
 
     def finish(self) -> Routine:
-        dynamics, error = self.dynamics, self.squared_error()
+        dynamics = self.dynamics
+        error = self.squared_error()
         accurate = accepted = error <= 1
         (turned,) = dynamics.at([dynamics.is_triggered], self.probe, _TARGET)
         routine: dict[Node, Node] = {}

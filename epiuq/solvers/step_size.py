@@ -58,7 +58,8 @@ def pace(dynamics: Dynamics, moving: Sequence[Node], longest: Node, negligible: 
         ),
     )
     proposed = select(PROPOSED.equals(0), INFINITY, PROPOSED)
-    shortest, gap = 4 * spacing(T), dynamics.horizon - T
+    shortest = 4 * spacing(T)
+    gap = dynamics.horizon - T
     allowed = greatest(least(proposed, longest, 2 * TOLERANCE / turnover), shortest)
     arrives = allowed >= gap
     step = select(arrives, gap, least(allowed, gap / 2))

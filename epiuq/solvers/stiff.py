@@ -54,7 +54,8 @@ class _Stretch:
 
     def __init__(self, network: Network, kernel: Kernel, lane: np.ndarray, end: float) -> None:
         self.system = network.remember("implicit", lambda: _System.of(network))
-        self.lane, self.count = lane, len(network.states)
+        self.lane = lane
+        self.count = len(network.states)
         extra = [
             lane[kernel.row_of[n]] if n in kernel.row_of else 0.0 for n in (SINCE, FOUND_CHANGE)
         ]
@@ -66,13 +67,15 @@ class _Stretch:
         self.rtol = max(lane[kernel.row_of[RTOL]] / 30, 1e-13)  # its error adds up faster
         self.atol = np.full(len(self.rows), lane[kernel.row_of[ATOL]])
         self.atol[list(network.infected)] = max(self.atol[0] * 1e-18, NEGLIGIBLE)
-        self.time, self.values = float(inputs[0]), lane[self.rows]
+        self.time = float(inputs[0])
+        self.values = lane[self.rows]
         self.next_change = self.check(self.time, self.values)[2]
         self.end = min(self.next_change, end)
         self.solver: Any = None
 
     def at(self, time: float, values: np.ndarray) -> np.ndarray:
-        self.inputs[0], self.inputs[self.states, 0] = time, np.maximum(values[: self.count], 0)
+        self.inputs[0] = time
+        self.inputs[self.states, 0] = np.maximum(values[: self.count], 0)
         return self.inputs
 
     def check(self, time: float, values: np.ndarray) -> np.ndarray:
@@ -107,7 +110,8 @@ class _Stretch:
 
     def advance(self) -> int:
         """Go to the next output, change or failure, and return the flag for it."""
-        horizon, before = min(self.end, self.lane[driver.STOP_ROW]), self.values
+        horizon = min(self.end, self.lane[driver.STOP_ROW])
+        before = self.values
         flag = self._go_to(horizon)
         self.lane[driver.INPUT_ROW] = self.time
         self.lane[self.rows[: self.count]] = np.maximum(self.values[: self.count], 0)
@@ -126,14 +130,16 @@ class _Stretch:
                 return driver.CHANGED if horizon == self.next_change else driver.OUTPUT
             if (self.solver is None or self.solver.t <= self.time) and not self._step():
                 break
-            path, target = self.solver.dense_output(), min(self.solver.t, horizon)
+            path = self.solver.dense_output()
+            target = min(self.solver.t, horizon)
             turned = self.check(target, path(target))[1]
             clear = self.time
             while turned and clear < (middle := (clear + target) / 2) < target:
                 clear, target = (
                     (clear, middle) if self.check(middle, path(middle))[1] else (middle, target)
                 )
-            self.time, self.values = target, path(target)
+            self.time = target
+            self.values = path(target)
             if turned:
                 return driver.CHANGED
         return driver.STALLED
@@ -144,12 +150,15 @@ def finish_implicitly(
 ) -> Wreck | None:
     """Run the block's one run again from its start."""
     runner = Runner(job, block, results)
-    lane, flag, changes = runner.work[0, :, 0], driver.CHANGED, 0
+    lane = runner.work[0, :, 0]
+    flag = driver.CHANGED
+    changes = 0
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # its failures are reported as ours
         while not runner.advance(0):
             if flag == driver.CHANGED:
-                stretch, changes = _Stretch(network, kernel, lane, block.times[-1]), changes + 1
+                stretch = _Stretch(network, kernel, lane, block.times[-1])
+                changes = changes + 1
             flag = stretch.advance() if changes < MOST_STEPS // 5 else driver.STALLED
             lane[driver.FLAG_ROW] = flag
     return runner.wreck()

@@ -31,8 +31,10 @@ class _Tracer:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         count = len(dynamics.rates)
-        self.means, self.seeds = graph.symbols("mean", count), graph.symbols("seed", count)
-        self.counts, self.early = graph.symbols("count", count), graph.symbols("early count", count)
+        self.means = graph.symbols("mean", count)
+        self.seeds = graph.symbols("seed", count)
+        self.counts = graph.symbols("count", count)
+        self.early = graph.symbols("early count", count)
         self.start_rates = graph.symbols("start rate", count)  # infinite for a critical flow
         self.thresholds = [*event_thresholds(dynamics), *rate_thresholds(dynamics)]
 
@@ -56,7 +58,9 @@ class _Tracer:
         return {n: apply("poisson", *pair) for n, *pair in zip(self.counts, self.means, self.seeds)}
 
     def plan(self) -> Routine:
-        dynamics, critical, stream = self.dynamics, self.critical(), Stream()
+        dynamics = self.dynamics
+        critical = self.critical()
+        stream = Stream()
         leaping = [select(exact, 0, rate) for exact, rate in zip(critical, dynamics.rates)]
         now = [select(exact, rate, 0) for exact, rate in zip(critical, dynamics.rates)]
         hazard_now = graph.total(now)
@@ -67,7 +71,8 @@ class _Tracer:
         then = [
             select(exact, greatest(rate, 0), 0) for exact, rate in zip(critical, paced.predicted)
         ]
-        hazard_then, hazard = graph.total(then), stream.exponential()
+        hazard_then = graph.total(then)
+        hazard = stream.exponential()
         valid = dynamics.is_valid(graph.total(dynamics.rates))
         goes = paced.passes & valid
         fires = goes & (2 * hazard < (hazard_now + hazard_then) * paced.step)
@@ -97,7 +102,8 @@ class _Tracer:
         return valid
 
     def midway(self) -> Routine:
-        states, time = self.dynamics.moved(self.counts), T + _STEP / 2
+        states = self.dynamics.moved(self.counts)
+        time = T + _STEP / 2
         rates = self.dynamics.at(self.dynamics.rates, states, time)
         means = [greatest(2 * b - a, 0) * (_STEP / 2) for a, b in zip(self.start_rates, rates)]
         return {

@@ -45,7 +45,8 @@ def _gains_and_losses(
         change = {kind_of[i]: n for i, n in network.flows[flows[row]].change if i in kind_of}
         if any(n < -(other == kind) for other, n in change.items()):
             continue  # it takes a second case, so it is of second order
-        rate, some_child = select(rate < SECOND_ORDER, 0, rate), ZERO
+        rate = select(rate < SECOND_ORDER, 0, rate)
+        some_child = ZERO
         for child, count in change.items():
             if count > 0:
                 spared = (
@@ -89,7 +90,8 @@ def eventual_survival(network: Network, carriers: Sequence[int], table: np.ndarr
     for _ in range(200):
         if not active.size:
             break
-        values, before = function(inputs[:, active]), inputs[-count:, active]
+        values = function(inputs[:, active])
+        before = inputs[-count:, active]
         change = pattern.solve(values[count:], values[:count, None])[:, 0]
         after = np.clip(before - np.nan_to_num(change), 0, before)
         inputs[-count:, active] = np.where(after < 1e-14, 0, after)
@@ -144,7 +146,8 @@ def survival_until(
     model: Model, carriers: Sequence[int], table: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """As (kind, time, draw). ``table`` has the parameters as they are before any event."""
-    network, draws = model._network, table.shape[1]
+    network = model._network
+    draws = table.shape[1]
     events = _timed_events(network, table)
     key = ("backward", tuple(carriers), tuple(map(id, events)))
     with graph.uncollected():
@@ -177,7 +180,8 @@ def log_extinction(
     draws: Draws, where: Linearisation, target: str, timeline: Timeline | None
 ) -> np.ndarray:
     """The log of the chance that the line of one case dies out, as (kind, time, draw)."""
-    network, table = draws.model._network, where.table(draws)
+    network = draws.model._network
+    table = where.table(draws)
     if timeline is None:
         survival = eventual_survival(where.network, network.targets[target], table)[:, None]
     else:
@@ -196,7 +200,8 @@ def extinction_values(
     rows = len(network.parameters) + np.array(network.targets[target])
 
     def of_part(part: Draws) -> np.ndarray:
-        logs, cases = log_extinction(part, where, target, timeline), part.table()[rows][:, None]
+        logs = log_extinction(part, where, target, timeline)
+        cases = part.table()[rows][:, None]
         return np.exp((np.where((cases == 0) & np.isinf(logs), 0, logs) * cases).sum(axis=0))
 
     return joined(of_part(draws[part]) for part in draws.parts(_most_draws(len(rows), timeline)))
@@ -244,12 +249,11 @@ def introductions(
     ``pathogen`` says what dies out; a case that does not carry it gives 1. With ``times``, the
     chance is by each time. ``at`` and ``time`` are as for ``r0``.
     """
-    draws, network = Draws.read(model, samples), model._network
+    draws = Draws.read(model, samples)
+    network = model._network
     pathogens_of(model)
-    where, timeline = (
-        Linearisation(model, at, time),
-        None if times is None else model._timeline(times),
-    )
+    where = Linearisation(model, at, time)
+    timeline = None if times is None else model._timeline(times)
     shape = (len(draws), 1 if timeline is None else len(timeline.times), len(network.infected))
     chances = np.ones((*shape, len(network.targets)))
     for column, (target, carriers) in enumerate(network.targets.items()):

@@ -44,12 +44,15 @@ def elimination(
     ``"gillespie"`` or ``"tau-leap"``, the error of simulation. Without ``by``, extinction means
     early fade-out. With several pathogens and none named, all must die out.
     """
-    draws, label = Draws.read(model, samples), model._values.label(parameter)
+    draws = Draws.read(model, samples)
+    label = model._values.label(parameter)
     pathogens_of(model)
-    targets, where = list(model._network.targets), Linearisation(model, at)
+    targets = list(model._network.targets)
+    where = Linearisation(model, at)
     target = targets[-1] if pathogen is None else one_of("pathogen", pathogen, targets)
     timeline = None if by is None else model._timeline([by])
-    goal, tail = between("probability", probability, 0, 1), (1 - between("level", level, 0, 1)) / 2
+    goal = between("probability", probability, 0, 1)
+    tail = (1 - between("level", level, 0, 1)) / 2
     asked = {
         "parameter": label,
         "probability": goal,
@@ -65,12 +68,11 @@ def elimination(
         value = solve_for(
             draws, label, lambda d: extinction_values(d, where, target, timeline)[0], goal
         )
-        ends, seed = np.array([value, value]), None
+        ends = np.array([value, value])
+        seed = None
     else:
-        settings, runs = (
-            settings_for(method, options),
-            range(whole_number("replicates", replicates)),
-        )
+        settings = settings_for(method, options)
+        runs = range(whole_number("replicates", replicates))
         require_persons(draws, settings.solver)
         warn_of_importation(draws)
         fadeout = Fadeout(draws, where, settings, timeline, seed := read_seed(seed), ESCAPE_ERROR)

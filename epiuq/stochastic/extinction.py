@@ -21,7 +21,8 @@ from epiuq.stochastic.master import extinct_by
 from epiuq.stochastic.warnings import warn_of_importation
 
 METHODS = ("branching", "gillespie", "tau-leap", "master")
-DEFAULT_REPLICATES, DRAWS_AT_ONCE = 1000, 512
+DEFAULT_REPLICATES = 1000
+DRAWS_AT_ONCE = 512
 ESCAPE_ERROR = 1e-4
 Variables = dict[str, tuple[Any, ...]]
 
@@ -29,7 +30,8 @@ Variables = dict[str, tuple[Any, ...]]
 def _simulated(
     fadeout: Fadeout, replicates: Any, precision: float | None, level: float
 ) -> Variables:
-    draws, timeline = fadeout.draws, fadeout.timeline
+    draws = fadeout.draws
+    timeline = fadeout.timeline
     if precision is not None and replicates is not None:
         raise EpiuqError("give either replicates or precision, not both.")
     if np.ndim(replicates):
@@ -38,7 +40,10 @@ def _simulated(
         indices = range(
             whole_number("replicates", DEFAULT_REPLICATES if replicates is None else replicates)
         )
-    hits, runs, quantiles, means = [], [], [], []
+    hits = []
+    runs = []
+    quantiles = []
+    means = []
     for part in draws.parts(DRAWS_AT_ONCE):
         tally = fadeout.tally(draws[part], indices, precision, level)
         hits.append(tally.hits)
@@ -46,7 +51,8 @@ def _simulated(
         if timeline is not None:
             quantiles.append(tally.quantiles(timeline.opens, timeline.times[-1])[:, None])
             means.append(tally.lived[:, None] / tally.runs)
-    died, trials = np.concatenate(hits), np.concatenate(runs)
+    died = np.concatenate(hits)
+    trials = np.concatenate(runs)
     lower, upper = binomial_interval(died, trials, level)
     arrays = {"probability": died / trials, "lower": lower, "upper": upper}
     variables = {
@@ -111,9 +117,11 @@ def extinction(
     cap: for ``"master"`` in an open population, the largest count that is followed.
     at, time: where and when the branching process linearises, as for ``r0``.
     """
-    draws, method = Draws.read(model, samples), one_of("method", method, METHODS)
+    draws = Draws.read(model, samples)
+    method = one_of("method", method, METHODS)
     pathogens_of(model)
-    targets, where = list(model._network.targets), Linearisation(model, at, time)
+    targets = list(model._network.targets)
+    where = Linearisation(model, at, time)
     timeline = None if times is None else model._timeline(times)
     simulated = method in ("gillespie", "tau-leap")
     unused: dict[str, Any] = {"cap": cap} if method != "master" else {}
@@ -140,7 +148,8 @@ def extinction(
     if method == "master":
         variables = _exact(draws, timeline, None if cap is None else whole_number("cap", cap))
     elif simulated:
-        seed, error = read_seed(seed), between("escape_error", escape_error, 0, 0.5)
+        seed = read_seed(seed)
+        error = between("escape_error", escape_error, 0, 0.5)
         precision = None if precision is None else between("precision", precision, 0.99e-5, 1)
         fadeout = Fadeout(draws, where, settings, timeline, seed, error)
         variables = _simulated(fadeout, replicates, precision, between("level", level, 0, 1))

@@ -49,7 +49,9 @@ def _weights(network: Network, target: str) -> list[Node]:
 
 def _watched(network: Network, escapes: bool) -> Network:
     """Events note when each target dies out, or takes off, and halt once all have done either."""
-    parameters, events, undecided = [], [], []
+    parameters = []
+    events = []
+    undecided = []
     for target, carriers in network.targets.items():
         died, when, decided = (_marker(name, target) for name in ("died", "when", "decided"))
         parameters += [died, when, decided]
@@ -108,11 +110,13 @@ class Fadeout:
 
     @property
     def network(self) -> Network:
-        network, escapes = self.draws.model._network, self.timeline is None
+        network = self.draws.model._network
+        escapes = self.timeline is None
         return network.remember(("watched", escapes), lambda: _watched(network, escapes))
 
     def starts(self, draws: Draws) -> Starts:
-        starts, own = Starts.of(draws, self.network), draws.model._network
+        starts = Starts.of(draws, self.network)
+        own = draws.model._network
         if self.timeline is not None:
             return starts
         weights: dict[Node, np.ndarray] = {}
@@ -156,10 +160,8 @@ class Fadeout:
             )
 
     def empty_tally(self, count: int) -> Tally:
-        times, targets = (
-            1 if self.timeline is None else len(self.timeline.times),
-            len(self.network.targets),
-        )
+        times = 1 if self.timeline is None else len(self.timeline.times)
+        targets = len(self.network.targets)
         bins = 1 if self.timeline is None else len(_EDGES)
         return Tally(
             np.zeros((count, times, targets)),
@@ -170,7 +172,8 @@ class Fadeout:
     def add(self, tally: Tally, starts: Starts, replicates: Any) -> None:
         """Run these replicates (an array or a range) of each start, and count them."""
         times = np.array([FOREVER]) if self.timeline is None else self.timeline.times
-        start, count = self.draws.model.start, len(starts.ids)
+        start = self.draws.model.start
+        count = len(starts.ids)
         kept = [
             _marker(name, target) for name in ("died", "when") for target in self.network.targets
         ]
@@ -197,7 +200,8 @@ class Fadeout:
         self, draws: Draws, replicates: Any, precision: float | None = None, level: float = 0.95
     ) -> Tally:
         """With a ``precision``, runs are added until no interval's half-width exceeds it."""
-        tally, starts = self.empty_tally(len(draws)), self.starts(draws)
+        tally = self.empty_tally(len(draws))
+        starts = self.starts(draws)
         self.add(tally, starts, replicates)
         while precision is not None:
             lower, upper = binomial_interval(tally.hits, tally.runs, level)

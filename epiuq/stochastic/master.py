@@ -23,7 +23,9 @@ from epiuq.model.network import Network
 from epiuq.solvers.gillespie import gillespie
 from epiuq.solvers.methods import require_persons
 
-MOST_STATES, MOST_EVENTS_DEEP, MOST_WORK = 250_000, 25_000, 2e10
+MOST_STATES = 250_000
+MOST_EVENTS_DEEP = 25_000
+MOST_WORK = 2e10
 _LARGEST_SQUARED = 1500
 _SIZE = graph.symbol("outbreak size", graph.STATE)
 
@@ -64,7 +66,8 @@ def _chain(
         raise EpiuqError(
             "the master equation is solved for constant rates and no events. Simulate instead."
         )
-    table, count = draws.table()[:, 0], len(network.parameters)
+    table = draws.table()[:, 0]
+    count = len(network.parameters)
     start = np.append(table[count:], np.zeros(len(network.states) + count - len(table)))
     if (np.abs(start - np.round(start)) > 1e-9).any():
         raise EpiuqError("the master equation needs whole initial counts. Round them.")
@@ -77,11 +80,9 @@ def _chain(
         "rates", lambda: Function((*network.parameters, *network.states), network.whole_rates)
     )
     states = [np.round(start).astype(np.int64)]
-    number, edges, done = (
-        {states[0].tobytes(): 0},
-        [(np.empty(0, int), np.empty(0, int), np.empty(0))],
-        0,
-    )
+    number = {states[0].tobytes(): 0}
+    edges = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
+    done = 0
     for _ in range(MOST_EVENTS_DEEP):
         if done == len(states) or len(states) > MOST_STATES:
             break
@@ -137,14 +138,16 @@ def extinct_by(draws: Draws, target: str, times: np.ndarray, cap: int | None) ->
 
     network = draws.model._network
     chain = _chain(draws, network, network.targets[target], cap)
-    pace, size = max(chain.leaving.max(), 1e-300), len(chain.states)
+    pace = max(chain.leaving.max(), 1e-300)
+    size = len(chain.states)
     jumps = (chain.rates.T / pace + sparse.diags_array(1 - chain.leaving / pace)).tocsr()
     spans = pace * np.diff(times, prepend=draws.model.start)
     if size > _LARGEST_SQUARED and spans.sum() * jumps.nnz > MOST_WORK:
         raise EpiuqError(
             f"{size:,} states over so long a time are too much work. Use mean_extinction_time()."
         )
-    chances, found = np.eye(size, 1), []
+    chances = np.eye(size, 1)
+    found = []
     for span in spans:
         if size <= _LARGEST_SQUARED and span > 2000 + size**2 / 10:
             doublings = math.ceil(math.log2(span))
@@ -172,7 +175,8 @@ def _mean_time(chain: Chain) -> float:
     inner = chain.rates[alive][:, alive]
     order = reverse_cuthill_mckee((inner + inner.T).tocsr(), symmetric_mode=True)
     absorbed = np.asarray(chain.rates[alive][:, np.flatnonzero(chain.extinct)].sum(axis=1))[order]
-    links, start = inner[order][:, order].tocoo(), int(np.flatnonzero(order == 0)[0])
+    links = inner[order][:, order].tocoo()
+    start = int(np.flatnonzero(order == 0)[0])
     width = int(np.abs(links.row - links.col).max(initial=0)) + 1
     if len(alive) * width**2 > MOST_WORK:
         raise EpiuqError(
@@ -193,7 +197,8 @@ def _mean_time(chain: Chain) -> float:
         window[here, -2:] += absorbed[state], 1
         if state != start:
             window[here, here] = 0
-            row, sources = window[here].copy(), np.flatnonzero(window[:, here])
+            row = window[here].copy()
+            sources = np.flatnonzero(window[:, here])
             if not row[:-1].any():
                 return math.inf
             window[sources] += np.outer(window[sources, here] / row[:-1].sum(), row)
@@ -210,7 +215,8 @@ def _exact_draws(model: Model) -> Draws:
 
 def mean_extinction_time(model: Model) -> xr.DataArray:
     """The exact mean time from the start until each pathogen first dies out, for a small model."""
-    draws, network = _exact_draws(model), model._network
+    draws = _exact_draws(model)
+    network = model._network
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         means = [
             _mean_time(_chain(draws, network, carriers)) for carriers in network.targets.values()
@@ -220,10 +226,8 @@ def mean_extinction_time(model: Model) -> xr.DataArray:
             "a mean time to extinction is infinite, or beyond 1e308, the largest number that can "
             "be held."
         )
-    coords, attrs = (
-        {"pathogen": list(network.targets)},
-        results.attributes(model, "mean_extinction_time", {}),
-    )
+    coords = {"pathogen": list(network.targets)}
+    attrs = results.attributes(model, "mean_extinction_time", {})
     return xr.DataArray(
         np.where(np.isnan(means), np.inf, means), coords, name="mean_time", attrs=attrs
     )
@@ -237,7 +241,8 @@ def _size_distribution(draws: Draws, pathogen: str) -> np.ndarray:
     chain = _chain(draws, network, own.carriers[pathogen])
     ended = chain.leaving == 0
     jumps = (chain.rates / np.where(ended, 1, chain.leaving)[:, None]).T.tocsr()
-    moving, stopped = np.eye(len(ended), 1)[:, 0], np.zeros(len(ended))
+    moving = np.eye(len(ended), 1)[:, 0]
+    stopped = np.zeros(len(ended))
     for step in range(int(MOST_WORK / 10 / (jumps.nnz + 3000))):
         stopped += moving * ended
         moving = jumps @ moving
@@ -252,7 +257,8 @@ def _size_distribution(draws: Draws, pathogen: str) -> np.ndarray:
 
 def final_size(model: Model) -> xr.DataArray:
     """A small model's exact distribution of the number ever infected, first cases included."""
-    draws, pathogens = _exact_draws(model), pathogens_of(model)
+    draws = _exact_draws(model)
+    pathogens = pathogens_of(model)
     found = [_size_distribution(draws, pathogen) for pathogen in pathogens]
     largest = max(map(len, found))
     return xr.DataArray(

@@ -30,12 +30,12 @@ from epiuq.model.network import Event, Network
 from epiuq.solvers.methods import recorded, require_persons, settings_for
 from epiuq.stochastic.fadeout import FOREVER
 
-REPEATS, PILOT_RUNS = 24, 1000
-_LEVEL, _REACHED = graph.symbol("next level", PARAMETER), graph.symbol("level reached", PARAMETER)
-_INFECTIONS, _EVENTS = (
-    graph.symbol("infections so far", STATE),
-    graph.symbol("events so far", STATE),
-)
+REPEATS = 24
+PILOT_RUNS = 1000
+_LEVEL = graph.symbol("next level", PARAMETER)
+_REACHED = graph.symbol("level reached", PARAMETER)
+_INFECTIONS = graph.symbol("infections so far", STATE)
+_EVENTS = graph.symbol("events so far", STATE)
 
 
 def _with_levels(network: Network, target: str, grows: bool) -> Network:
@@ -64,10 +64,12 @@ class _Splitter:
 
     def advance(self, particles: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Where each run stopped, and whether that was at the level."""
-        rows, particles = input_rows(self.network), particles.copy()
+        rows = input_rows(self.network)
+        particles = particles.copy()
         particles[rows[_LEVEL]] = level
         particles[[rows[_REACHED], rows[_EVENTS], -2, -1]] = 0  # the last two rearm our events
-        starts, seed = Starts.from_table(particles), subseed(self.seed, next(self._stages))
+        starts = Starts.from_table(particles)
+        seed = subseed(self.seed, next(self._stages))
         ensemble = Ensemble(
             self.network, self.settings, starts, np.array([self.horizon]), seed=seed
         )
@@ -77,7 +79,9 @@ class _Splitter:
 
     def levels(self, start: np.ndarray, score: float, goal: float) -> list[float]:
         """Levels that about half of the runs pass, where whole steps allow."""
-        particles, levels, step = np.repeat(start, PILOT_RUNS, axis=1), list[float](), 1.0
+        particles = np.repeat(start, PILOT_RUNS, axis=1)
+        levels = list[float]()
+        step = 1.0
         while score < goal:
             finals, reached = self.advance(particles, level := min(score + step, goal))
             if reached.mean() < 0.25 and step > 1:
@@ -85,7 +89,8 @@ class _Splitter:
                 continue
             if not reached.any():
                 return [*levels, *np.unique(np.ceil(np.linspace(level, goal, 50))).tolist()]
-            particles, score = finals[:, np.resize(np.flatnonzero(reached), PILOT_RUNS)], level
+            particles = finals[:, np.resize(np.flatnonzero(reached), PILOT_RUNS)]
+            score = level
             levels.append(level)
             step *= 2 if reached.mean() > 0.7 else 1
         return levels or [goal]
@@ -95,9 +100,11 @@ class _Splitter:
     ) -> tuple[np.ndarray, float]:
         """One estimate from each repeat, and the chance of the last level that any reached."""
         generator = np.random.default_rng(subseed(self.seed, 2**32))
-        particles, chances = np.repeat(start, REPEATS * runs, axis=1), np.ones(REPEATS)
+        particles = np.repeat(start, REPEATS * runs, axis=1)
+        chances = np.ones(REPEATS)
         for level in levels:
-            alive, before = np.flatnonzero(chances), chances.mean()
+            alive = np.flatnonzero(chances)
+            before = chances.mean()
             finals, reached = self.advance(particles, level)
             chances[alive] *= reached.reshape(len(alive), runs).mean(axis=1)
             if not chances.any():
@@ -135,7 +142,8 @@ def rare_event(
     """
     from scipy.stats import t as student
 
-    draws, own = Draws(require_model(model)), model._network
+    draws = Draws(require_model(model))
+    own = model._network
     pathogens_of(model)
     target = (
         list(own.targets)[-1] if pathogen is None else one_of("pathogen", pathogen, own.targets)
@@ -149,7 +157,8 @@ def rare_event(
     network = own.remember(
         ("levels", target, size is None), lambda: _with_levels(own, target, size is not None)
     )
-    runs, seed = whole_number("replicates", replicates, 10 * REPEATS) // REPEATS, read_seed(seed)
+    runs = whole_number("replicates", replicates, 10 * REPEATS) // REPEATS
+    seed = read_seed(seed)
     start = Starts.of(draws, network).table(slice(None))
     require_memory(3 * start.nbytes * replicates, "Use fewer replicates.")
     cases = math.ceil(
@@ -161,15 +170,18 @@ def rare_event(
     )
     levels = splitter.levels(start, score, goal)
     chances, last_reached = splitter.estimates(start, levels, runs)
-    mean, tail = chances.mean(), (1 - between("level", level, 0, 1)) / 2
+    mean = chances.mean()
+    tail = (1 - between("level", level, 0, 1)) / 2
     if mean == 0:
-        lower, upper = 0.0, last_reached * min(1, -math.log(tail) / runs)
+        lower = 0.0
+        upper = last_reached * min(1, -math.log(tail) / runs)
         warn("no run reached the event, so only a rough upper bound is known. Raise replicates.")
     else:
         factor = math.exp(
             student.isf(tail, REPEATS - 1) * np.std(chances / mean, ddof=1) / math.sqrt(REPEATS)
         )
-        lower, upper = mean / factor, min(1.0, mean * factor)
+        lower = mean / factor
+        upper = min(1.0, mean * factor)
         if factor > 1.5:
             warn(
                 "a few repeats carry the whole estimate, so even its interval is in doubt. Raise "

@@ -31,7 +31,8 @@ def is_scheduled(event: Event) -> bool:
 
 def warn_of_importation(draws: Draws) -> None:
     """Infection that arrives with no case present makes extinction temporary."""
-    model, network = draws.model, draws.model._network
+    model = draws.model
+    network = draws.model._network
     inputs = (T, *network.parameters, *network.states)
     times = np.linspace(model.start, model.times[-1], 37)
     for pathogen, carriers in network.carriers.items():
@@ -103,7 +104,8 @@ def review_branching(
     _review_time(draws.model._network, by_time)
     if is_linear(network):
         return
-    initial, first = where.values(draws), len(network.parameters)
+    initial = where.values(draws)
+    first = len(network.parameters)
     population = table[first:][network.influential].sum()
     infected = initial[first:][list(network.infected)].sum()
     if from_start and infected > max(1, FEW_INFECTED * initial[first:].sum()):

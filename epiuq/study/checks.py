@@ -39,11 +39,9 @@ def _span(value: Any) -> None:
 
 
 def _checks(model: Model, kind: str, keys: Mapping[str, Any]) -> dict[str, Callable[[Any], Any]]:
-    structure, values, observed = (
-        model._structure,
-        model._values,
-        {each.name for each in model._observations},
-    )
+    structure = model._structure
+    values = model._values
+    observed = {each.name for each in model._observations}
 
     def outputs(asked: Any) -> None:
         for name in asked.values() if isinstance(asked, Mapping) else np.atleast_1d(asked).tolist():

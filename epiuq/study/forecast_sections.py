@@ -62,11 +62,9 @@ def _sentence(result: xr.Dataset, name: str, label: str, band: xr.DataArray) -> 
 
 
 def ensemble(subject: Subject) -> Section:
-    result, keys, is_forecast = (
-        subject.result,
-        subject.analysis.keys,
-        subject.analysis.kind == "forecast",
-    )
+    result = subject.result
+    keys = subject.analysis.keys
+    is_forecast = subject.analysis.kind == "forecast"
     observed = [name for name in result.data_vars if "column" in result[name].attrs]
     names = [str(name) for name in result.data_vars if "source" not in result[name].dims]
     shown = (
@@ -74,7 +72,8 @@ def ensemble(subject: Subject) -> Section:
         if "outputs" in keys and not observed
         else [*observed, *(n for n in names if n == "prevalence")] or names
     )
-    samples, solver = keys.get("samples"), _SOLVERS[keys.get("method", "ode")]
+    samples = keys.get("samples")
+    solver = _SOLVERS[keys.get("method", "ode")]
     drawn = (
         "the posterior"
         if isinstance(samples, str)
@@ -130,7 +129,8 @@ def ensemble(subject: Subject) -> Section:
         if "level" in result.dims
         else {name: widest[name] for name in shown[:MOST_PANELS]}
     )
-    section.table, section.details = tabulated(xr.Dataset(columns)), section.details[:MOST_PANELS]
+    section.table = tabulated(xr.Dataset(columns))
+    section.details = section.details[:MOST_PANELS]
     return section
 
 
@@ -139,7 +139,8 @@ def _fan(data: xr.Dataset | None) -> Callable[..., Any]:
 
 
 def calibrate(subject: Subject) -> Section:
-    result, names = subject.result, [str(name) for name in subject.result.data_vars]
+    result = subject.result
+    names = [str(name) for name in subject.result.data_vars]
     r_hat, ess, priors = (json.loads(result.attrs[key]) for key in ("r_hat", "ess", "priors"))
     rows = [
         [
@@ -213,17 +214,16 @@ def backtest(subject: Subject) -> Section:
 
 
 def averted(subject: Subject) -> Section:
-    result, keys = subject.result, subject.analysis.keys
+    result = subject.result
+    keys = subject.analysis.keys
     section = Section(
         f"Effect of {keys['intervention']}",
         "Scenarios were compared by runs paired in their draws and random numbers.",
     )
     section.table = tabulated(result, ["averted", "share"])
     for label, where in each_series(result["averted"]):
-        (low, middle, high), share = (
-            result["averted"].sel(where).values,
-            result["share"].sel(where).sel(bound="median"),
-        )
+        (low, middle, high) = result["averted"].sel(where).values
+        share = result["share"].sel(where).sel(bound="median")
         section.findings.append(
             f"Scenario {keys['intervention']} averts {figure(middle)} (95% interval {figure(low)} "
             f"to {figure(high)}), or {percent(share)}, of the "

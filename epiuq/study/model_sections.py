@@ -48,10 +48,8 @@ def r0(subject: Subject) -> Section:
         section.findings.append(f"R0 of {label} is {_value(values)}{chance}.")
     section.table = over_samples(result, ["R0"])
     if drawn:
-        section.panels, section.caption = (
-            panels(plots.distribution, result, result["R0"], "R0"),
-            "R0 over the parameter draws.",
-        )
+        section.panels = panels(plots.distribution, result, result["R0"], "R0")
+        section.caption = "R0 over the parameter draws."
         section.table["P(R0 > 1)"] = (
             (result["R0"] > 1).where(result["R0"].notnull()).mean("sample", skipna=False).values
         )
@@ -60,7 +58,9 @@ def r0(subject: Subject) -> Section:
 
 def quantity(subject: Subject) -> Section:
     """Any result whose first variable is a number for each pathogen, stratum or sample."""
-    result, kind, keys = subject.result, subject.analysis.kind, subject.analysis.keys
+    result = subject.result
+    kind = subject.analysis.kind
+    keys = subject.analysis.keys
     what = {
         "threshold": f"The value of {keys.get('parameter')} at which R0 = 1",
         "invasion": "The invasion number",
@@ -108,7 +108,8 @@ def equilibria(subject: Subject) -> Section:
 
 
 def bifurcation(subject: Subject) -> Section:
-    result, parameter = subject.result, subject.result.attrs["parameter"]
+    result = subject.result
+    parameter = subject.result.attrs["parameter"]
     output = "prevalence" if "prevalence" in result else str(next(iter(result.data_vars)))
     shown = result[output].where(result[output].max("point") > 0, drop=result[output].ndim > 1)
     folds = [figure(value, 5) for value in result["value"].values[result["fold"].values]]
@@ -161,7 +162,8 @@ def optimal_control(subject: Subject) -> Section:
 
 
 def extinction(subject: Subject) -> Section:
-    result, options = subject.result, json.loads(subject.result.attrs["options"])
+    result = subject.result
+    options = json.loads(subject.result.attrs["options"])
     last, event = (
         (result.isel(time=-1), f"by {when(result)}")
         if "time" in result.dims
@@ -214,7 +216,8 @@ def extinction(subject: Subject) -> Section:
 
 
 def rare_event(subject: Subject) -> Section:
-    result, keys = subject.result, subject.analysis.keys
+    result = subject.result
+    keys = subject.analysis.keys
     event = f"an outbreak of {keys['size']} or more" if "size" in keys else "extinction"
     event += f" by time {keys['by']}" if "by" in keys else ""
     return Section(
@@ -230,7 +233,8 @@ def rare_event(subject: Subject) -> Section:
 
 
 def elimination(subject: Subject) -> Section:
-    result, keys = subject.result, subject.analysis.keys
+    result = subject.result
+    keys = subject.analysis.keys
     ends = (
         f" (interval {figure(result['lower'])} to {figure(result['upper'])})"
         if result["lower"] != result["upper"]

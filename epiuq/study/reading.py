@@ -23,7 +23,8 @@ from epiuq.study.kinds import KINDS
 from epiuq.study.standard import standard_analyses
 from epiuq.uq.inference.likelihood import Likelihood
 
-FORMAT, MOST_ANALYSES = 1, 200
+FORMAT = 1
+MOST_ANALYSES = 200
 _OWN_KEYS = ("format", "model", "title", "about", "scenario", "seed", "data", "analyses")
 _MODEL_KEYS = tuple(key for key in spec.KEYS if key not in _OWN_KEYS)
 # What an analysis may take from an earlier one, and the kinds that supply it.
@@ -87,7 +88,10 @@ class _Reader:
     def __init__(
         self, keys: dict[str, Any], source: Source, folder: Path, values: Mapping[str, Any]
     ) -> None:
-        self.keys, self.source, self.folder, self.values = keys, source, folder, values
+        self.keys = keys
+        self.source = source
+        self.folder = folder
+        self.values = values
         self.loaded: dict[str, Model] = {}
 
     def model(self, name: Any, scenario: Any) -> Model:
@@ -117,10 +121,8 @@ class _Reader:
                 "and _."
             )
         keys = spec.table(entry)
-        kind, title = (
-            one_of("kind of analysis", keys.pop("kind", name), KINDS),
-            keys.pop("title", None),
-        )
+        kind = one_of("kind of analysis", keys.pop("kind", name), KINDS)
+        title = keys.pop("title", None)
         model = self.model(
             keys.pop("model", self.keys["model"]), keys.pop("scenario", self.keys.get("scenario"))
         )
@@ -159,7 +161,8 @@ def read_study(
     target: PathLike, values: Mapping[str, Any] | None = None, seed: int | None = None
 ) -> Study:
     """``values`` override parameters and initial values, and ``seed`` the file's."""
-    path, values = locate(target), values or {}
+    path = locate(target)
+    values = values or {}
     source = Source(str(path), read_text(path)) if is_study(path) else Source()
     keys = parse_toml(source.text, path) if source.path else {"model": str(target)}
     for key in keys:

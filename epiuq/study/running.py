@@ -71,11 +71,9 @@ class _Run:
         return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
     def compute(self, analysis: Analysis) -> xr.Dataset:
-        kind, seed, keys = (
-            KINDS[analysis.kind],
-            self.study.seed,
-            analysis.keys | self.earlier(analysis),
-        )
+        kind = KINDS[analysis.kind]
+        seed = self.study.seed
+        keys = analysis.keys | self.earlier(analysis)
         if isinstance(keys.get("priors"), xr.Dataset):
             keys["priors"] = influential(keys["priors"])
         if isinstance(keys.get("samples"), int | float):
@@ -99,7 +97,9 @@ class _Run:
 
     def add(self, analysis: Analysis) -> str:
         """Run one analysis, or pick it up from its file, and say how it went."""
-        path, began, doubts = self.folder / f"{analysis.name}.nc", time.perf_counter(), list[str]()
+        path = self.folder / f"{analysis.name}.nc"
+        began = time.perf_counter()
+        doubts = list[str]()
         try:
             fingerprint = self.fingerprint(analysis)
             if (result := _finished(path, fingerprint)) is not None:

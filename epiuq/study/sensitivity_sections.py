@@ -63,7 +63,8 @@ def _ranked(result: xr.Dataset, names: list[str], by: str) -> Any:
 
 
 def sobol(subject: Subject) -> Section:
-    result, output = subject.result, subject.result.attrs["output"]
+    result = subject.result
+    output = subject.result.attrs["output"]
     overall = "ST_overall" in result
     summary = result if overall or "time" not in result.dims else result.isel(time=-1)
     total, names = (
@@ -124,7 +125,8 @@ def sobol(subject: Subject) -> Section:
 
 
 def pce(subject: Subject) -> Section:
-    result, output = subject.result, subject.result.attrs["output"]
+    result = subject.result
+    output = subject.result.attrs["output"]
     last, at = _at_its_height(result, "sd")
     section = Section(
         f"Polynomial chaos for {output}",
@@ -146,7 +148,8 @@ def pce(subject: Subject) -> Section:
 def _screening(
     subject: Subject, plot: Callable[..., Any], title: str, names: list[str], verb: str
 ) -> Section:
-    result, output = subject.result, subject.result.attrs["output"]
+    result = subject.result
+    output = subject.result.attrs["output"]
     last, at = _at_its_height(result, names[0])
     section = Section(
         f"{title} of {output}",

@@ -15,7 +15,9 @@ from epiuq.solvers.tau_leap import tau_leap
 from epiuq.stochastic.warnings import FEW_INFECTED
 
 Analyses = dict[str, dict[str, Any]]
-_SENSITIVITY_TIMES, _SCREEN_FROM, _MOST_CASES = 20, 25, 100
+_SENSITIVITY_TIMES = 20
+_SCREEN_FROM = 25
+_MOST_CASES = 100
 _EFFORT = 8_000_000  # flows times ODE runs, for one analysis
 
 
@@ -90,7 +92,9 @@ def standard_analyses(model: Model) -> tuple[Analyses, list[str]]:
     """The analyses, and notes on what had to be left out or assumed."""
     analyses: Analyses = {}
     notes: list[str] = []
-    stochastic, uncertain, at = _counts_persons(model, notes), bool(model.priors), {}
+    stochastic = _counts_persons(model, notes)
+    uncertain = bool(model.priors)
+    at = {}
     if not uncertain:
         notes.append(
             "Nothing is uncertain, so there is no global sensitivity. Add [priors], such as beta "

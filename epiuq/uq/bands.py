@@ -29,10 +29,8 @@ def members(array: xr.DataArray | xr.Variable) -> np.ndarray:
 def quantiles(ordered: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Of values sorted along the last axis. NaN sorts last, and makes them all NaN."""
     position = shares * (ordered.shape[-1] - 1)
-    below, above = (
-        ordered[..., np.floor(position).astype(int)],
-        ordered[..., np.ceil(position).astype(int)],
-    )
+    below = ordered[..., np.floor(position).astype(int)]
+    above = ordered[..., np.ceil(position).astype(int)]
     with np.errstate(invalid="ignore"):
         found = np.where(below == above, below, below + (position % 1) * (above - below))
     found[np.isnan(ordered[..., -1])] = np.nan
@@ -41,7 +39,8 @@ def quantiles(ordered: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 def _whole_curve_tails(curves: np.ndarray, levels: Sequence[float]) -> list[float]:
     """The pointwise tails that hold these shares of whole (time, member) curves."""
-    count, depth = curves.shape[1], np.full(curves.shape[1], curves.shape[1])
+    count = curves.shape[1]
+    depth = np.full(curves.shape[1], curves.shape[1])
     for values in curves[~np.isnan(curves).any(axis=1)]:
         ordered = np.sort(values)
         sides = (
@@ -72,8 +71,10 @@ def _reduced(
         found, patchy = _reduced(seconds, levels, simultaneous)
         return found.copy(data=np.round(found.values).astype("datetime64[s]")), patchy
     shape = [variable.sizes[dim] for dim in own]
-    found_values, patchy = np.empty((*shape, len(levels), 3)), False
-    room, steps = max(1, SLAB_VALUES * math.prod(shape) // variable.size), list[int]()
+    found_values = np.empty((*shape, len(levels), 3))
+    patchy = False
+    room = max(1, SLAB_VALUES * math.prod(shape) // variable.size)
+    steps = list[int]()
     for dim, size in zip(own[::-1], shape[::-1]):
         steps.insert(0, (size if dim == "time" else 1) if simultaneous else min(size, room))
         room = max(1, room // size)
@@ -111,7 +112,8 @@ def bands(runs: Runs, levels: Any = (0.5, 0.9, 0.95), *, simultaneous: bool = Fa
     if not isinstance(runs, xr.Dataset) or not any(runs.sizes.get(dim) for dim in ENSEMBLE_DIMS):
         raise EpiuqError(f"bands needs a result with samples or replicates; got {shorten(runs)}.")
     levels = read_levels(levels)
-    variables, patchy = {}, []
+    variables = {}
+    patchy = []
     for name, array in runs.data_vars.items():
         if set(ENSEMBLE_DIMS) & set(array.dims) and array.dtype.kind in "biufM":
             variables[name], has_gaps = _reduced(array.variable, levels, simultaneous)

@@ -44,7 +44,8 @@ class Response:
         options: Mapping[str, Any],
         replicates: int = 1,
     ) -> None:
-        self.model, options = require_model(model), dict(options)
+        self.model = require_model(model)
+        options = dict(options)
         if options.pop("samples", None) is not None:
             raise EpiuqError(CORRELATED)
         self.asked = {"output": output, "method": method, **recorded(options)}
@@ -52,7 +53,8 @@ class Response:
             model, options.pop("at", "disease-free"), options.pop("time", None)
         )
         count = options.pop("replicates", None)
-        self.settings, self.seed = settings_for(method, options), read_seed(seed)
+        self.settings = settings_for(method, options)
+        self.seed = read_seed(seed)
         self.function = output if callable(output) else None
         structure = model._structure
         self.outputs = (
@@ -80,13 +82,15 @@ class Response:
         }
         self.sizes: dict[Any, int] = {"time": len(self.timeline.times)} if self.timeline else {}
         self.sizes |= dict(zip(self.outputs[0].coords, self.outputs[0].shape))
-        self.failure, self.evaluations = "", 0
+        self.failure = ""
+        self.evaluations = 0
         self._cells: xr.Dataset | None = None
         self._review({each.kind for each in self.outputs[0].analyses.values()})
 
     def _review(self, analyses: set[str]) -> None:
         """Give the warnings that these analyses would give if they were called by name."""
-        draws, where = Draws(self.model), replace(self.where, undefined=Undefined())
+        draws = Draws(self.model)
+        where = replace(self.where, undefined=Undefined())
         if "extinction" in analyses and not np.isnan(table := where.table(draws)).any():
             review_branching(draws, where, table, self.timeline is not None, from_start=True)
         held = analyses - {"extinction"}
@@ -199,7 +203,8 @@ class Response:
         return np.stack(values, axis=-1).reshape(len(draws), self.replicates, -1)
 
     def _analyses(self, draws: Draws, output: Output) -> dict[Node, np.ndarray]:
-        where, known = self.where, {}
+        where = self.where
+        known = {}
         endemic = {
             symbol: each.argument
             for symbol, each in output.analyses.items()

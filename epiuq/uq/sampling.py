@@ -42,7 +42,8 @@ def sample(
     model: Model, n: int, *, priors: Mapping[str, Any] | None = None, seed: int | None = None
 ) -> xr.Dataset:
     """``n`` independent draws of each uncertain parameter, for use as ``samples``."""
-    found, seed = priors_of(model, priors), read_seed(seed)
+    found = priors_of(model, priors)
+    seed = read_seed(seed)
     draws = draws_at(model, found, random_levels(seed, whole_number("n", n), len(found)))
     attrs = results.attributes(model, "sample", {"n": n}, seed) | recorded_priors(found)
     return xr.Dataset(

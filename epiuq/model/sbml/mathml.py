@@ -18,7 +18,8 @@ TIME = "the time"  # what `lookup` is asked for; no SBML id has a space
 
 def combined(operator: str, *args: Tree) -> Tree:
     """Chains such as (a + b) - c are kept flat, so that a long sum is not deeply nested."""
-    first, family = args[0], "+-" if operator in "+-" else "*/" if operator in "*/" else ""
+    first = args[0]
+    family = "+-" if operator in "+-" else "*/" if operator in "*/" else ""
     if len(args) == 1:
         return first
     if isinstance(first, Operation) and first.operators[0] in tuple(family):
@@ -130,7 +131,8 @@ class Translator:
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        self._depth, self._work = 0, itertools.count()
+        self._depth = 0
+        self._work = itertools.count()
 
     def tree(self, node: Any, lookup: Callable[[str], Tree]) -> Tree:
         if node is None:

@@ -26,7 +26,8 @@ from epiuq.model.spec import Spec
 
 def _check_xml(text: str) -> None:
     """libsbml crashes on deep nesting, and expands entities without limit."""
-    parser, depth = expat.ParserCreate(), 0
+    parser = expat.ParserCreate()
+    depth = 0
 
     def enter(*_: Any) -> None:
         nonlocal depth
@@ -40,11 +41,9 @@ def _check_xml(text: str) -> None:
     def refuse(*_: Any) -> None:
         raise EpiuqError("has a DOCTYPE, which SBML does not use. Remove it.")
 
-    parser.StartElementHandler, parser.EndElementHandler, parser.StartDoctypeDeclHandler = (
-        enter,
-        leave,
-        refuse,
-    )
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
+    parser.StartDoctypeDeclHandler = refuse
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
@@ -77,7 +76,8 @@ def _unsupported(document: Any, model: Any) -> Iterator[str]:
         if reaction.isSetFast() and reaction.getFast():
             yield f"the fast reaction '{reaction.getId()}'"
         for part in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
-            name, count = part.getId(), part.getStoichiometry()
+            name = part.getId()
+            count = part.getStoichiometry()
             computed = name and (model.getInitialAssignment(name) or model.getRule(name))
             if part.isSetStoichiometryMath() or computed or not (count >= 0 and count % 1 == 0):
                 yield (
@@ -105,7 +105,8 @@ def _directions(rate: Tree) -> tuple[Tree, Tree] | None:
 
 class _Reader:
     def __init__(self, model: Any) -> None:
-        self.model, self.translator = model, Translator(model)
+        self.model = model
+        self.translator = Translator(model)
         self.taken = {
             each.getId()
             for each in model.getListOfAllElements()
@@ -173,7 +174,8 @@ class _Reader:
         )
 
     def amount(self, symbol: str, formula: Any, lookup: Any) -> Tree:
-        tree, volume = self.translator.tree(formula, lookup), self.volume(symbol)
+        tree = self.translator.tree(formula, lookup)
+        volume = self.volume(symbol)
         return combined("*", tree, lookup(volume)) if volume else tree
 
     def value(self, symbol: str) -> Tree:
@@ -181,7 +183,8 @@ class _Reader:
             return self.amount(symbol, assignment.getMath(), self.initial)
         if compartment := self.model.getCompartment(symbol):
             return number(compartment.getSize()) if compartment.isSetSize() else 1.0
-        species, parameter = self.model.getSpecies(symbol), self.model.getParameter(symbol)
+        species = self.model.getSpecies(symbol)
+        parameter = self.model.getParameter(symbol)
         if species and species.isSetInitialAmount():
             return number(species.getInitialAmount())
         if species and species.isSetInitialConcentration():
@@ -214,7 +217,8 @@ class _Reader:
     def side(self, parts: Any) -> str:
         terms = []
         for part in parts:
-            species, count = self.model.getSpecies(part.getSpecies()), int(part.getStoichiometry())
+            species = self.model.getSpecies(part.getSpecies())
+            count = int(part.getStoichiometry())
             if count and not (
                 species and (species.getBoundaryCondition() or species.getConstant())
             ):
@@ -222,11 +226,10 @@ class _Reader:
         return " + ".join(terms)
 
     def add_reaction(self, reaction: Any) -> None:
-        left, right = (
-            self.side(reaction.getListOfReactants()),
-            self.side(reaction.getListOfProducts()),
-        )
-        rate, name = self.rate(reaction), reaction.getId()
+        left = self.side(reaction.getListOfReactants())
+        right = self.side(reaction.getListOfProducts())
+        rate = self.rate(reaction)
+        name = reaction.getId()
         halves = _directions(rate) if reaction.getReversible() else None
         if left or right:
             self.spec["flows"].append(
@@ -238,7 +241,8 @@ class _Reader:
                 )
 
     def add_event(self, event: Any) -> None:
-        trigger, parts = event.getTrigger(), event.getListOfEventAssignments()
+        trigger = event.getTrigger()
+        parts = event.getListOfEventAssignments()
         self.spec["events"].append(
             {
                 "when": written(

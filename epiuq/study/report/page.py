@@ -28,7 +28,8 @@ from epiuq.study.reading import Analysis, Study
 from epiuq.study.report.sections import MOST_PANELS, Outcome, Panel, Section, Subject, figure
 from epiuq.version import __version__
 
-ROWS_SHOWN, MODEL_ROWS_SHOWN = 10, 150
+ROWS_SHOWN = 10
+MODEL_ROWS_SHOWN = 150
 _WRITERS: dict[str, Callable[[Subject], Section]] = {
     kind: getattr(module, kind)
     for module in (model_sections, sensitivity_sections, forecast_sections)
@@ -128,7 +129,8 @@ def _placed(finding: str, analysis: Analysis, study: Study) -> str:
 
 
 def _described(model: Model) -> dict[str, Any]:
-    spec, priors = model._spec, model._values.priors
+    spec = model._spec
+    priors = model._values.priors
     about = {
         key.partition("[")[0]: entry.get("about", "")
         for s in ("compartments", "parameters")
@@ -175,7 +177,8 @@ def write_report(
     folder: Path,
 ) -> list[str]:
     """Write the page, and return its opening findings."""
-    sections, findings = [], []
+    sections = []
+    findings = []
     for each in outcomes:
         if each.result is not None:
             section = _WRITERS.get(each.analysis.kind, model_sections.quantity)(

@@ -22,7 +22,9 @@ from epiuq.uq.inference.calibration import calibrate
 from epiuq.uq.inference.likelihood import column_in, dated, periods, tidy
 
 FORECASTERS = ("model", "baseline")
-DEFAULT_ORIGINS, _FEWEST_ROWS, _BASELINE_PATHS = 5, 3, 4000
+DEFAULT_ORIGINS = 5
+_FEWEST_ROWS = 3
+_BASELINE_PATHS = 4000
 
 
 def naive_paths(past: np.ndarray, steps: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -30,7 +32,8 @@ def naive_paths(past: np.ndarray, steps: np.ndarray, generator: np.random.Genera
     known = np.flatnonzero(~np.isnan(past))
     if len(known) < 2:
         return np.full((len(steps), 1), np.nan)
-    changes, ahead = np.diff(past[known]), steps + len(past) - 1 - known[-1]
+    changes = np.diff(past[known])
+    ahead = steps + len(past) - 1 - known[-1]
     walks = generator.choice(np.append(changes, -changes), (ahead.max(), _BASELINE_PATHS)).cumsum(
         axis=0
     )
@@ -61,7 +64,8 @@ def _one_origin(
     priors: Any,
     options: Mapping[str, Any],
 ) -> xr.Dataset:
-    past, future = data.isel(time=slice(row + 1)), data.isel(time=slice(row + 1, row + 1 + horizon))
+    past = data.isel(time=slice(row + 1))
+    future = data.isel(time=slice(row + 1, row + 1 + horizon))
     starts, stops = (each[row : row + 1 + horizon] for each in periods(model, data))
     times = np.union1d(starts[1:], stops[1:])
     times = times[times > stops[0]]
@@ -75,7 +79,8 @@ def _one_origin(
         seed=subseed(seed, row, 1),
         **options,
     )
-    generator, found = np.random.default_rng(subseed(seed, row, 2)), {}
+    generator = np.random.default_rng(subseed(seed, row, 2))
+    found = {}
     steps = np.maximum(
         np.round((stops[1:] - stops[0]) / np.median(np.diff(periods(model, past)[1]))), 1
     ).astype(int)
@@ -109,9 +114,13 @@ def backtest(
     and forecasts the next ``horizon`` rows; so does a baseline that expects no change.
     ``relative_wis`` below 1 means that the model beat the baseline. ``options`` go to ``forecast``.
     """
-    data, seed, horizon = tidy(data), read_seed(seed), whole_number("horizon", horizon)
+    data = tidy(data)
+    seed = read_seed(seed)
+    horizon = whole_number("horizon", horizon)
     model = dated(require_model(model), data)
-    rows, found, doubts = _origin_rows(model, periods(model, data)[1], origins, horizon), [], []
+    rows = _origin_rows(model, periods(model, data)[1], origins, horizon)
+    found = []
+    doubts = []
     with workers.progress(len(rows), "origins") as advance:
         for row in rows:
             label = time_label(data["time"].values[row])

@@ -94,7 +94,8 @@ def averted(
         else each.isel(time=-1, drop=True)
         for each in (before, after)
     )
-    saved, ends = total - remaining, before["date" if "date" in before.coords else "time"].values
+    saved = total - remaining
+    ends = before["date" if "date" in before.coords else "time"].values
     label = time_label(ends[-1]) if ends.dtype.kind == "M" else f"time {ends[-1]:g}"
     span = (
         f"in the {len(ends)} periods to {label}"
@@ -110,10 +111,8 @@ def averted(
         if pairs.sizes[dims[0]] > 1
         else pairs["averted"].squeeze(dims[0])
     )
-    over, count = (
-        _ensemble_dims(units),
-        math.prod(units.sizes[dim] for dim in _ensemble_dims(units)),
-    )
+    over = _ensemble_dims(units)
+    count = math.prod(units.sizes[dim] for dim in _ensemble_dims(units))
     summary["mean"] = pairs["averted"].mean(dims, skipna=False)
     spread_of_units = (
         units.std(over, ddof=1, skipna=False) if count > 1 else summary["mean"] * np.nan
@@ -132,7 +131,8 @@ def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
     """The ``share`` of variance, and the ``sd``, due to parameters, chance and reporting."""
     curves = series(runs, output)
     expected = runs.get(f"expected {output}", curves)
-    dims, repeats = _ensemble_dims(curves), curves.sizes.get("replicate", 1)
+    dims = _ensemble_dims(curves)
+    repeats = curves.sizes.get("replicate", 1)
     is_random = json.loads(runs.attrs.get("options", "{}")).get("method", "ode") != "ode"
     if not dims or (is_random and repeats < 2):
         raise EpiuqError(
@@ -202,7 +202,8 @@ def pool(
         or not sum(weights)
     ):
         raise EpiuqError("weights needs a number, zero or more, for each forecast.")
-    first, shares = next(iter(named.values())), np.divide(weights, sum(weights))
+    first = next(iter(named.values()))
+    shares = np.divide(weights, sum(weights))
     names = [
         name for name in first.data_vars if all(name in each.data_vars for each in named.values())
     ]

@@ -32,7 +32,8 @@ def _observed(
     simulation: Simulation, observation: Observation, position: int, arguments: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Reported values and their means, as (run, time). A run's noise has a stream of its own."""
-    family, times = FAMILIES[observation.family], simulation.timeline.times
+    family = FAMILIES[observation.family]
+    times = simulation.timeline.times
     known = ~np.isnan(arguments).any(axis=0)
     if (invalid := known & ~family.valid(*arguments)).any():
         run, at = np.argwhere(invalid)[0]
@@ -100,7 +101,8 @@ def forecast(
     with its scenario, takes over under ``method``. An observation ``cases`` comes with
     ``expected cases``, its mean before reporting noise.
     """
-    fitted, seed = fitted_model(require_model(model), samples), read_seed(seed)
+    fitted = fitted_model(require_model(model), samples)
+    seed = read_seed(seed)
     if fitted._calendar.start_date and not model._calendar.start_date:
         model = model.replace(start_date=fitted._calendar.start_date)
     opens = (

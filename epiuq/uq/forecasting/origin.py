@@ -40,7 +40,8 @@ def fitted_model(model: Model, samples: Any) -> Model:
 
 def with_scenario_draws(draws: Draws, fitted: Model, seed: int) -> Draws:
     """A scenario's own priors are drawn afresh, unless the samples were made under it."""
-    model, columns = draws.model, dict(draws.columns)
+    model = draws.model
+    columns = dict(draws.columns)
     if draws.ids is not None:
         streams = open_streams(subseed(seed, 2), draws.ids, np.zeros(len(draws), int))
         for position, (label, prior) in enumerate(model._values.scenario_priors.items()):
@@ -56,7 +57,8 @@ def _after_events(
 
     A new scenario acts on those values, and parameters computed from them follow.
     """
-    old, new = past.model._values, future.model._values
+    old = past.model._values
+    new = future.model._values
     same_scenario = past.model.scenario == future.model.scenario
     base = new.table(future.columns, len(future), scenario=same_scenario)
     left = {}
@@ -78,15 +80,19 @@ def _identity(event: Event) -> tuple[Node, frozenset[Node]]:
 
 def carried_on(past: Draws, future: Draws, origin: float) -> Starts:
     """Starts at the origin. A compartment that the fitted model lacks has its initial value."""
-    history, network = past.model._network, future.model._network
+    history = past.model._network
+    network = future.model._network
     past = replace(
         past, columns={k: v for k, v in past.columns.items() if k in past.model._values.row}
     )
-    starts, inputs = Starts.of(past, history), inputs_of(history)
+    starts = Starts.of(past, history)
+    inputs = inputs_of(history)
     finals = Ensemble(history, Settings(ode()), starts, np.array([origin])).run((), inputs).finals
-    start, then = dict(zip(inputs, starts.table(slice(None)))), dict(zip(inputs, finals))
+    start = dict(zip(inputs, starts.table(slice(None))))
+    then = dict(zip(inputs, finals))
     table = Starts.of(_after_events(past, future, start, then), network).table(slice(None))
-    rows, table[0] = input_rows(network), origin
+    rows = input_rows(network)
+    table[0] = origin
     for state in history.states:
         table[rows[state]] = then[state]
     # Events that have fired must not fire again. Their followers are no part of what they are.

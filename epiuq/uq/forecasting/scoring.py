@@ -25,8 +25,10 @@ def interval_score(
 
     ``values`` has, along its last axis, the quantiles at ``shares``: pairs, and the median.
     """
-    pairs, y = len(shares) // 2, observed[..., None]
-    lower, upper = values[..., : pairs + 1], values[..., ::-1][..., : pairs + 1]
+    pairs = len(shares) // 2
+    y = observed[..., None]
+    lower = values[..., : pairs + 1]
+    upper = values[..., ::-1][..., : pairs + 1]
     weights = np.append(np.ones(pairs), 0.5) / (pairs + 0.5)
     parts = {
         "dispersion": (shares[: pairs + 1] * (upper - lower)) @ weights + 0 * observed,
@@ -38,7 +40,8 @@ def interval_score(
 
 def scores_of(ensemble: np.ndarray, observed: np.ndarray) -> xr.Dataset:
     """For (time, member) forecasts. A missing value has NaN scores."""
-    ordered, count = np.sort(ensemble, axis=-1), ensemble.shape[-1]
+    ordered = np.sort(ensemble, axis=-1)
+    count = ensemble.shape[-1]
     found = interval_score(np.array(QUANTILES), quantiles(ordered, np.array(QUANTILES)), observed)
     scatter = ordered @ (2 * np.arange(count) - count + 1) / count**2
     found["crps"] = np.abs(ordered - observed[:, None]).mean(axis=1) - scatter
@@ -116,7 +119,8 @@ def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
         raise EpiuqError(
             f"score takes the trajectories from forecast(), then the data; got {shorten(forecast)}."
         )
-    data, found = tidy(data), {}
+    data = tidy(data)
+    found = {}
     observed = [name for name, array in forecast.data_vars.items() if "column" in array.attrs]
     for name in observed or forecast.data_vars:
         array = forecast[name]

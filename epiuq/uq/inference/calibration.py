@@ -23,8 +23,10 @@ from epiuq.uq.inference.sampler import POPULATION, Chains, run_chains, tempered
 from epiuq.uq.sampling import draws_at, recorded_priors
 
 MOST_PARAMETERS = 100
-BAD_R_HAT, FEW_DRAWS = 1.05, 400
-_CHECKED_DRAWS, _SURPRISING = 1000, 0.002
+BAD_R_HAT = 1.05
+FEW_DRAWS = 400
+_CHECKED_DRAWS = 1000
+_SURPRISING = 0.002
 
 
 class _Fitting:
@@ -32,7 +34,8 @@ class _Fitting:
         self, model: Model, data: Any, priors: Any, seed: Any, options: Mapping[str, Any]
     ) -> None:
         self.likelihood = Likelihood(require_model(model), data, options)
-        self.model, self.seed = self.likelihood.model, read_seed(seed)
+        self.model = self.likelihood.model
+        self.seed = read_seed(seed)
         self.priors = priors_of(self.model, priors)
         if len(self.priors) > MOST_PARAMETERS:
             raise EpiuqError(
@@ -162,11 +165,9 @@ def calibrate(
     hold the diagnostics as JSON. The fit uses the ODE, so it treats all chance as reporting noise.
     """
     fitting = _Fitting(model, data, priors, seed, options)
-    labels, ess, steps = (
-        list(fitting.priors),
-        whole_number("ess", ess),
-        whole_number("steps", steps, 10),
-    )
+    labels = list(fitting.priors)
+    ess = whole_number("ess", ess)
+    steps = whole_number("steps", steps, 10)
     chains = run_chains(fitting, fitting.near_posterior(), ess, steps, fitting.generator)
     walkers = chains.scores.shape[1]
     draws = fitting.draws(chains.scores.reshape(-1, len(labels)))

@@ -95,7 +95,8 @@ def _series(model: Model, data: xr.Dataset, observation: Observation) -> Series:
             f"{array.dims}."
         )
     present = ~np.isnan(array.values.astype(float))
-    values, times = array.values[present].astype(float), data["time"].values[present]
+    values = array.values[present].astype(float)
+    times = data["time"].values[present]
     labels = [
         str(each) for each in (times.astype("datetime64[D]") if times.dtype.kind == "M" else times)
     ]
@@ -170,7 +171,8 @@ class Likelihood:
         """Each series with its distribution's arguments, as (argument, draw, time), or NaN."""
         outputs = [argument for each in self.series for argument in each.observation.arguments]
         batch = Simulation(draws, self.timeline, outputs, self.settings).run(strict=False)
-        self.failure, first = self.failure or batch.reason, 0
+        self.failure = self.failure or batch.reason
+        first = 0
         batch.values[:, ~self.model._values.valid(draws.table(checked=False)).all(axis=0)] = np.nan
         for each in self.series:
             count = len(each.observation.arguments)
@@ -199,8 +201,10 @@ class Likelihood:
         """The value that rules out the most of these draws."""
         shares = [(~np.isfinite(each)).mean(axis=0) for each in self.pointwise(draws)]
         worst = int(np.argmax([each.max() for each in shares]))
-        (series, arguments), at = list(self.arguments(draws))[worst], int(shares[worst].argmax())
-        observation, given = series.observation, arguments[:, 0, at]
+        (series, arguments) = list(self.arguments(draws))[worst]
+        at = int(shares[worst].argmax())
+        observation = series.observation
+        given = arguments[:, 0, at]
         if np.isnan(given).any():
             cause = (
                 self.failure

@@ -15,10 +15,14 @@ from scipy import special, stats
 from epiuq.engine import workers
 
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
-POPULATION, _MOVES_AT_EACH_HEAT, _MOST_HEATS = 1024, 8, 200
+POPULATION = 1024
+_MOVES_AT_EACH_HEAT = 8
+_MOST_HEATS = 200
 _TAIL = 5  # degrees of freedom of the independent proposals
-GOOD_R_HAT, FAIR_R_HAT = 1.01, 1.025
-KEPT_DRAWS, _FEWEST_KEPT_STEPS = 8000, 40
+GOOD_R_HAT = 1.01
+FAIR_R_HAT = 1.025
+KEPT_DRAWS = 8000
+_FEWEST_KEPT_STEPS = 40
 
 
 class _IndependentMove(emcee.moves.RedBlueMove):
@@ -27,7 +31,8 @@ class _IndependentMove(emcee.moves.RedBlueMove):
     def get_proposal(
         self, own: np.ndarray, others: list[np.ndarray], random: np.random.RandomState
     ) -> tuple[np.ndarray, np.ndarray]:
-        cloud, size = np.concatenate(others), own.shape[1]
+        cloud = np.concatenate(others)
+        size = own.shape[1]
         centre = cloud.mean(axis=0)
         spreads, axes = np.linalg.eigh(np.atleast_2d(np.cov(cloud.T)))
         spreads = np.sqrt(np.maximum(spreads, 1e-30))
@@ -57,7 +62,8 @@ class _DifferentialMove(emcee.moves.RedBlueMove):
     def get_proposal(
         self, own: np.ndarray, others: list[np.ndarray], random: np.random.RandomState
     ) -> tuple[np.ndarray, np.ndarray]:
-        cloud, usual = np.concatenate(others), 2.38 / np.sqrt(2 * own.shape[1])
+        cloud = np.concatenate(others)
+        usual = 2.38 / np.sqrt(2 * own.shape[1])
         a, b = cloud[random.randint(len(cloud), size=(2, len(own)))]
         scale = random.choice(
             [1, usual, usual / 3, usual / 10], (len(own), 1), p=[0.1, 0.5, 0.25, 0.15]
@@ -72,7 +78,8 @@ def tempered(
     heat = 0.0
     for _ in range(_MOST_HEATS):
         logs = log_likelihood(points)
-        logs, rise = logs - logs.max(), 1 - heat
+        logs = logs - logs.max()
+        rise = 1 - heat
         while (weights := np.exp(rise * logs)).sum() ** 2 < 0.4 * np.isfinite(logs).sum() * (
             weights**2
         ).sum():
@@ -106,10 +113,8 @@ class Chains:
         half = len(kept) // 2
         halves = np.concatenate([normal[:half], normal[-half:]], axis=1)
         with np.errstate(all="ignore"):
-            within, between = (
-                halves.var(axis=0, ddof=1).mean(axis=0),
-                halves.mean(axis=0).var(axis=0, ddof=1),
-            )
+            within = halves.var(axis=0, ddof=1).mean(axis=0)
+            between = halves.mean(axis=0).var(axis=0, ddof=1)
             r_hat = np.nan_to_num(
                 np.sqrt((half - 1) / half + between / within), nan=np.inf, posinf=np.inf
             )

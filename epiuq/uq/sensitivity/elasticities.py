@@ -13,7 +13,8 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.uq.response import Response
 
-_STEP, _RTOL = 1e-4, 1e-11
+_STEP = 1e-4
+_RTOL = 1e-11
 
 
 def elasticities(

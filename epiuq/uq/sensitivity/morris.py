@@ -45,11 +45,10 @@ def morris(
     from SALib.sample import morris as design
     from scipy.stats import t as student
 
-    response, found = (
-        Response(model, output, times, method, seed, options, DEFAULT_REPLICATES),
-        priors_of(model, priors),
-    )
-    n, count = whole_number("n", n, 2), len(found)
+    response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
+    found = priors_of(model, priors)
+    n = whole_number("n", n, 2)
+    count = len(found)
     if whole_number("grid", grid, 2) % 2:
         raise EpiuqError(f"grid needs an even number of levels; got {grid}.")
     require_memory(
@@ -62,13 +61,15 @@ def morris(
     problem = {"num_vars": count, "names": list(found), "bounds": [[0, 1]] * count}
     levels = design.sample(problem, n, num_levels=grid, seed=subseed(response.seed, 0))
     tails = np.array([0 if prior.bounded else TRIMMED_TAIL for prior in found.values()])
-    draws, screen = draws_at(model, found, tails + levels * (1 - 2 * tails)), Screen(response)
+    draws = draws_at(model, found, tails + levels * (1 - 2 * tails))
+    screen = Screen(response)
     response.check(draws)
     values = screen(draws, np.arange(len(draws)) // (count + 1)).reshape(
         n, count + 1, response.replicates, -1
     )
     moves = np.diff(levels.reshape(n, count + 1, count), axis=1)
-    each, step = np.arange(n)[:, None], np.abs(moves).argmax(axis=1)
+    each = np.arange(n)[:, None]
+    step = np.abs(moves).argmax(axis=1)
     by_replicate = np.diff(values, axis=1)[each, step] / moves.sum(axis=1)[..., None, None]
     effects = by_replicate.mean(axis=2)
     quantile = student.ppf((1 + between("level", level, 0, 1)) / 2, n - 1)
@@ -78,7 +79,8 @@ def morris(
         "mu_star_conf": quantile * np.abs(effects).std(axis=0, ddof=1) / math.sqrt(n),
         "sigma": effects.std(axis=0, ddof=1),
     }
-    attrs, largest = screen.report(), screen.blank(measures["mu_star"].max(axis=0))
+    attrs = screen.report()
+    largest = screen.blank(measures["mu_star"].max(axis=0))
     if (vague := measures["mu_star_conf"].max(axis=0) > 0.5 * largest).any():
         warn(
             f"the Morris effects on {response.describe(vague)} have not converged at n = {n}. "
@@ -119,7 +121,8 @@ def influential(screening: xr.Dataset, share: float = 0.05) -> dict[str, Any]:
         .values.reshape(screening.sizes["parameter"], -1)
         .max(axis=1)
     )
-    priors, labels = json.loads(screening.attrs["priors"]), screening["parameter"].values.tolist()
+    priors = json.loads(screening.attrs["priors"])
+    labels = screening["parameter"].values.tolist()
     return {
         labels[at]: priors[labels[at]]
         for at in np.argsort(-highest)

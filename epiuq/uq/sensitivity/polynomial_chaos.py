@@ -28,8 +28,11 @@ from epiuq.uq.sensitivity.polynomials import (
 )
 from epiuq.uq.sensitivity.warnings import Screen
 
-HIGHEST_ORDER, MOST_FULL_TERMS, MOST_ENTRIES = 14, 2000, 10**8
-DEFAULT_N, DEFAULT_REPLICATES = 2048, 4
+HIGHEST_ORDER = 14
+MOST_FULL_TERMS = 2000
+MOST_ENTRIES = 10**8
+DEFAULT_N = 2048
+DEFAULT_REPLICATES = 4
 POOR_FIT = 0.02
 
 
@@ -116,15 +119,15 @@ def pce(
     """
     from scipy.stats import qmc
 
-    response, found = (
-        Response(model, output, times, method, seed, options, DEFAULT_REPLICATES),
-        priors_of(model, priors),
-    )
-    plan, families = _Plan.of(len(found), n, order), [family_for(prior) for prior in found.values()]
+    response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
+    found = priors_of(model, priors)
+    plan = _Plan.of(len(found), n, order)
+    families = [family_for(prior) for prior in found.values()]
     levels = qmc.Sobol(len(found), rng=subseed(response.seed, 0)).random_base2(
         math.ceil(math.log2(plan.n))
     )[: plan.n]
-    draws, screen = draws_at(model, found, levels), Screen(response)
+    draws = draws_at(model, found, levels)
+    screen = Screen(response)
     response.check(draws)
     runs = screen(draws)
     centre = runs.mean(axis=(0, 1))
@@ -136,14 +139,16 @@ def pce(
         if plan.sizes
         else _sparse_fit(matrix, values)
     )
-    degrees, coefficients = degrees[terms], fit.coefficients
+    degrees = degrees[terms]
+    coefficients = fit.coefficients
     # Chance in the runs adds to every squared coefficient and to the error; take it out of both.
     chance = (
         runs.var(axis=1, ddof=1).mean(axis=0) if response.replicates > 1 else np.zeros(len(centre))
     )
     noise = chance / response.replicates
     shares = (coefficients**2 - noise * fit.variances)[1:]
-    variance, involved = np.maximum(shares.sum(axis=0), 0), degrees[1:] > 0
+    variance = np.maximum(shares.sum(axis=0), 0)
+    involved = degrees[1:] > 0
     coefficients[0] += centre
     with np.errstate(all="ignore"):
         error = screen.blank(
@@ -198,10 +203,12 @@ def surrogate(fit: xr.Dataset, n: int = 10_000, *, seed: int | None = None) -> x
             f"the polynomial misses up to {min(float(fit['error'].max()), 1):.0%} of the "
             "variance, and so will its draws."
         )
-    coefficients, seed = fit["coefficients"].transpose("term", ...), read_seed(seed)
+    coefficients = fit["coefficients"].transpose("term", ...)
+    seed = read_seed(seed)
     levels = random_levels(seed, whole_number("n", n), fit.sizes["parameter"])
     require_memory(16 * n * coefficients[0].size, "Ask for fewer draws.")
-    families, degrees = fit["family"].values.tolist(), fit["degree"].values
+    families = fit["family"].values.tolist()
+    degrees = fit["degree"].values
     parts = np.array_split(levels, 1 + n * len(degrees) // 2**23)
     values = np.concatenate(
         [np.tensordot(basis(families, degrees, part), coefficients.values, 1) for part in parts]

@@ -23,7 +23,8 @@ from epiuq.model.priors import Prior
 def _polynomials(family: str, order: int) -> Any:
     # Importing chaospy sends the root logger to the null device.
     root = logging.getLogger()
-    handlers, level = root.handlers[:], root.level
+    handlers = root.handlers[:]
+    level = root.level
     import chaospy
 
     for handler in set(root.handlers).difference(handlers):
@@ -63,7 +64,8 @@ def all_degrees(count: int, order: int) -> np.ndarray:
 
 def basis(families: Sequence[str], degrees: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Each term at each point of the unit cube, as (point, term)."""
-    matrix, order = np.ones((len(degrees), len(levels))), max(1, int(degrees.max()))
+    matrix = np.ones((len(degrees), len(levels)))
+    order = max(1, int(degrees.max()))
     for family, powers, column in zip(families, degrees.T, levels.T):
         used = np.flatnonzero(powers)
         matrix[used] *= _univariate(family, order, column)[powers[used]]
@@ -80,8 +82,10 @@ class Fit:
 def best_nested_fit(matrix: np.ndarray, values: np.ndarray, sizes: Sequence[int]) -> Fit:
     """For each cell, the best of the fits on the first so many terms. One QR serves them all."""
     q, r = linalg.qr(matrix[:, : max(sizes)], mode="economic")
-    projected, residuals = q.T @ values, values.copy()
-    leverage, errors = np.zeros(len(values)), []
+    projected = q.T @ values
+    residuals = values.copy()
+    leverage = np.zeros(len(values))
+    errors = []
     for first, last in itertools.pairwise([0, *sizes]):
         residuals -= q[:, first:last] @ projected[first:last]
         leverage += (q[:, first:last] ** 2).sum(axis=1)
@@ -95,7 +99,8 @@ def useful_terms(matrix: np.ndarray, values: np.ndarray, most: int) -> np.ndarra
     """Terms in the order that orthogonal matching pursuit takes them, for all cells together."""
     residuals = values - values.mean(axis=0)
     residuals /= np.linalg.norm(residuals, axis=0) + 1e-300
-    norms, chosen = np.einsum("pt,pt->t", matrix, matrix), [0]
+    norms = np.einsum("pt,pt->t", matrix, matrix)
+    chosen = [0]
     spanned = np.full((len(matrix), 1), len(matrix) ** -0.5)
     while len(chosen) < most and np.abs(residuals).max() > 1e-13:
         gain = ((matrix.T @ residuals) ** 2).sum(axis=1) / norms
@@ -103,5 +108,6 @@ def useful_terms(matrix: np.ndarray, values: np.ndarray, most: int) -> np.ndarra
         new = np.argsort(-gain)[: min(1 + len(chosen) // 8, most - len(chosen))]
         fresh = np.linalg.qr(matrix[:, new] - spanned @ (spanned.T @ matrix[:, new]))[0]
         residuals -= fresh @ (fresh.T @ residuals)
-        spanned, chosen = np.hstack([spanned, fresh]), [*chosen, *new]
+        spanned = np.hstack([spanned, fresh])
+        chosen = [*chosen, *new]
     return np.array(chosen)

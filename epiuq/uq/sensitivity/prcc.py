@@ -18,7 +18,8 @@ from epiuq.uq.sampling import draws_at, recorded_priors
 from epiuq.uq.sensitivity.warnings import Screen
 
 DEFAULT_REPLICATES = 8
-_BINS, _CLEAR_CHANGE = 8, 4.5  # standard errors
+_BINS = 8
+_CLEAR_CHANGE = 4.5  # standard errors
 _RANK_INFLATION = 1.06  # of the variance of Fisher's z (Fieller, Hartley and Pearson 1957)
 
 
@@ -51,25 +52,26 @@ def prcc(
     """
     from scipy import stats
 
-    response, found = (
-        Response(model, output, times, method, seed, options, DEFAULT_REPLICATES),
-        priors_of(model, priors),
-    )
+    response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
+    found = priors_of(model, priors)
     n = whole_number("n", n, max(4 * _BINS, len(found) + 10))
     levels = stats.qmc.LatinHypercube(len(found), rng=subseed(response.seed, 0)).random(n)
-    draws, screen = draws_at(model, found, levels), Screen(response)
+    draws = draws_at(model, found, levels)
+    screen = Screen(response)
     response.check(draws)
     y = stats.rankdata(np.nan_to_num(screen(draws).mean(axis=1)), axis=0) - (n + 1) / 2
     x = stats.rankdata(np.transpose(list(draws.columns.values())), axis=0) - (n + 1) / 2
     inverse = np.linalg.pinv(x.T @ x)
     slopes = inverse @ (x.T @ y)
     residuals = y - x @ slopes
-    unexplained, freedom = (residuals**2).sum(axis=0), n - len(found) - 1
+    unexplained = (residuals**2).sum(axis=0)
+    freedom = n - len(found) - 1
     with np.errstate(all="ignore"):
         # Where one parameter fixes the ranks, the others have nothing left to explain.
         slopes = np.where(np.abs(slopes) < 1e-10, 0, slopes)
         r = slopes / np.sqrt(slopes**2 + np.maximum(unexplained, 1e-9) * np.diag(inverse)[:, None])
-        z, statistic = np.arctanh(r), r * np.sqrt(freedom / (1 - r * r))
+        z = np.arctanh(r)
+        statistic = r * np.sqrt(freedom / (1 - r * r))
     margin = stats.norm.ppf((1 + between("level", level, 0, 1)) / 2) * math.sqrt(
         _RANK_INFLATION / (freedom - 1)
     )

@@ -27,7 +27,9 @@ from epiuq.uq.sampling import draws_at, recorded_priors
 from epiuq.uq.sensitivity.warnings import Screen
 
 SCRAMBLES = 8
-DEFAULT_N, FIRST_N, DEFAULT_BUDGET = 2048, 256, 2_000_000
+DEFAULT_N = 2048
+FIRST_N = 256
+DEFAULT_BUDGET = 2_000_000
 DEFAULT_REPLICATES = 4
 WIDEST_CONVERGED = 0.1
 Sums = dict[str, np.ndarray]
@@ -35,7 +37,8 @@ Sums = dict[str, np.ndarray]
 
 def _products(pattern: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """A sum of products of different replicates, so that no noise is squared."""
-    same, count = np.einsum(pattern, x, y), x.shape[-2]
+    same = np.einsum(pattern, x, y)
+    count = x.shape[-2]
     if count == 1:
         return same
     every = np.einsum(pattern, x.sum(axis=-2, keepdims=True), y.sum(axis=-2, keepdims=True))
@@ -44,7 +47,9 @@ def _products(pattern: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def _sums(values: np.ndarray, factors: int) -> Sums:
     """Of (base point, row, replicate, cell), with rows in SALib's order: A, AB..., BA..., B."""
-    a, b, ends = values[:, 0], values[:, -1], values[:, [0, -1]]
+    a = values[:, 0]
+    b = values[:, -1]
+    ends = values[:, [0, -1]]
     steps = values[:, 1 : 1 + factors] - a[:, None]
     sums = {
         "count": np.array(float(len(values))),
@@ -58,7 +63,8 @@ def _sums(values: np.ndarray, factors: int) -> Sums:
     if values.shape[2] > 1:
         sums["noise"] = ends.var(axis=2, ddof=1).mean(axis=1).sum(axis=0)
     if values.shape[1] > factors + 2:
-        ab, ba = values[:, 1 : 1 + factors], values[:, 1 + factors : -1]
+        ab = values[:, 1 : 1 + factors]
+        ba = values[:, 1 + factors : -1]
         sums["pairs"] = _products("njrc,nkrc->jkc", ba, ab) - _products("nrc,nrc->c", a, b)
         sums["pair steps"] = (ba - b[:, None]).mean(axis=2).sum(axis=0)
     return sums
@@ -83,8 +89,11 @@ class _Design:
     def __init__(
         self, screen: Screen, priors: Mapping[str, Prior], groups: Sequence[str], second_order: bool
     ) -> None:
-        self.screen, self.response, self.priors = screen, screen.response, priors
-        self.groups, self.second_order = list(groups), second_order
+        self.screen = screen
+        self.response = screen.response
+        self.priors = priors
+        self.groups = list(groups)
+        self.second_order = second_order
         self.factors = list(dict.fromkeys(groups))
         self.rows = (1 + second_order) * len(self.factors) + 2
         self.sums: list[Sums] = [{} for _ in range(SCRAMBLES)]
@@ -143,7 +152,8 @@ class _Design:
 
     def _indices(self, sums: Sums) -> Sums:
         parts = _variances(sums)
-        whole, noise = parts.pop("whole"), parts.pop("noise", None)
+        whole = parts.pop("whole")
+        noise = parts.pop("noise", None)
         usable = ~self.screen.undefined
         indices = {
             name: np.where(usable & (whole > 0), part / whole, np.nan)
@@ -219,7 +229,8 @@ def group_of_each(labels: Sequence[str], groups: Any) -> list[str]:
 
 
 def _labelled(design: _Design, indices: Sums, widths: Sums) -> dict[str, Any]:
-    response, variables = design.response, {}
+    response = design.response
+    variables = {}
     for name in indices:
         for label, values in ((name, indices[name]), (f"{name}_conf", widths[name])):
             if name.endswith("overall"):
@@ -269,7 +280,8 @@ def sobol(
         raise EpiuqError("telling chance from the parameters needs replicates of at least 2.")
     if n is not None and tolerance is not None:
         raise EpiuqError("give either n or tolerance, not both.")
-    found, level = priors_of(model, priors), between("level", level, 0, 1)
+    found = priors_of(model, priors)
+    level = between("level", level, 0, 1)
     wanted = WIDEST_CONVERGED if tolerance is None else between("tolerance", tolerance, 0, 1)
     design = _Design(
         Screen(response), found, group_of_each(list(found), groups), bool(second_order)

@@ -27,14 +27,13 @@ class Screen:
 
     def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
         values = self.response(draws, streams)
-        lowest, highest = values.min(axis=(0, 1)), values.max(axis=(0, 1))
+        lowest = values.min(axis=(0, 1))
+        highest = values.max(axis=(0, 1))
         self._seen += values.shape[0] * values.shape[1]
         if not np.isfinite(lowest + highest).all():
             self._note_failures(draws, values)
-        self.lowest, self.highest = (
-            np.minimum(self.lowest, lowest),
-            np.maximum(self.highest, highest),
-        )
+        self.lowest = np.minimum(self.lowest, lowest)
+        self.highest = np.maximum(self.highest, highest)
         # What is left of a difference of equal numbers is tiny, and has only a few digits.
         mantissas = np.frexp(values[:256])[0] * 2**12
         self.residue &= (mantissas == np.round(mantissas)).all(axis=(0, 1)) & (
