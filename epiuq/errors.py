@@ -32,12 +32,12 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collecting(doubts: list[str]) -> Iterator[None]:
-    """Add the messages of the EpiuqWarnings given inside to ``doubts``, rather than show them."""
+def collecting(messages: list[str]) -> Iterator[None]:
+    """Add the messages of the EpiuqWarnings given inside to ``messages``, rather than show them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EpiuqWarning)
         yield
-    doubts += dict.fromkeys(str(each.message) for each in caught if each.category is EpiuqWarning)
+    messages += dict.fromkeys(str(each.message) for each in caught if each.category is EpiuqWarning)
 
 
 @contextmanager

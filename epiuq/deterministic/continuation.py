@@ -11,7 +11,7 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.deterministic.endemic import long_run
-from epiuq.deterministic.equilibria import CAVEAT, Face, describe, find_equilibria, kind_of
+from epiuq.deterministic.equilibria import SEARCH_LIMIT, Face, describe, find_equilibria, kind_of
 from epiuq.deterministic.linearisation import Linearisation, disease_free
 from epiuq.errors import EpiuqError, is_number, shorten, warn
 from epiuq.model.draws import Draws
@@ -197,4 +197,4 @@ def bifurcation(
         model, "bifurcation", {"parameter": label, "span": ends, "time": time}
     )
     dataset = dataset.assign_coords({name: ("point", values) for name, values in extras.items()})
-    return dataset.assign_attrs(attrs, parameter=label, caveat=CAVEAT)
+    return dataset.assign_attrs(attrs, parameter=label, caveat=SEARCH_LIMIT)

@@ -10,7 +10,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.compiler.program import Function
 from epiuq.deterministic.endemic import dense_system
-from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation, joined, nudged
 from epiuq.deterministic.thresholds import threshold
 from epiuq.errors import warn
 from epiuq.expressions import graph
@@ -92,7 +92,7 @@ def criticality(
     draws = Draws.read(model, samples)
     where = Linearisation(model, time=time)
     label = model._values.label(parameter)
-    pathogens = pathogens_of(model)
+    pathogens = model._network.pathogens()
     critical = threshold(model, label, samples=samples, time=time)
     coefficients = np.full((2, len(draws), len(pathogens)), np.nan)
     for column, values in enumerate(critical.values.reshape(len(draws), -1).T):

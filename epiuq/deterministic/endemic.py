@@ -12,7 +12,7 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation, joined, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation, joined
 from epiuq.deterministic.reproduction import reproduction_numbers
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import cured, origins
@@ -163,7 +163,7 @@ def invasion(model: Model, *, samples: Any = None, time: Any = None) -> xr.DataA
     Where the resident cannot persist, that state is the disease-free one, and the number is R0.
     """
     draws = Draws.read(model, samples)
-    pathogens = pathogens_of(model)
+    pathogens = model._network.pathogens()
     if len(pathogens) < 2:
         raise EpiuqError("an invasion number needs two pathogens. With one, use r0().")
     where = Linearisation(model, time=time)

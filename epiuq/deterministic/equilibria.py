@@ -21,7 +21,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
 
-CAVEAT = "found by a numerical search, which can miss an equilibrium"
+SEARCH_LIMIT = "found by a numerical search, which can miss an equilibrium"
 MOST_PATHOGENS = 6
 MOST_OF_A_KIND = 12
 
@@ -232,5 +232,5 @@ def equilibria(model: Model, *, time: Any = None) -> xr.Dataset:
         dataset = dataset.assign_coords(kind=("equilibrium", kinds))
     attrs = results.attributes(model, "equilibria", {"time": time})
     return dataset.assign_attrs(
-        attrs, caveat=CAVEAT, unbounded=int(unbounded[0]), time=where.instant
+        attrs, caveat=SEARCH_LIMIT, unbounded=int(unbounded[0]), time=where.instant
     )

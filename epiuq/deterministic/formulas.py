@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
 
-from epiuq.deterministic.linearisation import Linearisation, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import next_generation, r0_values
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import origins
@@ -197,7 +197,7 @@ def r0_formula(model: Model, pathogen: str | None = None, *, time: Any = None) -
 
     If the disease-free state has no closed form, its compartments stay in the formula as symbols.
     """
-    pathogens = pathogens_of(require_model(model))
+    pathogens = require_model(model)._network.pathogens()
     where = Linearisation(model, time=time)
     pathogen = one_of(
         "pathogen",

@@ -13,7 +13,7 @@ from epiuq.compiler.program import Function
 from epiuq.deterministic.steady import JUST_ABOVE_ZERO, Subsystem
 from epiuq.deterministic.susceptibles import cured
 from epiuq.engine import driver
-from epiuq.engine.blocks import Wreck
+from epiuq.engine.blocks import FailedRun
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.failures import explain
 from epiuq.engine.kernel import dynamics_of
@@ -52,10 +52,6 @@ class Undefined:
                 f"{what} is NaN for {min(self.count, len(draws))} of {len(draws)} samples: "
                 f"{self.reason}"
             )
-
-
-def pathogens_of(model: Model) -> list[str]:
-    return model._network.pathogens()
 
 
 def disease_free(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -164,7 +160,7 @@ class Linearisation:
             # With a case in each class, the rate in the message is of a readable size.
             shown = np.where(probe[:, first] == JUST_ABOVE_ZERO, 1, probe[:, first])
             cause = explain(
-                network, False, Wreck(first, driver.BAD_RATE, np.append(self.instant, shown)), 0
+                network, False, FailedRun(first, driver.BAD_RATE, np.append(self.instant, shown)), 0
             )
             raise EpiuqError(cause if draws.ids is None else f"{draws.describe(first)}: {cause}")
         table[:, invalid] = np.nan

@@ -11,7 +11,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.compiler.linear import LARGEST_DENSE, Pattern
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation, joined, nudged
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
@@ -131,7 +131,7 @@ def r0(
     coordinates such as ``S*``.
     """
     draws = Draws.read(model, samples)
-    pathogens = pathogens_of(model)
+    pathogens = model._network.pathogens()
     where = Linearisation(model, at, time)
     numbers = []
     states = []
@@ -162,7 +162,7 @@ def r0_grid(
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     draws = Draws(model).varied({label: each.ravel() for label, each in zip(axes, mesh)})
     model._values.check(draws.table(), draws.ids)
-    pathogens = pathogens_of(model)
+    pathogens = model._network.pathogens()
     where = Linearisation(model, at, time)
     numbers = np.stack([r0_values(draws, where, pathogen) for pathogen in pathogens], axis=-1)
     where.undefined.note(draws, np.isnan(numbers).any(axis=1), "a rate is negative or not finite.")

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.deterministic.linearisation import Linearisation, joined, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation, joined
 from epiuq.deterministic.reproduction import r0_values
 from epiuq.errors import warn
 from epiuq.model.draws import Draws
@@ -92,7 +92,7 @@ def threshold(
     """
     draws = Draws.read(model, samples)
     label = model._values.label(parameter)
-    pathogens = pathogens_of(model)
+    pathogens = model._network.pathogens()
     roots = np.stack([threshold_values(draws, label, p, at, time) for p in pathogens], axis=-1)
     missing = np.isnan(roots).sum(axis=0)
     for pathogen, count in zip(pathogens, missing):

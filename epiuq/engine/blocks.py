@@ -32,7 +32,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Wreck:
+class FailedRun:
     """A failed run's position in its ensemble, its status, and its inputs when it failed."""
 
     run: int
@@ -45,7 +45,7 @@ class Runner:
         groups = min(GROUPS, -(-len(block.columns) // LANES))
         self.job = job
         self.block = block
-        self.results = results._replace(wreck=np.empty(len(block.starts)))
+        self.results = results._replace(failed_inputs=np.empty(len(block.starts)))
         self.work = job.program.workspace(groups)
         for row, value in job.options.items():
             self.work[:, row] = value
@@ -61,18 +61,18 @@ class Runner:
             code, rows, self.block, self.results, self.work, self.lanes, self.progress, passes
         )
 
-    def finish(self, cancelled: threading.Event | None = None) -> Wreck | None:
+    def finish(self, cancelled: threading.Event | None = None) -> FailedRun | None:
         size = sum(len(tape.code) for phase in self.job.program.phases for tape in phase)
         while not self.advance(max(1, OPERATIONS_PER_CALL // (size + 50))):
             if cancelled and cancelled.is_set():
                 break
-        return self.wreck()
+        return self.failure()
 
-    def wreck(self) -> Wreck | None:
+    def failure(self) -> FailedRun | None:
         if self.progress[driver.FAILED_RUN] < 0:
             return None
         run = self.results.offset + int(self.progress[driver.FAILED_RUN])
-        return Wreck(run, int(self.results.status[run]), self.results.wreck)
+        return FailedRun(run, int(self.results.status[run]), self.results.failed_inputs)
 
 
 def _writable(fields: Any) -> Any:
@@ -80,7 +80,7 @@ def _writable(fields: Any) -> Any:
     return type(fields)(*(np.array(each) if np.ndim(each) else each for each in fields))
 
 
-def run_alone(job: Job, block: Block) -> tuple[Results, Wreck | None]:
+def run_alone(job: Job, block: Block) -> tuple[Results, FailedRun | None]:
     """Run a block into arrays of its own, for a worker to send back."""
     job = replace(job, rows=_writable(job.rows))
     block = _writable(block)

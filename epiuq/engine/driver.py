@@ -13,7 +13,7 @@ from epiuq.compiler.tape import LANES
 
 # Rows that every kernel has; the inputs follow them, starting with the time.
 FLAG_ROW, STOP_ROW, KEY_ROW, GAMMA_ROW, INPUT_ROW = range(5)
-STEP, REACT, SEEK, OBSERVE = range(4)
+STEP, FIRE, SEEK, OBSERVE = range(4)
 # Flags. From DONE on, a run has ended, and the flag is its status.
 RUNNING, OUTPUT, SEEKING, CHANGED, DONE, STIFF = range(6)
 BAD_RATE, BAD_STATE, EXPLODED, OVER_BUDGET, CASCADE, UNLOCATED, UNBOUNDED, STALLED = range(6, 14)
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     recorded: np.ndarray  # written out at each output time
     tallies: np.ndarray  # set to zero after each output
     kept: np.ndarray  # written out when a run ends
-    most_reactions: int
+    most_firings: int
 
 
 class Block(NamedTuple):
@@ -45,7 +45,7 @@ class Results(NamedTuple):
     finals: np.ndarray  # (kept row, run)
     status: np.ndarray
     offset: int  # of this block's runs in the three arrays above
-    wreck: np.ndarray  # the inputs of the first run to fail, as they stood then
+    failed_inputs: np.ndarray  # the inputs of the first run to fail, as they stood then
 
 
 @helper
@@ -101,8 +101,8 @@ def _retire(
         results.finals[k, run] = work[rows.kept[k], lane]
     if status > STIFF and progress[FAILED_RUN] < 0:
         progress[FAILED_RUN] = doing[RUN]
-        for k in range(len(results.wreck)):
-            results.wreck[k] = work[INPUT_ROW + k, lane]
+        for k in range(len(results.failed_inputs)):
+            results.failed_inputs[k] = work[INPUT_ROW + k, lane]
 
 
 @helper
@@ -158,7 +158,7 @@ def drive(
                 alive = _replace_ended(rows, block, results, work, group, lanes, progress)
                 if block.halts and progress[FAILED_RUN] >= 0:
                     return True
-                _repeat(code, REACT, work, group, alive, CHANGED, rows.most_reactions, CASCADE)
+                _repeat(code, FIRE, work, group, alive, CHANGED, rows.most_firings, CASCADE)
                 passes -= _repeat(code, SEEK, work, group, alive, SEEKING, MOST_SEEKS, UNLOCATED)
             anyone |= alive
         if not anyone or passes <= 0:

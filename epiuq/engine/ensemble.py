@@ -11,7 +11,7 @@ import numpy as np
 
 from epiuq.compiler.tape import LANES
 from epiuq.engine import driver, workers
-from epiuq.engine.blocks import GROUPS, Job, Wreck
+from epiuq.engine.blocks import GROUPS, FailedRun, Job
 from epiuq.engine.driver import Block, Results
 from epiuq.engine.dynamics import END, input_rows
 from epiuq.engine.failures import explain
@@ -114,18 +114,18 @@ class Ensemble:
         }
         job = Job(kernel.program, kernel.rows, rows)
         results = job.results(len(self.starts.ids) * len(self.replicates), len(self.times))
-        first: Wreck | None = None
-        with closing(self._wrecks(kernel, job, results, strict)) as wrecks:
-            for wreck in wrecks:
+        first: FailedRun | None = None
+        with closing(self._failures(kernel, job, results, strict)) as failures:
+            for failure in failures:
                 if strict:
-                    raise EpiuqError(self._reason(wreck))
-                first = wreck if first is None or wreck.run < first.run else first
+                    raise EpiuqError(self._reason(failure))
+                first = failure if first is None or failure.run < first.run else first
         failed = results.status != driver.DONE
         if first:
             results.values[:, failed] = results.finals[:, failed] = np.nan
         return Batch(results.values, results.finals, failed, self._reason(first) if first else "")
 
-    def _wrecks(self, kernel: Kernel, job: Job, results: Results, strict: bool) -> Any:
+    def _failures(self, kernel: Kernel, job: Job, results: Results, strict: bool) -> Any:
         settings = self.settings
         count = len(results.status)
 
@@ -140,17 +140,17 @@ class Ensemble:
             spans = self._spans(count, workers.cluster_threads(settings.client))
             done = workers.on_cluster(job, make, spans, results, settings.client)
         with closing(done), workers.progress(count, "runs") as advance:
-            for span, wreck in done:
+            for span, failure in done:
                 stiff = span.start + np.flatnonzero(results.status[span] == driver.STIFF)
                 advance(span.stop - span.start - len(stiff))
-                if wreck:
-                    yield wreck
+                if failure:
+                    yield failure
                 for run in stiff.tolist():
                     assert settings.solver.rescue
                     block = make(slice(run, run + 1))
                     own = results._replace(offset=run)
-                    if wreck := settings.solver.rescue(self.network, kernel, job, block, own):
-                        yield wreck
+                    if failure := settings.solver.rescue(self.network, kernel, job, block, own):
+                        yield failure
                     advance(1)
 
     def _spans(self, count: int, threads: int) -> list[slice]:
@@ -175,12 +175,12 @@ class Ensemble:
         table = np.require(table, float, ("C", "W"))
         return Block(table, samples - samples[0], streams, times, budget, strict)
 
-    def _reason(self, wreck: Wreck) -> str:
-        sample, replicate = divmod(wreck.run, len(self.replicates))
+    def _reason(self, failure: FailedRun) -> str:
+        sample, replicate = divmod(failure.run, len(self.replicates))
         solver = self.settings.solver
         where = [
             self.starts.describe(sample),
             f"replicate {self.replicates[replicate]}" if solver.random else "",
         ]
-        cause = explain(self.network, solver.whole, wreck, self.settings.budget(self.network))
+        cause = explain(self.network, solver.whole, failure, self.settings.budget(self.network))
         return ", ".join(filter(None, [f"{solver.name} run", *where])) + f": {cause}"

@@ -40,7 +40,7 @@ def _rounded(states: Sequence[Node]) -> list[Node]:
     return rounded
 
 
-def react(dynamics: Dynamics, whole: bool) -> Routine:
+def fire(dynamics: Dynamics, whole: bool) -> Routine:
     """Fire the first event that is due. The driver repeats this until none is."""
     network = dynamics.network
     states = _rounded(dynamics.states) if whole else dynamics.states

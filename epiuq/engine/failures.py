@@ -6,22 +6,22 @@ import numpy as np
 
 from epiuq.compiler.program import Function
 from epiuq.engine import driver
-from epiuq.engine.blocks import Wreck
+from epiuq.engine.blocks import FailedRun
 from epiuq.engine.dynamics import inputs_of
 from epiuq.errors import listing
 from epiuq.expressions import graph
 from epiuq.model.network import Network
 
 
-def explain(network: Network, whole: bool, wreck: Wreck, budget: int) -> str:
+def explain(network: Network, whole: bool, failure: FailedRun, budget: int) -> str:
     inputs = inputs_of(network)
-    value = dict(zip(inputs, wreck.inputs))
-    when = f"at t = {wreck.inputs[0]:.6g}"
+    value = dict(zip(inputs, failure.inputs))
+    when = f"at t = {failure.inputs[0]:.6g}"
     rates = Function(inputs, network.whole_rates if whole else network.fluid_rates)(
-        wreck.inputs[:, None]
+        failure.inputs[:, None]
     )[:, 0]
     largest = max(network.states, key=lambda state: value[state])
-    if wreck.status == driver.BAD_STATE:
+    if failure.status == driver.BAD_STATE:
         bad = [
             n
             for n in inputs
@@ -31,23 +31,23 @@ def explain(network: Network, whole: bool, wreck: Wreck, budget: int) -> str:
             f"an event {when} set {listing(f'{node.value} to {value[node]:g}' for node in bad)}. "
             "Values must be finite and compartments non-negative: bound them with max() or min()."
         )
-    if wreck.status == driver.CASCADE:
+    if failure.status == driver.CASCADE:
         return (
             f"events keep firing each other {when}. Change what they set, so that none turns "
             "another's condition true again."
         )
-    if wreck.status == driver.UNLOCATED:
+    if failure.status == driver.UNLOCATED:
         return (
             f"a condition on time cannot be located after {when.removeprefix('at ')}, so it "
             "cannot be handled exactly. Write it so that t appears once, as in t > 10 or mod(t, "
             "7) < 2."
         )
-    if wreck.status == driver.EXPLODED or value[largest] > 1e100:
+    if failure.status == driver.EXPLODED or value[largest] > 1e100:
         return (
             f"the run exploded: {largest.value} reached {value[largest]:.3g} {when}. Check the "
             "flows into it, or stop earlier."
         )
-    if wreck.status == driver.BAD_RATE:
+    if failure.status == driver.BAD_RATE:
         index = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
         flow = network.flows[index]
         used = [node for node in graph.symbols_in([flow.rate]) if node is not graph.T]
@@ -63,12 +63,12 @@ def explain(network: Network, whole: bool, wreck: Wreck, budget: int) -> str:
         if len(rates)
         else "nothing flows"
     )
-    if wreck.status == driver.UNBOUNDED:
+    if failure.status == driver.UNBOUNDED:
         return (
             f"no bound on the rates can be found just after {when[3:]}, where {busiest}. Keep "
             "them finite."
         )
-    if wreck.status == driver.STALLED:
+    if failure.status == driver.STALLED:
         return (
             f"the solver stalled {when}, where {busiest}. Look for a rate that grows without "
             "bound, or that flips back and forth with the state."

@@ -18,7 +18,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T
 from epiuq.model.network import Network
 
-MOST_REACTIONS = 100  # in a row at one instant, beyond one for each event
+MOST_FIRINGS = 100  # in a row at one instant, beyond one for each event
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,12 @@ def _core(network: Network, solver: Solver) -> _Core:
     step = solver.trace(dynamics)
     distinct = {id(routine): routine for routine in step.routines}
     tapes = {key: layout.tape(routine, hoist=True) for key, routine in distinct.items()}
-    react = layout.tape(events.react(dynamics, solver.whole), hoist=True)
+    fire = layout.tape(events.fire(dynamics, solver.whole), hoist=True)
     seek = (layout.tape(events.seek(dynamics), hoist=True),) if dynamics.schedule.searched else ()
     prepare = [events.MARK_CHANGE] if dynamics.has_switches else []
     prepare += [layout.hoisted] if layout.hoisted else []
     steps = tuple(tapes[id(routine)] for routine in step.routines)
-    phases = (steps, (*map(layout.tape, prepare), react), seek)
+    phases = (steps, (*map(layout.tape, prepare), fire), seek)
     return _Core(layout, phases, [*network.tallies, *step.memory, *events.MEMORY])
 
 
@@ -93,7 +93,7 @@ def kernel_for(
             return np.array([layout.row(node) for node in nodes], np.uint32)
 
         recorded = rows([results.get(node, node) for node in at_output])
-        most = MOST_REACTIONS + len(network.events)
+        most = MOST_FIRINGS + len(network.events)
         table = Rows(rows(core.cleared), recorded, rows(list(network.tallies)), rows(kept), most)
         return Kernel(Program((*core.phases, observe), layout.size), table, layout.rows)
 

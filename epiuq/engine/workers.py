@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from typing import Any
 
-from epiuq.engine.blocks import Job, Runner, Wreck, run_alone
+from epiuq.engine.blocks import FailedRun, Job, Runner, run_alone
 from epiuq.engine.driver import Block, Results
 
 MakeBlock = Callable[[slice], Block]
@@ -40,10 +40,10 @@ def progress(total: int, unit: str) -> Iterator[Callable[[int], object]]:
 
 def on_threads(
     job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, threads: int
-) -> Generator[tuple[slice, Wreck | None], None, None]:
+) -> Generator[tuple[slice, FailedRun | None], None, None]:
     cancelled = threading.Event()
 
-    def work(span: slice) -> tuple[slice, Wreck | None]:
+    def work(span: slice) -> tuple[slice, FailedRun | None]:
         return span, Runner(job, make(span), results._replace(offset=span.start)).finish(cancelled)
 
     if threads == 1 or len(spans) == 1:
@@ -60,7 +60,7 @@ def on_threads(
 
 def on_cluster(
     job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, client: Any
-) -> Generator[tuple[slice, Wreck | None], None, None]:
+) -> Generator[tuple[slice, FailedRun | None], None, None]:
     """Blocks are pure functions of their arguments, so dask reruns those a lost worker held."""
     import distributed
 
@@ -77,13 +77,16 @@ def on_cluster(
     try:
         submit(3 * cluster_threads(client))
         for future in finished:
-            (part, wreck) = future.result()
+            (part, failure) = future.result()
             span = running.pop(future)
             results.values[:, span] = part.values
             results.finals[:, span] = part.finals
             results.status[span] = part.status
             submit(1)
-            yield span, wreck and Wreck(span.start + wreck.run, wreck.status, wreck.inputs)
+            yield (
+                span,
+                failure and FailedRun(span.start + failure.run, failure.status, failure.inputs),
+            )
     finally:
         client.cancel(list(running))
 
@@ -95,7 +98,7 @@ class _Parcel:
         self.job = job
         self.block = block
 
-    def __call__(self) -> tuple[Results, Wreck | None]:
+    def __call__(self) -> tuple[Results, FailedRun | None]:
         return run_alone(self.job, self.block)
 
 

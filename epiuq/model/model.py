@@ -71,8 +71,8 @@ class Model:
                     )
                 yield read_observation(self._structure, name, entry)
 
-    def _doubts(self) -> Iterator[tuple[str, str, str]]:
-        yield from dict.fromkeys(self._structure.doubts)
+    def _warnings(self) -> Iterator[tuple[str, str, str]]:
+        yield from dict.fromkeys(self._structure.warnings)
         set_by_events = [
             bare(key) for event in self._spec.get("events", []) for key in event["set"]
         ]
@@ -87,9 +87,11 @@ class Model:
             for scenario in self.scenarios:
                 with located(f"scenario '{scenario}'"):
                     restore(self._spec, scenario, self._source)
-        old = set(known._doubts()) if known else set()
-        for section, key, doubt in [doubt for doubt in self._doubts() if doubt not in old][:20]:
-            warn(f"{self._source.place(section, key)}: {doubt}")
+        old = set(known._warnings()) if known else set()
+        for section, key, message in [
+            message for message in self._warnings() if message not in old
+        ][:20]:
+            warn(f"{self._source.place(section, key)}: {message}")
 
     def replace(self, **changes: Any) -> Model:
         """A copy with some keys changed. New values need no new compilation.

@@ -17,7 +17,7 @@ from epiuq.model.declarations import Declarations
 from epiuq.model.network import Counts, Event, Flow, Network
 from epiuq.model.scope import Bindings, PastTheEnd
 from epiuq.model.spec import Spec, bare
-from epiuq.model.warnings import Doubt, early_events, per_head_rate, unlisted_carriers
+from epiuq.model.warnings import ModelWarning, early_events, per_head_rate, unlisted_carriers
 
 MAX_FLOWS = 1_000_000
 MAX_EVENTS = 2_000
@@ -31,7 +31,7 @@ class Structure:
 
     names: Declarations
     network: Network
-    doubts: tuple[Doubt, ...]
+    warnings: tuple[ModelWarning, ...]
 
 
 def zero_over_zero(nodes: list[Node]) -> list[Node]:
@@ -55,7 +55,7 @@ class _FlowExpander:
         self.position = {state: index for index, state in enumerate(names.states)}
         self.flows: list[Flow] = []
         self.tallied: dict[Node, list[int]] = {}
-        self.doubts: list[Doubt] = []
+        self.warnings: list[ModelWarning] = []
         self.parsed = list(self._parse(texts))
         self._declare_tallies()
 
@@ -94,7 +94,7 @@ class _FlowExpander:
                     for bindings in self.scope.passes(tree.rate, outer):
                         self._add(shorten(text, 160), tree, bindings)
             if len(self.flows) > first:
-                self.doubts += per_head_rate(text, self.flows[first], self.names.states)
+                self.warnings += per_head_rate(text, self.flows[first], self.names.states)
         rates = zero_over_zero([flow.rate for flow in self.flows])
         self.flows = [f if f.rate is r else replace(f, rate=r) for f, r in zip(self.flows, rates)]
 
@@ -223,7 +223,7 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
     return Structure(
         names,
         network,
-        (*expander.doubts, *unlisted_carriers(network), *early_events(network, calendar.start)),
+        (*expander.warnings, *unlisted_carriers(network), *early_events(network, calendar.start)),
     )
 
 

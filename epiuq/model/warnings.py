@@ -8,10 +8,10 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, ZERO, Node, T
 from epiuq.model.network import Flow, Network
 
-Doubt = tuple[str, str, str]  # a section, a key in it, and what looks wrong there
+ModelWarning = tuple[str, str, str]  # a section, a key in it, and what looks wrong there
 
 
-def per_head_rate(text: str, flow: Flow, states: Sequence[Node]) -> Iterator[Doubt]:
+def per_head_rate(text: str, flow: Flow, states: Sequence[Node]) -> Iterator[ModelWarning]:
     """A rate whose source appears at most in a denominator, such as a total."""
     seen = set()
     stack = [flow.rate]
@@ -22,14 +22,14 @@ def per_head_rate(text: str, flow: Flow, states: Sequence[Node]) -> Iterator[Dou
             stack += node.args[:1] if node.op == "div" else node.args
     for source in (states[index] for index, _ in flow.needs):
         if source not in seen and flow.rate is not ZERO:
-            doubt = (
+            message = (
                 f"the rate does not grow with its source, {source.value}. Rates are totals, "
                 f"not per head: multiply by {source.value}, unless this is meant."
             )
-            yield "flows", text, doubt
+            yield "flows", text, message
 
 
-def unlisted_carriers(network: Network) -> Iterator[Doubt]:
+def unlisted_carriers(network: Network) -> Iterator[ModelWarning]:
     """A compartment that people enter by contact with carriers, and leave as carriers unaided."""
     for pathogen, carriers in network.carriers.items():
         inside = set(carriers)
@@ -41,14 +41,14 @@ def unlisted_carriers(network: Network) -> Iterator[Doubt]:
                 rates = [f.rate for f in feeds if f.needs and inside.isdisjoint(dict(f.needs))]
                 if source not in inside and ZERO in graph.substitute(rates, absent):
                     name = network.states[source].value.partition("[")[0]
-                    doubt = (
+                    message = (
                         f"{name} looks like a latent stage. List it here, or R0 and extinction "
                         "will be wrong."
                     )
-                    yield "pathogens", pathogen, doubt
+                    yield "pathogens", pathogen, message
 
 
-def early_events(network: Network, start: float) -> Iterator[Doubt]:
+def early_events(network: Network, start: float) -> Iterator[ModelWarning]:
     for event in network.events:
         time, *rest = event.condition.args or (T,)
         if rest == [T] and time.op == "number" and time.value < start:

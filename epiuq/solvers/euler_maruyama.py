@@ -19,7 +19,7 @@ from epiuq.errors import listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, Node, T, greatest, least, select
 from epiuq.model.network import Network
-from epiuq.solvers.step_size import PROPOSED, TOLERANCE, event_thresholds, pace
+from epiuq.solvers.step_size import PROPOSED, TOLERANCE, event_thresholds, step_size
 
 DEFAULT_TOLERANCE = 0.002
 LOW_COUNT = 20
@@ -89,9 +89,9 @@ def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]
 
 def _trace_adaptive(dynamics: Dynamics) -> Step:
     limits = [each.longest_step(dynamics.rates) for each in event_thresholds(dynamics, TOLERANCE)]
-    paced = pace(dynamics, dynamics.rates, least(*limits), negligible=5.0)
-    step = select(paced.passes, paced.step, 0)
-    return _step(dynamics, step, paced.passes & paced.arrives, {PROPOSED: paced.next_step})
+    sized = step_size(dynamics, dynamics.rates, least(*limits), negligible=5.0)
+    step = select(sized.passes, sized.step, 0)
+    return _step(dynamics, step, sized.passes & sized.arrives, {PROPOSED: sized.next_step})
 
 
 def _trace_fixed(dynamics: Dynamics) -> Step:

@@ -34,7 +34,7 @@ _TESTS = ("lt", "le", "eq")
 
 
 @dataclass(frozen=True)
-class Pace:
+class StepSize:
     step: Node
     arrives: Node  # whether the step ends at the horizon
     passes: Node  # whether it is short enough; if not, nothing may move
@@ -42,7 +42,9 @@ class Pace:
     predicted: list[Node]  # the rates at its end
 
 
-def pace(dynamics: Dynamics, moving: Sequence[Node], longest: Node, negligible: float) -> Pace:
+def step_size(
+    dynamics: Dynamics, moving: Sequence[Node], longest: Node, negligible: float
+) -> StepSize:
     """No rate may change by more than the tolerance, nor twice that share leave a compartment.
 
     ``moving`` are the rates of the flows that the step leaps over. A flow that is expected to
@@ -82,7 +84,7 @@ def pace(dynamics: Dynamics, moving: Sequence[Node], longest: Node, negligible: 
     next_step = select(
         passes & arrives, greatest(next_step, least(proposed, step / strain)), next_step
     )
-    return Pace(step, arrives, passes, next_step, predicted)
+    return StepSize(step, arrives, passes, next_step, predicted)
 
 
 class Threshold:

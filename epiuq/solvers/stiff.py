@@ -10,7 +10,7 @@ import numpy as np
 
 from epiuq.compiler.program import Function
 from epiuq.engine import driver
-from epiuq.engine.blocks import Job, Runner, Wreck
+from epiuq.engine.blocks import FailedRun, Job, Runner
 from epiuq.engine.driver import Block, Results
 from epiuq.engine.dynamics import FOUND_CHANGE, inputs_of
 from epiuq.engine.kernel import Kernel, dynamics_of
@@ -147,7 +147,7 @@ class _Stretch:
 
 def finish_implicitly(
     network: Network, kernel: Kernel, job: Job, block: Block, results: Results
-) -> Wreck | None:
+) -> FailedRun | None:
     """Run the block's one run again from its start."""
     runner = Runner(job, block, results)
     lane = runner.work[0, :, 0]
@@ -161,4 +161,4 @@ def finish_implicitly(
                 changes = changes + 1
             flag = stretch.advance() if changes < MOST_STEPS // 5 else driver.STALLED
             lane[driver.FLAG_ROW] = flag
-    return runner.wreck()
+    return runner.failure()

@@ -18,7 +18,13 @@ from epiuq.engine.kernel import Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
-from epiuq.solvers.step_size import PROPOSED, TOLERANCE, event_thresholds, pace, rate_thresholds
+from epiuq.solvers.step_size import (
+    PROPOSED,
+    TOLERANCE,
+    event_thresholds,
+    rate_thresholds,
+    step_size,
+)
 
 DEFAULT_TOLERANCE = 0.05
 CRITICAL_EVENTS = 10  # a count is small if this many events of a flow would empty it
@@ -65,30 +71,30 @@ class _Tracer:
         now = [select(exact, rate, 0) for exact, rate in zip(critical, dynamics.rates)]
         hazard_now = graph.total(now)
         limits = [threshold.longest_step(leaping) for threshold in self.thresholds]
-        paced = pace(
+        sized = step_size(
             dynamics, leaping, least(10 / greatest(hazard_now, 0), *limits), negligible=0.01
         )
         then = [
-            select(exact, greatest(rate, 0), 0) for exact, rate in zip(critical, paced.predicted)
+            select(exact, greatest(rate, 0), 0) for exact, rate in zip(critical, sized.predicted)
         ]
         hazard_then = graph.total(then)
         hazard = stream.exponential()
         valid = dynamics.is_valid(graph.total(dynamics.rates))
-        goes = paced.passes & valid
-        fires = goes & (2 * hazard < (hazard_now + hazard_then) * paced.step)
+        goes = sized.passes & valid
+        fires = goes & (2 * hazard < (hazard_now + hazard_then) * sized.step)
         # The critical hazard is taken as linear over the step, so its integral is a quadratic.
-        square = hazard_now * hazard_now + 2 * hazard * (hazard_then - hazard_now) / paced.step
-        wait = least(2 * hazard / (hazard_now + apply("sqrt", greatest(square, 0))), paced.step)
-        step = select(fires, wait, select(goes, paced.step, 0))
-        weights = [graph.fma(b - a, wait / paced.step, a) for a, b in zip(now, then)]
+        square = hazard_now * hazard_now + 2 * hazard * (hazard_then - hazard_now) / sized.step
+        wait = least(2 * hazard / (hazard_now + apply("sqrt", greatest(square, 0))), sized.step)
+        step = select(fires, wait, select(goes, sized.step, 0))
+        weights = [graph.fma(b - a, wait / sized.step, a) for a, b in zip(now, then)]
         totals = list(itertools.accumulate(weights))
         position = stream.uniform() * totals[-1] if totals else ZERO
         return {
             _STEP: step,
-            _ARRIVES: goes & ~fires & paced.arrives,
+            _ARRIVES: goes & ~fires & sized.arrives,
             _PICK: select(fires, graph.total(position >= total for total in totals), -1),
             _VALID: valid,
-            PROPOSED: paced.next_step,
+            PROPOSED: sized.next_step,
             **{
                 row: select(c, INFINITY, a)
                 for row, c, a in zip(self.start_rates, critical, dynamics.rates)

@@ -15,7 +15,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.compiler.linear import Pattern
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation, joined, nudged, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation, joined, nudged
 from epiuq.deterministic.reproduction import SECOND_ORDER
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.errors import EpiuqError
@@ -251,7 +251,7 @@ def introductions(
     """
     draws = Draws.read(model, samples)
     network = model._network
-    pathogens_of(model)
+    model._network.pathogens()
     where = Linearisation(model, at, time)
     timeline = None if times is None else model._timeline(times)
     shape = (len(draws), 1 if timeline is None else len(timeline.times), len(network.infected))

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.deterministic.linearisation import Linearisation, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.thresholds import solve_for
 from epiuq.engine.streams import read_seed
 from epiuq.errors import between, one_of, warn, whole_number
@@ -46,7 +46,7 @@ def elimination(
     """
     draws = Draws.read(model, samples)
     label = model._values.label(parameter)
-    pathogens_of(model)
+    model._network.pathogens()
     targets = list(model._network.targets)
     where = Linearisation(model, at)
     target = targets[-1] if pathogen is None else one_of("pathogen", pathogen, targets)

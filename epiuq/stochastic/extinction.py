@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.deterministic.linearisation import Linearisation, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, between, listing, one_of, warn, whole_number
 from epiuq.model.draws import Draws
@@ -119,7 +119,7 @@ def extinction(
     """
     draws = Draws.read(model, samples)
     method = one_of("method", method, METHODS)
-    pathogens_of(model)
+    model._network.pathogens()
     targets = list(model._network.targets)
     where = Linearisation(model, at, time)
     timeline = None if times is None else model._timeline(times)

@@ -14,7 +14,6 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import pathogens_of
 from epiuq.errors import EpiuqError, warn
 from epiuq.expressions import graph
 from epiuq.model.draws import Draws
@@ -208,7 +207,7 @@ def _mean_time(chain: Chain) -> float:
 
 def _exact_draws(model: Model) -> Draws:
     draws = Draws(require_model(model))
-    pathogens_of(model)
+    model._network.pathogens()
     require_persons(draws, gillespie())
     return draws
 
@@ -258,7 +257,7 @@ def _size_distribution(draws: Draws, pathogen: str) -> np.ndarray:
 def final_size(model: Model) -> xr.DataArray:
     """A small model's exact distribution of the number ever infected, first cases included."""
     draws = _exact_draws(model)
-    pathogens = pathogens_of(model)
+    pathogens = model._network.pathogens()
     found = [_size_distribution(draws, pathogen) for pathogen in pathogens]
     largest = max(map(len, found))
     return xr.DataArray(

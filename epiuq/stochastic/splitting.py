@@ -16,7 +16,6 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.deterministic.linearisation import pathogens_of
 from epiuq.engine.dynamics import HALT, input_rows, inputs_of
 from epiuq.engine.ensemble import Ensemble, Settings, Starts
 from epiuq.engine.streams import read_seed, subseed
@@ -144,7 +143,7 @@ def rare_event(
 
     draws = Draws(require_model(model))
     own = model._network
-    pathogens_of(model)
+    model._network.pathogens()
     target = (
         list(own.targets)[-1] if pathogen is None else one_of("pathogen", pathogen, own.targets)
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from epiuq.deterministic.control import read_controls, read_cost
-from epiuq.deterministic.linearisation import Linearisation, pathogens_of
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import EpiuqError, between, located, one_of, shorten, whole_number
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
@@ -109,7 +109,7 @@ def check_analysis(model: Model, kind: str, keys: Mapping[str, Any]) -> None:
         tuple(KINDS[kind].required),
     )
     if kind in _NEED_PATHOGENS:
-        pathogens_of(model)
+        model._network.pathogens()
     if "priors" in KINDS[kind].keys and "priors" not in keys:
         priors_of(model, None)
     checks = _checks(model, kind, keys)

@@ -41,7 +41,7 @@ def check(target: str) -> str:
     from epiuq.simulation import simulate
     from epiuq.study.reading import is_study, read_study
 
-    with collecting(doubts := list[str]()):
+    with collecting(messages := list[str]()):
         if is_study(locate(target)):
             study = read_study(target)
             lines = [study.title, *_data_lines(study.data)]
@@ -57,7 +57,9 @@ def check(target: str) -> str:
                 lines += [f"R0 of {each['pathogen'].item()}: {each.item():.6g}" for each in numbers]
             except EpiuqError as error:
                 lines.append(f"warning: {error}")
-    return "\n".join([*lines, *(f"warning: {doubt}" for doubt in doubts), f"{target} is valid."])
+    return "\n".join(
+        [*lines, *(f"warning: {message}" for message in messages), f"{target} is valid."]
+    )
 
 
 def parse_settings(settings: Sequence[str]) -> dict[str, Any]:

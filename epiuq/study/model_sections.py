@@ -135,14 +135,14 @@ def criticality(subject: Subject) -> Section:
     section.table = over_samples(result, ["threshold", "a", "b"])
     for label, where in each_series(result["backward"]):
         if (backward := result["backward"].sel(where)).notnull().any():
-            verdict = (
+            direction = (
                 f"backward with probability {percent(backward.mean(skipna=False))}"
                 if backward.ndim
                 else "backward"
                 if backward
                 else "forward"
             )
-            section.findings.append(f"The bifurcation of {label} at R0 = 1 is {verdict}.")
+            section.findings.append(f"The bifurcation of {label} at R0 = 1 is {direction}.")
     return section
 
 

@@ -99,7 +99,7 @@ class _Run:
         """Run one analysis, or pick it up from its file, and say how it went."""
         path = self.folder / f"{analysis.name}.nc"
         began = time.perf_counter()
-        doubts = list[str]()
+        messages = list[str]()
         try:
             fingerprint = self.fingerprint(analysis)
             if (result := _finished(path, fingerprint)) is not None:
@@ -107,16 +107,16 @@ class _Run:
                     analysis, result, json.loads(result.attrs["doubts"])
                 )
                 return "already done"
-            with collecting(doubts):
+            with collecting(messages):
                 result = self.compute(analysis)
         except EpiuqError as error:
             self.outcomes[analysis.name] = Outcome(analysis, None, [], str(error))
             return "failed"
         result = result.assign_attrs(
-            fingerprint=fingerprint, doubts=json.dumps(doubts), seed=self.study.seed
+            fingerprint=fingerprint, doubts=json.dumps(messages), seed=self.study.seed
         )
         save(result, path)
-        self.outcomes[analysis.name] = Outcome(analysis, result, doubts)
+        self.outcomes[analysis.name] = Outcome(analysis, result, messages)
         return f"{time.perf_counter() - began:.1f} s"
 
 
@@ -137,9 +137,9 @@ def carry_out(
     placement: dict[str, Any],
     tell: Callable[[str], None],
 ) -> Summary:
-    doubts: list[str] = []
+    messages: list[str] = []
     settings_for("ode", placement)
-    with collecting(doubts):
+    with collecting(messages):
         study = read_study(target, values, seed)
     run = _Run(
         study,
@@ -149,7 +149,9 @@ def carry_out(
     for number, analysis in enumerate(study.analyses, 1):
         tell(f"[{number}/{len(study.analyses)}] {analysis.name}: {run.add(analysis)}")
     outcomes = list(run.outcomes.values())
-    doubts += [f"{each.analysis.name}: {doubt}" for each in outcomes for doubt in each.doubts]
+    messages += [
+        f"{each.analysis.name}: {message}" for each in outcomes for message in each.warnings
+    ]
     failures = [f"{each.analysis.name}: {each.failure}" for each in outcomes if each.failure]
     command = [
         "epiuq",
@@ -159,9 +161,11 @@ def carry_out(
         str(study.seed),
         *(p for k, v in (values or {}).items() for p in ("--set", f"{k}={v}")),
     ]
-    findings = write_report(study, outcomes, doubts, failures, command, run.folder)
+    findings = write_report(study, outcomes, messages, failures, command, run.folder)
     results = {each.analysis.name: each.result for each in outcomes if each.result is not None}
-    return Summary(run.folder / "report.html", findings, [*doubts, *study.notes], failures, results)
+    return Summary(
+        run.folder / "report.html", findings, [*messages, *study.notes], failures, results
+    )
 
 
 def run_study(
@@ -185,6 +189,6 @@ def run_study(
             f"some analyses failed; the others are in {summary.report}.\n"
             + "\n".join(summary.failures)
         )
-    for doubt in summary.warnings:
-        warn(doubt)
+    for message in summary.warnings:
+        warn(message)
     return summary.results

@@ -171,7 +171,7 @@ def _described(model: Model) -> dict[str, Any]:
 def write_report(
     study: Study,
     outcomes: Sequence[Outcome],
-    doubts: list[str],
+    messages: list[str],
     failures: list[str],
     command: list[str],
     folder: Path,
@@ -192,7 +192,9 @@ def write_report(
                 (each.analysis.name, _placed(line, each.analysis, study))
                 for line in section.findings
             ]
-            sections.append({**_saved(section, each.analysis.name, folder), "doubts": each.doubts})
+            sections.append(
+                {**_saved(section, each.analysis.name, folder), "warnings": each.warnings}
+            )
     models = {each.model._json: each.model for each in study.analyses}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("epiuq.study.report", ""),
@@ -203,7 +205,7 @@ def write_report(
     page = environment.get_template("report.html").render(
         study=study,
         findings=findings,
-        doubts=doubts,
+        warnings=messages,
         failures=failures,
         sections=sections,
         models=[_described(model) for model in models.values()],

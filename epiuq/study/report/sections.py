@@ -35,7 +35,7 @@ _NOT_SERIES = (
 class Outcome:
     analysis: Analysis
     result: xr.Dataset | None
-    doubts: list[str]
+    warnings: list[str]
     failure: str = ""
 
 

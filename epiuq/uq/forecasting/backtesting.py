@@ -120,18 +120,18 @@ def backtest(
     model = dated(require_model(model), data)
     rows = _origin_rows(model, periods(model, data)[1], origins, horizon)
     found = []
-    doubts = []
+    messages = []
     with workers.progress(len(rows), "origins") as advance:
         for row in rows:
             label = time_label(data["time"].values[row])
             with located(f"origin {label}"), collecting(new := list[str]()):
                 found.append(_one_origin(model, data, row, horizon, seed, priors, options))
-            doubts += [f"at origin {label}, {doubt}" for doubt in new]
+            messages += [f"at origin {label}, {message}" for message in new]
             advance(1)
-    if doubts:
+    if messages:
         warn(
-            f"the backtest's fits gave {len(doubts)} warning(s), kept in its attribute "
-            f"'warnings'. The last: {doubts[-1]}"
+            f"the backtest's fits gave {len(messages)} warning(s), kept in its attribute "
+            f"'warnings'. The last: {messages[-1]}"
         )
     scores = xr.concat(found, "origin", join="outer").assign_coords(
         origin=data["time"].values[rows]
@@ -144,5 +144,5 @@ def backtest(
     )
     asked = {"origins": origins, "horizon": horizon, "priors": priors, **recorded(options)}
     return scores.assign_attrs(
-        results.attributes(model, "backtest", asked, seed), warnings=json.dumps(doubts)
+        results.attributes(model, "backtest", asked, seed), warnings=json.dumps(messages)
     )

@@ -17,7 +17,7 @@ from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.uq.response import Response
 from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.sensitivity.warnings import Screen
+from epiuq.uq.sensitivity.warnings import OutputCheck
 
 DEFAULT_REPLICATES = 32
 TRIMMED_TAIL = 0.01  # the grid includes the ends of each prior, and these must be finite
@@ -62,9 +62,9 @@ def morris(
     levels = design.sample(problem, n, num_levels=grid, seed=subseed(response.seed, 0))
     tails = np.array([0 if prior.bounded else TRIMMED_TAIL for prior in found.values()])
     draws = draws_at(model, found, tails + levels * (1 - 2 * tails))
-    screen = Screen(response)
+    checked = OutputCheck(response)
     response.check(draws)
-    values = screen(draws, np.arange(len(draws)) // (count + 1)).reshape(
+    values = checked(draws, np.arange(len(draws)) // (count + 1)).reshape(
         n, count + 1, response.replicates, -1
     )
     moves = np.diff(levels.reshape(n, count + 1, count), axis=1)
@@ -79,8 +79,8 @@ def morris(
         "mu_star_conf": quantile * np.abs(effects).std(axis=0, ddof=1) / math.sqrt(n),
         "sigma": effects.std(axis=0, ddof=1),
     }
-    attrs = screen.report()
-    largest = screen.blank(measures["mu_star"].max(axis=0))
+    attrs = checked.report()
+    largest = checked.blank(measures["mu_star"].max(axis=0))
     if (vague := measures["mu_star_conf"].max(axis=0) > 0.5 * largest).any():
         warn(
             f"the Morris effects on {response.describe(vague)} have not converged at n = {n}. "
@@ -96,7 +96,7 @@ def morris(
                 "use sobol()."
             )
     variables = {
-        name: response.variable(screen.blank(values), "parameter")
+        name: response.variable(checked.blank(values), "parameter")
         for name, values in measures.items()
     }
     dataset = response.dataset(

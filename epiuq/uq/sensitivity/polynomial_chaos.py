@@ -26,7 +26,7 @@ from epiuq.uq.sensitivity.polynomials import (
     family_for,
     useful_terms,
 )
-from epiuq.uq.sensitivity.warnings import Screen
+from epiuq.uq.sensitivity.warnings import OutputCheck
 
 HIGHEST_ORDER = 14
 MOST_FULL_TERMS = 2000
@@ -127,11 +127,11 @@ def pce(
         math.ceil(math.log2(plan.n))
     )[: plan.n]
     draws = draws_at(model, found, levels)
-    screen = Screen(response)
+    checked = OutputCheck(response)
     response.check(draws)
-    runs = screen(draws)
+    runs = checked(draws)
     centre = runs.mean(axis=(0, 1))
-    values = np.where(screen.undefined, 0, runs.mean(axis=1) - centre)
+    values = np.where(checked.undefined, 0, runs.mean(axis=1) - centre)
     degrees = all_degrees(len(found), plan.order)
     matrix = basis(families, degrees, levels)
     terms, fit = (
@@ -151,7 +151,7 @@ def pce(
     involved = degrees[1:] > 0
     coefficients[0] += centre
     with np.errstate(all="ignore"):
-        error = screen.blank(
+        error = checked.blank(
             np.maximum(fit.error - noise, 0) / np.maximum(values.var(axis=0) - noise, 1e-300)
         )
         first, total = (
@@ -159,12 +159,12 @@ def pce(
             for terms in (involved & (involved.sum(axis=1) == 1)[:, None], involved)
         )
         extra = (
-            {"noise": response.variable(screen.blank(chance / (chance + variance)))}
+            {"noise": response.variable(checked.blank(chance / (chance + variance)))}
             if response.replicates > 1
             else {}
         )
     attrs = (
-        screen.report()
+        checked.report()
         | recorded_priors(found)
         | {"order": plan.order, "terms": len(degrees), "n": plan.n}
     )
@@ -179,8 +179,8 @@ def pce(
     variables = {
         "mean": response.variable(coefficients[0]),
         "sd": response.variable(np.sqrt(variance) + 0 * centre),
-        "S1": response.variable(screen.blank(first), "parameter"),
-        "ST": response.variable(screen.blank(total), "parameter"),
+        "S1": response.variable(checked.blank(first), "parameter"),
+        "ST": response.variable(checked.blank(total), "parameter"),
         "error": response.variable(error),
         "order": response.variable(
             (degrees.sum(axis=1)[:, None] * (coefficients != 0)).max(axis=0)

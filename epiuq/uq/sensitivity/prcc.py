@@ -15,7 +15,7 @@ from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.uq.response import Response
 from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.sensitivity.warnings import Screen
+from epiuq.uq.sensitivity.warnings import OutputCheck
 
 DEFAULT_REPLICATES = 8
 _BINS = 8
@@ -57,9 +57,9 @@ def prcc(
     n = whole_number("n", n, max(4 * _BINS, len(found) + 10))
     levels = stats.qmc.LatinHypercube(len(found), rng=subseed(response.seed, 0)).random(n)
     draws = draws_at(model, found, levels)
-    screen = Screen(response)
+    checked = OutputCheck(response)
     response.check(draws)
-    y = stats.rankdata(np.nan_to_num(screen(draws).mean(axis=1)), axis=0) - (n + 1) / 2
+    y = stats.rankdata(np.nan_to_num(checked(draws).mean(axis=1)), axis=0) - (n + 1) / 2
     x = stats.rankdata(np.transpose(list(draws.columns.values())), axis=0) - (n + 1) / 2
     inverse = np.linalg.pinv(x.T @ x)
     slopes = inverse @ (x.T @ y)
@@ -85,22 +85,22 @@ def prcc(
         np.array(
             [_is_monotone(x[:, k], residuals + x[:, [k]] * slopes[k]) for k in range(len(found))]
         )
-        | screen.undefined
+        | checked.undefined
     )
-    attrs = screen.report()
+    attrs = checked.report()
     if not monotone.all():
         names = [label for label, each in zip(found, monotone) if not each.all()]
         warn(
             f"{response.describe(~monotone.all(axis=0))} is not monotone in {listing(names)}, so "
             "PRCC understates the effect. Use sobol()."
         )
-    elif (poor := ~screen.undefined & (unexplained > 0.6 * (y**2).sum(axis=0))).any():
+    elif (poor := ~checked.undefined & (unexplained > 0.6 * (y**2).sum(axis=0))).any():
         warn(
             f"monotone effects explain little of {response.describe(poor)}; the rest is "
             "interaction or chance. Use sobol()."
         )
     variables = {
-        name: response.variable(screen.blank(values), "parameter")
+        name: response.variable(checked.blank(values), "parameter")
         for name, values in measures.items()
     }
     variables["monotone"] = response.variable(monotone, "parameter")

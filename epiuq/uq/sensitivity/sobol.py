@@ -24,7 +24,7 @@ from epiuq.model.priors import Prior
 from epiuq.simulation import PART_BYTES
 from epiuq.uq.response import Response
 from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.sensitivity.warnings import Screen
+from epiuq.uq.sensitivity.warnings import OutputCheck
 
 SCRAMBLES = 8
 DEFAULT_N = 2048
@@ -87,10 +87,14 @@ def _variances(sums: Sums) -> Sums:
 
 class _Design:
     def __init__(
-        self, screen: Screen, priors: Mapping[str, Prior], groups: Sequence[str], second_order: bool
+        self,
+        checked: OutputCheck,
+        priors: Mapping[str, Prior],
+        groups: Sequence[str],
+        second_order: bool,
     ) -> None:
-        self.screen = screen
-        self.response = screen.response
+        self.checked = checked
+        self.response = checked.response
         self.priors = priors
         self.groups = list(groups)
         self.second_order = second_order
@@ -140,7 +144,7 @@ class _Design:
                     part = draws[points.start * self.rows : points.stop * self.rows]
                     assert part.ids is not None
                     # The rows of one base point share random numbers, which cancels most noise.
-                    values = self.screen(part, part.ids // self.rows)
+                    values = self.checked(part, part.ids // self.rows)
                     self.centre = values.mean(axis=(0, 1)) if self.centre is None else self.centre
                     values = (values - self.centre).reshape(
                         len(points), self.rows, *values.shape[1:]
@@ -154,13 +158,13 @@ class _Design:
         parts = _variances(sums)
         whole = parts.pop("whole")
         noise = parts.pop("noise", None)
-        usable = ~self.screen.undefined
+        usable = ~self.checked.undefined
         indices = {
             name: np.where(usable & (whole > 0), part / whole, np.nan)
             for name, part in parts.items()
         }
         if noise is not None:
-            indices["noise"] = self.screen.blank(noise / (noise + np.maximum(whole, 0)))
+            indices["noise"] = self.checked.blank(noise / (noise + np.maximum(whole, 0)))
         if self.response.sizes.get("time", 0) > 1:
             for name in ("S1", "ST"):
                 indices[f"{name}_overall"] = self._over_time(parts[name]) / self._over_time(whole)
@@ -172,7 +176,9 @@ class _Design:
             self.response.coords.get("time", range(self.response.sizes["time"]))
         ).astype(float)
         gaps = np.diff(times)
-        skipped = self.screen.constant | (np.isnan(self.screen.lowest) & (self.screen.failed == 0))
+        skipped = self.checked.constant | (
+            np.isnan(self.checked.lowest) & (self.checked.failed == 0)
+        )
         dims, cells = self.response.variable(
             np.where(skipped, 0, values), *["factor"] * (values.ndim - 1)
         )
@@ -202,7 +208,7 @@ class _Design:
         worst = np.maximum(widths["S1"], widths["ST"]).max(axis=0)
         if "S2" in widths:
             worst = np.maximum(worst, np.nan_to_num(widths["S2"]).max(axis=(0, 1)))
-        return np.where(self.screen.undefined, 0, np.nan_to_num(worst, nan=np.inf))
+        return np.where(self.checked.undefined, 0, np.nan_to_num(worst, nan=np.inf))
 
 
 def group_of_each(labels: Sequence[str], groups: Any) -> list[str]:
@@ -284,7 +290,7 @@ def sobol(
     level = between("level", level, 0, 1)
     wanted = WIDEST_CONVERGED if tolerance is None else between("tolerance", tolerance, 0, 1)
     design = _Design(
-        Screen(response), found, group_of_each(list(found), groups), bool(second_order)
+        OutputCheck(response), found, group_of_each(list(found), groups), bool(second_order)
     )
     affordable = whole_number("budget", budget) // (design.rows * response.replicates)
     size = (
@@ -306,7 +312,7 @@ def sobol(
     widest = design.widest(widths)
     converged = bool(widest.max() <= wanted)
     attrs = (
-        design.screen.report()
+        design.checked.report()
         | recorded_priors(found)
         | {"n": design.n, "level": level, "converged": int(converged)}
     )

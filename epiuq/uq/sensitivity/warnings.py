@@ -13,7 +13,7 @@ from epiuq.uq.response import Response
 DRAWS_SHOWN = 3
 
 
-class Screen:
+class OutputCheck:
     """Watches a response's values go by, as (draw, replicate, cell)."""
 
     def __init__(self, response: Response) -> None:
