@@ -20,7 +20,7 @@ from epiuq.model.draws import Draws
 
 def _ready_made(model: epiuq.Model, samples: object) -> list[list[np.ndarray]]:
     """F and V of each pathogen for each draw, which the peer gets for free."""
-    network = model._network
+    network = model.inner.network
     table = nudged(network, Linearisation(model).table(Draws.read(model, samples)))
     inputs = (*network.parameters, *network.states)
     return [
@@ -83,7 +83,7 @@ def sobol() -> Iterator[Row]:
     problem = {
         "num_vars": 12,
         "names": names,
-        "bounds": [model._values.priors[name].support for name in names],
+        "bounds": [model.inner.values.priors[name].support for name in names],
     }
     began = cpu_time()
     curves = []

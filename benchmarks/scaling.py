@@ -106,7 +106,7 @@ def strata() -> Iterator[Row]:
         code = (
             "import epiuq; from benchmarks.workloads import stratified; m = "
             f"stratified({patches}); r = epiuq.simulate(m, outputs='prevalence'); assert "
-            "abs(epiuq.r0(m) - 2) < 1e-6; print(len(m._network.flows)); "
+            "abs(epiuq.r0(m) - 2) < 1e-6; print(len(m.inner.network.flows)); "
         )
         with tempfile.TemporaryDirectory() as cache:
             seconds, printed = in_new_process(code + _PEAK, EPIUQ_CACHE=cache)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ class EpiuqWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an EpiuqWarning that points at the caller's line, however deep we are."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("epiuq."):
         frame = frame.f_back

@@ -39,7 +39,7 @@ def attributes(
         "options": json.dumps(given, default=_plain, ensure_ascii=False),
     }
     if model is not None:
-        recorded["model"] = model._json
+        recorded["model"] = model.inner.json
         if model.time_unit:
             recorded["time_unit"] = model.time_unit
     return recorded if seed is None else {**recorded, "seed": seed}

@@ -30,7 +30,7 @@ PART_BYTES = 64 * 2**20
 
 def network_for(model: Model, outputs: Sequence[Output]) -> Network:
     """The model's network, counting also what these outputs need counted."""
-    network = model._network
+    network = model.inner.network
     extra = {tally: flows for output in outputs for tally, flows in output.tallies.items()}
     if not extra:
         return network
@@ -167,7 +167,7 @@ def simulate(
     draws = Draws.read(model, samples)
     settings = settings_for(method, {**options, "threads": threads})
     require_persons(draws, settings.solver)
-    chosen = [refuse_analyses(output) for output in read_outputs(model._structure, outputs)]
+    chosen = [refuse_analyses(output) for output in read_outputs(model.inner.structure, outputs)]
     indices = None
     if settings.solver.random:
         indices = read_replicates(1 if replicates is None else replicates)
@@ -178,7 +178,9 @@ def simulate(
         )
     asked = {"method": method, "outputs": outputs, **recorded(options)}
     attrs = results.attributes(model, "simulate", asked, read_seed(seed))
-    simulation = Simulation(draws, model._timeline(times), chosen, settings, indices, attrs["seed"])
+    simulation = Simulation(
+        draws, model.inner.timeline(times), chosen, settings, indices, attrs["seed"]
+    )
     if store is not None:
         return _stored(simulation, store, attrs, seed_given=seed is not None)
     runs = simulation.dataset()

@@ -166,7 +166,7 @@ def _number(value: float) -> str:
 
 def diagram(model: Model) -> str:
     """Thick arrows are infections. Births and deaths are left out."""
-    network = model._network
+    network = model.inner.network
     carrying = model.pathogens
     names = list(model.compartments)
     infections = {flow for each in network.infections.values() for flow, _ in each}

@@ -157,8 +157,8 @@ def bifurcation(
     Points lie along the dimension ``point``, with the coordinates ``value`` (of the parameter),
     ``branch`` and ``kind``. ``fold`` is true where a branch turns back.
     """
-    label = require_model(model)._values.label(parameter)
-    limits = model._values.limits(label)
+    label = require_model(model).inner.values.label(parameter)
+    limits = model.inner.values.limits(label)
     ends = list(span) if np.ndim(span) == 1 else []
     if (
         len(ends) != 2

@@ -39,7 +39,7 @@ class _Problem:
     def __init__(
         self, model: Model, controls: Sequence[Node], cost: Node, final_cost: Node
     ) -> None:
-        network = model._network
+        network = model.inner.network
         self.states = [*network.states, graph.symbol("cost so far")]
         self.controls = list(controls)
         count = len(controls)
@@ -63,8 +63,8 @@ class _Problem:
             0
         ]
         self.finish = Function(inputs, [total, *_gradient(total, [*self.states, *self.ends[0]])])
-        self.parameters = model._values.point[: len(network.parameters)]
-        self.initial = np.append(model._values.point[len(network.parameters) :], 0)
+        self.parameters = model.inner.values.point[: len(network.parameters)]
+        self.initial = np.append(model.inner.values.point[len(network.parameters) :], 0)
 
     def _forward(self) -> tuple[list[dict[Node, Node]], list[Node]]:
         stages = []
@@ -180,12 +180,12 @@ def read_controls(model: Model, controls: Any) -> np.ndarray:
         raise EpiuqError('controls needs each parameter with its bounds, as {"u": (0, 1)}.')
     for name, ends in controls.items():
         with located(f"control '{name}'"):
-            settable(model._structure.names, name, ("parameters",))
-            if name not in model._values.row or "[" in name:
+            settable(model.inner.names, name, ("parameters",))
+            if name not in model.inner.values.row or "[" in name:
                 raise EpiuqError(
                     "a control is a parameter without strata. Declare one for each stratum."
                 )
-            low, high = model._values.limits(name)
+            low, high = model.inner.values.limits(name)
             if (
                 np.shape(ends) != (2,)
                 or not all(map(is_number, ends))
@@ -198,8 +198,8 @@ def read_controls(model: Model, controls: Any) -> np.ndarray:
 
 
 def read_cost(model: Model, text: str) -> Node:
-    output = refuse_analyses(read_output(model._structure, text))
-    network = model._network
+    output = refuse_analyses(read_output(model.inner.structure, text))
+    network = model.inner.network
     if len(output.nodes) > 1:
         raise EpiuqError(
             f"the cost '{text}' has a value for each {next(iter(output.coords))}. Take a sum(), "
@@ -246,9 +246,9 @@ def optimal_control(
     the parameters left as they are. The optimum is a local one.
     """
     bounds = read_controls(require_model(model), controls)
-    if model._network.events:
+    if model.inner.network.events:
         raise EpiuqError("optimal control takes no events. Write a scheduled change as a table.")
-    timeline = model._timeline(
+    timeline = model.inner.timeline(
         np.linspace(model.start, model.times[-1], DEFAULT_NODES) if times is None else times
     )
     if timeline.times[0] != model.start or len(timeline.times) < 2:
@@ -256,14 +256,14 @@ def optimal_control(
             f"times needs two or more nodes, the first at the model's start, {model.start:g}."
         )
     nodes = timeline.times
-    rows = [model._values.row[name] for name in controls]
-    baseline = np.tile(model._values.point[rows], (len(nodes), 1))
+    rows = [model.inner.values.row[name] for name in controls]
+    baseline = np.tile(model.inner.values.point[rows], (len(nodes), 1))
     _scheduled(
         model, nodes, dict(zip(controls, baseline.T))
     )  # refuses values computed from a control
     problem = _Problem(
         model,
-        [model._values.inputs[row] for row in rows],
+        [model.inner.values.inputs[row] for row in rows],
         read_cost(model, cost),
         read_cost(model, final_cost),
     )
@@ -288,7 +288,7 @@ def optimal_control(
     }
     coords = timeline.coords()
     first = 0
-    for output in read_outputs(model._structure, model._structure.names.named("compartments")):
+    for output in read_outputs(model.inner.structure, model.inner.names.named("compartments")):
         values = states[:, first : first + len(output.nodes)].reshape(-1, *output.shape)
         variables[output.name] = (("time", *output.coords), values)
         first = first + len(output.nodes)
@@ -304,7 +304,7 @@ def optimal_control(
 
 def _cross_check(planned: Model, times: np.ndarray, states: np.ndarray) -> None:
     """Fixed steps can miss a brief switch, which the adaptive solver cannot."""
-    network = planned._network
+    network = planned.inner.network
     run = Ensemble(network, Settings(ode()), Starts.of(Draws(planned), network), times)
     batch = run.run(network.states, strict=False)
     if batch.reason:

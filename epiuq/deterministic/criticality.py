@@ -91,8 +91,8 @@ def criticality(
     """
     draws = Draws.read(model, samples)
     where = Linearisation(model, time=time)
-    label = model._values.label(parameter)
-    pathogens = model._network.pathogens()
+    label = model.inner.values.label(parameter)
+    pathogens = model.inner.network.pathogens()
     critical = threshold(model, label, samples=samples, time=time)
     coefficients = np.full((2, len(draws), len(pathogens)), np.nan)
     for column, values in enumerate(critical.values.reshape(len(draws), -1).T):

@@ -163,7 +163,7 @@ def invasion(model: Model, *, samples: Any = None, time: Any = None) -> xr.DataA
     Where the resident cannot persist, that state is the disease-free one, and the number is R0.
     """
     draws = Draws.read(model, samples)
-    pathogens = model._network.pathogens()
+    pathogens = model.inner.network.pathogens()
     if len(pathogens) < 2:
         raise EpiuqError("an invasion number needs two pathogens. With one, use r0().")
     where = Linearisation(model, time=time)

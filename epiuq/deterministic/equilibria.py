@@ -161,7 +161,7 @@ def find_equilibria(network: Network, table: np.ndarray, reached: np.ndarray) ->
 def describe(model: Model, network: Network, table: np.ndarray, dim: str) -> xr.Dataset:
     """Each compartment, the prevalence and the stability, for the equilibria in ``table``."""
     system = dense_system(network)
-    names = model._structure.names
+    names = model.inner.names
     inputs = (*network.parameters, *network.states)
     shares = [names.prevalence(pathogen) for pathogen in network.carriers]
     prevalence = Function((*inputs, T), shares)(

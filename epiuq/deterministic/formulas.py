@@ -77,8 +77,8 @@ def _typeset(name: str) -> str:
 
 def equations(model: Model) -> str:
     """The model's differential equations and expressions, as a LaTeX ``aligned`` block."""
-    network = require_model(model)._network
-    names = model._structure.names
+    network = require_model(model).inner.network
+    names = model.inner.names
     if len(network.flows) > MOST_FLOWS:
         raise EpiuqError(
             f"equations are written for up to {MOST_FLOWS:,} flows; print the model instead."
@@ -152,7 +152,7 @@ def _disease_free(model: Model, network: Network) -> dict[Node, Any]:
     inflows = _symbolic(
         graph.substitute(system.slopes, dict.fromkeys(states, 0.0)), {}, positive=True
     )
-    initial = dict(enumerate(model._values.formula(state) for state in network.states))
+    initial = dict(enumerate(model.inner.values.formula(state) for state in network.states))
     for carrier, (origin,) in origins(network, Draws(model).table(), network.infected).items():
         initial[origin] += initial[carrier]
     start = sympy.Matrix(_symbolic([initial[index] for index in system.free], {}, positive=True))
@@ -197,7 +197,7 @@ def r0_formula(model: Model, pathogen: str | None = None, *, time: Any = None) -
 
     If the disease-free state has no closed form, its compartments stay in the formula as symbols.
     """
-    pathogens = require_model(model)._network.pathogens()
+    pathogens = require_model(model).inner.network.pathogens()
     where = Linearisation(model, time=time)
     pathogen = one_of(
         "pathogen",
@@ -247,7 +247,7 @@ def _check(radii: Sequence[Any], where: Linearisation, pathogen: str) -> None:
     where.undefined.report("R0", draws)
     values = {
         sympy.Symbol(node.value): sympy.Float(v)
-        for node, v in zip(where.model._values.inputs, point)
+        for node, v in zip(where.model.inner.values.inputs, point)
     }
     found = max(abs(complex(radius.xreplace(values))) for radius in radii)
     if not np.isclose(found, r0_values(draws, where, pathogen)[0], rtol=1e-6):

@@ -89,16 +89,18 @@ class Linearisation:
 
     @property
     def instant(self) -> float:
-        return self.model.start if self.time is None else self.model._calendar.time_of(self.time)
+        return (
+            self.model.start if self.time is None else self.model.inner.calendar.time_of(self.time)
+        )
 
     @property
     def network(self) -> Network:
-        return self.model._network.at_instant(self.instant)
+        return self.model.inner.network.at_instant(self.instant)
 
     def values(self, draws: Draws) -> np.ndarray:
         """The initial state, and the parameters at the instant, as events have left them."""
         table = draws.table()
-        network = self.model._network
+        network = self.model.inner.network
         if network.events:
             run = Ensemble(
                 network, Settings(ode()), Starts.of(draws, network), np.array([self.instant])
@@ -133,8 +135,8 @@ class Linearisation:
         return table
 
     def _set_state(self, table: np.ndarray) -> None:
-        names = self.model._structure.names
-        values = self.model._values
+        names = self.model.inner.names
+        values = self.model.inner.values
         initial = table.copy()
         table[len(self.network.parameters) :] = 0
         for key, value in self.at.items():
@@ -171,7 +173,7 @@ class Linearisation:
     def report(self, draws: Draws, states: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
         """Attributes and coordinates that say where and when the model was looked at."""
         attrs: dict[str, Any] = {"time": self.instant}
-        if self.network is not self.model._network:
+        if self.network is not self.model.inner.network:
             attrs["meaning"] = f"as if every rate stayed as it is at t = {self.instant:g}"
         names = [state.value for state in self.network.states]
         varies = (states != states[:, :1]).any(axis=1) & (draws.ids is not None)

@@ -131,7 +131,7 @@ def r0(
     coordinates such as ``S*``.
     """
     draws = Draws.read(model, samples)
-    pathogens = model._network.pathogens()
+    pathogens = model.inner.network.pathogens()
     where = Linearisation(model, at, time)
     numbers = []
     states = []
@@ -161,8 +161,8 @@ def r0_grid(
         axes |= Draws.read(model, {name: each}).columns
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     draws = Draws(model).varied({label: each.ravel() for label, each in zip(axes, mesh)})
-    model._values.check(draws.table(), draws.ids)
-    pathogens = model._network.pathogens()
+    model.inner.values.check(draws.table(), draws.ids)
+    pathogens = model.inner.network.pathogens()
     where = Linearisation(model, at, time)
     numbers = np.stack([r0_values(draws, where, pathogen) for pathogen in pathogens], axis=-1)
     where.undefined.note(draws, np.isnan(numbers).any(axis=1), "a rate is negative or not finite.")

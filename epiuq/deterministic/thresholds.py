@@ -63,7 +63,7 @@ def solve_for(
     def excess(values: np.ndarray, which: np.ndarray) -> np.ndarray:
         return np.minimum(quantity(draws.varied({label: values}, which.astype(int))), 1e12) - target
 
-    values = draws.model._values
+    values = draws.model.inner.values
     current = joined(draws[part].table()[values.row[label]] for part in draws.parts())
     low, high = _brackets(excess, current, values.limits(label))
     roots = np.full(len(draws), np.nan)
@@ -91,8 +91,8 @@ def threshold(
     the parameter's range, as for a pathogen that the parameter does not affect.
     """
     draws = Draws.read(model, samples)
-    label = model._values.label(parameter)
-    pathogens = model._network.pathogens()
+    label = model.inner.values.label(parameter)
+    pathogens = model.inner.network.pathogens()
     roots = np.stack([threshold_values(draws, label, p, at, time) for p in pathogens], axis=-1)
     missing = np.isnan(roots).sum(axis=0)
     for pathogen, count in zip(pathogens, missing):

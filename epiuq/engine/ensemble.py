@@ -51,7 +51,7 @@ class Starts:
         """The initial states. What ``network`` has beyond the model's own starts at 0."""
         rows = input_rows(network)
         own = network.remember(
-            "own rows", lambda: np.array([rows[n] for n in draws.model._values.inputs], int)
+            "own rows", lambda: np.array([rows[n] for n in draws.model.inner.values.inputs], int)
         )
         armed = np.array([not event.fires_at_start for event in network.events], float)
 

@@ -26,7 +26,7 @@ class Draws:
 
     @classmethod
     def of(cls, model: Model, columns: Mapping[str, np.ndarray]) -> Draws:
-        model._values.refuse_drawn_followers(columns)
+        model.inner.values.refuse_drawn_followers(columns)
         return cls(model, dict(columns), np.arange(len(next(iter(columns.values())))))
 
     @classmethod
@@ -36,7 +36,9 @@ class Draws:
             return cls(model)
         with located("samples"):
             named, labels = _unpack(samples)
-            columns = {model._values.label(name): _numbers(name, named[name]) for name in named}
+            columns = {
+                model.inner.values.label(name): _numbers(name, named[name]) for name in named
+            }
             lengths = {len(values) for values in columns.values()}
             if len(lengths) != 1 or 0 in lengths:
                 sizes = listing(f"{name} has {len(values)}" for name, values in columns.items())
@@ -66,13 +68,13 @@ class Draws:
         return Draws(self.model, picked.columns, ids, {**picked.forced, **forced})
 
     def parts(self, most: int | None = None) -> list[slice]:
-        size = max(1, TABLE_ENTRIES // max(1, len(self.model._values.inputs)))
+        size = max(1, TABLE_ENTRIES // max(1, len(self.model.inner.values.inputs)))
         size = max(1, min(size, most or size))
         return [slice(at, min(at + size, len(self))) for at in range(0, len(self), size)]
 
     def table(self, checked: bool = True) -> np.ndarray:
         """Every parameter and initial value, as (input, draw)."""
-        values = self.model._values
+        values = self.model.inner.values
         if self.ids is None:
             return values.point[:, None].copy()
         table = values.table(self.columns, len(self), forced=self.forced)
@@ -92,7 +94,7 @@ class Draws:
         """The sample labels, with the draws beside them. A drawn state ``I`` is ``I(0)``."""
         if self.ids is None:
             return {}
-        states = {state.value for state in self.model._network.states}
+        states = {state.value for state in self.model.inner.network.states}
         coords: dict[str, Any] = {"sample": self.ids}
         for label, values in self.columns.items():
             coords[f"{label}(0)" if label in states else label] = ("sample", values)
@@ -145,7 +147,7 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 
 def priors_of(model: Model, priors: Any) -> dict[str, Prior]:
     """The priors in force: those given, else the model's."""
-    values = require_model(model)._values
+    values = require_model(model).inner.values
     if hasattr(priors, "data_vars") or hasattr(priors, "columns"):
         raise EpiuqError(CORRELATED)
     found = values.priors if priors is None else values.read_priors(priors)

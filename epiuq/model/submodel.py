@@ -10,7 +10,8 @@ from epiuq.errors import EpiuqError, one_of
 from epiuq.expressions.printing import written
 from epiuq.expressions.syntax import Call, Loop, Name, Operation, Tree, parse, parse_flow
 from epiuq.files.source import Source
-from epiuq.model.model import Model, names_used, require_model, restore
+from epiuq.model.definition import names_used
+from epiuq.model.model import Model, require_model, restore
 from epiuq.model.spec import Spec, bare
 
 
@@ -89,8 +90,8 @@ def submodel(model: Model, without: str) -> Model:
     """The model without a pathogen: its carriers, their flows and what only they used are gone."""
     pathogen = one_of("pathogen", without, require_model(model).pathogens)
     carriers = set(model.pathogens[pathogen])
-    arrays = model._structure.names.scope.arrays
-    gone = {bare(member) for member in model._spec["pathogens"][pathogen]}
+    arrays = model.inner.names.scope.arrays
+    gone = {bare(member) for member in model.inner.spec["pathogens"][pathogen]}
     for name in gone:
         if not carriers.issuperset(node.value for node in arrays[name].nodes):
             raise EpiuqError(

@@ -146,7 +146,7 @@ def survival_until(
     model: Model, carriers: Sequence[int], table: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """As (kind, time, draw). ``table`` has the parameters as they are before any event."""
-    network = model._network
+    network = model.inner.network
     draws = table.shape[1]
     events = _timed_events(network, table)
     key = ("backward", tuple(carriers), tuple(map(id, events)))
@@ -180,7 +180,7 @@ def log_extinction(
     draws: Draws, where: Linearisation, target: str, timeline: Timeline | None
 ) -> np.ndarray:
     """The log of the chance that the line of one case dies out, as (kind, time, draw)."""
-    network = draws.model._network
+    network = draws.model.inner.network
     table = where.table(draws)
     if timeline is None:
         survival = eventual_survival(where.network, network.targets[target], table)[:, None]
@@ -196,7 +196,7 @@ def extinction_values(
     draws: Draws, where: Linearisation, target: str, timeline: Timeline | None
 ) -> np.ndarray:
     """The chance of extinction from the initial state, as (time, draw)."""
-    network = draws.model._network
+    network = draws.model.inner.network
     rows = len(network.parameters) + np.array(network.targets[target])
 
     def of_part(part: Draws) -> np.ndarray:
@@ -224,7 +224,7 @@ def finish_branching(
     draws: Draws, where: Linearisation, timeline: Timeline | None, from_start: bool
 ) -> dict[str, Any]:
     """Say what failed or may not hold, and return the attributes that record the state used."""
-    where.undefined.count //= len(draws.model._network.targets)
+    where.undefined.count //= len(draws.model.inner.network.targets)
     where.undefined.report("the probability of extinction", draws)
     first = draws[:1]
     quiet = replace(where, undefined=type(where.undefined)())
@@ -250,10 +250,10 @@ def introductions(
     chance is by each time. ``at`` and ``time`` are as for ``r0``.
     """
     draws = Draws.read(model, samples)
-    network = model._network
-    model._network.pathogens()
+    network = model.inner.network
+    model.inner.network.pathogens()
     where = Linearisation(model, at, time)
-    timeline = None if times is None else model._timeline(times)
+    timeline = None if times is None else model.inner.timeline(times)
     shape = (len(draws), 1 if timeline is None else len(timeline.times), len(network.infected))
     chances = np.ones((*shape, len(network.targets)))
     for column, (target, carriers) in enumerate(network.targets.items()):

@@ -45,12 +45,12 @@ def elimination(
     early fade-out. With several pathogens and none named, all must die out.
     """
     draws = Draws.read(model, samples)
-    label = model._values.label(parameter)
-    model._network.pathogens()
-    targets = list(model._network.targets)
+    label = model.inner.values.label(parameter)
+    model.inner.network.pathogens()
+    targets = list(model.inner.network.targets)
     where = Linearisation(model, at)
     target = targets[-1] if pathogen is None else one_of("pathogen", pathogen, targets)
-    timeline = None if by is None else model._timeline([by])
+    timeline = None if by is None else model.inner.timeline([by])
     goal = between("probability", probability, 0, 1)
     tail = (1 - between("level", level, 0, 1)) / 2
     asked = {

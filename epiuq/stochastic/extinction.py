@@ -73,7 +73,7 @@ def _exact(draws: Draws, timeline: Any, cap: int | None) -> Variables:
         raise EpiuqError(
             'method="master" needs times: in a finite population, extinction is certain in the end.'
         )
-    targets = draws.model._network.targets
+    targets = draws.model.inner.network.targets
     found = [
         [extinct_by(draws[at : at + 1], target, timeline.times, cap) for target in targets]
         for at in range(len(draws))
@@ -119,10 +119,10 @@ def extinction(
     """
     draws = Draws.read(model, samples)
     method = one_of("method", method, METHODS)
-    model._network.pathogens()
-    targets = list(model._network.targets)
+    model.inner.network.pathogens()
+    targets = list(model.inner.network.targets)
     where = Linearisation(model, at, time)
-    timeline = None if times is None else model._timeline(times)
+    timeline = None if times is None else model.inner.timeline(times)
     simulated = method in ("gillespie", "tau-leap")
     unused: dict[str, Any] = {"cap": cap} if method != "master" else {}
     unused |= (
@@ -155,7 +155,7 @@ def extinction(
         variables = _simulated(fadeout, replicates, precision, between("level", level, 0, 1))
         asked |= {"replicates": replicates, "precision": precision, "level": level}
         attrs = {"level": level} if timeline else {"level": level, "escape_error": error}
-        if timeline is None and (model._network.varies_in_time or model._network.events):
+        if timeline is None and (model.inner.network.varies_in_time or model.inner.network.events):
             warn(
                 "the model changes with time, so a major outbreak may yet be ended. Pass times "
                 "to follow it."

@@ -110,13 +110,13 @@ class Fadeout:
 
     @property
     def network(self) -> Network:
-        network = self.draws.model._network
+        network = self.draws.model.inner.network
         escapes = self.timeline is None
         return network.remember(("watched", escapes), lambda: _watched(network, escapes))
 
     def starts(self, draws: Draws) -> Starts:
         starts = Starts.of(draws, self.network)
-        own = draws.model._network
+        own = draws.model.inner.network
         if self.timeline is not None:
             return starts
         weights: dict[Node, np.ndarray] = {}
@@ -143,7 +143,7 @@ class Fadeout:
         ) * spreads.any(axis=0)
 
     def _review_threshold(self, draws: Draws, target: str, heaviest: np.ndarray) -> None:
-        network = draws.model._network
+        network = draws.model.inner.network
         states = draws.table()[len(network.parameters) :]
         present = states[list(network.targets[target])].any(axis=0)
         crowded = (

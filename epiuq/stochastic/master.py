@@ -135,7 +135,7 @@ def extinct_by(draws: Draws, target: str, times: np.ndarray, cap: int | None) ->
     """The probability of extinction by each time, and of having passed the cap."""
     from scipy import sparse
 
-    network = draws.model._network
+    network = draws.model.inner.network
     chain = _chain(draws, network, network.targets[target], cap)
     pace = max(chain.leaving.max(), 1e-300)
     size = len(chain.states)
@@ -207,7 +207,7 @@ def _mean_time(chain: Chain) -> float:
 
 def _exact_draws(model: Model) -> Draws:
     draws = Draws(require_model(model))
-    model._network.pathogens()
+    model.inner.network.pathogens()
     require_persons(draws, gillespie())
     return draws
 
@@ -215,7 +215,7 @@ def _exact_draws(model: Model) -> Draws:
 def mean_extinction_time(model: Model) -> xr.DataArray:
     """The exact mean time from the start until each pathogen first dies out, for a small model."""
     draws = _exact_draws(model)
-    network = model._network
+    network = model.inner.network
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         means = [
             _mean_time(_chain(draws, network, carriers)) for carriers in network.targets.values()
@@ -233,7 +233,7 @@ def mean_extinction_time(model: Model) -> xr.DataArray:
 
 
 def _size_distribution(draws: Draws, pathogen: str) -> np.ndarray:
-    own = draws.model._network
+    own = draws.model.inner.network
     network = own.remember(
         ("sized", pathogen), lambda: own.counting(_SIZE, own.infections[pathogen])
     )
@@ -257,7 +257,7 @@ def _size_distribution(draws: Draws, pathogen: str) -> np.ndarray:
 def final_size(model: Model) -> xr.DataArray:
     """A small model's exact distribution of the number ever infected, first cases included."""
     draws = _exact_draws(model)
-    pathogens = model._network.pathogens()
+    pathogens = model.inner.network.pathogens()
     found = [_size_distribution(draws, pathogen) for pathogen in pathogens]
     largest = max(map(len, found))
     return xr.DataArray(

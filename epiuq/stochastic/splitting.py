@@ -142,8 +142,8 @@ def rare_event(
     from scipy.stats import t as student
 
     draws = Draws(require_model(model))
-    own = model._network
-    model._network.pathogens()
+    own = model.inner.network
+    model.inner.network.pathogens()
     target = (
         list(own.targets)[-1] if pathogen is None else one_of("pathogen", pathogen, own.targets)
     )
@@ -165,7 +165,7 @@ def rare_event(
     )
     score, goal = (-cases, 0) if size is None else (0, whole_number("size", size) - cases)
     splitter = _Splitter(
-        network, settings, FOREVER if by is None else model._timeline(by).times[-1], seed
+        network, settings, FOREVER if by is None else model.inner.timeline(by).times[-1], seed
     )
     levels = splitter.levels(start, score, goal)
     chances, last_reached = splitter.estimates(start, levels, runs)

@@ -32,7 +32,7 @@ def is_scheduled(event: Event) -> bool:
 def warn_of_importation(draws: Draws) -> None:
     """Infection that arrives with no case present makes extinction temporary."""
     model = draws.model
-    network = draws.model._network
+    network = draws.model.inner.network
     inputs = (T, *network.parameters, *network.states)
     times = np.linspace(model.start, model.times[-1], 37)
     for pathogen, carriers in network.carriers.items():
@@ -101,7 +101,7 @@ def review_branching(
     """``table`` is the state that the first of the draws was linearised at."""
     network = where.network
     warn_of_importation(draws)
-    _review_time(draws.model._network, by_time)
+    _review_time(draws.model.inner.network, by_time)
     if is_linear(network):
         return
     initial = where.values(draws)

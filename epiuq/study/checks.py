@@ -39,9 +39,9 @@ def _span(value: Any) -> None:
 
 
 def _checks(model: Model, kind: str, keys: Mapping[str, Any]) -> dict[str, Callable[[Any], Any]]:
-    structure = model._structure
-    values = model._values
-    observed = {each.name for each in model._observations}
+    structure = model.inner.structure
+    values = model.inner.values
+    observed = {each.name for each in model.inner.observations}
 
     def outputs(asked: Any) -> None:
         for name in asked.values() if isinstance(asked, Mapping) else np.atleast_1d(asked).tolist():
@@ -74,8 +74,8 @@ def _checks(model: Model, kind: str, keys: Mapping[str, Any]) -> dict[str, Calla
             for k in ("level", "probability", "precision", "escape_error", "tolerance", "rtol")
         },
         **{k: partial(between, k) for k in ("atol", "step")},
-        **dict.fromkeys(("times", "origins", "by"), model._timeline),
-        **dict.fromkeys(("origin", "time"), model._calendar.time_of),
+        **dict.fromkeys(("times", "origins", "by"), model.inner.timeline),
+        **dict.fromkeys(("origin", "time"), model.inner.calendar.time_of),
         **dict.fromkeys(("second_order", "simultaneous"), flag),
         **dict.fromkeys(("cost", "final_cost"), partial(read_cost, model)),
         "output": outputs if kind == "averted" else partial(read_output, structure),
@@ -95,7 +95,7 @@ def _checks(model: Model, kind: str, keys: Mapping[str, Any]) -> dict[str, Calla
             Draws.read(model, {name: each}).table() for name, each in table(grid).items()
         ],
         "span": _span,
-        "pathogen": lambda name: one_of("pathogen", name, model._network.targets),
+        "pathogen": lambda name: one_of("pathogen", name, model.inner.network.targets),
         "controls": partial(read_controls, model),
         "intervention": lambda name: model.replace(scenario=name),
         "store": text,
@@ -109,7 +109,7 @@ def check_analysis(model: Model, kind: str, keys: Mapping[str, Any]) -> None:
         tuple(KINDS[kind].required),
     )
     if kind in _NEED_PATHOGENS:
-        model._network.pathogens()
+        model.inner.network.pathogens()
     if "priors" in KINDS[kind].keys and "priors" not in keys:
         priors_of(model, None)
     checks = _checks(model, kind, keys)

@@ -14,7 +14,7 @@ from epiuq.model.reading import CATALOG, built_in_models, load, locate
 
 
 def list_models() -> str:
-    return "\n".join(f"{name:14}{load(name)._spec['about']}" for name in built_in_models())
+    return "\n".join(f"{name:14}{load(name).inner.spec['about']}" for name in built_in_models())
 
 
 def new_model(name: str) -> str:

@@ -153,7 +153,7 @@ def calibrate(subject: Subject) -> Section:
         for name in names
     ]
     series = in_words(
-        [f"{each.column} ({each.family})" for each in subject.analysis.model._observations]
+        [f"{each.column} ({each.family})" for each in subject.analysis.model.inner.observations]
     )
 
     def panel(name: str) -> Callable[[Any], Any]:

@@ -78,10 +78,10 @@ def _forecast(
         **options,
     )
     summary = _summary(runs, levels, simultaneous).drop_vars(
-        [f"expected {each.name}" for each in model._observations]
+        [f"expected {each.name}" for each in model.inner.observations]
     )
     if runs.sizes.get("replicate", 1) > 1 or options.get("method", "ode") == "ode":
-        for each in model._observations:
+        for each in model.inner.observations:
             summary[f"sources of {each.name}"] = epiuq.spread(runs, each.name)["share"]
     return summary
 

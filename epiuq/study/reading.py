@@ -56,7 +56,7 @@ def _with_values(model: Model, values: Mapping[str, Any]) -> Model:
     """A value that is set by hand is certain, so it loses its prior."""
     changes: dict[str, dict[str, Any]] = {"parameters": {}, "compartments": {}}
     for key, value in values.items():
-        section = model._structure.names.sections.get(spec.bare(key))
+        section = model.inner.names.sections.get(spec.bare(key))
         if section in changes:
             changes[section][key] = value
     if not any(changes.values()):
@@ -66,7 +66,7 @@ def _with_values(model: Model, values: Mapping[str, Any]) -> Model:
         node.value
         for each in changes.values()
         for key in each
-        for node in model._structure.names.scope.assigned(key, 0)
+        for node in model.inner.names.scope.assigned(key, 0)
     }
     return _with_priors(
         model, {label: prior for label, prior in model.priors.items() if label not in pinned}
@@ -175,7 +175,9 @@ def read_study(
     with source.at(""):
         model = reader.model(keys["model"], keys.get("scenario"))
         seed = whole_number("seed", keys.get("seed", 0) if seed is None else seed, 0)
-        about = spec.text(keys.get("about", "" if source.path else model._spec.get("about", "")))
+        about = spec.text(
+            keys.get("about", "" if source.path else model.inner.spec.get("about", ""))
+        )
         study = Study(spec.text(keys.get("title", f"A study of {model.name}")), about, seed, source)
     if keys["model"] in built_in_models() and model.priors and not source.path:
         study.about += ". The priors and the small scenario are assumptions, not published values."
@@ -194,7 +196,7 @@ def read_study(
         n
         for each in reader.loaded.values()
         for s in ("parameters", "compartments")
-        for n in each._structure.names.named(s)
+        for n in each.inner.names.named(s)
     }
     for key in values:
         with located(f"--set {key}"):

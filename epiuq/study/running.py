@@ -62,7 +62,7 @@ class _Run:
         parts = [
             _code(),
             analysis.kind,
-            analysis.model._json,
+            analysis.model.inner.json,
             analysis.keys,
             self.study.seed,
             data,

@@ -31,7 +31,7 @@ def _counts_persons(model: Model, notes: list[str]) -> bool:
 
 
 def _sensitivity(model: Model, label: str, shared: dict[str, Any]) -> Analyses:
-    runs = max(2000, _EFFORT // max(len(model._network.flows), 25))
+    runs = max(2000, _EFFORT // max(len(model.inner.network.flows), 25))
     count = len(model.priors)
     screened = {"priors": f"morris_{label}"} if count > _SCREEN_FROM else {}
     return {
@@ -71,10 +71,10 @@ def _extinction(model: Model, at: dict[str, str], notes: list[str]) -> Analyses:
             "with a few cases."
         )
         return {}
-    changing = small._network.varies_in_time or small._network.events
+    changing = small.inner.network.varies_in_time or small.inner.network.events
     times = {"times": _spaced(small), "method": "tau-leap", "replicates": 1000} if changing else {}
     replicates = (
-        int(np.clip(150_000 // max(1, len(small._network.flows)), 500, 10_000)) // 500 * 500
+        int(np.clip(150_000 // max(1, len(small.inner.network.flows)), 500, 10_000)) // 500 * 500
     )
     return {
         "extinction": {"method": "gillespie", "replicates": replicates, **times, **scenario, **at}
@@ -108,7 +108,7 @@ def standard_analyses(model: Model) -> tuple[Analyses, list[str]]:
                 "initial state."
             )
         held = {**at, "time": model.start}
-        few = len(model._network.flows) > 500
+        few = len(model.inner.network.flows) > 500
         analyses["r0"] = {**({"samples": 200 if few else 10_000} if uncertain else {}), **at}
         if 0 < len(model.parameters) <= 500:
             analyses["elasticities"] = held
@@ -120,12 +120,10 @@ def standard_analyses(model: Model) -> tuple[Analyses, list[str]]:
         analyses |= _extinction(model, at, notes) if stochastic else {}
     else:
         notes.append('R0, sensitivity and extinction need [pathogens], such as flu = ["E", "I"].')
-    runs = int(np.clip(_EFFORT // 100 // max(1, len(model._network.flows)), 64, 1000))
+    runs = int(np.clip(_EFFORT // 100 // max(1, len(model.inner.network.flows)), 64, 1000))
     size = {"samples": runs} if uncertain else {"replicates": runs} if stochastic else {}
     outputs = (
-        ["prevalence", "incidence"]
-        if model.pathogens
-        else model._structure.names.named("compartments")
+        ["prevalence", "incidence"] if model.pathogens else model.inner.names.named("compartments")
     )
     analyses["bands"] = {
         "kind": "simulate",

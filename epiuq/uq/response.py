@@ -56,14 +56,14 @@ class Response:
         self.settings = settings_for(method, options)
         self.seed = read_seed(seed)
         self.function = output if callable(output) else None
-        structure = model._structure
+        structure = model.inner.structure
         self.outputs = (
             read_outputs(structure, None) if self.function else [read_output(structure, output)]
         )
         self.runs = self.function is not None or self._change_in_a_run(self.outputs[0].nodes)
         fades = any(each.kind == "extinction" for each in self.outputs[0].analyses.values())
         self.timeline = (
-            model._timeline(times) if self.runs or (fades and times is not None) else None
+            model.inner.timeline(times) if self.runs or (fades and times is not None) else None
         )
         self.is_random = self.runs and self.settings.solver.random
         if fades and method != "ode":
@@ -94,7 +94,7 @@ class Response:
         if "extinction" in analyses and not np.isnan(table := where.table(draws)).any():
             review_branching(draws, where, table, self.timeline is not None, from_start=True)
         held = analyses - {"extinction"}
-        if held and where.time is None and where.network is not self.model._network:
+        if held and where.time is None and where.network is not self.model.inner.network:
             warn(
                 f"the model changes with time, but {listing(sorted(held))} holds every rate as it "
                 f"is at t = {where.instant:g}. Pass time= to choose the instant."
@@ -104,7 +104,7 @@ class Response:
         if any(node.kinds & _OF_A_RUN for node in nodes):
             return True
         used = graph.symbols_in(nodes)
-        return any(event.assignments.keys() & used for event in self.model._network.events)
+        return any(event.assignments.keys() & used for event in self.model.inner.network.events)
 
     @property
     def resolution(self) -> float:
@@ -119,7 +119,7 @@ class Response:
         for part in draws.parts():
             with located("the priors reach invalid values (give each parameter a range)"):
                 table = draws[part].table()
-                if self.runs and not self.model._network.events:
+                if self.runs and not self.model.inner.network.events:
                     start.check_rates(draws[part], table)
 
     def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
@@ -197,7 +197,9 @@ class Response:
                 )
             )
         if any(node not in known for node in output.nodes):
-            known |= dict(zip(self.model._values.inputs, draws.table()[:, :, None, None])) | known
+            known |= (
+                dict(zip(self.model.inner.values.inputs, draws.table()[:, :, None, None])) | known
+            )
         shape = (len(draws), self.replicates, self.sizes.get("time", 1))
         values = [np.broadcast_to(value, shape) for value in graph.evaluate(output.nodes, known)]
         return np.stack(values, axis=-1).reshape(len(draws), self.replicates, -1)

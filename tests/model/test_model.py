@@ -112,7 +112,7 @@ def test_replace_keeps_the_rest_and_shares_the_kernels():
     assert (
         other.compartments == {"S": 9997, "E": 0, "I": 3, "R": 5} and model.compartments["I"] == 10
     )
-    assert other._network is model._network
+    assert other.inner.network is model.inner.network
     with refused("Did you mean 'beta'"):
         model.replace(parameters={"bet": 1})
     with refused("from 0 to 1"):

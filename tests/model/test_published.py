@@ -252,7 +252,9 @@ def test_every_corner_of_the_priors_is_valid_and_settles(name):
     for scenario in (None, "small"):
         model = epiuq.load(name, scenario=scenario)
         corners = np.array(
-            list(itertools.product(*(prior.support for prior in model._values.priors.values())))
+            list(
+                itertools.product(*(prior.support for prior in model.inner.values.priors.values()))
+            )
         )
         samples = dict(zip(model.priors, corners[:: 1 + 2 * (len(corners) > 2000)].T))
         assert np.isfinite(epiuq.evaluate(model, "endemic(prevalence)", samples=samples)).all()

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 
 from epiuq.files.grids import as_text
 from epiuq.files.text import write_text
-from epiuq.model.model import Model
+from epiuq.model.model import Model, facts_about
 from epiuq.plots.style import text
 from epiuq.study import forecast_sections, model_sections, sensitivity_sections
 from epiuq.study.kinds import KINDS
@@ -129,8 +129,8 @@ def _placed(finding: str, analysis: Analysis, study: Study) -> str:
 
 
 def _described(model: Model) -> dict[str, Any]:
-    spec = model._spec
-    priors = model._values.priors
+    spec = model.inner.spec
+    priors = model.inner.values.priors
     about = {
         key.partition("[")[0]: entry.get("about", "")
         for s in ("compartments", "parameters")
@@ -160,7 +160,7 @@ def _described(model: Model) -> dict[str, Any]:
         "size": repr(model).rpartition(": ")[2][:-1],
         "facts": {
             name: fact
-            for name, fact in model._facts().items()
+            for name, fact in facts_about(model).items()
             if name in ("times", "strata", "pathogens", "events")
         },
         "lines": [*model.flows, *formulas][: 2 * MODEL_ROWS_SHOWN],
@@ -195,7 +195,7 @@ def write_report(
             sections.append(
                 {**_saved(section, each.analysis.name, folder), "warnings": each.warnings}
             )
-    models = {each.model._json: each.model for each in study.analyses}
+    models = {each.model.inner.json: each.model for each in study.analyses}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("epiuq.study.report", ""),
         autoescape=True,

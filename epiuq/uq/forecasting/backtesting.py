@@ -45,7 +45,7 @@ def _origin_rows(model: Model, stops: np.ndarray, origins: Any, horizon: int) ->
         last = len(stops) - 1 - horizon
         rows = list(range(max(_FEWEST_ROWS - 1, last - DEFAULT_ORIGINS + 1), last + 1))
     else:
-        times = model._timeline(origins).times
+        times = model.inner.timeline(origins).times
         rows = sorted(set((np.searchsorted(stops, times + 1e-9) - 1).tolist()))
     if not rows or rows[0] < _FEWEST_ROWS - 1 or rows[-1] >= len(stops) - 1:
         raise EpiuqError(
@@ -84,7 +84,7 @@ def _one_origin(
     steps = np.maximum(
         np.round((stops[1:] - stops[0]) / np.median(np.diff(periods(model, past)[1]))), 1
     ).astype(int)
-    for each in model._observations:
+    for each in model.inner.observations:
         if (column := column_in(data, each.column)) is not None:
             ours = members(runs[each.name])[np.searchsorted(times, stops[1:])]
             naive = naive_paths(past[column].values.astype(float), steps, generator)

@@ -56,7 +56,7 @@ def _observed(
 
 
 def _with_observations(simulation: Simulation) -> xr.Dataset:
-    observations = simulation.draws.model._observations
+    observations = simulation.draws.model.inner.observations
     hidden = [
         replace(argument, name=f"{each.name} {k}")
         for each in observations
@@ -103,12 +103,12 @@ def forecast(
     """
     fitted = fitted_model(require_model(model), samples)
     seed = read_seed(seed)
-    if fitted._calendar.start_date and not model._calendar.start_date:
-        model = model.replace(start_date=fitted._calendar.start_date)
+    if fitted.inner.calendar.start_date and not model.inner.calendar.start_date:
+        model = model.replace(start_date=fitted.inner.calendar.start_date)
     opens = (
         getattr(samples, "attrs", {}).get("origin", model.start)
         if origin is None
-        else model._calendar.time_of(origin)
+        else model.inner.calendar.time_of(origin)
     )
     lost = "chain" in (
         *getattr(samples, "dims", ()),
@@ -121,8 +121,8 @@ def forecast(
         )
     if not opens >= fitted.start:
         raise EpiuqError(f"origin, t = {opens:g}, is before the model's start.")
-    if fitted is not model and (fitted._calendar.start_date, fitted.start) != (
-        model._calendar.start_date,
+    if fitted is not model and (fitted.inner.calendar.start_date, fitted.start) != (
+        model.inner.calendar.start_date,
         model.start,
     ):
         raise EpiuqError(
@@ -134,9 +134,11 @@ def forecast(
     )
     draws = with_scenario_draws(past, fitted, seed)
     settings = settings_for(method, options)
-    if replicates is None and (settings.solver.random or (not draws.dims and model._observations)):
+    if replicates is None and (
+        settings.solver.random or (not draws.dims and model.inner.observations)
+    ):
         replicates = 1 if draws.dims else DEFAULT_RUNS
-    observed = [each.name for each in model._observations]
+    observed = [each.name for each in model.inner.observations]
     if isinstance(outputs, str | list | tuple):
         outputs = [
             name
@@ -144,7 +146,7 @@ def forecast(
             if name not in observed
         ]
     chosen = (
-        [refuse_analyses(each) for each in read_outputs(model._structure, outputs)]
+        [refuse_analyses(each) for each in read_outputs(model.inner.structure, outputs)]
         if outputs != []
         else []
     )
@@ -152,7 +154,7 @@ def forecast(
     if (
         opens > model.start
         and model.scenario != fitted.scenario
-        and model._values.changes.keys() & set(model._network.states)
+        and model.inner.values.changes.keys() & set(model.inner.network.states)
     ):
         warn(
             f"scenario '{model.scenario}' changes the initial state, which is in the past at the "
@@ -165,7 +167,7 @@ def forecast(
         )
     simulation = Simulation(
         draws,
-        model._timeline(times, float(opens)),
+        model.inner.timeline(times, float(opens)),
         chosen,
         settings,
         None if replicates is None else read_replicates(replicates),
@@ -175,7 +177,7 @@ def forecast(
     attrs = results.attributes(
         model, "forecast", {"method": method, "outputs": outputs, **recorded(options)}, seed
     )
-    history = {} if fitted is model else {"fitted_model": fitted._json}
+    history = {} if fitted is model else {"fitted_model": fitted.inner.json}
     if redrawn := [k for k, values in draws.columns.items() if values is not past.columns.get(k)]:
         history["redrawn"] = json.dumps(redrawn)
     return _with_observations(simulation).assign_attrs(attrs, origin=float(opens), **history)

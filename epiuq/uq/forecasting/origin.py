@@ -25,12 +25,12 @@ from epiuq.stochastic.warnings import is_scheduled
 def fitted_model(model: Model, samples: Any) -> Model:
     """The model behind a posterior; for other samples, ``model`` itself."""
     attrs = getattr(samples, "attrs", {})
-    if "origin" not in attrs or "model" not in attrs or attrs["model"] == model._json:
+    if "origin" not in attrs or "model" not in attrs or attrs["model"] == model.inner.json:
         return model
     keys = json.loads(attrs["model"])
     keys.pop("priors", None)
     fitted = restore(keys, keys.pop("scenario", None), Source())
-    if lacking := [name for name in fitted.compartments if name not in model._values.row]:
+    if lacking := [name for name in fitted.compartments if name not in model.inner.values.row]:
         raise EpiuqError(
             f"the posterior was fitted with {listing(lacking)}, which this model lacks. Fit it "
             "again, or pass plain draws: samples=posterior.drop_attrs()."
@@ -44,7 +44,7 @@ def with_scenario_draws(draws: Draws, fitted: Model, seed: int) -> Draws:
     columns = dict(draws.columns)
     if draws.ids is not None:
         streams = open_streams(subseed(seed, 2), draws.ids, np.zeros(len(draws), int))
-        for position, (label, prior) in enumerate(model._values.scenario_priors.items()):
+        for position, (label, prior) in enumerate(model.inner.values.scenario_priors.items()):
             if label not in columns or model.scenario != fitted.scenario:
                 columns[label] = prior.quantile(uniforms(streams, np.array([position]))[:, 0])
     return replace(draws, columns=columns)
@@ -57,12 +57,12 @@ def _after_events(
 
     A new scenario acts on those values, and parameters computed from them follow.
     """
-    old = past.model._values
-    new = future.model._values
+    old = past.model.inner.values
+    new = future.model.inner.values
     same_scenario = past.model.scenario == future.model.scenario
     base = new.table(future.columns, len(future), scenario=same_scenario)
     left = {}
-    for event in past.model._structure.network.events:
+    for event in past.model.inner.structure.network.events:
         for node in event.assignments:
             redrawn = future.columns.get(node.value) is not past.columns.get(node.value)
             carries = node.kinds & PARAMETER and new.own.get(node) is old.own[node] and not redrawn
@@ -80,10 +80,10 @@ def _identity(event: Event) -> tuple[Node, frozenset[Node]]:
 
 def carried_on(past: Draws, future: Draws, origin: float) -> Starts:
     """Starts at the origin. A compartment that the fitted model lacks has its initial value."""
-    history = past.model._network
-    network = future.model._network
+    history = past.model.inner.network
+    network = future.model.inner.network
     past = replace(
-        past, columns={k: v for k, v in past.columns.items() if k in past.model._values.row}
+        past, columns={k: v for k, v in past.columns.items() if k in past.model.inner.values.row}
     )
     starts = Starts.of(past, history)
     inputs = inputs_of(history)
@@ -96,7 +96,7 @@ def carried_on(past: Draws, future: Draws, origin: float) -> Starts:
     for state in history.states:
         table[rows[state]] = then[state]
     # Events that have fired must not fire again. Their followers are no part of what they are.
-    old, new = (each.model._structure.network.events for each in (past, future))
+    old, new = (each.model.inner.structure.network.events for each in (past, future))
     values = dict(zip(rows, table))
     seen = {_identity(event): then[row] for event, row in zip(old, was_true(history))}
     for event, row in zip(new, was_true(network)):

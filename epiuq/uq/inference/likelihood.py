@@ -43,7 +43,7 @@ def tidy(data: Any) -> xr.Dataset:
 
 def dated(model: Model, data: xr.Dataset) -> Model:
     """The model, with a start date if the data need one."""
-    if data["time"].dtype.kind != "M" or model._calendar.start_date:
+    if data["time"].dtype.kind != "M" or model.inner.calendar.start_date:
         return model
     first = data["period_start"].values[0].astype("datetime64[D]")
     model = model.replace(start_date=str(first))
@@ -58,7 +58,7 @@ def periods(model: Model, data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The start and the end of each row's period, in the model's time."""
     ends = [data[name].values for name in ("period_start", "time")]
     starts, stops = (
-        model._calendar.to_time(each) if each.dtype.kind == "M" else each.astype(float)
+        model.inner.calendar.to_time(each) if each.dtype.kind == "M" else each.astype(float)
         for each in ends
     )
     # A start that is the previous end, but for round-off, must not open a period of its own.
@@ -130,12 +130,12 @@ def _series(model: Model, data: xr.Dataset, observation: Observation) -> Series:
 class Likelihood:
     def __init__(self, model: Model, data: Any, options: Mapping[str, Any]) -> None:
         data = tidy(data)
-        if not model._observations:
+        if not model.inner.observations:
             raise EpiuqError(
                 'the model has no [observations]. Add one, such as cases = "poisson(incidence)".'
             )
-        absent = [each for each in model._observations if column_in(data, each.column) is None]
-        if len(absent) == len(model._observations):
+        absent = [each for each in model.inner.observations if column_in(data, each.column) is None]
+        if len(absent) == len(model.inner.observations):
             raise EpiuqError(
                 f"the observation '{absent[0].name}' needs a data column '{absent[0].column}', "
                 f"but there is only {listing(data.data_vars)}. Rename one, or read the data with "
@@ -148,7 +148,7 @@ class Likelihood:
             )
         self.model = model = dated(model, data)
         self.series = [
-            _series(model, data, each) for each in model._observations if each not in absent
+            _series(model, data, each) for each in model.inner.observations if each not in absent
         ]
         self.series = [each for each in self.series if each.values.size]
         if not self.series:
@@ -163,7 +163,7 @@ class Likelihood:
                     f"another series has a time inside a period of {each.observation.column}. "
                     "Mend period_start."
                 )
-        self.timeline = Timeline(times, model.start, model._calendar)
+        self.timeline = Timeline(times, model.start, model.inner.calendar)
         self.settings = settings_for("ode", {"threads": 1, **options})
         self.failure = ""
 
@@ -173,7 +173,9 @@ class Likelihood:
         batch = Simulation(draws, self.timeline, outputs, self.settings).run(strict=False)
         self.failure = self.failure or batch.reason
         first = 0
-        batch.values[:, ~self.model._values.valid(draws.table(checked=False)).all(axis=0)] = np.nan
+        batch.values[:, ~self.model.inner.values.valid(draws.table(checked=False)).all(axis=0)] = (
+            np.nan
+        )
         for each in self.series:
             count = len(each.observation.arguments)
             arguments = batch.values[first : first + count][

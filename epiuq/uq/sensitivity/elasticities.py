@@ -29,7 +29,7 @@ def elasticities(
 
     It is NaN where the output is zero. ``parameters`` picks some; by default, all.
     """
-    values = require_model(model)._values
+    values = require_model(model).inner.values
     names = (
         [parameters]
         if isinstance(parameters, str)
@@ -84,8 +84,8 @@ def elasticities(
 
 def _independent_groups(model: Model, labels: list[str]) -> list[list[str]]:
     """Parameters that can be varied in one batch. A computed one, if held, would stop following."""
-    computed = [label for label in labels if model._values.is_computed(label)]
-    plain = [label for label in labels if not model._values.is_computed(label)]
+    computed = [label for label in labels if model.inner.values.is_computed(label)]
+    plain = [label for label in labels if not model.inner.values.is_computed(label)]
     return [plain[first : first + 256] for first in range(0, len(plain), 256)] + [
         [label] for label in computed
     ]

@@ -1,0 +1,94 @@
+"""The inner interface of a Model: what the other parts of epiuq may know about it."""
+
+from __future__ import annotations
+
+import copy
+import json
+import re
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiuq.aliases import Times
+from epiuq.errors import EpiuqError, one_of
+from epiuq.expressions.syntax import NAME
+from epiuq.files.source import Source
+from epiuq.model.calendar import Calendar, Timeline, grid
+from epiuq.model.declarations import RESERVED
+from epiuq.model.outputs import Observation, read_observation
+from epiuq.model.spec import Spec, bare, normalised
+from epiuq.model.structure import structure_of
+from epiuq.model.values import Values
+from epiuq.model.warnings import ModelWarning
+
+
+class Definition:
+    """A model's keys, checked and expanded. Unlike ``Model``, it may change between releases."""
+
+    def __init__(self, keys: Mapping[str, object], scenario: str | None, source: Source) -> None:
+        self.spec = spec = normalised(keys, source)
+        self.source = source
+        self.scenario = scenario
+        self.start = float(spec.get("times", {}).get("start", 0))
+        chosen: Spec = {}
+        if scenario is not None:
+            scenarios = spec.get("scenarios", {})
+            with source.at(""):
+                chosen = scenarios[one_of("scenario", scenario, scenarios)]
+        self.calendar = Calendar(self.start, spec.get("time_unit"), spec.get("start_date"))
+        if "start_date" in spec:
+            with source.at("start_date"):
+                self.calendar.to_dates(self.start)
+        events = [*spec.get("events", []), *chosen.get("events", [])]
+        self.structure = structure_of({**spec, "events": events}, source, self.calendar)
+        self.names = self.structure.names
+        self.values = Values(self.structure, spec, chosen, source)
+        self.network = self.values.network
+        self.observations = list(self._read_observations())
+
+    def _read_observations(self) -> Iterator[Observation]:
+        taken = {*self.names.sections, *self.names.scope.arrays, *RESERVED}
+        for name, entry in self.spec.get("observations", {}).items():
+            with self.source.at("observations", name):
+                if name in taken or "/" in name:
+                    raise EpiuqError(
+                        "an observation needs a name of its own, without '/'. Write, say, "
+                        f'reported = {{ distribution = "...", column = "{name}" }}.'
+                    )
+                yield read_observation(self.structure, name, entry)
+
+    def warnings(self) -> Iterator[ModelWarning]:
+        yield from dict.fromkeys(self.structure.warnings)
+        set_by_events = [bare(key) for event in self.spec.get("events", []) for key in event["set"]]
+        used = names_used([self.spec, set_by_events])
+        for name in self.names.named("parameters"):
+            if name not in used:
+                yield "parameters", name, "nothing uses it. Check the spelling, or remove it."
+
+    def keywords(self) -> Spec:
+        chosen = {} if self.scenario is None else {"scenario": self.scenario}
+        return {**copy.deepcopy(self.spec), **chosen}
+
+    @cached_property
+    def json(self) -> str:
+        return json.dumps(self.keywords(), ensure_ascii=False, default=repr)
+
+    @property
+    def times(self) -> np.ndarray:
+        return grid(self.spec.get("times", {}))
+
+    def timeline(self, times: Times | None, opens: float | None = None) -> Timeline:
+        """Output times, by default the model's own, for runs that begin at ``opens``."""
+        asked = self.times if times is None else times
+        return Timeline.read(asked, self.calendar, self.start if opens is None else opens)
+
+
+def names_used(value: Any) -> set[str]:
+    """The names in every text of a spec that could put a parameter to use."""
+    if isinstance(value, str):
+        return set(re.findall(NAME, value))
+    if isinstance(value, Mapping):
+        value = [each for key, each in value.items() if key not in ("about", "citation", "priors")]
+    return set().union(*map(names_used, value)) if isinstance(value, list) else set()
