@@ -1,4 +1,4 @@
-"""One door to the four solvers: it checks what is asked, and labels the arrays they return."""
+"""One door to the solvers: it checks what is asked, and labels the arrays they return."""
 
 from __future__ import annotations
 
@@ -22,8 +22,9 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output, read_outputs, refuse_analyses
-from epiuq.solvers import euler_maruyama
-from epiuq.solvers.methods import read_replicates, recorded, require_persons, settings_for
+from epiuq.solvers.methods import STOCHASTIC_METHODS
+from epiuq.solvers.options import read_replicates, recorded, settings_for
+from epiuq.solvers.persons import require_persons
 
 PART_BYTES = 64 * 2**20
 
@@ -35,6 +36,14 @@ def network_for(model: Model, outputs: Sequence[Output]) -> Network:
     if not extra:
         return network
     return network.remember(tuple(extra), lambda: replace(network, tallies=network.tallies | extra))
+
+
+def _carry_deficits(counts: np.ndarray) -> None:
+    """Keep (run, time) counts from being negative: later periods make up a deficit."""
+    if (counts < 0).any():
+        for period in range(counts.shape[1] - 1):
+            counts[:, period + 1] += np.minimum(counts[:, period], 0)
+        np.maximum(counts, 0, out=counts)
 
 
 @dataclass(frozen=True)
@@ -69,12 +78,15 @@ class Simulation:
             starts = replace(starts, ids=self.streams)
         times = self.timeline.times
         ensemble = Ensemble(network, self.settings, starts, times, self._replicates, self.seed)
-        diffuses = self.settings.solver.name == "euler-maruyama"
+        solver = self.settings.solver
         batch = ensemble.run(
-            self._nodes, euler_maruyama.reports(network) if diffuses else (), strict
+            self._nodes, solver.review.rows(network) if solver.review else (), strict
         )
-        if diffuses:
-            euler_maruyama.review(network, batch, self._nodes)
+        if solver.review:
+            batch = replace(batch, attributes=solver.review.judge(network, batch.finals))
+        for node, counts in zip(self._nodes, batch.values):
+            if solver.reversible and node in network.tallies:
+                _carry_deficits(counts)
         if times[0] == self.timeline.opens:
             batch.values[[bool(node.kinds & TALLY) for node in self._nodes], :, 0] = np.nan
         return batch
@@ -115,9 +127,7 @@ class Simulation:
         runs = xr.Dataset(
             variables, {name: c for name, c in coords.items() if name not in variables}
         )
-        if self.settings.solver.name == "euler-maruyama":
-            runs.attrs["boundary_hits"] = int(np.nansum(batch.finals[0]))
-        return runs
+        return runs.assign_attrs(batch.attributes) if batch.attributes else runs
 
     def parts(self) -> Iterator[tuple[dict[str, slice], Simulation]]:
         """The same runs in pieces of bounded size, each with the region that it fills."""
@@ -173,8 +183,8 @@ def simulate(
         indices = read_replicates(1 if replicates is None else replicates)
     elif replicates is not None and len(read_replicates(replicates)) > 1:
         raise EpiuqError(
-            'the ODE gives the same run every time. Drop replicates, or choose method="gillespie", '
-            '"tau-leap" or "euler-maruyama".'
+            "the ODE gives the same run every time. Drop replicates, or choose a stochastic method: "
+            f"{listing(STOCHASTIC_METHODS)}."
         )
     asked = {"method": method, "outputs": outputs, **recorded(options)}
     attrs = results.attributes(model, "simulate", asked, read_seed(seed))

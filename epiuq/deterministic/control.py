@@ -19,7 +19,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.structure import settable
-from epiuq.solvers.ode import ode
+from epiuq.solvers.ode import ODE
 
 DEFAULT_NODES = 101
 MOST_STEPS = 20_000
@@ -305,7 +305,7 @@ def optimal_control(
 def _cross_check(planned: Model, times: np.ndarray, states: np.ndarray) -> None:
     """Fixed steps can miss a brief switch, which the adaptive solver cannot."""
     network = planned.inner.network
-    run = Ensemble(network, Settings(ode()), Starts.of(Draws(planned), network), times)
+    run = Ensemble(network, Settings(ODE), Starts.of(Draws(planned), network), times)
     batch = run.run(network.states, strict=False)
     if batch.reason:
         warn(f"the schedule cannot be simulated as it stands. {batch.reason}")

@@ -22,7 +22,7 @@ from epiuq.expressions.graph import Node
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network
-from epiuq.solvers.ode import ode
+from epiuq.solvers.ode import ODE
 
 LARGEST_SYSTEM = 2000  # compartments; eigenvalues need the dense Jacobian
 UNSETTLED = "the ODE reaches no steady state: it grows without bound, or keeps cycling."
@@ -50,7 +50,7 @@ def is_stable(matrices: np.ndarray) -> np.ndarray:
 def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndarray:
     starts = Starts.from_table(np.vstack([np.zeros(table.shape[1]), table]))
     bare = network.remember("no tallies", lambda: replace(network, tallies={}))
-    run = Ensemble(bare, Settings(ode(rtol=1e-6)), starts, np.array([duration]))
+    run = Ensemble(bare, Settings(ODE.using(rtol=1e-6)), starts, np.array([duration]))
     return run.run((), (*network.parameters, *network.states), strict=False).finals
 
 

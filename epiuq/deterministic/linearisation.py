@@ -24,7 +24,7 @@ from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.spec import plain
 from epiuq.model.structure import settable
-from epiuq.solvers.ode import ode
+from epiuq.solvers.ode import ODE
 
 
 @dataclass
@@ -103,7 +103,7 @@ class Linearisation:
         network = self.model.inner.network
         if network.events:
             run = Ensemble(
-                network, Settings(ode()), Starts.of(draws, network), np.array([self.instant])
+                network, Settings(ODE), Starts.of(draws, network), np.array([self.instant])
             )
             rows = (
                 *network.parameters,

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from epiuq.aliases import Attributes
 from epiuq.compiler.tape import LANES
 from epiuq.engine import driver, workers
 from epiuq.engine.blocks import GROUPS, FailedRun, Job
 from epiuq.engine.driver import Block, Results
 from epiuq.engine.dynamics import END, input_rows
 from epiuq.engine.failures import explain
-from epiuq.engine.kernel import Kernel, Solver, kernel_for
+from epiuq.engine.kernel import Kernel, kernel_for
+from epiuq.engine.solver import Solver
 from epiuq.engine.streams import open_streams
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
@@ -92,6 +94,7 @@ class Batch:
     finals: np.ndarray  # (kept row, run)
     failed: np.ndarray
     reason: str  # why the first failed run failed
+    attributes: Attributes = field(default_factory=dict)  # what the solver has to report
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,7 @@ class Ensemble:
     ) -> Batch:
         """When ``strict``, the first failed run raises an error."""
         kernel = kernel_for(self.network, self.settings.solver, outputs, kept)
-        options = {**self.settings.solver.options, END: self.times[-1]}
+        options = {**self.settings.solver.values, END: self.times[-1]}
         rows = {
             kernel.row_of[node]: value for node, value in options.items() if node in kernel.row_of
         }

@@ -2,41 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from epiuq.compiler.program import Program
-from epiuq.compiler.tape import Layout, Routine, Tape
+from epiuq.compiler.tape import Layout, Tape
 from epiuq.engine import events
 from epiuq.engine.driver import Rows
 from epiuq.engine.dynamics import FLAG, STOP, Dynamics, inputs_of
+from epiuq.engine.solver import Solver
 from epiuq.engine.streams import GAMMA, KEY
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T
 from epiuq.model.network import Network
 
 MOST_FIRINGS = 100  # in a row at one instant, beyond one for each event
-
-
-@dataclass(frozen=True)
-class Step:
-    """The routines of one step, in order. ``memory`` lists the rows carried between steps."""
-
-    routines: Sequence[Routine]
-    memory: Sequence[Node] = ()
-
-
-@dataclass(frozen=True)
-class Solver:
-    name: str
-    trace: Callable[[Dynamics], Step]
-    whole: bool = False  # whether it counts whole persons
-    random: bool = True
-    options: Mapping[Node, float] = field(default_factory=dict)
-    rescue: Callable[..., Any] | None = None  # finishes the runs that are flagged as stiff
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from epiuq.aliases import Attributes
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG, Dynamics
-from epiuq.engine.ensemble import Batch
-from epiuq.engine.kernel import Solver, Step
+from epiuq.engine.solver import Option, Review, Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
@@ -21,7 +21,6 @@ from epiuq.expressions.graph import ONE, PARAMETER, Node, T, greatest, least, se
 from epiuq.model.network import Network
 from epiuq.solvers.step_size import PROPOSED, TOLERANCE, event_thresholds, step_size
 
-DEFAULT_TOLERANCE = 0.002
 LOW_COUNT = 20
 BOUNDARY_HITS, GREW_FROM_FEW = graph.symbols("langevin report", 2)
 _FIXED_STEP = graph.symbol("fixed step", PARAMETER)
@@ -100,20 +99,13 @@ def _trace_fixed(dynamics: Dynamics) -> Step:
     return _step(dynamics, select(arrives, gap, _FIXED_STEP), arrives, {})
 
 
-def euler_maruyama(tolerance: float = DEFAULT_TOLERANCE, step: float | None = None) -> Solver:
-    if step is None:
-        return Solver("euler-maruyama", _trace_adaptive, options={TOLERANCE: tolerance})
-    return Solver("euler-maruyama", _trace_fixed, options={_FIXED_STEP: step})
-
-
-def reports(network: Network) -> list[Node]:
-    """The rows to keep from each run, for ``review``."""
+def _reports(network: Network) -> list[Node]:
     return [BOUNDARY_HITS, GREW_FROM_FEW, *peaks(network).values()]
 
 
-def review(network: Network, batch: Batch, outputs: Sequence[Node]) -> None:
-    """Warn of counts too low for a diffusion, and keep the counts of events from being negative."""
-    _, grew, *highest = batch.finals
+def _judge(network: Network, reports: np.ndarray) -> Attributes:
+    """Warn of counts too low for a diffusion."""
+    hits, grew, *highest = reports
     low = {
         state.value: (peak > 0) & (peak < LOW_COUNT) for state, peak in zip(peaks(network), highest)
     }
@@ -125,9 +117,17 @@ def review(network: Network, batch: Batch, outputs: Sequence[Node]) -> None:
             f"counts are too low for euler-maruyama: {' and '.join(causes)}. The diffusion "
             'misjudges chance there; use method="tau-leap" or "gillespie".'
         )
-    for node, counts in zip(outputs, batch.values):
-        if node in network.tallies and (counts < 0).any():
-            # Noise can run a flow backwards. Later periods make up the deficit.
-            for period in range(counts.shape[1] - 1):
-                counts[:, period + 1] += np.minimum(counts[:, period], 0)
-            np.maximum(counts, 0, out=counts)
+    return {"boundary_hits": int(np.nansum(hits))}
+
+
+EULER_MARUYAMA = Solver(
+    "euler-maruyama",
+    "the Euler-Maruyama method",
+    _trace_adaptive,
+    {
+        "tolerance": Option(TOLERANCE, 0.002, (0.0, 0.5)),
+        "step": Option(_FIXED_STEP, trace=_trace_fixed),
+    },
+    reversible=True,
+    review=Review(_reports, _judge),
+)

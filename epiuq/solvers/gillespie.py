@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG, STOP, Dynamics
-from epiuq.engine.kernel import Solver, Step
+from epiuq.engine.solver import Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
@@ -98,5 +98,4 @@ def _trace(dynamics: Dynamics) -> Step:
     return Step([{**routine, FLAG: select(valid, flag, driver.BAD_RATE)}], MEMORY)
 
 
-def gillespie() -> Solver:
-    return Solver("gillespie", _trace, whole=True)
+GILLESPIE = Solver("gillespie", "Gillespie's exact method", _trace, whole=True)

@@ -7,14 +7,12 @@ from collections.abc import Sequence
 from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
-from epiuq.engine.kernel import Solver, Step
+from epiuq.engine.solver import Option, Solver, Step
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
 from epiuq.solvers.stiff import finish_implicitly
 from epiuq.solvers.tolerances import ATOL, RTOL, absolute_tolerances, skips_detail
 
-DEFAULT_RTOL = 1e-7
-DEFAULT_ATOL = 1e-12
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _STAGES = (
     (1 / 5,),
@@ -184,6 +182,11 @@ def _trace(dynamics: Dynamics) -> Step:
     return Step([tracer.begin(), slope, *stages, tracer.finish()], MEMORY)
 
 
-def ode(rtol: float = DEFAULT_RTOL, atol: float = DEFAULT_ATOL) -> Solver:
-    options = {RTOL: rtol, ATOL: atol}
-    return Solver("ode", _trace, random=False, options=options, rescue=finish_implicitly)
+ODE = Solver(
+    "ode",
+    "the ODE",
+    _trace,
+    {"rtol": Option(RTOL, 1e-7, (1e-14, 0.1)), "atol": Option(ATOL, 1e-12)},
+    random=False,
+    rescue=finish_implicitly,
+)

@@ -14,7 +14,7 @@ from epiuq.compiler.hashing import hashed
 from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG, Dynamics, only_if
-from epiuq.engine.kernel import Solver, Step
+from epiuq.engine.solver import Option, Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
@@ -26,7 +26,6 @@ from epiuq.solvers.step_size import (
     step_size,
 )
 
-DEFAULT_TOLERANCE = 0.05
 CRITICAL_EVENTS = 10  # a count is small if this many events of a flow would empty it
 LARGEST_COUNT = 2.0**53
 
@@ -144,5 +143,10 @@ def _trace(dynamics: Dynamics) -> Step:
     return Step([tracer.plan(), draw, tracer.midway(), draw, tracer.finish()], [PROPOSED])
 
 
-def tau_leap(tolerance: float = DEFAULT_TOLERANCE) -> Solver:
-    return Solver("tau-leap", _trace, whole=True, options={TOLERANCE: tolerance})
+TAU_LEAP = Solver(
+    "tau-leap",
+    "tau-leaping",
+    _trace,
+    {"tolerance": Option(TOLERANCE, 0.05, (0.0, 0.5))},
+    whole=True,
+)

@@ -26,7 +26,7 @@ from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network
-from epiuq.solvers.ode import ode
+from epiuq.solvers.ode import ODE
 from epiuq.stochastic.warnings import is_scheduled, review_branching
 
 _HORIZON = graph.symbol("branching horizon", PARAMETER)
@@ -155,7 +155,7 @@ def survival_until(
     starts = np.vstack(
         [np.zeros((2, draws)), nudged(network, table), np.ones((len(carriers), draws))]
     )
-    settings = Settings(ode(rtol=1e-10, atol=1e-14))
+    settings = Settings(ODE.using(rtol=1e-10, atol=1e-14))
 
     def run(durations: np.ndarray) -> np.ndarray:
         ensemble = Ensemble(backward, settings, Starts.from_table(starts), durations)

@@ -16,7 +16,9 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import between, one_of, warn, whole_number
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
-from epiuq.solvers.methods import recorded, require_persons, settings_for
+from epiuq.solvers.methods import COUNTING_METHODS
+from epiuq.solvers.options import recorded, settings_for
+from epiuq.solvers.persons import require_persons
 from epiuq.stochastic.branching import extinction_values, finish_branching
 from epiuq.stochastic.extinction import DRAWS_AT_ONCE, ESCAPE_ERROR
 from epiuq.stochastic.fadeout import Fadeout
@@ -61,7 +63,7 @@ def elimination(
         "method": method,
         "at": at,
     }
-    if one_of("method", method, ["branching", "gillespie", "tau-leap"]) == "branching":
+    if one_of("method", method, ["branching", *COUNTING_METHODS]) == "branching":
         settings_for("ode", options)
         extinction_values(draws, where, target, timeline)
         finish_branching(draws, where, timeline, from_start=True)

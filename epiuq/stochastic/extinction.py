@@ -14,13 +14,15 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, between, listing, one_of, warn, whole_number
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
-from epiuq.solvers.methods import read_replicates, recorded, require_persons, settings_for
+from epiuq.solvers.methods import COUNTING_METHODS
+from epiuq.solvers.options import read_replicates, recorded, settings_for
+from epiuq.solvers.persons import require_persons
 from epiuq.stochastic.branching import extinction_values, finish_branching, labelled
 from epiuq.stochastic.fadeout import SHARES, Fadeout, binomial_interval
 from epiuq.stochastic.master import extinct_by
 from epiuq.stochastic.warnings import warn_of_importation
 
-METHODS = ("branching", "gillespie", "tau-leap", "master")
+METHODS = ("branching", *COUNTING_METHODS, "master")
 DEFAULT_REPLICATES = 1000
 DRAWS_AT_ONCE = 512
 ESCAPE_ERROR = 1e-4
@@ -123,7 +125,7 @@ def extinction(
     targets = list(model.inner.network.targets)
     where = Linearisation(model, at, time)
     timeline = None if times is None else model.inner.timeline(times)
-    simulated = method in ("gillespie", "tau-leap")
+    simulated = method in COUNTING_METHODS
     unused: dict[str, Any] = {"cap": cap} if method != "master" else {}
     unused |= (
         {} if simulated else {"replicates": replicates, "precision": precision, **recorded(options)}

@@ -19,8 +19,8 @@ from epiuq.expressions import graph
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
-from epiuq.solvers.gillespie import gillespie
-from epiuq.solvers.methods import require_persons
+from epiuq.solvers.gillespie import GILLESPIE
+from epiuq.solvers.persons import require_persons
 
 MOST_STATES = 250_000
 MOST_EVENTS_DEEP = 25_000
@@ -208,7 +208,7 @@ def _mean_time(chain: Chain) -> float:
 def _exact_draws(model: Model) -> Draws:
     draws = Draws(require_model(model))
     model.inner.network.pathogens()
-    require_persons(draws, gillespie())
+    require_persons(draws, GILLESPIE)
     return draws
 
 

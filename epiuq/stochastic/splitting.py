@@ -26,7 +26,9 @@ from epiuq.files.stores import require_memory
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Event, Network
-from epiuq.solvers.methods import recorded, require_persons, settings_for
+from epiuq.solvers.methods import COUNTING_METHODS
+from epiuq.solvers.options import recorded, settings_for
+from epiuq.solvers.persons import require_persons
 from epiuq.stochastic.fadeout import FOREVER
 
 REPEATS = 24
@@ -151,7 +153,7 @@ def rare_event(
         raise EpiuqError(
             "say which event: size=50 for a large outbreak, or by=100 for fade-out by then."
         )
-    settings = settings_for(one_of("method", method, ["gillespie", "tau-leap"]), options)
+    settings = settings_for(one_of("method", method, COUNTING_METHODS), options)
     require_persons(draws, settings.solver)
     network = own.remember(
         ("levels", target, size is None), lambda: _with_levels(own, target, size is not None)

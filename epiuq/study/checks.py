@@ -15,7 +15,9 @@ from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.spec import flag, table, text
-from epiuq.solvers import methods
+from epiuq.solvers.methods import COUNTING_METHODS, SOLVERS
+from epiuq.solvers.options import read_replicates, settings_for
+from epiuq.solvers.persons import require_persons
 from epiuq.stochastic import extinction
 from epiuq.study.kinds import KINDS
 from epiuq.uq.bands import read_levels
@@ -27,8 +29,8 @@ _NEED_PATHOGENS = (
 )
 _METHODS = {
     "extinction": extinction.METHODS,
-    "elimination": ("branching", "gillespie", "tau-leap"),
-    "rare_event": ("gillespie", "tau-leap"),
+    "elimination": ("branching", *COUNTING_METHODS),
+    "rare_event": COUNTING_METHODS,
 }
 
 
@@ -80,8 +82,8 @@ def _checks(model: Model, kind: str, keys: Mapping[str, Any]) -> dict[str, Calla
         **dict.fromkeys(("cost", "final_cost"), partial(read_cost, model)),
         "output": outputs if kind == "averted" else partial(read_output, structure),
         "outputs": outputs,
-        "method": lambda name: one_of("method", name, _METHODS.get(kind, methods.METHODS)),
-        "replicates": methods.read_replicates,
+        "method": lambda name: one_of("method", name, _METHODS.get(kind, SOLVERS)),
+        "replicates": read_replicates,
         "levels": read_levels,
         "at": lambda at: Linearisation(model, at).table(Draws(model)),
         "priors": lambda priors: isinstance(priors, str) or priors_of(model, priors),
@@ -117,7 +119,7 @@ def check_analysis(model: Model, kind: str, keys: Mapping[str, Any]) -> None:
         with located(key):
             checks[key](value)
     method = keys.get("method", "gillespie" if kind == "rare_event" else "ode")
-    if method in methods.METHODS and "method" in KINDS[kind].keys:
+    if method in SOLVERS and "method" in KINDS[kind].keys:
         own = ("rtol", "atol", "step") if kind == "sobol" else ("rtol", "atol", "step", "tolerance")
-        settings = methods.settings_for(method, {key: keys.get(key) for key in own})
-        methods.require_persons(Draws(model), settings.solver, typed="samples" not in keys)
+        settings = settings_for(method, {key: keys.get(key) for key in own})
+        require_persons(Draws(model), settings.solver, typed="samples" not in keys)

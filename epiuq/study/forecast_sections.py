@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from epiuq import plots
+from epiuq.solvers.methods import SOLVERS
 from epiuq.study.report.sections import (
     MOST_PANELS,
     Section,
@@ -26,12 +27,6 @@ from epiuq.study.report.sections import (
     when,
 )
 
-_SOLVERS = {
-    "ode": "the ODE",
-    "gillespie": "Gillespie's exact method",
-    "tau-leap": "tau-leaping",
-    "euler-maruyama": "the Euler-Maruyama method",
-}
 _MOST_FINDINGS = 2
 
 
@@ -73,7 +68,7 @@ def ensemble(subject: Subject) -> Section:
         else [*observed, *(n for n in names if n == "prevalence")] or names
     )
     samples = keys.get("samples")
-    solver = _SOLVERS[keys.get("method", "ode")]
+    solver = SOLVERS[keys.get("method", "ode")].title
     drawn = (
         "the posterior"
         if isinstance(samples, str)

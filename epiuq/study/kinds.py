@@ -12,9 +12,10 @@ import xarray as xr
 
 import epiuq
 from epiuq.model.model import Model
+from epiuq.solvers.methods import OPTION_NAMES
 from epiuq.uq.bands import ENSEMBLE_DIMS
 
-SOLVER_KEYS = ("method", "rtol", "atol", "tolerance", "step", "max_steps")
+SOLVER_KEYS = ("method", *OPTION_NAMES, "max_steps")
 RESPONSE_KEYS = (*SOLVER_KEYS, "replicates", "at", "time")
 # These come from the study or the command line, not from an analysis's own keys.
 SUPPLIED = ("model", "data", "seed", "threads", "options")

@@ -16,7 +16,7 @@ import xarray as xr
 from epiuq.errors import EpiuqError, collecting, listing, warn
 from epiuq.files.stores import save
 from epiuq.files.text import PathLike
-from epiuq.solvers.methods import settings_for
+from epiuq.solvers.options import settings_for
 from epiuq.study.kinds import KINDS
 from epiuq.study.reading import LINKS, Analysis, Study, read_study
 from epiuq.study.report.page import write_report

@@ -10,8 +10,8 @@ from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import EpiuqError
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
-from epiuq.solvers.methods import require_persons
-from epiuq.solvers.tau_leap import tau_leap
+from epiuq.solvers.persons import require_persons
+from epiuq.solvers.tau_leap import TAU_LEAP
 from epiuq.stochastic.warnings import FEW_INFECTED
 
 Analyses = dict[str, dict[str, Any]]
@@ -23,7 +23,7 @@ _EFFORT = 8_000_000  # flows times ODE runs, for one analysis
 
 def _counts_persons(model: Model, notes: list[str]) -> bool:
     try:
-        require_persons(Draws(model), tau_leap())
+        require_persons(Draws(model), TAU_LEAP)
     except EpiuqError as error:
         notes.append(f"No stochastic runs were made: {error}")
         return False

@@ -23,7 +23,8 @@ from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_output, read_outputs
 from epiuq.model.priors import CORRELATED
 from epiuq.simulation import PART_BYTES, Simulation
-from epiuq.solvers.methods import recorded, require_persons, settings_for
+from epiuq.solvers.options import recorded, settings_for
+from epiuq.solvers.persons import require_persons
 from epiuq.solvers.tolerances import RTOL
 from epiuq.stochastic.branching import extinction_values
 from epiuq.stochastic.warnings import review_branching
@@ -109,7 +110,7 @@ class Response:
     @property
     def resolution(self) -> float:
         """Relative differences below this are the computation's own."""
-        return self.settings.solver.options.get(RTOL, 1e-12) if self.runs else 1e-11
+        return self.settings.solver.values.get(RTOL, 1e-12) if self.runs else 1e-11
 
     def check(self, draws: Draws) -> None:
         """Refuse, before any run, draws that give an invalid value or rate at the start."""

@@ -14,7 +14,7 @@ from epiuq.engine import workers
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import EpiuqError, collecting, located, time_label, warn, whole_number
 from epiuq.model.model import Model, require_model
-from epiuq.solvers.methods import recorded
+from epiuq.solvers.options import recorded
 from epiuq.uq.bands import members
 from epiuq.uq.forecasting.forecast import forecast
 from epiuq.uq.forecasting.scoring import scores_of

@@ -19,7 +19,8 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Observation, read_outputs, refuse_analyses
 from epiuq.simulation import Simulation
-from epiuq.solvers.methods import read_replicates, recorded, require_persons, settings_for
+from epiuq.solvers.options import read_replicates, recorded, settings_for
+from epiuq.solvers.persons import require_persons
 from epiuq.uq.forecasting.origin import carried_on, fitted_model, with_scenario_draws
 from epiuq.uq.inference.likelihood import is_counted
 from epiuq.uq.inference.observation import FAMILIES

@@ -18,7 +18,7 @@ from epiuq.files.source import Source
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, restore
 from epiuq.model.network import Event
-from epiuq.solvers.ode import ode
+from epiuq.solvers.ode import ODE
 from epiuq.stochastic.warnings import is_scheduled
 
 
@@ -87,7 +87,7 @@ def carried_on(past: Draws, future: Draws, origin: float) -> Starts:
     )
     starts = Starts.of(past, history)
     inputs = inputs_of(history)
-    finals = Ensemble(history, Settings(ode()), starts, np.array([origin])).run((), inputs).finals
+    finals = Ensemble(history, Settings(ODE), starts, np.array([origin])).run((), inputs).finals
     start = dict(zip(inputs, starts.table(slice(None))))
     then = dict(zip(inputs, finals))
     table = Starts.of(_after_events(past, future, start, then), network).table(slice(None))

@@ -16,7 +16,7 @@ from epiuq.errors import EpiuqError, listing, warn, whole_number
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors import Prior
-from epiuq.solvers.methods import recorded
+from epiuq.solvers.options import recorded
 from epiuq.uq.inference.likelihood import Likelihood
 from epiuq.uq.inference.observation import FAMILIES
 from epiuq.uq.inference.sampler import POPULATION, Chains, run_chains, tempered

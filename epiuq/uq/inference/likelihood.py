@@ -18,7 +18,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.outputs import Observation
 from epiuq.simulation import Simulation
-from epiuq.solvers.methods import settings_for
+from epiuq.solvers.options import settings_for
 from epiuq.uq.inference.observation import FAMILIES
 
 

@@ -1,0 +1,80 @@
+"""The record that describes a solver. Each file of ``solvers`` fills one in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from epiuq.aliases import Attributes
+from epiuq.compiler.tape import Routine
+from epiuq.engine.blocks import FailedRun
+from epiuq.engine.dynamics import Dynamics
+from epiuq.errors import between
+from epiuq.expressions.graph import Node
+from epiuq.model.network import Network
+
+
+@dataclass(frozen=True)
+class Step:
+    """The routines of one step, in order. ``memory`` lists the rows carried between steps."""
+
+    routines: Sequence[Routine]
+    memory: Sequence[Node] = ()
+
+
+Trace = Callable[[Dynamics], Step]
+
+
+@dataclass(frozen=True)
+class Option:
+    """A number that the user may give, strictly between the limits. The step reads it in ``row``."""
+
+    row: Node
+    default: float | None = None
+    limits: tuple[float, float] = (0.0, math.inf)
+    trace: Trace | None = None  # in place of the solver's own, when the option is given
+
+
+@dataclass(frozen=True)
+class Review:
+    """Rows that a solver keeps from each run, and what judges them when the runs have ended."""
+
+    rows: Callable[[Network], list[Node]]
+    # From those rows as (row, run), it warns if need be, and gives the result's attributes.
+    judge: Callable[[Network, np.ndarray], Attributes]
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str  # what ``method=`` calls it
+    title: str  # what a report calls it
+    trace: Trace
+    options: Mapping[str, Option] = field(default_factory=dict)
+    whole: bool = False  # whether it counts whole persons
+    random: bool = True
+    reversible: bool = False  # whether noise can run a flow backwards
+    review: Review | None = None
+    rescue: Callable[..., FailedRun | None] | None = None  # finishes runs flagged as stiff
+    given: Mapping[str, float] = field(default_factory=dict)
+
+    def using(self, **given: float) -> Solver:
+        """The same solver with these values for its options."""
+        solver = self
+        for name, value in given.items():
+            option = self.options[name]
+            checked = {name: between(name, value, *option.limits)}
+            solver = replace(
+                solver, trace=option.trace or solver.trace, given={**solver.given, **checked}
+            )
+        return solver
+
+    @property
+    def values(self) -> dict[Node, float]:
+        """What the row of each option holds."""
+        found = {
+            each.row: self.given.get(name, each.default) for name, each in self.options.items()
+        }
+        return {row: value for row, value in found.items() if value is not None}
