@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.engine.ensemble import ONE_RUN, Batch, Ensemble, Settings, Starts
+from epiuq.engine.ensemble import Batch, Ensemble, Settings
+from epiuq.engine.state import ONE_RUN, Starts
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions.graph import TALLY, Node
@@ -56,7 +57,8 @@ class Simulation:
     settings: Settings
     replicates: np.ndarray | None = None
     seed: int = 0
-    starts: Starts | None = None  # in place of the initial states
+    # For runs that go on from an earlier state: the rows of that state, over the draws.
+    resumed: Mapping[Node, np.ndarray] = field(default_factory=dict)
     streams: np.ndarray | None = None  # in place of the samples' labels, to pick random streams
 
     @property
@@ -73,15 +75,14 @@ class Simulation:
 
     def run(self, strict: bool = True) -> Batch:
         network = network_for(self.draws.model, self.outputs)
-        starts = self.starts or Starts.of(self.draws, network, checked=strict)
+        starts = Starts.of(self.draws, network, checked=strict).setting(self.resumed)
         if self.streams is not None:
             starts = replace(starts, ids=self.streams)
         times = self.timeline.times
-        ensemble = Ensemble(network, self.settings, starts, times, self._replicates, self.seed)
         solver = self.settings.solver
-        batch = ensemble.run(
-            self._nodes, solver.review.rows(network) if solver.review else (), strict
-        )
+        starts = starts.replicated(self._replicates, self.seed if solver.random else None)
+        kept = solver.review.rows(network) if solver.review else ()
+        batch = Ensemble(starts, self.settings, strict).run(times, self._nodes, kept)
         if solver.review:
             batch = replace(batch, attributes=solver.review.judge(network, batch.finals))
         for node, counts in zip(self._nodes, batch.values):
@@ -183,8 +184,8 @@ def simulate(
         indices = read_replicates(1 if replicates is None else replicates)
     elif replicates is not None and len(read_replicates(replicates)) > 1:
         raise EpiuqError(
-            "the ODE gives the same run every time. Drop replicates, or choose a stochastic method: "
-            f"{listing(STOCHASTIC_METHODS)}."
+            "the ODE gives the same run every time. Drop replicates, or choose a stochastic "
+            f"method: {listing(STOCHASTIC_METHODS)}."
         )
     asked = {"method": method, "outputs": outputs, **recorded(options)}
     attrs = results.attributes(model, "simulate", asked, read_seed(seed))

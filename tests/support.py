@@ -116,3 +116,8 @@ def warned(pattern):
     """At least this warning; others may come with it."""
     with quiet(), pytest.warns(epiuq.EpiuqWarning, match=pattern):
         yield
+
+
+def options_of(method):
+    """What a method needs beyond its defaults."""
+    return {"step": 0.01} if method == "euler-multinomial" else {}

@@ -10,7 +10,8 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.compiler.program import Function
-from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.engine.ensemble import Ensemble, Settings
+from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError, is_number, located, shorten, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
@@ -305,8 +306,8 @@ def optimal_control(
 def _cross_check(planned: Model, times: np.ndarray, states: np.ndarray) -> None:
     """Fixed steps can miss a brief switch, which the adaptive solver cannot."""
     network = planned.inner.network
-    run = Ensemble(network, Settings(ODE), Starts.of(Draws(planned), network), times)
-    batch = run.run(network.states, strict=False)
+    ensemble = Ensemble(Starts.of(Draws(planned), network), Settings(ODE), strict=False)
+    batch = ensemble.run(times, network.states)
     if batch.reason:
         warn(f"the schedule cannot be simulated as it stands. {batch.reason}")
     elif np.abs(batch.values[:, 0].T - states).max() > 1e-3 * np.abs(states).max():

@@ -16,7 +16,8 @@ from epiuq.deterministic.linearisation import Linearisation, joined
 from epiuq.deterministic.reproduction import reproduction_numbers
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import cured, origins
-from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.engine.ensemble import Ensemble, Settings
+from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
 from epiuq.model.draws import Draws
@@ -48,10 +49,10 @@ def is_stable(matrices: np.ndarray) -> np.ndarray:
 
 
 def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndarray:
-    starts = Starts.from_table(np.vstack([np.zeros(table.shape[1]), table]))
     bare = network.remember("no tallies", lambda: replace(network, tallies={}))
-    run = Ensemble(bare, Settings(ODE.using(rtol=1e-6)), starts, np.array([duration]))
-    return run.run((), (*network.parameters, *network.states), strict=False).finals
+    starts = Starts.from_table(bare, np.vstack([np.zeros(table.shape[1]), table]))
+    ensemble = Ensemble(starts, Settings(ODE.using(rtol=1e-6)), strict=False)
+    return ensemble.run(np.array([duration]), (), (*network.parameters, *network.states)).finals
 
 
 def _in_play(network: Network, table: np.ndarray) -> np.ndarray:

@@ -14,9 +14,10 @@ from epiuq.deterministic.steady import JUST_ABOVE_ZERO, Subsystem
 from epiuq.deterministic.susceptibles import cured
 from epiuq.engine import driver
 from epiuq.engine.blocks import FailedRun
-from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.failures import explain
 from epiuq.engine.kernel import dynamics_of
+from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError, located, shorten, unknown, warn
 from epiuq.expressions import graph
 from epiuq.model.draws import Draws
@@ -102,14 +103,12 @@ class Linearisation:
         table = draws.table()
         network = self.model.inner.network
         if network.events:
-            run = Ensemble(
-                network, Settings(ODE), Starts.of(draws, network), np.array([self.instant])
-            )
+            ensemble = Ensemble(Starts.of(draws, network), Settings(ODE), strict=not draws.forced)
             rows = (
                 *network.parameters,
                 *(network.states if self.instant == self.model.start else ()),
             )
-            table[: len(rows)] = run.run((), rows, not draws.forced).finals
+            table[: len(rows)] = ensemble.run(np.array([self.instant]), (), rows).finals
         return table
 
     def table(self, draws: Draws) -> np.ndarray:

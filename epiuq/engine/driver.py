@@ -26,7 +26,7 @@ NEXT_RUN, CLOCK, FAILED_RUN, ALIVE = range(4)
 class Rows(NamedTuple):
     cleared: np.ndarray  # set to zero when a run starts
     recorded: np.ndarray  # written out at each output time
-    tallies: np.ndarray  # set to zero after each output
+    tallies: np.ndarray  # set to zero after each output but the last
     kept: np.ndarray  # written out when a run ends
     most_firings: int
 
@@ -148,11 +148,16 @@ def drive(
                     cursor = lanes[group, lane, CURSOR]
                     for k in range(len(rows.recorded)):
                         values[k, run, np.uint64(cursor)] = work[group, rows.recorded[k], lane]
+                    if cursor + 1 == len(times):
+                        # An exact solver's clock is still at its last event.
+                        work[group, INPUT_ROW, lane] = times[cursor]
+                        work[group, FLAG_ROW, lane] = DONE
+                        continue
                     for k in range(len(rows.tallies)):
                         work[group, rows.tallies[k], lane] = 0.0
                     lanes[group, lane, CURSOR] = cursor + 1
-                    work[group, STOP_ROW, lane] = times[min(cursor + 1, len(times) - 1)]
-                    work[group, FLAG_ROW, lane] = RUNNING if cursor + 1 < len(times) else DONE
+                    work[group, STOP_ROW, lane] = times[cursor + 1]
+                    work[group, FLAG_ROW, lane] = RUNNING
                 if not lanes_at_least(flags, SEEKING) & alive:
                     break
                 alive = _replace_ended(rows, block, results, work, group, lanes, progress)

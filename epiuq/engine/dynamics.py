@@ -26,7 +26,7 @@ def was_true(network: Network) -> list[Node]:
 
 def inputs_of(network: Network) -> list[Node]:
     """All that a run starts from, and so all that it needs to be carried on."""
-    return [T, *network.parameters, *network.states, *was_true(network)]
+    return [T, *network.parameters, *network.states, *was_true(network), *network.tallies]
 
 
 def input_rows(network: Network) -> dict[Node, int]:

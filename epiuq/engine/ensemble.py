@@ -1,11 +1,11 @@
-"""Run a solver for every (sample, replicate) pair. Plain arrays in, plain arrays out."""
+"""Run a solver from the state of an ensemble. Plain arrays in, plain arrays out."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,25 +14,28 @@ from epiuq.compiler.tape import LANES
 from epiuq.engine import driver, workers
 from epiuq.engine.blocks import GROUPS, FailedRun, Job
 from epiuq.engine.driver import Block, Results
-from epiuq.engine.dynamics import END, input_rows
+from epiuq.engine.dynamics import END, inputs_of
 from epiuq.engine.failures import explain
 from epiuq.engine.kernel import Kernel, kernel_for
 from epiuq.engine.solver import Solver
-from epiuq.engine.streams import open_streams
+from epiuq.engine.state import Starts, State
+from epiuq.engine.streams import moved_on
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
-from epiuq.model.draws import TABLE_ENTRIES, Draws
+from epiuq.model.draws import TABLE_ENTRIES
 from epiuq.model.network import Network
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 LARGEST_BLOCK = 8192
-ONE_RUN = np.zeros(1, np.int64)
 
 
 @dataclass(frozen=True)
 class Settings:
     solver: Solver
     threads: int = field(default_factory=workers.available_cores)
-    client: Any = None
+    client: Client | None = None
     max_steps: int | None = None
 
     def budget(self, network: Network) -> int:
@@ -41,54 +44,8 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Starts:
-    """Where each sample's runs start. Tables are made a few samples at a time, to bound memory."""
-
-    ids: np.ndarray
-    table: Callable[[slice], np.ndarray]  # as (input, sample), in the order of inputs_of()
-    describe: Callable[[int], str] = lambda _: ""
-
-    @classmethod
-    def of(cls, draws: Draws, network: Network, checked: bool = True) -> Starts:
-        """The initial states. What ``network`` has beyond the model's own starts at 0."""
-        rows = input_rows(network)
-        own = network.remember(
-            "own rows", lambda: np.array([rows[n] for n in draws.model.inner.values.inputs], int)
-        )
-        armed = np.array([not event.fires_at_start for event in network.events], float)
-
-        def table(part: slice) -> np.ndarray:
-            values = draws[part].table(checked)
-            starts = np.zeros((len(rows), values.shape[1]))
-            starts[0] = draws.model.start
-            starts[own] = values
-            starts[len(rows) - len(armed) :] = armed[:, None]
-            return starts
-
-        if draws.ids is None:
-            return cls(ONE_RUN, table)
-        return cls(draws.ids, table, draws.describe)
-
-    def setting(self, network: Network, values: Mapping[Node, np.ndarray]) -> Starts:
-        """The same starts, with some inputs given for each sample."""
-
-        def table(part: slice) -> np.ndarray:
-            starts = self.table(part)
-            for node, each in values.items():
-                starts[input_rows(network)[node]] = each[part]
-            return starts
-
-        return Starts(self.ids, table, self.describe)
-
-    @classmethod
-    def from_table(cls, table: np.ndarray, like: Starts | None = None) -> Starts:
-        like = like or cls(np.arange(table.shape[1]), table.__getitem__)
-        return cls(like.ids, lambda part: table[:, part], like.describe)
-
-
-@dataclass(frozen=True)
 class Batch:
-    """Runs are ordered by sample, then replicate. A failed run is NaN throughout."""
+    """A failed run is NaN throughout."""
 
     values: np.ndarray  # (output, run, time)
     finals: np.ndarray  # (kept row, run)
@@ -99,28 +56,38 @@ class Batch:
 
 @dataclass(frozen=True)
 class Ensemble:
-    network: Network
+    """When ``strict``, the first failed run raises an error."""
+
+    starts: Starts | State
     settings: Settings
-    starts: Starts
-    times: np.ndarray
-    replicates: np.ndarray = field(default_factory=lambda: ONE_RUN)
-    seed: int = 0
+    strict: bool = True
+
+    @property
+    def network(self) -> Network:
+        return self.starts.network
+
+    def advance(self, until: float) -> State:
+        """The state at ``until``; for a run that an event has halted, the state at that event."""
+        starts = self.starts.part(slice(None))
+        table = self.run(np.array([until]), (), inputs_of(self.network)).finals
+        return State(self.network, table, np.arange(len(starts)), moved_on(starts.streams))
 
     def run(
-        self, outputs: Sequence[Node] = (), kept: Sequence[Node] = (), strict: bool = True
+        self, times: np.ndarray, outputs: Sequence[Node] = (), kept: Sequence[Node] = ()
     ) -> Batch:
-        """When ``strict``, the first failed run raises an error."""
+        """``outputs`` are recorded at each of the times, and the rows ``kept`` at the end."""
+        times = np.require(times, float, ("C", "W"))
         kernel = kernel_for(self.network, self.settings.solver, outputs, kept)
-        options = {**self.settings.solver.values, END: self.times[-1]}
+        options = {**self.settings.solver.values, END: times[-1]}
         rows = {
             kernel.row_of[node]: value for node, value in options.items() if node in kernel.row_of
         }
         job = Job(kernel.program, kernel.rows, rows)
-        results = job.results(len(self.starts.ids) * len(self.replicates), len(self.times))
+        results = job.results(len(self.starts), len(times))
         first: FailedRun | None = None
-        with closing(self._failures(kernel, job, results, strict)) as failures:
+        with closing(self._failures(kernel, job, times, results)) as failures:
             for failure in failures:
-                if strict:
+                if self.strict:
                     raise EpiuqError(self._reason(failure))
                 first = failure if first is None or failure.run < first.run else first
         failed = results.status != driver.DONE
@@ -128,21 +95,28 @@ class Ensemble:
             results.values[:, failed] = results.finals[:, failed] = np.nan
         return Batch(results.values, results.finals, failed, self._reason(first) if first else "")
 
-    def _failures(self, kernel: Kernel, job: Job, results: Results, strict: bool) -> Any:
+    def _failures(
+        self, kernel: Kernel, job: Job, times: np.ndarray, results: Results
+    ) -> Generator[FailedRun, None, None]:
         settings = self.settings
-        count = len(results.status)
+        budget = settings.budget(self.network) + len(times)
 
         def make(span: slice) -> Block:
-            return self._block(span, strict)
+            part = self.starts.part(span)
+            table, columns, streams = (
+                np.require(each, requirements=("C", "W"))
+                for each in (part.table, part.columns, part.streams)
+            )
+            return Block(table, columns, streams, times, budget, self.strict)
 
         if settings.client is None:
             job.program.compiled  # noqa: B018 - once, before the threads start
-            spans = self._spans(count, settings.threads)
+            spans = self._spans(settings.threads)
             done = workers.on_threads(job, make, spans, results, settings.threads)
         else:
-            spans = self._spans(count, workers.cluster_threads(settings.client))
+            spans = self._spans(workers.cluster_threads(settings.client))
             done = workers.on_cluster(job, make, spans, results, settings.client)
-        with closing(done), workers.progress(count, "runs") as advance:
+        with closing(done), workers.progress(len(self.starts), "runs") as advance:
             for span, failure in done:
                 stiff = span.start + np.flatnonzero(results.status[span] == driver.STIFF)
                 advance(span.stop - span.start - len(stiff))
@@ -156,34 +130,21 @@ class Ensemble:
                         yield failure
                     advance(1)
 
-    def _spans(self, count: int, threads: int) -> list[slice]:
-        inputs = 1 + len(self.network.parameters) + len(self.network.states)
-        size = min(LARGEST_BLOCK, TABLE_ENTRIES // inputs * len(self.replicates))
+    def _spans(self, threads: int) -> list[slice]:
+        count = size = len(self.starts)
+        if isinstance(self.starts, Starts):
+            inputs = 1 + len(self.network.parameters) + len(self.network.states)
+            size = min(LARGEST_BLOCK, TABLE_ENTRIES // inputs * len(self.starts.replicates))
         if threads > 1:
             # Many blocks even out the threads' loads; long ones keep their lanes full.
             size = min(size, max(count // (threads * 32), min(count // (threads * 2), 256)))
-        full = GROUPS * LANES
-        size = max(full if count > full * threads else LANES, size // full * full)
+        if size < count:
+            full = GROUPS * LANES
+            size = max(full if count > full * threads else LANES, size // full * full)
         return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
-    def _block(self, span: slice, strict: bool) -> Block:
-        samples, replicates = np.divmod(np.arange(span.start, span.stop), len(self.replicates))
-        table = self.starts.table(slice(samples[0], samples[-1] + 1))
-        if self.settings.solver.random:
-            streams = open_streams(self.seed, self.starts.ids[samples], self.replicates[replicates])
-        else:
-            streams = np.zeros((2, len(samples)), np.uint64)
-        budget = self.settings.budget(self.network) + len(self.times)
-        times = np.require(self.times, float, ("C", "W"))
-        table = np.require(table, float, ("C", "W"))
-        return Block(table, samples - samples[0], streams, times, budget, strict)
-
     def _reason(self, failure: FailedRun) -> str:
-        sample, replicate = divmod(failure.run, len(self.replicates))
         solver = self.settings.solver
-        where = [
-            self.starts.describe(sample),
-            f"replicate {self.replicates[replicate]}" if solver.random else "",
-        ]
+        where = [f"{solver.name} run", self.starts.describe(failure.run)]
         cause = explain(self.network, solver.whole, failure, self.settings.budget(self.network))
-        return ", ".join(filter(None, [f"{solver.name} run", *where])) + f": {cause}"
+        return ", ".join(filter(None, where)) + f": {cause}"

@@ -42,7 +42,7 @@ def dynamics_of(network: Network, whole: bool) -> Dynamics:
 def _core(network: Network, solver: Solver) -> _Core:
     dynamics = dynamics_of(network, solver.whole)
     layout = Layout()
-    for node in (FLAG, STOP, KEY, GAMMA, *inputs_of(network), *network.tallies):
+    for node in (FLAG, STOP, KEY, GAMMA, *inputs_of(network)):
         layout.row(node)
     step = solver.trace(dynamics)
     distinct = {id(routine): routine for routine in step.routines}
@@ -53,7 +53,7 @@ def _core(network: Network, solver: Solver) -> _Core:
     prepare += [layout.hoisted] if layout.hoisted else []
     steps = tuple(tapes[id(routine)] for routine in step.routines)
     phases = (steps, (*map(layout.tape, prepare), fire), seek)
-    return _Core(layout, phases, [*network.tallies, *step.memory, *events.MEMORY])
+    return _Core(layout, phases, [*step.memory, *events.MEMORY])
 
 
 def kernel_for(

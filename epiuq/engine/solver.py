@@ -30,7 +30,7 @@ Trace = Callable[[Dynamics], Step]
 
 @dataclass(frozen=True)
 class Option:
-    """A number that the user may give, strictly between the limits. The step reads it in ``row``."""
+    """A number that the user may give, strictly between the limits. Steps read it in ``row``."""
 
     row: Node
     default: float | None = None

@@ -37,14 +37,22 @@ def open_streams(seed: int, samples: np.ndarray, replicates: np.ndarray) -> np.n
     """The key and gamma of each (sample, replicate) pair, as (2, run)."""
     golden = np.uint64(GOLDEN)
     roots = mix(np.array([[seed], [seed + 2**63]], np.uint64) + golden)
-    words = mix(
-        mix(roots + golden * samples.astype(np.uint64)) + golden * replicates.astype(np.uint64)
-    )
+    return branched(mix(roots + golden * samples.astype(np.uint64)), replicates)
+
+
+def branched(streams: np.ndarray, branches: np.ndarray) -> np.ndarray:
+    """New streams, which are independent of these and of their other branches."""
+    words = mix(streams + np.uint64(GOLDEN) * branches.astype(np.uint64))
     gamma = words[1] | np.uint64(1)
     # A gamma with long runs of equal bits mixes poorly.
     weak = np.bitwise_count(gamma ^ (gamma >> np.uint64(1))) < 24
     words[1] = np.where(weak, gamma ^ np.uint64(0xAAAAAAAAAAAAAAAA), gamma)
     return words
+
+
+def moved_on(streams: np.ndarray) -> np.ndarray:
+    """The streams from a far place. An exact solver has looked at the next word when it stops."""
+    return np.stack([mix(~streams[0]), streams[1]])
 
 
 def uniforms(streams: np.ndarray, counters: np.ndarray) -> np.ndarray:

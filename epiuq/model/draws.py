@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors import CORRELATED, Prior
+
+# Draws of parameters: a variable, a column or an entry for each.
+Samples: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, ArrayLike]
 
 TABLE_ENTRIES = 2**19  # values held at once, however many draws there are
 

@@ -141,7 +141,7 @@ class Model:
         scenario = f", scenario {self.inner.scenario}" if self.inner.scenario else ""
         return (
             f"<Model {self.name}{scenario}: {len(self.inner.network.states):,} compartments, "
-            f"{len(self.inner.network.flows):,} flows, {len(self.inner.network.parameters):,} parameters>"
+            f"{len(self.inner.network.flows):,} flows, {len(self.parameters):,} parameters>"
         )
 
     def __str__(self) -> str:

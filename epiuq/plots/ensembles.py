@@ -13,7 +13,7 @@ from epiuq.errors import EpiuqError, one_of
 from epiuq.model.priors import Prior
 from epiuq.plots.style import COLOURS, GREY, legend, picked, prepared, text, time_axis
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
-from epiuq.uq.inference.likelihood import column_in
+from epiuq.uq.inference.data import column_in
 
 
 def _name(result: Any, output: str | None) -> str:

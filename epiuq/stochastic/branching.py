@@ -17,7 +17,8 @@ from epiuq.compiler.linear import Pattern
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, joined, nudged
 from epiuq.deterministic.reproduction import SECOND_ORDER
-from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.engine.ensemble import Ensemble, Settings
+from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
@@ -158,8 +159,8 @@ def survival_until(
     settings = Settings(ODE.using(rtol=1e-10, atol=1e-14))
 
     def run(durations: np.ndarray) -> np.ndarray:
-        ensemble = Ensemble(backward, settings, Starts.from_table(starts), durations)
-        batch = ensemble.run(backward.states, strict=False)
+        ensemble = Ensemble(Starts.from_table(backward, starts), settings, strict=False)
+        batch = ensemble.run(durations, backward.states)
         if (batch.failed & np.isfinite(table).all(axis=0)).any():
             raise EpiuqError(
                 "the branching process cannot be solved; is a rate negative at some time? "

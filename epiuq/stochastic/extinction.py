@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Variables
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, between, listing, one_of, warn, whole_number
@@ -26,7 +27,6 @@ METHODS = ("branching", *COUNTING_METHODS, "master")
 DEFAULT_REPLICATES = 1000
 DRAWS_AT_ONCE = 512
 ESCAPE_ERROR = 1e-4
-Variables = dict[str, tuple[Any, ...]]
 
 
 def _simulated(

@@ -11,7 +11,8 @@ import numpy as np
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine import workers
 from epiuq.engine.dynamics import HALT
-from epiuq.engine.ensemble import Ensemble, Settings, Starts
+from epiuq.engine.ensemble import Ensemble, Settings
+from epiuq.engine.state import Starts
 from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, Node, T
@@ -124,7 +125,7 @@ class Fadeout:
             logs = self._case_weights(draws, target)
             weights |= dict(zip(_weights(own, target), logs / -math.log(self.escape_error)))
             self._review_threshold(draws, target, logs.max(axis=0))
-        return starts.setting(self.network, weights)
+        return starts.setting(weights)
 
     def _case_weights(self, draws: Draws, target: str) -> np.ndarray:
         """Minus the log of each kind of case's chance to die out, as (kind, draw).
@@ -181,9 +182,8 @@ class Fadeout:
         with workers.progress(len(replicates) if len(replicates) > size else 0, "runs") as advance:
             for first in range(0, len(replicates), size):
                 some = np.asarray(replicates[first : first + size])
-                batch = Ensemble(
-                    self.network, self.settings, starts, times[-1:], some, self.seed
-                ).run((), kept)
+                ensemble = Ensemble(starts.replicated(some, self.seed), self.settings)
+                batch = ensemble.run(times[-1:], (), kept)
                 died, when = batch.finals.reshape(2, -1, count, len(some))
                 target, draw, _ = ended = np.nonzero(died)
                 new = np.zeros_like(tally.hits)

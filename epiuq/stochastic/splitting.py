@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,9 +17,10 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.engine.dynamics import HALT, input_rows, inputs_of
-from epiuq.engine.ensemble import Ensemble, Settings, Starts
-from epiuq.engine.streams import read_seed, subseed
+from epiuq.engine.dynamics import HALT, was_true
+from epiuq.engine.ensemble import Ensemble, Settings
+from epiuq.engine.state import ONE_RUN, Starts, State
+from epiuq.engine.streams import open_streams, read_seed, subseed
 from epiuq.errors import EpiuqError, between, one_of, warn, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, STATE
@@ -56,70 +58,62 @@ def _with_levels(network: Network, target: str, grows: bool) -> Network:
 
 @dataclass
 class _Splitter:
-    network: Network
+    start: State  # of one run
     settings: Settings
     horizon: float
     seed: int
     events: float = 0.0
-    _stages: Any = field(default_factory=itertools.count)
+    _stages: Iterator[int] = field(default_factory=itertools.count)
 
-    def advance(self, particles: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Where each run stopped, and whether that was at the level."""
-        rows = input_rows(self.network)
-        particles = particles.copy()
-        particles[rows[_LEVEL]] = level
-        particles[[rows[_REACHED], rows[_EVENTS], -2, -1]] = 0  # the last two rearm our events
-        starts = Starts.from_table(particles)
+    def advance(self, state: State, runs: np.ndarray, level: float) -> tuple[State, np.ndarray]:
+        """Where copies of these runs stopped, and whether that was at the level."""
         seed = subseed(self.seed, next(self._stages))
-        ensemble = Ensemble(
-            self.network, self.settings, starts, np.array([self.horizon]), seed=seed
-        )
-        finals = ensemble.run((), inputs_of(self.network)).finals
-        self.events += finals[rows[_EVENTS]].sum()
-        return finals, finals[rows[_REACHED]] > 0
+        copies = state.take(runs, open_streams(seed, np.arange(len(runs)), ONE_RUN))
+        rearmed = dict.fromkeys(was_true(state.network)[-2:], 0.0)
+        copies = copies.setting({_LEVEL: level, _REACHED: 0.0, _EVENTS: 0.0, **rearmed})
+        stopped = Ensemble(copies, self.settings).advance(self.horizon)
+        self.events += stopped[_EVENTS].sum()
+        return stopped, stopped[_REACHED] > 0
 
-    def levels(self, start: np.ndarray, score: float, goal: float) -> list[float]:
+    def levels(self, score: float, goal: float) -> list[float]:
         """Levels that about half of the runs pass, where whole steps allow."""
-        particles = np.repeat(start, PILOT_RUNS, axis=1)
+        state = self.start
+        survivors = np.zeros(PILOT_RUNS, int)
         levels = list[float]()
         step = 1.0
         while score < goal:
-            finals, reached = self.advance(particles, level := min(score + step, goal))
+            level = min(score + step, goal)
+            stopped, reached = self.advance(state, survivors, level)
             if reached.mean() < 0.25 and step > 1:
                 step //= 2
                 continue
             if not reached.any():
                 return [*levels, *np.unique(np.ceil(np.linspace(level, goal, 50))).tolist()]
-            particles = finals[:, np.resize(np.flatnonzero(reached), PILOT_RUNS)]
+            state = stopped
+            survivors = np.resize(np.flatnonzero(reached), PILOT_RUNS)
             score = level
             levels.append(level)
             step *= 2 if reached.mean() > 0.7 else 1
         return levels or [goal]
 
-    def estimates(
-        self, start: np.ndarray, levels: list[float], runs: int
-    ) -> tuple[np.ndarray, float]:
-        """One estimate from each repeat, and the chance of the last level that any reached."""
+    def estimates(self, levels: list[float], runs: int) -> tuple[np.ndarray, float]:
+        """One estimate from each repeat, and the probability of the last level that any reached."""
         generator = np.random.default_rng(subseed(self.seed, 2**32))
-        particles = np.repeat(start, REPEATS * runs, axis=1)
+        state = self.start
+        survivors = np.zeros(REPEATS * runs, int)
         chances = np.ones(REPEATS)
         for level in levels:
             alive = np.flatnonzero(chances)
             before = chances.mean()
-            finals, reached = self.advance(particles, level)
-            chances[alive] *= reached.reshape(len(alive), runs).mean(axis=1)
+            state, reached = self.advance(state, survivors, level)
+            by_repeat = reached.reshape(len(alive), runs)
+            chances[alive] *= by_repeat.mean(axis=1)
             if not chances.any():
                 break
-            survivors = (
-                at * runs + np.flatnonzero(each)
-                for at, each in enumerate(reached.reshape(len(alive), runs))
+            passed = (at * runs + np.flatnonzero(each) for at, each in enumerate(by_repeat))
+            survivors = np.concatenate(
+                [np.resize(generator.permutation(each), runs) for each in passed if each.size]
             )
-            particles = finals[
-                :,
-                np.concatenate(
-                    [np.resize(generator.permutation(s), runs) for s in survivors if s.size]
-                ),
-            ]
         return chances, before
 
 
@@ -160,17 +154,15 @@ def rare_event(
     )
     runs = whole_number("replicates", replicates, 10 * REPEATS) // REPEATS
     seed = read_seed(seed)
-    start = Starts.of(draws, network).table(slice(None))
-    require_memory(3 * start.nbytes * replicates, "Use fewer replicates.")
-    cases = math.ceil(
-        sum(start[input_rows(network)[own.states[index]], 0] for index in own.targets[target])
-    )
+    start = Starts.of(draws, network).part()
+    require_memory(3 * start.table.nbytes * replicates, "Use fewer replicates.")
+    cases = math.ceil(sum(start[own.states[index]].item() for index in own.targets[target]))
     score, goal = (-cases, 0) if size is None else (0, whole_number("size", size) - cases)
     splitter = _Splitter(
-        network, settings, FOREVER if by is None else model.inner.timeline(by).times[-1], seed
+        start, settings, FOREVER if by is None else model.inner.timeline(by).times[-1], seed
     )
-    levels = splitter.levels(start, score, goal)
-    chances, last_reached = splitter.estimates(start, levels, runs)
+    levels = splitter.levels(score, goal)
+    chances, last_reached = splitter.estimates(levels, runs)
     mean = chances.mean()
     tail = (1 - between("level", level, 0, 1)) / 2
     if mean == 0:

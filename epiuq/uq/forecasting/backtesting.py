@@ -19,7 +19,7 @@ from epiuq.uq.bands import members
 from epiuq.uq.forecasting.forecast import forecast
 from epiuq.uq.forecasting.scoring import scores_of
 from epiuq.uq.inference.calibration import calibrate
-from epiuq.uq.inference.likelihood import column_in, dated, periods, tidy
+from epiuq.uq.inference.data import column_in, dated, periods, tidy
 
 FORECASTERS = ("model", "baseline")
 DEFAULT_ORIGINS = 5

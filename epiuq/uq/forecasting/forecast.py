@@ -12,7 +12,7 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.compiler.hashing import mix
-from epiuq.engine.ensemble import ONE_RUN
+from epiuq.engine.state import ONE_RUN
 from epiuq.engine.streams import open_streams, read_seed, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.model.draws import Draws
@@ -21,8 +21,8 @@ from epiuq.model.outputs import Observation, read_outputs, refuse_analyses
 from epiuq.simulation import Simulation
 from epiuq.solvers.options import read_replicates, recorded, settings_for
 from epiuq.solvers.persons import require_persons
-from epiuq.uq.forecasting.origin import carried_on, fitted_model, with_scenario_draws
-from epiuq.uq.inference.likelihood import is_counted
+from epiuq.uq.forecasting.origin import carried_on, fit_behind, with_scenario_draws
+from epiuq.uq.inference.data import is_counted
 from epiuq.uq.inference.observation import FAMILIES
 from epiuq.uq.sampling import sample
 
@@ -102,15 +102,12 @@ def forecast(
     with its scenario, takes over under ``method``. An observation ``cases`` comes with
     ``expected cases``, its mean before reporting noise.
     """
-    fitted = fitted_model(require_model(model), samples)
+    fit = fit_behind(require_model(model), samples)
+    fitted = fit.model
     seed = read_seed(seed)
     if fitted.inner.calendar.start_date and not model.inner.calendar.start_date:
         model = model.replace(start_date=fitted.inner.calendar.start_date)
-    opens = (
-        getattr(samples, "attrs", {}).get("origin", model.start)
-        if origin is None
-        else model.inner.calendar.time_of(origin)
-    )
+    opens = fit.origin if origin is None else model.inner.calendar.time_of(origin)
     lost = "chain" in (
         *getattr(samples, "dims", ()),
         *getattr(getattr(samples, "index", None), "names", ()),
@@ -173,7 +170,7 @@ def forecast(
         settings,
         None if replicates is None else read_replicates(replicates),
         seed,
-        carried_on(replace(past, model=fitted), draws, opens) if opens > model.start else None,
+        carried_on(fit, past, draws, opens) if opens > model.start else {},
     )
     attrs = results.attributes(
         model, "forecast", {"method": method, "outputs": outputs, **recorded(options)}, seed

@@ -13,7 +13,7 @@ from epiuq.errors import EpiuqError, listing, shorten
 from epiuq.files.hub import QUANTILES
 from epiuq.model.calendar import Calendar
 from epiuq.uq.bands import ENSEMBLE_DIMS, members, quantiles
-from epiuq.uq.inference.likelihood import column_in, tidy
+from epiuq.uq.inference.data import column_in, tidy
 
 COVERAGE_LEVELS = (0.5, 0.9, 0.95)
 

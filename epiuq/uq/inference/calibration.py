@@ -11,12 +11,14 @@ import xarray as xr
 from scipy import special
 
 from epiuq import results
+from epiuq.aliases import Attributes, Coordinates, Variables
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, warn, whole_number
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors import Prior
 from epiuq.solvers.options import recorded
+from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.likelihood import Likelihood
 from epiuq.uq.inference.observation import FAMILIES
 from epiuq.uq.inference.sampler import POPULATION, Chains, run_chains, tempered
@@ -65,24 +67,13 @@ class _Fitting:
             )
         return tempered(self, points, self.generator)
 
-    def attributes(self, analysis: str, asked: Mapping[str, Any]) -> dict[str, Any]:
+    def result(
+        self, analysis: str, asked: Attributes, variables: Variables, coords: Coordinates
+    ) -> xr.Dataset:
         series = self.likelihood.series
-        data = {
-            each.observation.column: {
-                "time": each.labels,
-                "value": each.values.tolist(),
-                "t": each.times.tolist(),
-                "t_start": each.starts.tolist(),
-            }
-            for each in series
-        }
-        attrs = results.attributes(self.model, analysis, asked, self.seed) | recorded_priors(
-            self.priors
-        )
-        return attrs | {
-            "origin": max(float(each.times[-1]) for each in series),
-            "data": json.dumps(data),
-        }
+        fit = Fit(self.model, series, origin=max(float(each.times[-1]) for each in series))
+        attrs = results.attributes(self.model, analysis, asked, self.seed)
+        return fit.to_dataset(variables, coords, attrs | recorded_priors(self.priors))
 
 
 def _piles_up(prior: Prior, values: np.ndarray) -> float | None:
@@ -180,22 +171,20 @@ def calibrate(
         )
     _review_parameters(fitting.priors, chains, draws)
     _review_fit(fitting, draws[:: max(1, len(draws) // _CHECKED_DRAWS)])
-    attrs = fitting.attributes("calibrate", {"ess": ess, "steps": steps, **recorded(options)})
-    attrs |= {
-        name: json.dumps(dict(zip(labels, getattr(chains, name).tolist())))
-        for name in ("r_hat", "ess")
-    }
-    return xr.Dataset(
+    posterior = fitting.result(
+        "calibrate",
+        {"ess": ess, "steps": steps, **recorded(options)},
         {
             label: (("chain", "draw"), values.reshape(-1, walkers).T)
             for label, values in draws.columns.items()
         },
         {"chain": np.arange(walkers), "draw": np.arange(len(chains.scores))},
-        {
-            **attrs,
-            "converged": int(converged),
-            "prior_limits": json.dumps({k: p.limits for k, p in fitting.priors.items()}),
-        },
+    )
+    return posterior.assign_attrs(
+        r_hat=json.dumps(dict(zip(labels, chains.r_hat.tolist()))),
+        ess=json.dumps(dict(zip(labels, chains.ess.tolist()))),
+        converged=int(converged),
+        prior_limits=json.dumps({label: prior.limits for label, prior in fitting.priors.items()}),
     )
 
 
@@ -237,7 +226,5 @@ def best_fit(
                 f"the best fit of {label}, {values[label]:.6g}, is at the edge of {prior}. Widen "
                 "it, or doubt the model."
             )
-    return xr.Dataset(
-        values,
-        attrs=fitting.attributes("best_fit", recorded(options)) | {"log_likelihood": -found.fun},
-    )
+    best = fitting.result("best_fit", recorded(options), values, {})
+    return best.assign_attrs(log_likelihood=-found.fun)

@@ -19,7 +19,7 @@ from epiuq.model.model import Model
 from epiuq.uq.response import Response
 from epiuq.uq.sampling import draws_at, random_levels, recorded_priors
 from epiuq.uq.sensitivity.polynomials import (
-    Fit,
+    LeastSquares,
     all_degrees,
     basis,
     best_nested_fit,
@@ -81,7 +81,7 @@ class _Plan:
         return plan
 
 
-def _sparse_fit(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Fit]:
+def _sparse_fit(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, LeastSquares]:
     """Choosing terms flatters the leave-one-out error, so a quarter of the runs judge the fit."""
     train = 3 * len(values) // 4
     terms = useful_terms(
@@ -95,7 +95,7 @@ def _sparse_fit(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Fit
     )
     best = int((errors / (values.var(axis=0) + 1e-300)).sum(axis=1).argmin())
     fit = best_nested_fit(matrix, values, [sizes[best]])
-    return terms[: sizes[best]], Fit(fit.coefficients, errors[best], fit.variances)
+    return terms[: sizes[best]], LeastSquares(fit.coefficients, errors[best], fit.variances)
 
 
 def pce(

@@ -73,13 +73,13 @@ def basis(families: Sequence[str], degrees: np.ndarray, levels: np.ndarray) -> n
 
 
 @dataclass(frozen=True)
-class Fit:
+class LeastSquares:
     coefficients: np.ndarray  # (term, cell)
     error: np.ndarray  # the mean square of the leave-one-out residuals
     variances: np.ndarray  # of the coefficients, for each unit of noise in the values
 
 
-def best_nested_fit(matrix: np.ndarray, values: np.ndarray, sizes: Sequence[int]) -> Fit:
+def best_nested_fit(matrix: np.ndarray, values: np.ndarray, sizes: Sequence[int]) -> LeastSquares:
     """For each cell, the best of the fits on the first so many terms. One QR serves them all."""
     q, r = linalg.qr(matrix[:, : max(sizes)], mode="economic")
     projected = q.T @ values
@@ -92,7 +92,7 @@ def best_nested_fit(matrix: np.ndarray, values: np.ndarray, sizes: Sequence[int]
         errors.append(((residuals / np.maximum(1 - leverage, 1e-9)[:, None]) ** 2).mean(axis=0))
     kept = np.arange(len(r))[:, None] < np.array(sizes)[np.argmin(errors, axis=0)]
     inverse = linalg.solve_triangular(r, np.eye(len(r)))
-    return Fit(inverse @ (projected * kept), np.min(errors, axis=0), inverse**2 @ kept)
+    return LeastSquares(inverse @ (projected * kept), np.min(errors, axis=0), inverse**2 @ kept)
 
 
 def useful_terms(matrix: np.ndarray, values: np.ndarray, most: int) -> np.ndarray:
