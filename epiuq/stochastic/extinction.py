@@ -23,7 +23,7 @@ from epiuq.stochastic.fadeout import SHARES, Fadeout, binomial_interval
 from epiuq.stochastic.master import extinct_by
 from epiuq.stochastic.warnings import warn_of_importation
 
-METHODS = ("branching", *COUNTING_METHODS, "master")
+EXTINCTION_METHODS = ("branching", *COUNTING_METHODS, "master")
 DEFAULT_REPLICATES = 1000
 DRAWS_AT_ONCE = 512
 ESCAPE_ERROR = 1e-4
@@ -120,7 +120,7 @@ def extinction(
     at, time: where and when the branching process linearises, as for ``r0``.
     """
     draws = Draws.read(model, samples)
-    method = one_of("method", method, METHODS)
+    method = one_of("method", method, EXTINCTION_METHODS)
     model.inner.network.pathogens()
     targets = list(model.inner.network.targets)
     where = Linearisation(model, at, time)

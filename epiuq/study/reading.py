@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,8 @@ from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.model import spec
 from epiuq.model.model import Model
 from epiuq.model.reading import built_in_models, load, locate, read_csv_entries
-from epiuq.study.checks import check_analysis
-from epiuq.study.kinds import KINDS
+from epiuq.study.analysis import Analysis, Study
+from epiuq.study.kinds import KINDS, LINKS
 from epiuq.study.standard import standard_analyses
 from epiuq.uq.inference.likelihood import Likelihood
 
@@ -27,29 +26,6 @@ FORMAT = 1
 MOST_ANALYSES = 200
 _OWN_KEYS = ("format", "model", "title", "about", "scenario", "seed", "data", "analyses")
 _MODEL_KEYS = tuple(key for key in spec.KEYS if key not in _OWN_KEYS)
-# What an analysis may take from an earlier one, and the kinds that supply it.
-LINKS = {"samples": ("calibrate", "best_fit"), "priors": ("morris",)}
-
-
-@dataclass(frozen=True)
-class Analysis:
-    name: str
-    kind: str
-    model: Model
-    keys: dict[str, Any]
-    title: str | None = None
-    data: xr.Dataset | None = None
-
-
-@dataclass
-class Study:
-    title: str
-    about: str
-    seed: int
-    source: Source
-    data: xr.Dataset | None = None
-    analyses: list[Analysis] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
 
 
 def _with_values(model: Model, values: Mapping[str, Any]) -> Model:
@@ -127,7 +103,7 @@ class _Reader:
             keys.pop("model", self.keys["model"]), keys.pop("scenario", self.keys.get("scenario"))
         )
         data = self.data(keys.pop("data")) if "data" in keys else study.data
-        check_analysis(model, kind, keys)
+        KINDS[kind].check(model, keys)
         for key, suppliers in LINKS.items():
             if isinstance(keys.get(key), str) and earlier.get(keys[key]) not in suppliers:
                 raise unknown(
@@ -135,11 +111,7 @@ class _Reader:
                     keys[key],
                     [n for n, k in earlier.items() if k in suppliers],
                 )
-        if (
-            kind in ("forecast", "averted")
-            and "samples" not in keys
-            and "calibrate" in earlier.values()
-        ):
+        if KINDS[kind].expects_fit and "samples" not in keys and "calibrate" in earlier.values():
             study.notes.append(
                 f"{name} draws from the priors, not from a fit. To use one, set samples to its "
                 "name."

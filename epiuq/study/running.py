@@ -17,10 +17,10 @@ from epiuq.errors import EpiuqError, collecting, listing, warn
 from epiuq.files.stores import save
 from epiuq.files.text import PathLike
 from epiuq.solvers.options import settings_for
-from epiuq.study.kinds import KINDS
-from epiuq.study.reading import LINKS, Analysis, Study, read_study
+from epiuq.study.analysis import Analysis, Outcome, Study
+from epiuq.study.kinds import KINDS, LINKS
+from epiuq.study.reading import read_study
 from epiuq.study.report.page import write_report
-from epiuq.study.report.sections import Outcome
 from epiuq.uq.sampling import sample
 from epiuq.uq.sensitivity.morris import influential
 

@@ -7,7 +7,7 @@ import io
 import platform
 import shlex
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -22,20 +22,13 @@ from epiuq.files.grids import as_text
 from epiuq.files.text import write_text
 from epiuq.model.model import Model, facts_about
 from epiuq.plots.style import text
-from epiuq.study import forecast_sections, model_sections, sensitivity_sections
+from epiuq.study.analysis import Analysis, Outcome, Study
 from epiuq.study.kinds import KINDS
-from epiuq.study.reading import Analysis, Study
-from epiuq.study.report.sections import MOST_PANELS, Outcome, Panel, Section, Subject, figure
+from epiuq.study.report.sections import MOST_PANELS, Panel, Section, Subject, figure
 from epiuq.version import __version__
 
 ROWS_SHOWN = 10
 MODEL_ROWS_SHOWN = 150
-_WRITERS: dict[str, Callable[[Subject], Section]] = {
-    kind: getattr(module, kind)
-    for module in (model_sections, sensitivity_sections, forecast_sections)
-    for kind in KINDS
-    if hasattr(module, kind)
-} | dict.fromkeys(("simulate", "forecast"), forecast_sections.ensemble)
 _OPENING_WORDS = ("A", "An", "Extinction", "In", "No", "Scenario", "The")
 _STYLE: Any = {"font.size": 9, "svg.hashsalt": "epiuq", "axes.formatter.limits": (-4, 6)}
 
@@ -181,7 +174,7 @@ def write_report(
     findings = []
     for each in outcomes:
         if each.result is not None:
-            section = _WRITERS.get(each.analysis.kind, model_sections.quantity)(
+            section = KINDS[each.analysis.kind].section(
                 Subject(each.analysis, each.result, outcomes)
             )
             context = _context(each.analysis, study)

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from epiuq.study.reading import Analysis
+from epiuq.study.analysis import Analysis, Outcome
 
 MOST_PANELS = 6
 _NOT_SERIES = (
@@ -29,14 +29,6 @@ _NOT_SERIES = (
     "point",
     "infections",
 )
-
-
-@dataclass(frozen=True)
-class Outcome:
-    analysis: Analysis
-    result: xr.Dataset | None
-    warnings: list[str]
-    failure: str = ""
 
 
 @dataclass(frozen=True)
@@ -98,6 +90,11 @@ def interval(values: Any) -> str:
     return f"{figure(middle)} (95% interval {figure(low)} to {figure(high)})"
 
 
+def estimate(values: xr.DataArray) -> str:
+    """One number, or an interval if there are samples."""
+    return interval(values) if "sample" in values.dims else figure(values)
+
+
 def in_words(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
@@ -156,3 +153,17 @@ def over_samples(result: xr.Dataset, names: Sequence[Any]) -> pd.DataFrame:
         for label, q in shares.items()
     }
     return tabulated(xr.Dataset(summary))
+
+
+def quantity(subject: Subject, what: str, joint: str = ", ") -> Section:
+    """For a result whose first variable is a number for each pathogen, stratum or sample."""
+    result = subject.result
+    name = next(iter(result.data_vars))
+    section = Section(what, table=over_samples(result, [name]))
+    last = result.isel(time=-1) if "time" in result.dims else result
+    at = f" at {when(result)}" if "time" in result.dims else ""
+    for label, where in each_series(last[name]):
+        if (values := last[name].sel(where)).notnull().any():
+            series = f" for {label.replace(', ', joint)}" if label else ""
+            section.findings.append(f"{what}{at} is {estimate(values)}{series}.")
+    return section

@@ -1,4 +1,4 @@
-"""The report's sections on sensitivity."""
+"""Sensitivity analyses, in a study and in its report."""
 
 from __future__ import annotations
 
@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+import epiuq
 from epiuq import plots
+from epiuq.model.model import Model
+from epiuq.model.spec import Spec
+from epiuq.study.kinds.checks import counted, is_flag, uncertain
+from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (
     Section,
     Subject,
@@ -18,9 +23,11 @@ from epiuq.study.report.sections import (
     of,
     panels,
     percent,
+    quantity,
     tabulated,
     when,
 )
+from epiuq.uq.sensitivity.sobol import group_of_each
 
 NAMED = 3
 
@@ -209,3 +216,36 @@ def elasticities(subject: Subject) -> Section:
     section.method = "Normalised local sensitivity indices were computed by central differences."
     section.caption = "Local indices at the model's own values: the usual table in a paper."
     return section
+
+
+def evaluate(subject: Subject) -> Section:
+    return quantity(subject, subject.analysis.keys["output"])
+
+
+def _check_parameters(model: Model, names: str | list[str], _keys: Spec) -> None:
+    for name in np.atleast_1d(names).tolist():
+        model.inner.values.label(name)
+
+
+_RESPONSE_KEYS = (*SOLVER_KEYS, "replicates", "at", "time")
+KINDS = {
+    "sobol": Kind(
+        epiuq.sobol,
+        sobol,
+        _RESPONSE_KEYS,
+        checks={
+            "budget": counted("budget"),
+            "second_order": is_flag,
+            "groups": lambda model, groups, keys: group_of_each(uncertain(model, keys), groups),
+        },
+    ),
+    "morris": Kind(
+        epiuq.morris, morris, _RESPONSE_KEYS, checks={"grid": counted("grid")}, supplies="priors"
+    ),
+    "prcc": Kind(epiuq.prcc, prcc, _RESPONSE_KEYS),
+    "pce": Kind(epiuq.pce, pce, _RESPONSE_KEYS, checks={"order": counted("order")}),
+    "elasticities": Kind(
+        epiuq.elasticities, elasticities, ("at", "time"), checks={"parameters": _check_parameters}
+    ),
+    "evaluate": Kind(epiuq.evaluate, evaluate, ("at", "time")),
+}

@@ -1,17 +1,23 @@
-"""The report's sections on fits, forecasts and their scores."""
+"""Ensembles, forecasts and their scores, in a study and in its report."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+import epiuq
 from epiuq import plots
+from epiuq.aliases import Outputs
+from epiuq.model.model import Model
+from epiuq.model.outputs import read_outputs, refuse_analyses
+from epiuq.model.spec import Spec
 from epiuq.solvers.methods import SOLVERS
+from epiuq.study.kinds.checks import Check, are_times, counted, is_flag, is_text, is_time
+from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (
     MOST_PANELS,
     Section,
@@ -19,15 +25,110 @@ from epiuq.study.report.sections import (
     each_series,
     figure,
     in_words,
-    interval,
     of,
     panels,
     percent,
     tabulated,
     when,
 )
+from epiuq.uq.bands import ENSEMBLE_DIMS, read_levels
 
 _MOST_FINDINGS = 2
+
+
+def _summary(runs: xr.Dataset, levels: Any, simultaneous: bool) -> xr.Dataset:
+    return (
+        epiuq.bands(runs, levels, simultaneous=simultaneous)
+        if set(ENSEMBLE_DIMS) & set(runs.dims)
+        else runs
+    )
+
+
+def _simulate(
+    model: Model,
+    *,
+    seed: int,
+    times: Any = None,
+    samples: Any = None,
+    replicates: Any = None,
+    outputs: Any = None,
+    store: Any = None,
+    levels: Any = (0.5, 0.9, 0.95),
+    simultaneous: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    runs = epiuq.simulate(
+        model,
+        times,
+        samples=samples,
+        replicates=replicates,
+        outputs=outputs,
+        store=store,
+        seed=seed,
+        **options,
+    )
+    return _summary(runs, levels, simultaneous)
+
+
+def _forecast(
+    model: Model,
+    *,
+    seed: int,
+    times: Any = None,
+    samples: Any = None,
+    origin: Any = None,
+    replicates: Any = None,
+    outputs: Any = None,
+    levels: Any = (0.5, 0.9, 0.95),
+    simultaneous: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    runs = epiuq.forecast(
+        model,
+        times,
+        samples=samples,
+        origin=origin,
+        replicates=replicates,
+        outputs=outputs,
+        seed=seed,
+        **options,
+    )
+    summary = _summary(runs, levels, simultaneous).drop_vars(
+        [f"expected {each.name}" for each in model.inner.observations]
+    )
+    if runs.sizes.get("replicate", 1) > 1 or options.get("method", "ode") == "ode":
+        for each in model.inner.observations:
+            summary[f"sources of {each.name}"] = epiuq.spread(runs, each.name)["share"]
+    return summary
+
+
+def _averted(
+    model: Model,
+    *,
+    seed: int,
+    intervention: str,
+    output: str = "incidence",
+    times: Any = None,
+    samples: Any = None,
+    origin: Any = None,
+    replicates: Any = None,
+    **options: Any,
+) -> xr.Dataset:
+    shared = {
+        "samples": samples,
+        "origin": origin,
+        "replicates": replicates,
+        "outputs": [output],
+        "seed": seed,
+        **options,
+    }
+    if samples is None and model.priors:  # both sides need the same draws
+        shared["samples"] = epiuq.sample(model, 1000, seed=seed)
+    baseline, changed = (
+        epiuq.forecast(each, times, **shared)
+        for each in (model, model.replace(scenario=intervention))
+    )
+    return epiuq.averted(baseline, changed, output)
 
 
 def _level_at(band: xr.DataArray, index: int) -> str:
@@ -133,57 +234,6 @@ def _fan(data: xr.Dataset | None) -> Callable[..., Any]:
     return lambda result, name, **where: plots.fan(result, name, data=data, **where)
 
 
-def calibrate(subject: Subject) -> Section:
-    result = subject.result
-    names = [str(name) for name in subject.result.data_vars]
-    r_hat, ess, priors = (json.loads(result.attrs[key]) for key in ("r_hat", "ess", "priors"))
-    rows = [
-        [
-            name,
-            str(priors[name]),
-            *np.quantile(result[name], [0.5, 0.025, 0.975]),
-            r_hat[name],
-            round(ess[name]),
-        ]
-        for name in names
-    ]
-    series = in_words(
-        [f"{each.column} ({each.family})" for each in subject.analysis.model.inner.observations]
-    )
-
-    def panel(name: str) -> Callable[[Any], Any]:
-        return lambda ax: plots.posterior(result, name, ax=ax)
-
-    return Section(
-        "Calibration",
-        f"The ODE was fitted to {series} by ensemble MCMC (emcee; {result.sizes['chain']} chains, "
-        f"R-hat at most {max(r_hat.values()):.3f}, at least {min(ess.values()):,.0f} effective "
-        "draws).",
-        [
-            "The fit gives "
-            f"{in_words([f'{name} = {interval(result[name])}' for name in names[:4]])}."
-        ],
-        panels=[("", panel(name)) for name in names],
-        caption="Each posterior against its prior. Where the two are alike, the data say little.",
-        table=pd.DataFrame(
-            rows,
-            columns=["parameter", "prior", "median", "2.5%", "97.5%", "R-hat", "effective draws"],
-        ),
-    )
-
-
-def best_fit(subject: Subject) -> Section:
-    values = in_words(
-        [f"{name} = {figure(value, 4)}" for name, value in subject.result.data_vars.items()]
-    )
-    return Section(
-        "Best fit",
-        "The likelihood was maximised by differential evolution.",
-        [f"The best fit is {values}."],
-        table=tabulated(subject.result),
-    )
-
-
 def backtest(subject: Subject) -> Section:
     result = subject.result
     means = result.drop_vars("relative_wis").mean(["origin", "horizon"])
@@ -225,3 +275,52 @@ def averted(subject: Subject) -> Section:
             f"{keys.get('output', 'incidence')}{of(label)} {result.attrs['span']}."
         )
     return section
+
+
+def _check_outputs(model: Model, asked: Outputs, _keys: Spec, observed: bool = True) -> None:
+    allowed = {each.name for each in model.inner.observations if observed}
+    for name in asked.values() if isinstance(asked, Mapping) else np.atleast_1d(asked).tolist():
+        if name not in allowed:
+            refuse_analyses(read_outputs(model.inner.structure, name)[0])
+
+
+_BAND_CHECKS: dict[str, Check] = {
+    "levels": lambda _model, levels, _: read_levels(levels),
+    "simultaneous": is_flag,
+}
+KINDS = {
+    "simulate": Kind(
+        _simulate,
+        ensemble,
+        SOLVER_KEYS,
+        checks={
+            **_BAND_CHECKS,
+            "outputs": partial(_check_outputs, observed=False),
+            "store": is_text,
+        },
+    ),
+    "forecast": Kind(
+        _forecast,
+        ensemble,
+        SOLVER_KEYS,
+        checks={**_BAND_CHECKS, "outputs": _check_outputs, "origin": is_time},
+        expects_fit=True,
+    ),
+    "averted": Kind(
+        _averted,
+        averted,
+        SOLVER_KEYS,
+        checks={
+            "intervention": lambda model, name, _: model.replace(scenario=name),
+            "output": _check_outputs,
+            "origin": is_time,
+        },
+        expects_fit=True,
+    ),
+    "backtest": Kind(
+        epiuq.backtest,
+        backtest,
+        SOLVER_KEYS,
+        checks={"origins": are_times, "horizon": counted("horizon")},
+    ),
+}

@@ -1,0 +1,78 @@
+"""Checks of the keys that several kinds of analysis share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from epiuq.aliases import Priors, Time, Times
+from epiuq.deterministic.linearisation import Linearisation
+from epiuq.errors import between, one_of, whole_number
+from epiuq.model.draws import Draws, priors_of
+from epiuq.model.model import Model
+from epiuq.model.outputs import read_output
+from epiuq.model.spec import Spec, flag, text
+from epiuq.solvers.methods import OPTION_NAMES
+from epiuq.solvers.options import read_replicates
+
+# It takes the model, the key's value and all the keys, and raises EpiuqError if need be.
+Check = Callable[[Model, Any, Spec], object]
+
+
+def counted(key: str) -> Check:
+    return lambda _model, value, _keys: whole_number(key, value)
+
+
+def positive(key: str, high: float = math.inf) -> Check:
+    return lambda _model, value, _keys: between(key, value, 0, high)
+
+
+def is_flag(_model: Model, value: object, _keys: Spec) -> None:
+    flag(value)
+
+
+def is_text(_model: Model, value: object, _keys: Spec) -> None:
+    text(value)
+
+
+def are_times(model: Model, times: Times, _keys: Spec) -> None:
+    model.inner.timeline(times)
+
+
+def is_time(model: Model, time: Time, _keys: Spec) -> None:
+    model.inner.calendar.time_of(time)
+
+
+def uncertain(model: Model, keys: Spec) -> list[str]:
+    priors = keys.get("priors")
+    return list(priors_of(model, priors if isinstance(priors, Mapping) else None))
+
+
+def _priors(model: Model, priors: Priors | str, _keys: Spec) -> None:
+    if not isinstance(priors, str):  # else it names an earlier analysis
+        priors_of(model, priors)
+
+
+def _samples(model: Model, count: int | str, keys: Spec) -> None:
+    if not isinstance(count, str):
+        whole_number("samples", count)
+        uncertain(model, keys)
+
+
+USUAL_CHECKS: dict[str, Check] = {
+    **{key: positive(key) for key in OPTION_NAMES},
+    "n": counted("n"),
+    "max_steps": counted("max_steps"),
+    "level": positive("level", 1),
+    "tolerance": positive("tolerance", 1),
+    "times": are_times,
+    "time": is_time,
+    "priors": _priors,
+    "samples": _samples,
+    "output": lambda model, output, _: read_output(model.inner.structure, output),
+    "replicates": lambda _model, replicates, _: read_replicates(replicates),
+    "at": lambda model, at, _: Linearisation(model, at).table(Draws(model)),
+    "parameter": lambda model, name, _: model.inner.values.label(name),
+    "pathogen": lambda model, name, _: one_of("pathogen", name, model.inner.network.targets),
+}

@@ -1,0 +1,182 @@
+"""R0, thresholds, equilibria and control, in a study and in its report."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+import epiuq
+from epiuq import plots
+from epiuq.deterministic.control import read_controls, read_cost
+from epiuq.errors import EpiuqError, between, shorten
+from epiuq.model.draws import Draws
+from epiuq.model.model import Model
+from epiuq.model.spec import Spec, table
+from epiuq.study.kinds.record import Kind
+from epiuq.study.report.sections import (
+    Section,
+    Subject,
+    each_series,
+    estimate,
+    figure,
+    in_words,
+    over_samples,
+    panels,
+    percent,
+    quantity,
+    tabulated,
+)
+
+
+def r0(subject: Subject) -> Section:
+    result = subject.result
+    state = json.loads(result.attrs["options"])["at"]
+    state = f"the {state} state" if isinstance(state, str) else "a chosen state"
+    drawn = f", for {result.sizes['sample']:,} parameter draws" if "sample" in result.dims else ""
+    held = f", {result.attrs['meaning']}" if "meaning" in result.attrs else ""
+    section = Section(
+        "Basic reproduction number",
+        f"R0 was computed from the next-generation matrix at {state}{held}{drawn}.",
+    )
+    for label, where in each_series(result["R0"]):
+        values = result["R0"].sel(where)
+        chance = (
+            "; the chance that it exceeds 1 is "
+            f"{percent((values > 1).where(values.notnull()).mean(skipna=False))}"
+            if drawn
+            else ""
+        )
+        section.findings.append(f"R0 of {label} is {estimate(values)}{chance}.")
+    section.table = over_samples(result, ["R0"])
+    if drawn:
+        section.panels = panels(plots.distribution, result, result["R0"], "R0")
+        section.caption = "R0 over the parameter draws."
+        section.table["P(R0 > 1)"] = (
+            (result["R0"] > 1).where(result["R0"].notnull()).mean("sample", skipna=False).values
+        )
+    return section
+
+
+def r0_grid(subject: Subject) -> Section:
+    grid = subject.result["R0"]
+    drawn = panels(plots.r0_grid, grid, grid, keeps=grid.dims[:-1]) if grid.ndim <= 3 else []
+    return Section(
+        f"R0 over {in_words(list(map(str, grid.dims[:-1])))}",
+        panels=drawn,
+        table=tabulated(subject.result),
+    )
+
+
+def equilibria(subject: Subject) -> Section:
+    result = subject.result
+    found = [
+        f"{kind} ({'stable' if stable else 'unstable'})"
+        for kind, stable in zip(result["kind"].values, result["stable"].values)
+    ]
+    names = [name for name in result.data_vars if result[name].dims == ("equilibrium",)]
+    method = "Equilibria were found by Newton's method from many starts, which can miss one."
+    return Section(
+        "Equilibria",
+        method,
+        [f"The equilibria found are: {in_words(found) or 'none'}."],
+        table=tabulated(result, names),
+    )
+
+
+def bifurcation(subject: Subject) -> Section:
+    result = subject.result
+    parameter = subject.result.attrs["parameter"]
+    output = "prevalence" if "prevalence" in result else str(next(iter(result.data_vars)))
+    shown = result[output].where(result[output].max("point") > 0, drop=result[output].ndim > 1)
+    folds = [figure(value, 5) for value in result["value"].values[result["fold"].values]]
+    return Section(
+        f"Bifurcation along {parameter}",
+        f"Equilibria were followed along {parameter} by pseudo-arclength continuation.",
+        [
+            f"A branch of equilibria folds back at {parameter} = {in_words(folds)}."
+            if folds
+            else f"No branch of equilibria was found to fold along {parameter}."
+        ],
+        panels=panels(plots.bifurcation, result, shown, output),
+        table=tabulated(result, [output, "stable"]),
+    )
+
+
+def criticality(subject: Subject) -> Section:
+    result = subject.result
+    section = Section(
+        "Direction of the bifurcation at R0 = 1",
+        "The direction of the bifurcation came from the centre-manifold coefficients.",
+    )
+    section.table = over_samples(result, ["threshold", "a", "b"])
+    for label, where in each_series(result["backward"]):
+        if (backward := result["backward"].sel(where)).notnull().any():
+            direction = (
+                f"backward with probability {percent(backward.mean(skipna=False))}"
+                if backward.ndim
+                else "backward"
+                if backward
+                else "forward"
+            )
+            section.findings.append(f"The bifurcation of {label} at R0 = 1 is {direction}.")
+    return section
+
+
+def optimal_control(subject: Subject) -> Section:
+    plan = subject.result
+    return Section(
+        "Optimal control",
+        "Piecewise-linear controls were optimised by L-BFGS-B, with the adjoint gradient derived "
+        "from the flows.",
+        [
+            f"The best schedule found costs {figure(plan['cost'], 6)}, against "
+            f"{figure(plan['baseline_cost'], 6)} with the controls left as they are."
+        ],
+        panels=[("", lambda ax: plots.schedule(plan, ax=ax))],
+        table=tabulated(plan, plan.attrs["controls"].split()),
+    )
+
+
+def threshold(subject: Subject) -> Section:
+    return quantity(subject, f"The value of {subject.analysis.keys['parameter']} at which R0 = 1")
+
+
+def invasion(subject: Subject) -> Section:
+    return quantity(subject, "The invasion number", joint=" against resident ")
+
+
+def _check_span(_model: Model, span: Sequence[float], _keys: Spec) -> None:
+    if np.shape(span) != (2,):
+        raise EpiuqError(f"needs [low, high]; got {shorten(span)}.")
+    between("high", span[1], between("low", span[0], -np.inf))
+
+
+def _check_grid(model: Model, grid: object, _keys: Spec) -> None:
+    for name, values in table(grid).items():
+        Draws.read(model, {name: values}).table()
+
+
+def _check_cost(model: Model, cost: str, _keys: Spec) -> None:
+    read_cost(model, cost)
+
+
+KINDS = {
+    "r0": Kind(epiuq.r0, r0, needs_pathogen=True),
+    "r0_grid": Kind(epiuq.r0_grid, r0_grid, needs_pathogen=True, checks={"values": _check_grid}),
+    "threshold": Kind(epiuq.threshold, threshold, needs_pathogen=True),
+    "invasion": Kind(epiuq.invasion, invasion, needs_pathogen=True),
+    "equilibria": Kind(epiuq.equilibria, equilibria),
+    "bifurcation": Kind(epiuq.bifurcation, bifurcation, checks={"span": _check_span}),
+    "criticality": Kind(epiuq.criticality, criticality, needs_pathogen=True),
+    "optimal_control": Kind(
+        epiuq.optimal_control,
+        optimal_control,
+        checks={
+            "controls": lambda model, controls, _: read_controls(model, controls),
+            "cost": _check_cost,
+            "final_cost": _check_cost,
+        },
+    ),
+}
