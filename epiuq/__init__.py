@@ -5,7 +5,7 @@ are not. Each is imported on first use, so ``import epiuq`` is instant.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from epiuq.version import __version__ as __version__
 
@@ -99,7 +99,7 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted([*_HOMES, "plots"])
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "plots":
         return import_module("epiuq.plots")
     if name not in _HOMES:

@@ -22,6 +22,11 @@ Outputs: TypeAlias = str | Sequence[str] | Mapping[str, str]
 # "disease-free", "initial", or the value of each compartment.
 At: TypeAlias = str | Mapping[str, ArrayLike]
 
+# Keys and values as a user gave them, before any check.
+Keys: TypeAlias = Mapping[str, Any]
+# A dask.distributed Client, which is an optional dependency.
+Client: TypeAlias = Any
+
 # What xarray takes, as values or as (dimensions, values).
 Attributes: TypeAlias = dict[str, Any]
 Coordinates: TypeAlias = dict[str, Any]

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
+from typing import TypeGuard
 
 
 class EpiuqError(Exception):
@@ -77,24 +77,24 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> EpiuqError:
     return EpiuqError(f"unknown {kind} '{shorten(name)}'. {hint}")
 
 
-def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+def one_of(kind: str, name: object, known: Iterable[str]) -> str:
     names = list(known)
     if not isinstance(name, str) or name not in names:
         raise unknown(kind, name, names)
     return name
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     if not (is_number(value) and least <= value < 2**63 and value == int(value)):
         raise EpiuqError(f"{name} must be a whole number, at least {least}; got {shorten(value)}.")
     return int(value)
 
 
-def between(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+def between(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
     """``value`` as a float, if it lies strictly between the limits."""
     if not (is_number(value) and low < value < high):
         raise EpiuqError(

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from epiuq.aliases import Attributes, Coordinates
 from epiuq.model.model import Model
 from epiuq.model.priors import plain_prior
 from epiuq.version import RESULT_FORMAT, __version__
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "ppf"):
         entry = plain_prior(value)
         return entry if isinstance(entry, dict) else repr(value)
@@ -28,11 +29,11 @@ def _plain(value: Any) -> Any:
 
 
 def attributes(
-    model: Model | None, analysis: str, options: Mapping[str, Any], seed: int | None = None
-) -> dict[str, Any]:
+    model: Model | None, analysis: str, options: Mapping[str, object], seed: int | None = None
+) -> Attributes:
     """netCDF takes only numbers and text as attributes, so the rest is JSON."""
     given = {name: value for name, value in options.items() if value is not None}
-    recorded: dict[str, Any] = {
+    recorded: Attributes = {
         "format_version": RESULT_FORMAT,
         "epiuq_version": __version__,
         "analysis": analysis,
@@ -45,7 +46,9 @@ def attributes(
     return recorded if seed is None else {**recorded, "seed": seed}
 
 
-def derived(source: Any, analysis: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def derived(
+    source: xr.Dataset | xr.DataArray, analysis: str, options: Mapping[str, object]
+) -> Attributes:
     """The attributes of a summary: its own, with what made the result that it summarises."""
     made_by = {key: source.attrs[key] for key in ("analysis", "options") if key in source.attrs}
     if "options" in made_by:
@@ -53,6 +56,6 @@ def derived(source: Any, analysis: str, options: Mapping[str, Any]) -> dict[str,
     return {**source.attrs, **attributes(None, analysis, {**options, "of": made_by or None})}
 
 
-def labels(coords: Mapping[str, Any]) -> dict[str, Any]:
+def labels(coords: Coordinates) -> Attributes:
     """Labels as xarray takes them: it reads a tuple as (dims, values)."""
     return {dim: list(values) for dim, values in coords.items()}

@@ -5,26 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Attributes, Outputs, Replicates, Times
 from epiuq.engine.ensemble import Batch, Ensemble, Settings
 from epiuq.engine.state import ONE_RUN, Starts
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions.graph import TALLY, Node
-from epiuq.files.stores import require_memory, write_in_parts
+from epiuq.files.stores import Part, require_memory, write_in_parts
 from epiuq.files.text import PathLike
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws
+from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output, read_outputs, refuse_analyses
 from epiuq.solvers.methods import STOCHASTIC_METHODS
-from epiuq.solvers.options import read_replicates, recorded, settings_for
+from epiuq.solvers.options import SolverOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.persons import require_persons
 
 PART_BYTES = 64 * 2**20
@@ -150,30 +151,68 @@ class Simulation:
 
 def simulate(
     model: Model,
-    times: Any = None,
+    times: Times | None = None,
     *,
     method: str = "ode",
-    replicates: int | Sequence[int] | None = None,
-    samples: Any = None,
-    outputs: Any = None,
+    replicates: Replicates | None = None,
+    samples: Samples | None = None,
+    outputs: Outputs | None = None,
     seed: int | None = None,
     threads: int | None = None,
     store: PathLike | None = None,
-    **options: Any,
+    **options: Unpack[SolverOptions],
 ) -> xr.Dataset:
-    """Run the model, and return each output over sample, replicate, time and strata.
+    """Run the model.
 
-    times: numbers, dates or ``{"stop": 100, "step": 1}``; by default the model's own.
-    method: ``"ode"``, ``"gillespie"``, ``"tau-leap"`` or ``"euler-maruyama"``.
-    replicates: how many runs for each sample, or a list of which; one by default.
-    samples: parameter draws, as a Dataset, a DataFrame or a dict of arrays.
-    outputs: names or expressions, or a dict that names them. By default: every compartment,
-        expression and named flow, with ``prevalence`` and ``incidence``.
-    store: a Zarr folder to write to, part by part. A killed run resumes there.
-    options: ``rtol`` and ``atol`` (ode), ``tolerance`` (tau-leap, euler-maruyama), ``step``
-        (euler-maruyama), ``max_steps``, and a dask ``client``.
+    Named flows and ``incidence`` count the events since the previous output time; they are not
+    rates.
 
-    Named flows and ``incidence`` count the events since the previous output time, not a rate.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    times : numbers, dates or dict, default None
+        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
+        own.
+    method : str, default "ode"
+        ``"ode"``, ``"gillespie"``, ``"tau-leap"`` or ``"euler-maruyama"``.
+    replicates : int or list of int, default None
+        How many stochastic runs to make for each sample, or which. None means one.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        Draws of parameters or initial values, such as a posterior. None means the model's own
+        values.
+    outputs : str, list or dict, default None
+        Names or expressions, or a dict that names them. None means every compartment, expression
+        and named flow, with ``prevalence`` and ``incidence``.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    threads : int, default None
+        How many threads to use. None means one for each core.
+    store : path, default None
+        A Zarr folder to write to, part by part. An interrupted run resumes there.
+    **options
+        ``rtol`` and ``atol`` for the ODE; ``tolerance`` for tau-leaping and Euler-Maruyama;
+        ``step`` for a fixed step; ``max_steps``, a run's budget; and ``client``, a dask cluster to
+        run on.
+
+    Returns
+    -------
+    Dataset
+        Each output over ``sample``, ``replicate``, ``time``, the strata and ``pathogen``, where
+        they apply.
+
+    References
+    ----------
+    Dormand and Prince (1980), Journal of Computational and Applied Mathematics 6, 19-26.
+    Gillespie (1977), Journal of Physical Chemistry 81, 2340-2361.
+    Anderson and Koyama (2012), Multiscale Modeling and Simulation 10, 1493-1524.
+
+    Examples
+    --------
+    >>> model = epiuq.load("sir")
+    >>> runs = epiuq.simulate(model, [10, 20], method="gillespie", replicates=50, seed=1)
+    >>> runs["I"].dims
+    ('replicate', 'time')
     """
     draws = Draws.read(model, samples)
     settings = settings_for(method, {**options, "threads": threads})
@@ -200,13 +239,13 @@ def simulate(
 
 
 def _stored(
-    simulation: Simulation, store: PathLike, attrs: dict[str, Any], seed_given: bool
+    simulation: Simulation, store: PathLike, attrs: Attributes, seed_given: bool
 ) -> xr.Dataset:
     whole = simulation.draws.coords()
     if simulation.replicates is not None:
         whole["replicate"] = simulation.replicates
 
-    def parts(seed: int) -> Iterator[tuple[dict[str, slice], Any]]:
+    def parts(seed: int) -> Iterator[Part]:
         for region, part in replace(simulation, seed=seed).parts():
             yield region, part.dataset
 

@@ -19,6 +19,7 @@ from llvmlite import binding as llvm
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
+from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError
 from epiuq.files.text import replacing
 
@@ -98,7 +99,7 @@ class _NumbaCache(caching.NullCache):
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: object, context: object) -> compiler.CompileResult | None:
         payload = fetch(f"{self.name}{signature}".encode())
         if payload is None:
             return None
@@ -106,19 +107,19 @@ class _NumbaCache(caching.NullCache):
         rtsys.initialize(context)
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def save_overload(self, signature: object, result: compiler.CompileResult) -> None:
         store(f"{self.name}{signature}".encode(), serialize.dumps(result._reduce()))
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., object]) -> Any:
     """Compile for use inside other compiled code. Nothing allocates, so nothing is counted."""
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: Keys = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(error_model="numpy", **options)(function)
 
 
-def entry_point(function: Callable[..., Any]) -> Any:
+def entry_point(function: Callable[..., object]) -> Any:
     """Compile on first use, keep on disk, and run without the interpreter lock."""
-    options: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
+    options: Keys = {"_nrt": False, "no_cfunc_wrapper": True}
     dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
     dispatcher._cache = _NumbaCache(function.__name__)
     return dispatcher

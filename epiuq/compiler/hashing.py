@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from epiuq.expressions.graph import Node, apply, word
@@ -13,7 +11,7 @@ GOLDEN = 0x9E3779B97F4A7C15
 MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 
 
-def mix(words: Any) -> Any:
+def mix(words: np.ndarray) -> np.ndarray:
     """The hash, for NumPy arrays; the scalar sampler compiles this same function."""
     words = (words ^ (words >> np.uint64(30))) * np.uint64(MULTIPLIERS[0])
     words = (words ^ (words >> np.uint64(27))) * np.uint64(MULTIPLIERS[1])

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 
 from epiuq.compiler.tape import LANES
 
 intrinsic: Any = extending.intrinsic  # its type stubs count the context as an argument
 _ROW = ir.VectorType(ir.DoubleType(), LANES)
 
+Values = Sequence[ir.Value]
+Lowering = tuple[Signature, Callable[..., ir.Value]]  # a signature, and what writes the code
+
 
 @intrinsic
-def call(_context: Any, address: Any, argument: Any) -> Any:
+def call(_: Context, address: types.Type, argument: types.Type) -> Lowering:
     """Call the machine code at ``address`` with one address as its argument."""
 
-    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         routine = ir.FunctionType(ir.VoidType(), [ir.IntType(64)])
         builder.call(builder.inttoptr(args[0], routine.as_pointer()), [args[1]])
         return context.get_dummy_value()
@@ -26,10 +34,12 @@ def call(_context: Any, address: Any, argument: Any) -> Any:
 
 
 @intrinsic
-def lanes_at_least(_context: Any, address: Any, value: Any) -> Any:
+def lanes_at_least(_: Context, address: types.Type, value: types.Type) -> Lowering:
     """A bit for each lane of the row at ``address`` that is not below ``value``."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         row = builder.load(builder.inttoptr(args[0], _ROW.as_pointer()), align=64)
         first = builder.insert_element(_ROW(None), args[1], ir.IntType(32)(0))
         spread = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
@@ -40,40 +50,50 @@ def lanes_at_least(_context: Any, address: Any, value: Any) -> Any:
 
 
 @intrinsic
-def lowest_lane(_context: Any, mask: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+def lowest_lane(_: Context, mask: types.Type) -> Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         return builder.cttz(args[0], ir.IntType(1)(0))
 
     return types.int64(types.int64), generate
 
 
 @intrinsic
-def lanes_spanned(_context: Any, mask: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+def lanes_spanned(_: Context, mask: types.Type) -> Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         return builder.sub(ir.IntType(64)(64), builder.ctlz(args[0], ir.IntType(1)(0)))
 
     return types.int64(types.int64), generate
 
 
 @intrinsic
-def fused(_context: Any, a: Any, b: Any, c: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+def fused(_: Context, a: types.Type, b: types.Type, c: types.Type) -> Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         return builder.fma(*args)
 
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
 @intrinsic
-def as_word(_context: Any, real: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+def as_word(_: Context, real: types.Type) -> Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         return builder.bitcast(args[0], ir.IntType(64))
 
     return types.uint64(types.float64), generate
 
 
 @intrinsic
-def as_real(_context: Any, word: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+def as_real(_: Context, word: types.Type) -> Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         return builder.bitcast(args[0], ir.DoubleType())
 
     return types.float64(types.uint64), generate

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,7 +83,7 @@ class Pattern:
         matrix.eliminate_zeros()
         return matrix
 
-    def factorised(self, values: np.ndarray) -> Any:
+    def factorised(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """A function that solves with one draw's matrix; it gives NaN if that is singular."""
         from scipy.sparse.linalg import splu
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import hashlib
 import threading
 from functools import cache
-from typing import Any
 
 from llvmlite import binding as llvm
 
@@ -158,7 +157,7 @@ def _select(condition: str, then: str, otherwise: str) -> str:
     return f"select {_TYPES['truth']} {condition}, {_REAL} {then}, {_REAL} {otherwise}"
 
 
-def _machine() -> Any:
+def _machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     name, features = processor()
@@ -167,7 +166,7 @@ def _machine() -> Any:
 
 
 @cache
-def _loader() -> Any:
+def _loader() -> llvm.ExecutionEngine:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from epiuq import results
+from epiuq.aliases import Time
 from epiuq.deterministic.endemic import long_run
 from epiuq.deterministic.equilibria import SEARCH_LIMIT, Face, describe, find_equilibria, kind_of
 from epiuq.deterministic.linearisation import Linearisation, disease_free
@@ -32,10 +33,10 @@ class _Sweep:
     low: float
     high: float
 
-    def values(self, positions: Any) -> np.ndarray:
+    def values(self, positions: ArrayLike) -> np.ndarray:
         return self.low + (self.high - self.low) * np.atleast_1d(positions)
 
-    def tables(self, positions: Any) -> np.ndarray:
+    def tables(self, positions: ArrayLike) -> np.ndarray:
         return self.where.values(
             Draws(self.where.model).varied({self.label: self.values(positions)})
         )
@@ -150,12 +151,42 @@ def _endemic_branches(sweep: _Sweep, positions: np.ndarray) -> list[_Branch]:
 
 
 def bifurcation(
-    model: Model, parameter: str, span: tuple[float, float], *, time: Any = None
+    model: Model, parameter: str, span: tuple[float, float], *, time: Time | None = None
 ) -> xr.Dataset:
-    """The equilibria, with their stability, as ``parameter`` runs over ``span = (low, high)``.
+    """Follow the equilibria along one parameter, by pseudo-arclength continuation.
 
-    Points lie along the dimension ``point``, with the coordinates ``value`` (of the parameter),
-    ``branch`` and ``kind``. ``fold`` is true where a branch turns back.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    parameter : str
+        The parameter to vary.
+    span : (float, float)
+        The parameter's lowest and highest value.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
+
+    Returns
+    -------
+    Dataset
+        The variables of ``equilibria`` over ``point``, with the coordinates ``value``, ``branch``,
+        ``kind`` and ``fold``, which is true where a branch turns back.
+
+    References
+    ----------
+    Allgower and Georg (1990), Numerical Continuation Methods, Springer.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["S -> I : beta * S * I / 20", "I -> S : I"],
+    ...     compartments={"S": 19, "I": 1},
+    ...     parameters={"beta": 2},
+    ...     pathogens={"flu": ["I"]},
+    ... )
+    >>> branches = epiuq.bifurcation(model, "beta", (0.5, 3))
+    >>> bool(branches["fold"].any())
+    False
     """
     label = require_model(model).inner.values.label(parameter)
     limits = model.inner.values.limits(label)
@@ -173,7 +204,7 @@ def bifurcation(
     positions = np.linspace(0, 1, 201)
     table, exists = disease_free(network, sweep.tables(positions))
     exists &= bool(network.carriers)
-    parts: list[tuple[Any, ...]] = [
+    parts: list[tuple[np.ndarray, np.ndarray, tuple[str, ...], np.ndarray]] = [
         (table[:, exists], positions[exists], (), np.zeros(exists.sum(), bool))
     ]
     with np.errstate(all="ignore"):

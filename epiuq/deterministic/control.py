@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Times, Variables
 from epiuq.compiler.program import Function
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import Starts
@@ -176,7 +176,7 @@ class _Problem:
         )
 
 
-def read_controls(model: Model, controls: Any) -> np.ndarray:
+def read_controls(model: Model, controls: Mapping[str, tuple[float, float]]) -> np.ndarray:
     if not isinstance(controls, Mapping) or not controls:
         raise EpiuqError('controls needs each parameter with its bounds, as {"u": (0, 1)}.')
     for name, ends in controls.items():
@@ -218,7 +218,27 @@ def _scheduled(model: Model, times: np.ndarray, schedules: Mapping[str, np.ndarr
 
 
 def apply_schedule(model: Model, plan: xr.Dataset) -> Model:
-    """The model with the controls of an ``optimal_control`` result following their schedule."""
+    """The model with its controls following a schedule.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    plan : Dataset
+        The result of ``optimal_control``.
+
+    Returns
+    -------
+    Model
+        The model with a table over time in place of each control.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(flows=["X -> : u * X"], compartments={"X": 1}, parameters={"u": 0})
+    >>> plan = epiuq.optimal_control(model, {"u": (0, 1)}, "X + u^2", [0, 1, 2])
+    >>> epiuq.apply_schedule(model, plan).parameters
+    {}
+    """
     if not isinstance(plan, xr.Dataset) or "controls" not in plan.attrs:
         raise EpiuqError("apply_schedule takes a model, then the result of optimal_control().")
     times = plan["t" if "t" in plan.coords else "time"].values
@@ -233,18 +253,42 @@ def optimal_control(
     model: Model,
     controls: Mapping[str, tuple[float, float]],
     cost: str,
-    times: Any = None,
+    times: Times | None = None,
     *,
     final_cost: str = "0",
 ) -> xr.Dataset:
-    """The schedule of ``controls`` that minimises the integral of ``cost``, plus ``final_cost``.
+    """The schedule of some parameters that minimises a cost. The optimum is a local one.
 
-    controls: parameters with their bounds, as ``{"u": (0, 0.9)}``.
-    cost: an expression, such as ``"I + 50 * u^2"``. A named flow or ``incidence`` means its rate.
-    times: the nodes of the schedule, which is linear between them; by default 101, evenly spaced.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    controls : dict
+        Parameters with their bounds, as ``{"u": (0, 0.9)}``.
+    cost : str
+        What is integrated over time, such as ``"I + 50 * u^2"``. A named flow or ``incidence``
+        means its rate.
+    times : numbers, dates or dict, default None
+        The nodes of the schedule, which is linear between them. None means 101, evenly spaced.
+    final_cost : str, default "0"
+        What is added at the last time.
 
-    Returns each control and compartment over time, the ``cost``, and the ``baseline_cost`` with
-    the parameters left as they are. The optimum is a local one.
+    Returns
+    -------
+    Dataset
+        Each control and compartment over ``time``, the ``cost``, and the ``baseline_cost`` with the
+        parameters left as they are.
+
+    References
+    ----------
+    Hager (2000), Numerische Mathematik 87, 247-282.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(flows=["X -> : u * X"], compartments={"X": 1}, parameters={"u": 0})
+    >>> plan = epiuq.optimal_control(model, {"u": (0, 1)}, "X + u^2", [0, 1, 2])
+    >>> bool(plan["cost"] < plan["baseline_cost"])
+    True
     """
     bounds = read_controls(require_model(model), controls)
     if model.inner.network.events:
@@ -284,9 +328,7 @@ def optimal_control(
         )
     total, _, states = problem.run(nodes, schedule, splits)
     _cross_check(_scheduled(model, nodes, dict(zip(controls, schedule.T))), nodes, states)
-    variables: dict[str, Any] = {
-        name: ("time", values) for name, values in zip(controls, schedule.T)
-    }
+    variables: Variables = {name: ("time", values) for name, values in zip(controls, schedule.T)}
     coords = timeline.coords()
     first = 0
     for output in read_outputs(model.inner.structure, model.inner.names.named("compartments")):

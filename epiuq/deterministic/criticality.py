@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Time
 from epiuq.compiler.program import Function
 from epiuq.deterministic.endemic import dense_system
 from epiuq.deterministic.linearisation import Linearisation, joined, nudged
@@ -16,7 +15,7 @@ from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import ZERO
-from epiuq.model.draws import Draws
+from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 
@@ -81,13 +80,43 @@ def _coefficients(
 
 
 def criticality(
-    model: Model, parameter: str, *, samples: Any = None, time: Any = None
+    model: Model, parameter: str, *, samples: Samples | None = None, time: Time | None = None
 ) -> xr.Dataset:
-    """Whether the bifurcation is backward as ``parameter`` takes each pathogen's R0 through 1.
+    """Whether the bifurcation at R0 = 1 is forward or backward.
 
-    Returns the ``threshold`` value and the centre-manifold coefficients ``a`` and ``b``, with the
-    infected part of the critical direction scaled to sum to 1. ``backward`` is 1 where a > 0 and
-    0 elsewhere, so its mean over samples is the probability of a backward bifurcation.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    parameter : str
+        The parameter that takes R0 through 1.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        Draws of parameters or initial values, such as a posterior. None means the model's own
+        values.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
+
+    Returns
+    -------
+    Dataset
+        Over ``sample`` and ``pathogen``: the ``threshold``; the centre-manifold coefficients ``a``
+        and ``b``, with the infected part of the critical direction scaled to sum to 1; and
+        ``backward``, which is 1 where a > 0, so that its mean is a probability.
+
+    References
+    ----------
+    Castillo-Chavez and Song (2004), Mathematical Biosciences and Engineering 1, 361-404.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["S -> I : beta * S * I / 20", "I -> S : I"],
+    ...     compartments={"S": 19, "I": 1},
+    ...     parameters={"beta": 2},
+    ...     pathogens={"flu": ["I"]},
+    ... )
+    >>> epiuq.criticality(model, "beta")["backward"].item()
+    0.0
     """
     draws = Draws.read(model, samples)
     where = Linearisation(model, time=time)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Time
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, joined
 from epiuq.deterministic.reproduction import reproduction_numbers
@@ -20,9 +20,9 @@ from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
-from epiuq.model.draws import Draws
+from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
-from epiuq.model.network import Network
+from epiuq.model.network import Counts, Network
 from epiuq.solvers.ode import ODE
 
 LARGEST_SYSTEM = 2000  # compartments; eigenvalues need the dense Jacobian
@@ -121,7 +121,7 @@ def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def endemic_values(
-    draws: Draws, where: Linearisation, nodes: Sequence[Node], tallies: dict[Node, Any]
+    draws: Draws, where: Linearisation, nodes: Sequence[Node], tallies: dict[Node, Counts]
 ) -> np.ndarray:
     """``nodes`` at the steady state that each draw reaches. A count of events becomes a rate."""
     network = where.network
@@ -158,10 +158,36 @@ def _seeded(network: Network, table: np.ndarray, resident: str) -> np.ndarray:
     return table
 
 
-def invasion(model: Model, *, samples: Any = None, time: Any = None) -> xr.DataArray:
-    """Each ``pathogen``'s reproduction number at the endemic state of each other ``resident``.
+def invasion(
+    model: Model, *, samples: Samples | None = None, time: Time | None = None
+) -> xr.DataArray:
+    """Each pathogen's reproduction number at the endemic state of each other one.
 
     Where the resident cannot persist, that state is the disease-free one, and the number is R0.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        Draws of parameters or initial values, such as a posterior. None means the model's own
+        values.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
+
+    Returns
+    -------
+    DataArray
+        The invasion number over ``sample``, ``pathogen`` and ``resident``.
+
+    References
+    ----------
+    van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+
+    Examples
+    --------
+    >>> epiuq.invasion(epiuq.load("yusuf2020")).dims
+    ('pathogen', 'resident')
     """
     draws = Draws.read(model, samples)
     pathogens = model.inner.network.pathogens()

@@ -5,12 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Time, Variables
 from epiuq.compiler.program import Function
 from epiuq.deterministic.endemic import carriers_of_others, dense_system, is_stable, long_run
 from epiuq.deterministic.linearisation import Linearisation, disease_free
@@ -176,7 +176,7 @@ def describe(model: Model, network: Network, table: np.ndarray, dim: str) -> xr.
     # A running total, such as the dead, has no equilibrium of its own.
     states = np.full((len(network.states), table.shape[1]), np.nan)
     states[system.free] = table[system.rows]
-    variables: dict[str, Any] = {}
+    variables: Variables = {}
     first = 0
     for name in names.named("compartments"):
         array = names.scope.arrays[name]
@@ -204,11 +204,35 @@ def describe(model: Model, network: Network, table: np.ndarray, dim: str) -> xr.
     )
 
 
-def equilibria(model: Model, *, time: Any = None) -> xr.Dataset:
+def equilibria(model: Model, *, time: Time | None = None) -> xr.Dataset:
     """The disease-free, single-pathogen and co-endemic states, stable and unstable.
 
-    The coordinate ``kind`` names the pathogens present. Conserved totals keep their initial
-    values. The search is numerical, and can miss an equilibrium.
+    Conserved totals keep their initial values. The search is by Newton's method from many starts,
+    and can miss an equilibrium.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
+
+    Returns
+    -------
+    Dataset
+        Each compartment, ``prevalence``, ``stable`` and the eigenvalues, over ``equilibrium``. The
+        coordinate ``kind`` names the pathogens present.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["S -> I : beta * S * I / 20", "I -> S : I"],
+    ...     compartments={"S": 19, "I": 1},
+    ...     parameters={"beta": 2},
+    ...     pathogens={"flu": ["I"]},
+    ... )
+    >>> epiuq.equilibria(model)["I"].values.round(6)
+    array([ 0., 10.])
     """
     where = Linearisation(require_model(model), "initial", time)
     network = where.network

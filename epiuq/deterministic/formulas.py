@@ -5,12 +5,12 @@ from __future__ import annotations
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import sympy
 from scipy.sparse.csgraph import connected_components
 
+from epiuq.aliases import Time
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import next_generation, r0_values
 from epiuq.deterministic.steady import Subsystem
@@ -28,7 +28,7 @@ MOST_COMPARTMENTS = 40
 MOST_FLOWS = 2000
 MOST_TERMS = 20_000
 _WORTH_FACTORING = 150
-_SYMPY: dict[str, Callable[..., Any]] = {
+_SYMPY: dict[str, Callable[..., sympy.Basic]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "pow")},
     **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "floor")},
     **{
@@ -41,7 +41,9 @@ _SYMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-def _symbolic(roots: Sequence[Node], known: Mapping[Node, Any], **assumptions: bool) -> list[Any]:
+def _symbolic(
+    roots: Sequence[Node], known: Mapping[Node, sympy.Basic], **assumptions: bool
+) -> list[sympy.Basic]:
     made = dict(known)
     for node in graph.ordered(roots, lambda node: node not in known):
         if node in known:
@@ -76,14 +78,30 @@ def _typeset(name: str) -> str:
 
 
 def equations(model: Model) -> str:
-    """The model's differential equations and expressions, as a LaTeX ``aligned`` block."""
+    """The model's differential equations and expressions, in LaTeX.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+
+    Returns
+    -------
+    str
+        An ``aligned`` block.
+
+    Examples
+    --------
+    >>> "frac{dS}{dt}" in epiuq.equations(epiuq.load("sir"))
+    True
+    """
     network = require_model(model).inner.network
     names = model.inner.names
     if len(network.flows) > MOST_FLOWS:
         raise EpiuqError(
             f"equations are written for up to {MOST_FLOWS:,} flows; print the model instead."
         )
-    named: dict[Node, Any] = {}
+    named: dict[Node, sympy.Basic] = {}
     for name in names.named("expressions"):
         array = names.scope.arrays[name]
         for node, label in zip(
@@ -94,7 +112,7 @@ def equations(model: Model) -> str:
     _refuse_if_long(network.rates, named, "the equations")
     rates = _symbolic(network.rates, named)
 
-    def latex(expression: Any) -> str:
+    def latex(expression: sympy.Basic) -> str:
         symbols = {symbol: _typeset(symbol.name) for symbol in expression.free_symbols}
         return sympy.latex(expression, symbol_names=symbols, order="none")
 
@@ -111,7 +129,7 @@ def equations(model: Model) -> str:
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
 
-def _refuse_if_long(roots: Sequence[Node], named: Mapping[Node, Any], what: str) -> None:
+def _refuse_if_long(roots: Sequence[Node], named: Mapping[Node, sympy.Basic], what: str) -> None:
     """A graph shares its parts, and a formula repeats them: count before writing it out."""
     sizes: dict[Node, int] = {}
     for node in graph.ordered(roots, lambda node: node not in named):
@@ -137,7 +155,7 @@ def _solved(
     return [row[size:] for row in rows]
 
 
-def _disease_free(model: Model, network: Network) -> dict[Node, Any]:
+def _disease_free(model: Model, network: Network) -> dict[Node, sympy.Basic]:
     """The disease-free state in symbols, if its equations are linear; else it stays unsolved."""
     system = Subsystem.of(network, network.infected)
     states = [network.states[index] for index in system.free]
@@ -168,13 +186,15 @@ def _disease_free(model: Model, network: Network) -> dict[Node, Any]:
     }
 
 
-def _tidy(expression: Any) -> Any:
+def _tidy(expression: sympy.Basic) -> sympy.Basic:
     if sympy.count_ops(expression) > _WORTH_FACTORING or len(expression.free_symbols) > 12:
         return sympy.factor_terms(expression)
     return min(sympy.factor(expression), sympy.factor_terms(expression), key=sympy.count_ops)
 
 
-def _radius(block: list[list[Node]], state: Mapping[Node, Any], pathogen: str) -> Any:
+def _radius(
+    block: list[list[Node]], state: Mapping[Node, sympy.Basic], pathogen: str
+) -> sympy.Basic:
     nodes = [entry for row in block for entry in row]
     _refuse_if_long(nodes, {}, f"the formula for {pathogen}")
     generator = np.random.default_rng(0)
@@ -192,10 +212,35 @@ def _radius(block: list[list[Node]], state: Mapping[Node, Any], pathogen: str) -
     return sympy.sqrt(b * c) if a == d == 0 else (a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2
 
 
-def r0_formula(model: Model, pathogen: str | None = None, *, time: Any = None) -> Any:
-    """R0 as a sympy expression of the parameters; ``sympy.latex`` typesets it.
+def r0_formula(
+    model: Model, pathogen: str | None = None, *, time: Time | None = None
+) -> sympy.Basic:
+    """R0 as a formula of the parameters.
 
     If the disease-free state has no closed form, its compartments stay in the formula as symbols.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    pathogen : str, default None
+        The pathogen. It may be left out if there is only one.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
+
+    Returns
+    -------
+    sympy expression
+        ``sympy.latex`` typesets it.
+
+    References
+    ----------
+    van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+
+    Examples
+    --------
+    >>> epiuq.r0_formula(epiuq.load("sir"))
+    beta/gamma
     """
     pathogens = require_model(model).inner.network.pathogens()
     where = Linearisation(model, time=time)
@@ -240,7 +285,7 @@ def r0_formula(model: Model, pathogen: str | None = None, *, time: Any = None) -
     return radii[0] if len(radii) == 1 else sympy.Max(*radii, evaluate=False)
 
 
-def _check(radii: Sequence[Any], where: Linearisation, pathogen: str) -> None:
+def _check(radii: Sequence[sympy.Basic], where: Linearisation, pathogen: str) -> None:
     """Symbols are assumed positive and rates smooth, so hold the formula to the number."""
     draws = Draws(where.model)
     point = where.table(draws)[:, 0]

@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from epiuq.aliases import At, Attributes, Coordinates, Time
 from epiuq.compiler.program import Function
 from epiuq.deterministic.steady import JUST_ABOVE_ZERO, Subsystem
 from epiuq.deterministic.susceptibles import cured
@@ -78,8 +79,8 @@ class Linearisation:
     """``at`` is "disease-free", "initial" or a dict of values; rates are held at ``time``."""
 
     model: Model
-    at: Any = "disease-free"
-    time: Any = None
+    at: At = "disease-free"
+    time: Time | None = None
     undefined: Undefined = field(default_factory=Undefined)
 
     def __post_init__(self) -> None:
@@ -129,16 +130,16 @@ class Linearisation:
             )
             return table
         if isinstance(self.at, Mapping):
-            self._set_state(table)
+            self._set_state(table, self.at)
         self.check_rates(draws, table)
         return table
 
-    def _set_state(self, table: np.ndarray) -> None:
+    def _set_state(self, table: np.ndarray, state: Mapping[str, ArrayLike]) -> None:
         names = self.model.inner.names
         values = self.model.inner.values
         initial = table.copy()
         table[len(self.network.parameters) :] = 0
-        for key, value in self.at.items():
+        for key, value in state.items():
             with located(f"at['{key}']"):
                 settable(names, key, ("compartments",))
                 for node, formula in names.scope.assigned(key, plain(value)).items():
@@ -166,12 +167,12 @@ class Linearisation:
             raise EpiuqError(cause if draws.ids is None else f"{draws.describe(first)}: {cause}")
         table[:, invalid] = np.nan
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Attributes:
         return {"at": self.at, "time": self.time}
 
-    def report(self, draws: Draws, states: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
+    def report(self, draws: Draws, states: np.ndarray) -> tuple[Attributes, Coordinates]:
         """Attributes and coordinates that say where and when the model was looked at."""
-        attrs: dict[str, Any] = {"time": self.instant}
+        attrs: Attributes = {"time": self.instant}
         if self.network is not self.model.inner.network:
             attrs["meaning"] = f"as if every rate stayed as it is at t = {self.instant:g}"
         names = [state.value for state in self.network.states]

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import At, Keys, Time
 from epiuq.compiler.linear import LARGEST_DENSE, Pattern
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, joined, nudged
@@ -16,7 +16,7 @@ from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import Node
-from epiuq.model.draws import TABLE_ENTRIES, Draws
+from epiuq.model.draws import TABLE_ENTRIES, Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 
@@ -119,16 +119,41 @@ def r0_values(draws: Draws, where: Linearisation, pathogen: str) -> np.ndarray:
 
 
 def r0(
-    model: Model, *, samples: Any = None, at: Any = "disease-free", time: Any = None
+    model: Model,
+    *,
+    samples: Samples | None = None,
+    at: At = "disease-free",
+    time: Time | None = None,
 ) -> xr.DataArray:
-    """The basic reproduction number of each pathogen.
+    """The basic reproduction number of each pathogen, from the next-generation matrix.
 
-    at: ``"disease-free"``, the steady state reached once the infected are made susceptible again;
-        ``"initial"``; or a dict of compartments, in which those left out are empty.
-    time: rates that vary are held as they are at this time; by default, the model's start.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        Draws of parameters or initial values, such as a posterior. None means the model's own
+        values.
+    at : str or dict, default "disease-free"
+        ``"disease-free"``, the steady state that is reached once the infected are made susceptible
+        again; ``"initial"``; or a dict of compartments, in which those left out are empty.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
 
-    The state used is in the attribute ``state``. Where it differs between samples, it is in
-    coordinates such as ``S*``.
+    Returns
+    -------
+    DataArray
+        R0 over ``sample`` and ``pathogen``. The state used is in the attribute ``state``, or in
+        coordinates such as ``S*`` where it differs between samples.
+
+    References
+    ----------
+    van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+
+    Examples
+    --------
+    >>> round(epiuq.r0(epiuq.load("sir")).item(), 6)
+    3.0
     """
     draws = Draws.read(model, samples)
     pathogens = model.inner.network.pathogens()
@@ -151,9 +176,35 @@ def r0(
 
 
 def r0_grid(
-    model: Model, values: Mapping[str, Any], *, at: Any = "disease-free", time: Any = None
+    model: Model, values: Keys, *, at: At = "disease-free", time: Time | None = None
 ) -> xr.DataArray:
-    """R0 at every combination of some parameters' values: ``{"beta": [...], "gamma": [...]}``."""
+    """R0 at every combination of some parameters' values.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    values : dict
+        The values to try for each parameter.
+    at : str or dict, default "disease-free"
+        The state to linearise at: ``"disease-free"``, ``"initial"``, or the values of compartments.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
+
+    Returns
+    -------
+    DataArray
+        R0 over each of those parameters and ``pathogen``.
+
+    References
+    ----------
+    van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+
+    Examples
+    --------
+    >>> epiuq.r0_grid(epiuq.load("sir"), {"beta": [0.1, 0.2]}).values.ravel()
+    array([1., 2.])
+    """
     if not isinstance(values, Mapping) or not values:
         raise EpiuqError('r0_grid needs the values to try, as {"beta": [...], "gamma": [...]}.')
     axes: dict[str, np.ndarray] = {}

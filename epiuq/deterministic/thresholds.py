@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import At, Time
 from epiuq.deterministic.linearisation import Linearisation, joined
 from epiuq.deterministic.reproduction import r0_values
 from epiuq.errors import warn
-from epiuq.model.draws import Draws
+from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 
 # How far from its current value a parameter is tried, as factors, nearest first.
@@ -76,19 +76,52 @@ def solve_for(
     return roots
 
 
-def threshold_values(draws: Draws, label: str, pathogen: str, at: Any, time: Any) -> np.ndarray:
+def threshold_values(
+    draws: Draws, label: str, pathogen: str, at: At, time: Time | None
+) -> np.ndarray:
     where = Linearisation(draws.model, at, time)
     r0_values(draws, where, pathogen)  # so that invalid draws raise, rather than look rootless
     return solve_for(draws, label, lambda varied: r0_values(varied, where, pathogen), 1.0)
 
 
 def threshold(
-    model: Model, parameter: str, *, samples: Any = None, at: Any = "disease-free", time: Any = None
+    model: Model,
+    parameter: str,
+    *,
+    samples: Samples | None = None,
+    at: At = "disease-free",
+    time: Time | None = None,
 ) -> xr.DataArray:
-    """The value of ``parameter`` at which each pathogen's R0 is 1.
+    """The value of a parameter at which each pathogen's R0 is 1.
 
-    The crossing nearest the current value is given. It is NaN where R0 does not cross 1 within
-    the parameter's range, as for a pathogen that the parameter does not affect.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    parameter : str
+        The parameter to vary.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        Draws of parameters or initial values, such as a posterior. None means the model's own
+        values.
+    at : str or dict, default "disease-free"
+        The state to linearise at: ``"disease-free"``, ``"initial"``, or the values of compartments.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
+
+    Returns
+    -------
+    DataArray
+        Over ``sample`` and ``pathogen``: the crossing nearest the current value, or NaN if R0 does
+        not cross 1 within the parameter's range.
+
+    References
+    ----------
+    van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+
+    Examples
+    --------
+    >>> round(epiuq.threshold(epiuq.load("sir"), "beta").item(), 6)
+    0.1
     """
     draws = Draws.read(model, samples)
     label = model.inner.values.label(parameter)

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epiuq.aliases import Attributes
+from epiuq.aliases import Attributes, Client
 from epiuq.compiler.tape import LANES
 from epiuq.engine import driver, workers
 from epiuq.engine.blocks import GROUPS, FailedRun, Job
@@ -24,9 +23,6 @@ from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
 from epiuq.model.draws import TABLE_ENTRIES
 from epiuq.model.network import Network
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 LARGEST_BLOCK = 8192
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 import secrets
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ GAMMA = symbol("stream gamma")
 _SINE, _COSINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(8)] for odd in (1, 0))
 
 
-def read_seed(seed: Any) -> int:
+def read_seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else whole_number("seed", seed, least=0)
 
 

@@ -9,8 +9,8 @@ import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from typing import Any
 
+from epiuq.aliases import Client
 from epiuq.engine.blocks import FailedRun, Job, Runner, run_alone
 from epiuq.engine.driver import Block, Results
 
@@ -59,13 +59,13 @@ def on_threads(
 
 
 def on_cluster(
-    job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, client: Any
+    job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, client: Client
 ) -> Generator[tuple[slice, FailedRun | None], None, None]:
     """Blocks are pure functions of their arguments, so dask reruns those a lost worker held."""
     import distributed
 
     waiting = iter(spans)
-    running: dict[Any, slice] = {}
+    running: dict[object, slice] = {}
     finished = distributed.as_completed(loop=client.loop)
 
     def submit(count: int) -> None:
@@ -102,5 +102,5 @@ class _Parcel:
         return run_alone(self.job, self.block)
 
 
-def cluster_threads(client: Any) -> int:
+def cluster_threads(client: Client) -> int:
     return max(2, sum(client.nthreads().values()))

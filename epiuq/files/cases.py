@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -51,7 +50,12 @@ def _periods(
     return starts.astype("datetime64[s]"), ends.astype("datetime64[s]")
 
 
-def _value_columns(table: Table, columns: Any, used: set[int], missing: set[str]) -> dict[str, int]:
+def _value_columns(
+    table: Table,
+    columns: str | Sequence[str] | Mapping[str, str] | None,
+    used: set[int],
+    missing: set[str],
+) -> dict[str, int]:
     if columns is not None:
         named = (
             columns if isinstance(columns, Mapping) else {name: name for name in as_list(columns)}
@@ -131,28 +135,66 @@ def _differences(name: str, totals: np.ndarray, ends: np.ndarray, falling: str) 
 def read_cases(
     path: PathLike,
     *,
-    columns: Any = None,
+    columns: str | Sequence[str] | Mapping[str, str] | None = None,
     time: str | Sequence[str] | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     cumulative: bool | str | Sequence[str] = False,
     dayfirst: bool | None = None,
     weeks: str | None = None,
     period: float | None = None,
     decimal: str | None = None,
-    missing: Any = None,
+    missing: str | float | Sequence[str | float] | None = None,
     repeats: str = "error",
     falling: str = "error",
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> xr.Dataset:
-    """Each column of a CSV, TSV or xlsx table, over ``time``: the end of each row's period.
+    """Read case data from a CSV, TSV or xlsx table.
 
-    columns: which to read, or ``{name: header}``; by default all numeric ones, named in lower case.
-    time: the time column, or several such as ``["year", "week"]``; by default it is recognised.
-    where: ``{column: value}``, to pick one series from a long table.
-    cumulative: true, or the columns, for running totals; they are taken to start from zero.
+    Most options settle what a file leaves unclear, and an error says which one it needs.
 
-    The other options settle what a file leaves unclear; an error says which one it needs.
+    Parameters
+    ----------
+    path : path
+        The file.
+    columns : str, list or dict, default None
+        The columns to read, or ``{name: header}``. None means every numeric one, in lower case.
+    time : str or list, default None
+        The time column, or several such as ``["year", "week"]``. None recognises it.
+    where : dict, default None
+        ``{column: value}``, to pick one series from a long table.
+    cumulative : bool, str or list, default False
+        Whether all columns, or which, are running totals from zero.
+    dayfirst : bool, default None
+        Whether 03/04/2020 is the third of April.
+    weeks : str, default None
+        ``"iso"`` or ``"mmwr"``, for numbered weeks.
+    period : float, default None
+        The length of each row's period, in days or in the times' own unit.
+    decimal : str, default None
+        The decimal mark, ``"."`` or ``","``.
+    missing : str, number or list, default None
+        Further marks of a missing value.
+    repeats : str, default "error"
+        ``"sum"`` adds up the rows that share a time.
+    falling : str, default "error"
+        ``"revise"`` lowers earlier totals where a running total falls.
+    sheet : str, default None
+        The sheet of a workbook.
+    encoding : str, default None
+        The text's encoding. None detects it.
+
+    Returns
+    -------
+    Dataset
+        Each column over ``time``, the end of each row's period, with the coordinate
+        ``period_start``.
+
+    Examples
+    --------
+    >>> _ = Path("cases.csv").write_text("date,cases\\n2025-01-04,3\\n2025-01-11,8\\n")
+    >>> epiuq.read_cases("cases.csv")["cases"].values
+    array([3., 8.])
     """
     grid = read_grid(path, encoding, sheet)
     if not isinstance(where or {}, Mapping):

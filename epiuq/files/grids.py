@@ -57,7 +57,7 @@ class Grid:
     delimiter: str
 
 
-def as_text(value: Any) -> Any:
+def as_text(value: object) -> object:
     """A cell that a spreadsheet will show, not run."""
     return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
 
@@ -66,7 +66,7 @@ def without_note(cell: str) -> str:
     return cell if isinstance(cell, Exact) else _NOTE.sub("", cell)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ")
     if isinstance(value, int | float) and not isinstance(value, bool):
@@ -75,7 +75,7 @@ def _cell(value: Any) -> str:
     return text[2:-1] if re.fullmatch(r'=".*"', text) else text
 
 
-def _grid(rows: Iterable[tuple[int, Iterable[Any]]], delimiter: str) -> Grid:
+def _grid(rows: Iterable[tuple[int, Iterable[object]]], delimiter: str) -> Grid:
     kept = []
     count = 0
     for line, row in rows:

@@ -7,11 +7,11 @@ import io
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from epiuq.aliases import Time
 from epiuq.errors import EpiuqError, one_of, shorten
 from epiuq.files.grids import as_text
 from epiuq.files.text import PathLike, write_text
@@ -48,7 +48,7 @@ def _horizons(dates: np.ndarray, reference: np.datetime64) -> np.ndarray:
     return horizons
 
 
-def _summaries(kind: str, values: np.ndarray, location: str) -> Iterator[tuple[Any, float]]:
+def _summaries(kind: str, values: np.ndarray, location: str) -> Iterator[tuple[str | float, float]]:
     if kind == "quantile":
         yield from zip(QUANTILES, np.quantile(values, QUANTILES))
     elif kind == "sample":
@@ -67,16 +67,44 @@ def export_hub(
     folder: PathLike,
     *,
     model_id: str,
-    reference_date: Any,
+    reference_date: Time,
     targets: Mapping[str, str],
     location: str,
     output_types: Sequence[str] = ("quantile",),
 ) -> Path:
-    """Write ``folder/model-output/<model_id>/<date>-<model_id>.csv``, and return its path.
+    """Write a forecast in the hubverse's model-output format.
 
-    model_id: ``"team-model"``.
-    targets: the hub's name for each variable to export, as ``{"cases": "wk inc flu hosp"}``.
-    output_types: any of ``"quantile"`` (23 levels), ``"sample"``, ``"mean"``, ``"median"``.
+    Parameters
+    ----------
+    forecast : Dataset
+        Trajectories with dates, from ``forecast``.
+    folder : path
+        The hub's folder.
+    model_id : str
+        The name of the entry, as ``"team-model"``.
+    reference_date : date
+        The round's date, from which horizons are counted.
+    targets : dict
+        The hub's name for each variable, as ``{"cases": "wk inc flu hosp"}``.
+    location : str
+        The hub's code for the place.
+    output_types : list of str, default ("quantile",)
+        Any of ``"quantile"`` (23 levels), ``"sample"``, ``"mean"`` and ``"median"``.
+
+    Returns
+    -------
+    Path
+        ``folder/model-output/<model_id>/<reference_date>-<model_id>.csv``.
+
+    Examples
+    --------
+    >>> model = epiuq.load("seir").replace(start_date="2024-12-28")
+    >>> runs = epiuq.forecast(model, ["2025-01-04", "2025-01-11"], seed=1)
+    >>> epiuq.export_hub(
+    ...     runs, "hub", model_id="our-seir", reference_date="2025-01-04",
+    ...     targets={"cases": "wk inc flu hosp"}, location="01",
+    ... ).name
+    '2025-01-04-our-seir.csv'
     """
     if not re.fullmatch(r"\w+-\w+", str(model_id), re.ASCII):
         raise EpiuqError(

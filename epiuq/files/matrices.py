@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from epiuq.errors import EpiuqError, listing, located, unknown
 from epiuq.files.grids import decimal_mark, looks_numeric, number_in, read_grid
@@ -21,7 +20,7 @@ def _order(found: Sequence[str], labels: Sequence[str], what: str) -> list[int]:
     return [folded.index(label.casefold()) for label in labels]
 
 
-def read_matrix(path: PathLike, axes: Sequence[Sequence[str]]) -> list[Any]:
+def read_matrix(path: PathLike, axes: Sequence[Sequence[str]]) -> list[float] | list[list[float]]:
     """Rows are the first dimension, and columns the second. Labels, if any, may be in any order."""
     grid = read_grid(path)
     rows = [cells for _, cells in grid.rows if not cells[0].startswith("#")]
@@ -49,7 +48,7 @@ def read_matrix(path: PathLike, axes: Sequence[Sequence[str]]) -> list[Any]:
     return values if axes[1:] else [row[0] for row in values]
 
 
-def read_series(path: PathLike, column: str | None) -> tuple[list[Any], list[float]]:
+def read_series(path: PathLike, column: str | None) -> tuple[list[str | float], list[float]]:
     """Times, or ISO dates, from the first column; values from the second, or from ``column``."""
     grid = read_grid(path)
     rows = [(line, cells) for line, cells in grid.rows if not cells[0].startswith("#")]

@@ -10,11 +10,11 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from epiuq.aliases import Attributes
 from epiuq.errors import EpiuqError, listing, shorten
 from epiuq.files.text import PathLike, replacing, write_text
 from epiuq.version import RESULT_FORMAT, __version__
@@ -47,7 +47,21 @@ def require_memory(size: int, remedy: str = "") -> None:
 
 
 def save(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
-    """Write a result as netCDF. An earlier file at ``path`` survives if the write fails."""
+    """Write a result as netCDF.
+
+    Parameters
+    ----------
+    dataset : Dataset or DataArray
+        The result.
+    path : path
+        The file. An earlier one there survives if the write fails.
+
+    Examples
+    --------
+    >>> epiuq.save(epiuq.r0(epiuq.load("sir")), "r0.nc")
+    >>> list(xr.load_dataset("r0.nc"))
+    ['R0']
+    """
     if isinstance(dataset, xr.DataArray):
         dataset = dataset.to_dataset(name=dataset.name or "value", promote_attrs=True)
     if not isinstance(dataset, xr.Dataset):
@@ -73,7 +87,7 @@ def save(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
             ) from None
 
 
-def read_attributes(path: Path) -> dict[str, Any]:
+def read_attributes(path: Path) -> Attributes:
     try:
         with xr.open_dataset(path, engine="zarr" if path.is_dir() else "h5netcdf") as dataset:
             attributes = dict(dataset.attrs)
@@ -106,7 +120,7 @@ def _writing(store: Path) -> Iterator[None]:
         ) from None
 
 
-def _read_log(folder: Path) -> dict[str, Any]:
+def _read_log(folder: Path) -> Attributes:
     try:
         return json.loads((folder / "progress.json").read_text())
     except (OSError, ValueError):
@@ -159,7 +173,7 @@ def write_in_parts(
             raise EpiuqError(f"{folder}: exists, and is not a store of ours. Choose another path.")
     fresh = {"fingerprint": _fingerprint(identity), "seed": identity.attrs["seed"], "done": 0}
 
-    def is_this_run(log: dict[str, Any]) -> bool:
+    def is_this_run(log: Attributes) -> bool:
         same_seed = not seed_given or log.get("seed") == fresh["seed"]
         return log.get("fingerprint") == fresh["fingerprint"] and same_seed
 
@@ -171,7 +185,7 @@ def write_in_parts(
     return xr.open_zarr(target)
 
 
-def _fill(folder: Path, identity: xr.Dataset, parts: Iterable[Part], log: dict[str, Any]) -> None:
+def _fill(folder: Path, identity: xr.Dataset, parts: Iterable[Part], log: Attributes) -> None:
     for index, (region, compute) in enumerate(parts):
         if index >= log["done"]:
             part = compute()

@@ -28,7 +28,7 @@ _TIME_HEADERS = {
 _SUMMARY = re.compile(r"(?:grand |sub)?totals?\b|sum\b|all\b|mean\b|average\b", re.IGNORECASE)
 
 
-def key_of(name: Any) -> str:
+def key_of(name: object) -> str:
     return " ".join(re.sub(r"[_.\-]", " ", without_note(str(name))).casefold().split())
 
 
@@ -39,7 +39,7 @@ def role_of(header: str) -> str | None:
     )
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     return (
         [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
     )
@@ -51,7 +51,7 @@ class Table:
     rows: list[tuple[int, list[str]]]
 
     @classmethod
-    def find(cls, grid: Grid, wanted: Sequence[Any]) -> Table:
+    def find(cls, grid: Grid, wanted: Sequence[str]) -> Table:
         """The header is the first row that names a time column, else the one above the numbers."""
         rows = [(line, cells) for line, cells in grid.rows if not cells[0].startswith("#")]
         has_data = [any(looks_numeric(c) or fields_of(c) for c in cells) for _, cells in rows[:300]]
@@ -79,7 +79,7 @@ class Table:
             headers, [(line, cells + [""] * (len(headers) - len(cells))) for line, cells in body]
         )
 
-    def position(self, name: Any) -> int:
+    def position(self, name: object) -> int:
         keys = [key_of(header) for header in self.headers]
         if key_of(name) not in keys:
             raise unknown("column", name, self.headers)
@@ -88,7 +88,7 @@ class Table:
     def cells(self, position: int) -> list[str]:
         return [cells[position] for _, cells in self.rows]
 
-    def time_columns(self, time: Any) -> list[int]:
+    def time_columns(self, time: str | Sequence[str] | None) -> list[int]:
         if time is not None:
             return [self.position(name) for name in as_list(time)]
         roles = {
@@ -158,10 +158,10 @@ class Table:
             raise EpiuqError("has no row with a time and a value.")
         return replace(self, rows=kept)
 
-    def filtered(self, where: Mapping[str, Any]) -> Table:
-        def plain(value: Any) -> Any:
+    def filtered(self, where: Mapping[str, object]) -> Table:
+        def plain(value: object) -> str | float:
             return (
-                float(value)
+                float(str(value))
                 if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", str(value))
                 else str(value).strip().casefold()
             )

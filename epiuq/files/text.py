@@ -10,8 +10,8 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
+from epiuq.aliases import Attributes
 from epiuq.errors import EpiuqError
 
 PathLike = str | os.PathLike[str]
@@ -64,7 +64,7 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff")).rstrip("\x1a")
 
 
-def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
+def parse_toml(text: str, path: PathLike) -> Attributes:
     try:
         return tomllib.loads(text.replace("\xa0", " "))
     except RecursionError:

@@ -7,10 +7,12 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from epiuq.aliases import Coordinates, Keys
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
 
 MAX_TIMES = 10_000_000
@@ -26,19 +28,18 @@ _UNITS = {
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-def is_date(value: object) -> bool:
+def is_date(value: object) -> TypeGuard[str | datetime.date | np.datetime64]:
     if isinstance(value, str):
         return bool(_ISO_DATE.fullmatch(value.strip()))
     return isinstance(value, datetime.date | np.datetime64)
 
 
-def as_date(value: Any) -> np.datetime64:
+def as_date(value: object) -> np.datetime64:
     try:
         if is_date(value):
-            value = (
-                value.date() if isinstance(value, datetime.datetime) else value
-            )  # in its own zone
-            day = np.datetime64(value.strip() if isinstance(value, str) else value, "D")
+            if isinstance(value, datetime.datetime):
+                value = value.date()  # in its own zone
+            day = np.datetime64(str(value).strip(), "D")
             if not np.isnat(day):
                 return day
     except (ValueError, TypeError):
@@ -46,7 +47,7 @@ def as_date(value: Any) -> np.datetime64:
     raise EpiuqError(f"needs a date written as 2020-03-31; got {shorten(value)}.")
 
 
-def grid(times: Mapping[str, Any]) -> np.ndarray:
+def grid(times: Keys) -> np.ndarray:
     """The times of ``{start, stop, step}``; the last is ``stop`` even after a short step."""
     for key, value in times.items():
         if key not in ("start", "stop", "step"):
@@ -82,7 +83,7 @@ class Calendar:
             raise EpiuqError(f"dates need the model's time_unit to be one of: {listing(_UNITS)}.")
         return _UNITS[name]
 
-    def _count(self, dates: Any) -> np.ndarray:
+    def _count(self, dates: ArrayLike | None) -> np.ndarray:
         """Calendar units from 1970 to the end of each day."""
         following = np.asarray(dates, "datetime64[D]") + 1
         period = following.astype(f"datetime64[{self._scale()[1]}]")
@@ -90,10 +91,10 @@ class Calendar:
         closes = (period + 1).astype("datetime64[D]")
         return period.astype(np.int64) + (following - opens) / (closes - opens)
 
-    def to_time(self, dates: Any) -> np.ndarray:
+    def to_time(self, dates: ArrayLike) -> np.ndarray:
         return self.start + (self._count(dates) - self._count(self.start_date)) / self._scale()[0]
 
-    def to_dates(self, times: Any) -> np.ndarray:
+    def to_dates(self, times: ArrayLike) -> np.ndarray:
         """The day during which, or at whose end, each time falls."""
         size, code = self._scale()
         count = (np.asarray(times) - self.start) * size + self._count(self.start_date)
@@ -103,7 +104,7 @@ class Calendar:
         days = np.ceil((count - np.floor(count)) * (closes - opens).astype(float) - 1e-6)
         return (opens + days.astype(np.int64) - 1).astype("datetime64[s]")
 
-    def time_of(self, value: Any) -> float:
+    def time_of(self, value: object) -> float:
         if is_date(value):
             return float(self.to_time(as_date(value)))
         if not is_number(value) or not abs(value) < 1e308:
@@ -121,7 +122,7 @@ class Timeline:
     asked_as_dates: bool = False
 
     @classmethod
-    def read(cls, asked: Any, calendar: Calendar, opens: float) -> Timeline:
+    def read(cls, asked: object, calendar: Calendar, opens: float) -> Timeline:
         if isinstance(asked, Mapping):
             ends = {key: calendar.time_of(end) for key, end in asked.items() if is_date(end)}
             steps = grid({"start": opens, **asked, **ends})
@@ -146,13 +147,13 @@ class Timeline:
             )
         return cls(times, opens, calendar, dated)
 
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> Coordinates:
         starts = np.concatenate([[self.opens], self.times[:-1]])
         if self.asked_as_dates:
             dates = self.calendar.to_dates(self.times)
             starts = self.calendar.to_dates(starts)
             return {"time": dates, "period_start": ("time", starts), "t": ("time", self.times)}
-        coords: dict[str, Any] = {"time": self.times, "period_start": ("time", starts)}
+        coords: Coordinates = {"time": self.times, "period_start": ("time", starts)}
         if self.calendar.start_date:
             coords["date"] = ("time", self.calendar.to_dates(self.times))
         return coords

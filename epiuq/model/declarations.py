@@ -6,7 +6,6 @@ import graphlib
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
@@ -162,7 +161,7 @@ class Declarations:
                     else:
                         self._add_expression(name, dims, tree_of(spec[section][key]))
 
-    def _uses(self, section: str, key: str, values: Iterable[Any]) -> set[str]:
+    def _uses(self, section: str, key: str, values: Iterable[str | float]) -> set[str]:
         with self.source.at(section, key):
             return {name for value in values for name in names_in(tree_of(value))}
 

@@ -7,7 +7,6 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -85,7 +84,7 @@ class Definition:
         return Timeline.read(asked, self.calendar, self.start if opens is None else opens)
 
 
-def names_used(value: Any) -> set[str]:
+def names_used(value: object) -> set[str]:
     """The names in every text of a spec that could put a parameter to use."""
     if isinstance(value, str):
         return set(re.findall(NAME, value))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from epiuq.aliases import Coordinates, Priors
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors import CORRELATED, Prior
@@ -36,7 +37,7 @@ class Draws:
         return cls(model, dict(columns), np.arange(len(next(iter(columns.values())))))
 
     @classmethod
-    def read(cls, model: Model, samples: Any) -> Draws:
+    def read(cls, model: Model, samples: Samples | None) -> Draws:
         require_model(model)
         if samples is None:
             return cls(model)
@@ -96,12 +97,12 @@ class Draws:
     def shape(self) -> tuple[int, ...]:
         return () if self.ids is None else (len(self.ids),)
 
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> Coordinates:
         """The sample labels, with the draws beside them. A drawn state ``I`` is ``I(0)``."""
         if self.ids is None:
             return {}
         states = {state.value for state in self.model.inner.network.states}
-        coords: dict[str, Any] = {"sample": self.ids}
+        coords: Coordinates = {"sample": self.ids}
         for label, values in self.columns.items():
             coords[f"{label}(0)" if label in states else label] = ("sample", values)
         return coords
@@ -114,26 +115,26 @@ class Draws:
         return f"sample {self.ids[position]} ({values})"
 
 
-def _unpack(samples: Any) -> tuple[Mapping[Any, Any], np.ndarray | None]:
-    if hasattr(samples, "to_dataset") and getattr(samples, "name", None):
+def _unpack(samples: Samples) -> tuple[Mapping[str, ArrayLike], np.ndarray | None]:
+    """The draws of each name, and the samples' labels if they have any."""
+    if isinstance(samples, xr.DataArray) and samples.name:
         samples = samples.to_dataset()
-    if hasattr(samples, "data_vars"):
+    if isinstance(samples, xr.Dataset):
         if {"chain", "draw"} <= set(samples.dims):
             # Draw by draw, so that the first samples come from every chain.
             ordered = samples.transpose("draw", "chain", ...)
-            return {name: _flat(ordered[name], 2) for name in ordered.data_vars}, None
+            return {str(name): _flat(ordered[name], 2) for name in ordered.data_vars}, None
         labels = samples["sample"].values.ravel() if "sample" in samples.coords else None
-        return {name: _flat(samples[name], 1) for name in samples.data_vars}, labels
-    if hasattr(samples, "columns") and hasattr(samples, "index"):
-        return {
-            name: samples[name].to_numpy() for name in samples.columns
-        }, samples.index.to_numpy()
+        return {str(name): _flat(samples[name], 1) for name in samples.data_vars}, labels
+    if isinstance(samples, pd.DataFrame):
+        columns = {name: samples[name].to_numpy() for name in samples.columns}
+        return columns, samples.index.to_numpy()
     if isinstance(samples, Mapping):
-        return samples, None
+        return {str(name): values for name, values in samples.items()}, None
     raise EpiuqError(f"needs a Dataset, a DataFrame or a dict of arrays; got {shorten(samples)}.")
 
 
-def _flat(variable: Any, most_dims: int) -> np.ndarray:
+def _flat(variable: xr.DataArray, most_dims: int) -> np.ndarray:
     if variable.ndim > most_dims:
         raise EpiuqError(
             f"'{variable.name}' has the dimensions {variable.dims}; it needs only sample."
@@ -141,7 +142,7 @@ def _flat(variable: Any, most_dims: int) -> np.ndarray:
     return variable.values.ravel()
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
     try:
         array = np.atleast_1d(np.asarray(values, dtype=float))
     except (TypeError, ValueError):
@@ -151,7 +152,7 @@ def _numbers(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def priors_of(model: Model, priors: Any) -> dict[str, Prior]:
+def priors_of(model: Model, priors: Priors | None) -> dict[str, Prior]:
     """The priors in force: those given, else the model's."""
     values = require_model(model).inner.values
     if hasattr(priors, "data_vars") or hasattr(priors, "columns"):

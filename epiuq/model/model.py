@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
@@ -17,18 +18,27 @@ from epiuq.model.structure import settable
 
 
 class Model:
-    """A compartmental model, declared as flows. The keywords are the keys of a model file.
+    """A compartmental model, declared as flows.
 
-    Rates are totals, not per head::
+    Rates are totals, not per head: write ``gamma * I``, not ``gamma``. A model never changes;
+    ``replace`` returns another.
 
-        Model(
-            flows=["S -> I : beta * S * I / 1000", "I -> R : gamma * I"],  # not "I -> R : gamma"
-            compartments={"S": 999, "I": 1, "R": 0},
-            parameters={"beta": 0.3, "gamma": 0.1},
-            pathogens={"flu": ["I"]},
-        )
+    Parameters
+    ----------
+    scenario : str, default None
+        The scenario to apply, among those under ``scenarios``.
+    **keys
+        The keys of a model file. ``flows`` and ``compartments`` are required.
 
-    A model never changes; ``replace`` returns another.
+    Examples
+    --------
+    >>> epiuq.Model(
+    ...     flows=["S -> I : beta * S * I / 1000", "I -> R : gamma * I"],
+    ...     compartments={"S": 999, "I": 1, "R": 0},
+    ...     parameters={"beta": 0.3, "gamma": 0.1},
+    ...     pathogens={"flu": ["I"]},
+    ... )
+    <Model model: 3 compartments, 2 flows, 2 parameters>
     """
 
     def __init__(self, *, scenario: str | None = None, **keys: Any) -> None:
@@ -50,9 +60,22 @@ class Model:
     def replace(self, **changes: Any) -> Model:
         """A copy with some keys changed. New values need no new compilation.
 
-        Tables such as ``parameters`` are merged entry by entry, and ``None`` removes an entry.
-        Lists such as ``flows`` are replaced whole. ``scenario`` switches to another scenario.
-        A value given here is final: it also overrides the current scenario's.
+        Parameters
+        ----------
+        **changes
+            Keys of a model file, or ``scenario``. Tables such as ``parameters`` are merged entry by
+            entry, and None removes an entry. Lists such as ``flows`` are replaced whole. A value
+            given here also overrides the current scenario's.
+
+        Returns
+        -------
+        Model
+            The changed copy.
+
+        Examples
+        --------
+        >>> epiuq.load("sir").replace(parameters={"beta": 0.5}).parameters
+        {'beta': 0.5, 'gamma': 0.1}
         """
         scenario = changes.pop("scenario", self.inner.scenario)
         spec = changed(self.inner.spec, changes)
@@ -65,7 +88,7 @@ class Model:
             model._review(known=self)
         return model
 
-    def _refuse_new_names(self, changes: Mapping[str, Any]) -> None:
+    def _refuse_new_names(self, changes: Keys) -> None:
         """With nothing new to use it, a new name can only be a misspelt one."""
         mentioned = names_used(changes)
         for section in changes.keys() - {"priors"}:
@@ -118,7 +141,7 @@ class Model:
         return {name: [states[index].value for index in carriers[name]] for name in carriers}
 
     @property
-    def priors(self) -> dict[str, Any]:
+    def priors(self) -> Spec:
         """The prior of each uncertain scalar, in a form that ``priors=`` takes."""
         return {label: prior.entry for label, prior in self.inner.values.priors.items()}
 
@@ -130,11 +153,11 @@ class Model:
     def scenarios(self) -> list[str]:
         return list(self.inner.spec.get("scenarios", {}))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Spec:
         """The keywords that rebuild this model: ``Model(**model.to_dict())``."""
         return self.inner.keywords()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return restore, (self.inner.spec, self.inner.scenario, self.inner.source)
 
     def __repr__(self) -> str:
@@ -157,20 +180,20 @@ class Model:
         return f"<p><strong>{html.escape(repr(self)[1:-1])}</strong></p><table>{rows}</table>"
 
 
-def restore(keys: Mapping[str, Any], scenario: str | None, source: Source) -> Model:
+def restore(keys: Keys, scenario: str | None, source: Source) -> Model:
     """A model from keys that have been reviewed before, so without its warnings."""
     model = Model.__new__(Model)
     model.inner = Definition(keys, scenario, source)
     return model
 
 
-def require_model(model: Any) -> Model:
+def require_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise EpiuqError(f"expected a Model, got {shorten(repr(model))}. Call epiuq.load() first.")
     return model
 
 
-def _yielding(scenario: Spec, changes: Mapping[str, Any]) -> Spec:
+def _yielding(scenario: Spec, changes: Keys) -> Spec:
     """The scenario, giving way to the values and priors in ``changes``."""
     scenario = dict(scenario)
     for section in ("parameters", "compartments", "priors"):

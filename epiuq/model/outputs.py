@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
 from epiuq.expressions import graph
@@ -27,7 +26,7 @@ _BY_PATHOGEN = ("R0", "extinction")
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Derived:
     """A quantity that takes an analysis of its own for each draw, such as R0."""
 
     kind: str
@@ -41,7 +40,7 @@ class Output:
     coords: dict[str, tuple[str, ...]]
     nodes: tuple[Node, ...]  # row by row over the coords
     tallies: dict[Node, Counts] = field(default_factory=dict)
-    analyses: dict[Node, Analysis] = field(default_factory=dict)
+    analyses: dict[Node, Derived] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,7 +71,7 @@ class _OutputScope(Scope):
         self.names = structure.names
         self.network = structure.network
         self.tallies: dict[Node, Counts] = {}
-        self.analyses: dict[Node, Analysis] = {}
+        self.analyses: dict[Node, Derived] = {}
 
     def is_built_in(self, name: str) -> bool:
         return name in (*_BY_STRATUM, *_BY_PATHOGEN) and name not in self.names.sections
@@ -125,7 +124,7 @@ class _OutputScope(Scope):
 
     def built_in(self, name: Name, bindings: Bindings) -> Node:
         if name == Name("extinction", (Index("all"),)):
-            return self.analysis(Analysis("extinction", "all"))
+            return self.analysis(Derived("extinction", "all"))
         where = {"pathogen": bindings.get("pathogen", ("", 0))[1]}
         for index in name.indices or ():
             dim = self.dim_of(index, bindings)
@@ -134,7 +133,7 @@ class _OutputScope(Scope):
         if name.name in _BY_PATHOGEN:
             if where:
                 raise EpiuqError(f"{name.name} takes only a pathogen in brackets.")
-            return self.analysis(Analysis(name.name, pathogen))
+            return self.analysis(Derived(name.name, pathogen))
         if not where:
             return self.arrays[name.name].nodes[self.network.pathogens().index(pathogen)]
         among = self.names.in_stratum(where)
@@ -154,7 +153,7 @@ class _OutputScope(Scope):
         )
         return tally
 
-    def analysis(self, analysis: Analysis) -> Node:
+    def analysis(self, analysis: Derived) -> Node:
         symbol = graph.symbol(
             f"{analysis.kind} {analysis.pathogen} {id(analysis.argument)}", DERIVED
         )
@@ -166,7 +165,7 @@ class _OutputScope(Scope):
             argument = self.node(call.args[0], bindings) if len(call.args) == 1 else graph.T
             if argument.kinds & (TIME | DERIVED):
                 raise EpiuqError("write endemic(x) for an output x, such as endemic(prevalence).")
-            return self.analysis(Analysis("endemic", argument=argument))
+            return self.analysis(Derived("endemic", argument=argument))
         if call.function != "threshold":
             return super().call(call, bindings)
         names = [arg for arg in call.args if isinstance(arg, Name)]
@@ -178,7 +177,7 @@ class _OutputScope(Scope):
         else:
             pathogen = self.network.pathogens()[bindings["pathogen"][1]]
         parameter = Scope.element(self, names[0], bindings)
-        return self.analysis(Analysis("threshold", pathogen, parameter))
+        return self.analysis(Derived("threshold", pathogen, parameter))
 
 
 def _output(structure: Structure, name: str, tree: Tree) -> Output:
@@ -195,7 +194,7 @@ def _output(structure: Structure, name: str, tree: Tree) -> Output:
     return Output(name, coords, nodes, scope.tallies, scope.analyses)
 
 
-def read_output(structure: Structure, text: Any, name: str | None = None) -> Output:
+def read_output(structure: Structure, text: object, name: str | None = None) -> Output:
     if not isinstance(text, str):
         raise EpiuqError(
             f'an output is a name or an expression, such as "I / N"; got {shorten(text)}.'
@@ -208,7 +207,7 @@ def read_output(structure: Structure, text: Any, name: str | None = None) -> Out
     return structure.network.remember(("output", text, name), read)
 
 
-def read_outputs(structure: Structure, asked: Any) -> list[Output]:
+def read_outputs(structure: Structure, asked: object) -> list[Output]:
     """One output, a list of them, or a dict that names them. None asks for the standard set."""
     if asked is None:
         names = structure.names
@@ -221,7 +220,7 @@ def read_outputs(structure: Structure, asked: Any) -> list[Output]:
         texts = (
             asked if isinstance(asked, Sequence | set) and not isinstance(asked, str) else [asked]
         )
-        pairs = [(text, text) for text in texts]
+        pairs = [(str(text), text) for text in texts]
     if not pairs:
         raise EpiuqError("outputs is empty. Name at least one, or leave it out for all.")
     outputs = {name: read_output(structure, text, name) for name, text in pairs}

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from epiuq.aliases import Keys, Numbers, PriorEntry
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
 from epiuq.expressions.syntax import Call, parse
 
@@ -27,7 +28,7 @@ class Family:
     freeze: Callable[..., Any]  # takes scipy.stats, which is slow to import, then the arguments
 
 
-FAMILIES = {
+PRIOR_FAMILIES = {
     "uniform": Family(
         ("low", "high"), "low < high", lambda a, b: a < b, lambda s, a, b: s.uniform(a, b - a)
     ),
@@ -71,7 +72,9 @@ def distribution_call(text: str, families: Mapping[str, Sequence[str]]) -> Call:
 
 
 def prior_call(text: str) -> Call:
-    return distribution_call(text, {name: family.arguments for name, family in FAMILIES.items()})
+    return distribution_call(
+        text, {name: family.arguments for name, family in PRIOR_FAMILIES.items()}
+    )
 
 
 def plain_prior(value: Any) -> Any:
@@ -100,7 +103,7 @@ def plain_prior(value: Any) -> Any:
     return {"scipy": name, "args": [float(each) for each in value.args], **named}
 
 
-def _thaw(entry: Mapping[str, Any]) -> Any:
+def _thaw(entry: Keys) -> Any:
     from scipy import stats
 
     named = dict(entry)
@@ -126,12 +129,12 @@ class Prior:
 
     def __post_init__(self) -> None:
         if isinstance(self.family, str):
-            family = FAMILIES[self.family]
+            family = PRIOR_FAMILIES[self.family]
             if not all(map(math.isfinite, self.arguments)) or not family.valid(*self.arguments):
                 raise EpiuqError(f"{self} needs {family.rule}.")
 
     @classmethod
-    def from_entry(cls, entry: Any, limits: tuple[float, float]) -> Prior:
+    def from_entry(cls, entry: PriorEntry, limits: tuple[float, float]) -> Prior:
         """The inverse of ``entry``."""
         if not isinstance(entry, str):
             return cls(entry, (), limits)
@@ -146,7 +149,7 @@ class Prior:
         return f"scipy.stats.{uncut.dist.name}({listing(arguments)})"
 
     @property
-    def entry(self) -> Any:
+    def entry(self) -> PriorEntry:
         """As it would be written under [priors], to every digit."""
         if isinstance(self.family, str):
             return f"{self.family}({listing(map(repr, self.arguments))})"
@@ -157,7 +160,7 @@ class Prior:
         from scipy import stats
 
         if isinstance(self.family, str):
-            return FAMILIES[self.family].freeze(stats, *self.arguments)
+            return PRIOR_FAMILIES[self.family].freeze(stats, *self.arguments)
         return _thaw(self.family) if isinstance(self.family, Mapping) else self.family
 
     @cached_property
@@ -181,7 +184,7 @@ class Prior:
     def bounded(self) -> bool:
         return all(map(math.isfinite, self.support))
 
-    def quantile(self, levels: Any) -> np.ndarray:
+    def quantile(self, levels: Numbers) -> np.ndarray:
         below, inside, above = self._cut
         levels = np.clip(levels, 1e-16, 1 - 1e-16)
         if self.family == "uniform":  # a sampler calls this at every step, and scipy is slow
@@ -192,7 +195,7 @@ class Prior:
             values = self._uncut.ppf(np.minimum(below + levels * inside, 1 - 1e-16))
         return np.clip(values, *self.support)
 
-    def level(self, values: Any) -> np.ndarray:
+    def level(self, values: Numbers) -> np.ndarray:
         """The inverse of ``quantile``."""
         below, inside, above = self._cut
         if below > 0.5:

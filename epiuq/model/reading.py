@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 from epiuq.errors import EpiuqError, listing, shorten, unknown
 from epiuq.expressions.syntax import parse_name
@@ -34,7 +33,25 @@ def locate(name: PathLike, folder: Path = Path()) -> Path:
 
 
 def load(name: PathLike, *, scenario: str | None = None) -> Model:
-    """A built-in model by name, or the model in a TOML file, an SBML file or a saved result."""
+    """Load a built-in model, or the model in a file.
+
+    Parameters
+    ----------
+    name : str or path
+        A built-in model's name, or a TOML file, an SBML file or a saved result.
+    scenario : str, default None
+        The scenario to apply. None keeps the one that a result records.
+
+    Returns
+    -------
+    Model
+        The model, checked.
+
+    Examples
+    --------
+    >>> epiuq.load("sir", scenario="small").compartments
+    {'S': 999.0, 'I': 1.0, 'R': 0.0}
+    """
     path = locate(name)
     if path.suffix.lower() in (".nc", ".zarr"):
         return _from_result(path, scenario)
@@ -83,7 +100,7 @@ def read_csv_entries(keys: Spec, folder: Path, source: Source) -> None:
                         entry["value"] = read_matrix(path, _axes(key, keys.get("strata")))
 
 
-def _axes(key: str, strata: Any) -> list[list[str]]:
+def _axes(key: str, strata: object) -> list[list[str]]:
     dims = [index.name for index in parse_name(key).indices or ()]
     known = strata if isinstance(strata, dict) else {}
     if len(dims) not in (1, 2) or not all(isinstance(known.get(dim), list) for dim in dims):

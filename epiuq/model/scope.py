@@ -208,7 +208,7 @@ class Scope:
             raise EpiuqError(f"expands to more than {MAX_TERMS:,} terms. Use fewer strata.")
         return self.node(tree, bindings)
 
-    def assigned(self, key: str, value: Any) -> dict[Node, Node]:
+    def assigned(self, key: str, value: object) -> dict[Node, Node]:
         """What ``key = value`` gives each element: one value for all, or nested lists of them."""
         name = parse_name(key)
         targets = self.elements(name)
@@ -226,7 +226,7 @@ class Scope:
     def dims_of(self, name: Name) -> tuple[str, ...]:
         return tuple(index.name for index in name.indices or () if index.name in self.strata)
 
-    def flattened(self, value: Any, dims: Sequence[str]) -> list[Any]:
+    def flattened(self, value: object, dims: Sequence[str]) -> list[Any]:
         if not isinstance(value, list):
             return [value] * self.size(dims)
         if not dims:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
@@ -14,16 +15,17 @@ from epiuq.model.priors import plain_prior
 FORMAT = 1
 MAX_NESTING = 8
 Spec = dict[str, Any]
+Reader = Callable[[Any], object]
 # Sections whose keys declare names; a name lives in only one of them.
 DECLARING = ("compartments", "parameters", "expressions", "tables")
 
 
-def _has_labels(value: Any) -> bool:
+def _has_labels(value: object) -> bool:
     axes = value.indexes.values() if hasattr(value, "indexes") else getattr(value, "axes", ())
     return any(axis.dtype.kind not in "iufM" for axis in axes)
 
 
-def _in_order(key: str, entry: Any, strata: Any) -> Any:
+def _in_order(key: str, entry: Any, strata: Keys) -> object:
     """A pandas or xarray value, put in the order of the strata's labels."""
     if isinstance(entry, Mapping) and "value" in entry:
         return {**entry, "value": _in_order(key, entry["value"], strata)}
@@ -38,7 +40,7 @@ def _in_order(key: str, entry: Any, strata: Any) -> Any:
         ) from None
 
 
-def plain(value: Any, depth: int = 0) -> Any:
+def plain(value: object, depth: int = 0) -> Any:
     """A finite number, a text, or nested lists of them."""
     if _has_labels(value):
         raise EpiuqError(
@@ -55,7 +57,7 @@ def plain(value: Any, depth: int = 0) -> Any:
     raise EpiuqError(f"needs a finite number, or an expression in quotes; got {shorten(value)}.")
 
 
-def table(value: Any, keys: tuple[str, ...] = (), required: tuple[str, ...] = ()) -> Spec:
+def table(value: object, keys: tuple[str, ...] = (), required: tuple[str, ...] = ()) -> Spec:
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
         raise EpiuqError(f"needs a table of names and values; got {shorten(value)}.")
     for key in value:
@@ -67,19 +69,19 @@ def table(value: Any, keys: tuple[str, ...] = (), required: tuple[str, ...] = ()
     return dict(value)
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     if not isinstance(value, str):
         raise EpiuqError(f"needs text in quotes; got {shorten(value)}.")
     return value
 
 
-def texts(value: Any) -> list[str]:
+def texts(value: object) -> list[str]:
     if not isinstance(value, list | tuple):
         raise EpiuqError(f'needs a list such as ["a", "b"]; got {shorten(value)}.')
     return [text(each) for each in value]
 
 
-def check_format(value: Any, newest: int) -> int:
+def check_format(value: object, newest: int) -> int:
     if not is_number(value) or value not in range(1, newest + 1):
         raise EpiuqError(
             f"this version reads format {newest}, not {shorten(value)}. Upgrade epiuq."
@@ -87,38 +89,38 @@ def check_format(value: Any, newest: int) -> int:
     return int(value)
 
 
-def flag(value: Any) -> bool:
+def flag(value: object) -> bool:
     if not isinstance(value, bool):
         raise EpiuqError(f"needs true or false; got {shorten(value)}.")
     return value
 
 
-def _scalar(value: Any) -> str | float:
+def _scalar(value: object) -> str | float:
     return plain(value, MAX_NESTING)
 
 
-def _range(value: Any) -> list[float]:
+def _range(value: object) -> list[float]:
     ends = list(value) if isinstance(value, list | tuple) else []
     if len(ends) != 2 or not all(map(is_number, ends)) or not ends[0] < ends[1]:
         raise EpiuqError(f"range needs [low, high] with low < high; got {shorten(value)}.")
     return [float(end) for end in ends]
 
 
-def _fields(value: Any, readers: Mapping[str, Callable[[Any], Any]], *required: str) -> Spec:
+def _fields(value: object, readers: Mapping[str, Reader], *required: str) -> Spec:
     return {key: readers[key](each) for key, each in table(value, tuple(readers), required).items()}
 
 
-def _compartment(value: Any) -> Spec:
+def _compartment(value: object) -> Spec:
     entry = value if isinstance(value, Mapping) else {"value": value}
     return _fields(entry, {"value": plain, "about": text}, "value")
 
 
-def _parameter(value: Any) -> Spec:
+def _parameter(value: object) -> Spec:
     entry = value if isinstance(value, Mapping) else {"value": value}
     return _fields(entry, {"value": plain, "range": _range, "about": text, "fixed": flag}, "value")
 
 
-def _labels(value: Any) -> list[str]:
+def _labels(value: object) -> list[str]:
     labels = plain(value, MAX_NESTING - 1)
     if not isinstance(labels, list) or not labels:
         raise EpiuqError('needs a list of labels, such as ["child", "adult"].')
@@ -128,8 +130,8 @@ def _labels(value: Any) -> list[str]:
     return labels
 
 
-def _table_of_values(value: Any) -> Spec:
-    def column(values: Any) -> list[Any]:
+def _table_of_values(value: object) -> Spec:
+    def column(values: object) -> list[str | float]:
         values = plain(values, MAX_NESTING - 1)
         return values if isinstance(values, list) else [values]
 
@@ -142,16 +144,16 @@ def _table_of_values(value: Any) -> Spec:
     return entry
 
 
-def _observation(value: Any) -> Spec:
+def _observation(value: object) -> Spec:
     entry = value if isinstance(value, Mapping) else {"distribution": value}
     return _fields(entry, {"distribution": text, "column": text}, "distribution")
 
 
-def _values(value: Any) -> Spec:
+def _values(value: object) -> Spec:
     return {key: plain(each) for key, each in table(value).items()}
 
 
-def _events(value: Any) -> list[Spec]:
+def _events(value: object) -> list[Spec]:
     if not isinstance(value, list | tuple):
         raise EpiuqError("needs a list of events. In a file, head each with [[events]].")
     readers = {
@@ -167,7 +169,7 @@ def _events(value: Any) -> list[Spec]:
     return events
 
 
-def _times(value: Any) -> Spec:
+def _times(value: object) -> Spec:
     if not isinstance(value, Mapping):
         raise EpiuqError("needs a table such as { start = 0, stop = 200, step = 1 }.")
     times = _fields(value, dict.fromkeys(("start", "stop", "step"), _scalar))
@@ -175,7 +177,7 @@ def _times(value: Any) -> Spec:
     return times
 
 
-def _scenario(value: Any) -> Spec:
+def _scenario(value: object) -> Spec:
     readers = {
         "parameters": _values,
         "compartments": _values,
@@ -186,7 +188,7 @@ def _scenario(value: Any) -> Spec:
     return _fields(value, readers)
 
 
-_WHOLE: dict[str, Callable[[Any], Any]] = {
+_WHOLE: dict[str, Reader] = {
     "format": lambda value: check_format(value, FORMAT),
     "name": text,
     "about": text,
@@ -198,7 +200,7 @@ _WHOLE: dict[str, Callable[[Any], Any]] = {
     "flows": texts,
     "events": _events,
 }
-_BY_ENTRY: dict[str, Callable[[Any], Any]] = {
+_BY_ENTRY: dict[str, Reader] = {
     "strata": _labels,
     "compartments": _compartment,
     "parameters": _parameter,
@@ -213,7 +215,7 @@ _BY_ENTRY: dict[str, Callable[[Any], Any]] = {
 KEYS = (*_WHOLE, *_BY_ENTRY)
 
 
-def _check_keys(raw: Mapping[str, Any], source: Source) -> None:
+def _check_keys(raw: Keys, source: Source) -> None:
     for section in raw:
         if section not in KEYS:
             with source.at(section):
@@ -225,7 +227,7 @@ def _check_keys(raw: Mapping[str, Any], source: Source) -> None:
                 raise EpiuqError("move 'flows' above the first [table] of the file.")
 
 
-def normalised(raw: Mapping[str, Any], source: Source) -> Spec:
+def normalised(raw: Keys, source: Source) -> Spec:
     _check_keys(raw, source)
     spec: Spec = {"format": FORMAT}
     for section, value in raw.items():
@@ -237,7 +239,7 @@ def normalised(raw: Mapping[str, Any], source: Source) -> Spec:
             for key, entry in spec[section].items():
                 with source.at(section, key):
                     if section in ("compartments", "parameters"):
-                        entry = _in_order(key, entry, raw.get("strata"))
+                        entry = _in_order(key, entry, raw.get("strata", {}))
                     spec[section][key] = _BY_ENTRY[section](entry)
     missing = [key for key in ("flows", "compartments") if key not in spec]
     if missing:
@@ -252,11 +254,11 @@ def bare(key: str) -> str:
     return parse_name(key).name
 
 
-def without(entries: Mapping[str, Any], name: str) -> Spec:
+def without(entries: Keys, name: str) -> Spec:
     return {key: entry for key, entry in entries.items() if bare(key) != name}
 
 
-def _set_value(spec: Spec, section: str, key: str, value: Any) -> None:
+def _set_value(spec: Spec, section: str, key: str, value: object) -> None:
     """Give ``key`` a new value in ``section``, keeping its strata, range and description."""
     name = parse_name(key)
     entries = spec[section]
@@ -273,7 +275,7 @@ def _set_value(spec: Spec, section: str, key: str, value: Any) -> None:
         entries[key] = entry
 
 
-def changed(spec: Spec, changes: Mapping[str, Any]) -> Spec:
+def changed(spec: Spec, changes: Keys) -> Spec:
     """``spec`` with tables merged entry by entry, and other keys replaced. None removes."""
     _check_keys({**changes, "flows": []}, Source())
     spec = {key: dict(value) if key in _BY_ENTRY else value for key, value in spec.items()}
@@ -290,7 +292,7 @@ def changed(spec: Spec, changes: Mapping[str, Any]) -> Spec:
     return spec
 
 
-def _change_entry(spec: Spec, section: str, key: str, entry: Any) -> None:
+def _change_entry(spec: Spec, section: str, key: str, entry: object) -> None:
     if entry is None:
         rest = without(spec[section], key) if section in DECLARING else dict(spec[section])
         rest.pop(key, None)

@@ -36,7 +36,7 @@ def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
     return Operation(tree.operators, args)
 
 
-def _cleaned(value: Any, gone: Collection[str]) -> Any:
+def _cleaned(value: object, gone: Collection[str]) -> Any:
     """Every formula in a part of a spec pruned, and every entry for a name that is gone dropped."""
     if isinstance(value, str):
         return written(_pruned(parse(value), gone)) if names_used(value) & set(gone) else value
@@ -87,7 +87,25 @@ def _without(spec: Spec, gone: set[str]) -> Spec:
 
 
 def submodel(model: Model, without: str) -> Model:
-    """The model without a pathogen: its carriers, their flows and what only they used are gone."""
+    """The model without one pathogen.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    without : str
+        The pathogen. Its carriers, their flows and what only they used are taken out.
+
+    Returns
+    -------
+    Model
+        The smaller model.
+
+    Examples
+    --------
+    >>> list(epiuq.submodel(epiuq.load("yusuf2020"), without="hbv").pathogens)
+    ['hiv']
+    """
     pathogen = one_of("pathogen", without, require_model(model).pathogens)
     carriers = set(model.pathogens[pathogen])
     arrays = model.inner.names.scope.arrays

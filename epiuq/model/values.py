@@ -6,10 +6,10 @@ import graphlib
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from epiuq.aliases import Numbers, Priors
 from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, Node
@@ -21,7 +21,7 @@ from epiuq.model.spec import Spec, bare, table
 from epiuq.model.structure import Structure, settable
 
 # Draws of some parameters or initial values, by label: one number, or one for each draw.
-Columns = Mapping[str, Any]
+Columns = Mapping[str, Numbers]
 _SECTIONS = ("parameters", "compartments")
 
 
@@ -69,7 +69,7 @@ class Values:
             if "range" in entry:
                 self._limits[[self.row[node.value] for node in formulas]] = entry["range"]
 
-    def _formulas(self, key: str, value: Any) -> dict[Node, Node]:
+    def _formulas(self, key: str, value: object) -> dict[Node, Node]:
         formulas = self._names.scope.assigned(key, value)
         for target, formula in formulas.items():
             if formula.kinds & ~(PARAMETER | target.kinds):
@@ -157,7 +157,7 @@ class Values:
         others = {state: self.formula(state) for state in graph.symbols_in([formula], STATE)}
         return graph.substitute([formula], others)[0]
 
-    def compute(self, formula: Node, table: np.ndarray) -> Any:
+    def compute(self, formula: Node, table: np.ndarray) -> Numbers:
         used = {node: table[self.row[node.value]] for node in graph.symbols_in([formula])}
         return graph.evaluate([formula], used)[0]
 
@@ -185,7 +185,7 @@ class Values:
         low, high = self._limits[self.row[label]]
         return float(low), float(high)
 
-    def read_priors(self, entries: Mapping[str, Any]) -> dict[str, Prior]:
+    def read_priors(self, entries: Priors) -> dict[str, Prior]:
         """A prior for each element. Arguments may use the model's values: ``0.5 * beta``."""
         priors = {}
         before = self.table({}, 1, scenario=False)

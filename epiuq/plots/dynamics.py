@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,9 +26,35 @@ def _central(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArr
 
 
 def extinction(
-    result: xr.Dataset, theory: xr.Dataset | None = None, *, ax: Axes | None = None, **select: Any
+    result: xr.Dataset,
+    theory: xr.Dataset | None = None,
+    *,
+    ax: Axes | None = None,
+    **select: object,
 ) -> Axes:
-    """The probability of extinction with its interval, and beside it that of a second result."""
+    """The probability of extinction, with its interval.
+
+    Parameters
+    ----------
+    result : Dataset
+        The result of ``epiuq.extinction``.
+    theory : Dataset, default None
+        A second such result, to draw beside it.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> model = epiuq.load("sir", scenario="small")
+    >>> ax = epiuq.plots.extinction(epiuq.extinction(model, [10, 20, 30]))
+    """
     ax = prepared(ax)
     for other, each in enumerate([result] if theory is None else [result, theory]):
         each = picked(each, "probability", select, ("pathogen", "time", "sample"))
@@ -72,9 +97,36 @@ def extinction(
 
 
 def bifurcation(
-    result: xr.Dataset, output: str = "prevalence", *, ax: Axes | None = None, **select: Any
+    result: xr.Dataset, output: str = "prevalence", *, ax: Axes | None = None, **select: object
 ) -> Axes:
-    """Equilibria against the parameter: solid where stable, dashed where not, with folds marked."""
+    """Equilibria against the parameter: solid where stable, dashed where not, with folds marked.
+
+    Parameters
+    ----------
+    result : Dataset
+        The result of ``epiuq.bifurcation``.
+    output : str, default "prevalence"
+        The variable to draw.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["S -> I : beta * S * I / 20", "I -> S : I"],
+    ...     compartments={"S": 19, "I": 1},
+    ...     parameters={"beta": 2},
+    ...     pathogens={"flu": ["I"]},
+    ... )
+    >>> ax = epiuq.plots.bifurcation(epiuq.bifurcation(model, "beta", (0.5, 3)))
+    """
     ax = prepared(ax)
     result = picked(result, output, select, ("point",))
     x = result["value"].values
@@ -103,8 +155,27 @@ def bifurcation(
     return ax
 
 
-def r0_grid(result: xr.DataArray, *, ax: Axes | None = None, **select: Any) -> Axes:
-    """R0 along one parameter, or as contours over two, with the threshold R0 = 1 marked."""
+def r0_grid(result: xr.DataArray, *, ax: Axes | None = None, **select: object) -> Axes:
+    """R0 along one parameter, or as contours over two, with the threshold R0 = 1 marked.
+
+    Parameters
+    ----------
+    result : DataArray
+        The result of ``epiuq.r0_grid``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.r0_grid(epiuq.r0_grid(epiuq.load("sir"), {"beta": [0.05, 0.2]}))
+    """
     ax = prepared(ax)
     grid = picked(
         result, "R0", select, [dim for dim in getattr(result, "dims", ()) if dim != "pathogen"]
@@ -135,7 +206,26 @@ def r0_grid(result: xr.DataArray, *, ax: Axes | None = None, **select: Any) -> A
 
 
 def schedule(plan: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The controls of an ``optimal_control`` result over time."""
+    """The controls of an optimal schedule over time.
+
+    Parameters
+    ----------
+    plan : Dataset
+        The result of ``epiuq.optimal_control``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(flows=["X -> : u * X"], compartments={"X": 1}, parameters={"u": 0})
+    >>> plan = epiuq.optimal_control(model, {"u": (0, 1)}, "X + u^2", [0, 1, 2])
+    >>> ax = epiuq.plots.schedule(plan)
+    """
     if "controls" not in getattr(plan, "attrs", {}):
         raise EpiuqError("schedule takes the result of optimal_control().")
     ax = prepared(ax)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,7 +15,7 @@ from epiuq.uq.bands import ENSEMBLE_DIMS, bands
 from epiuq.uq.inference.data import column_in
 
 
-def _name(result: Any, output: str | None) -> str:
+def _name(result: xr.Dataset | xr.DataArray, output: str | None) -> str:
     if isinstance(result, xr.Dataset):
         return one_of(
             "output",
@@ -27,14 +26,37 @@ def _name(result: Any, output: str | None) -> str:
 
 
 def fan(
-    runs: Any,
+    runs: xr.Dataset | xr.DataArray,
     output: str | None = None,
     *,
     data: xr.Dataset | None = None,
     ax: Axes | None = None,
-    **select: Any,
+    **select: object,
 ) -> Axes:
-    """An output's median and bands over time, from runs or ``bands``, with ``data`` on top."""
+    """An output's median and bands over time.
+
+    Parameters
+    ----------
+    runs : Dataset or DataArray
+        Trajectories, or their ``bands``.
+    output : str, default None
+        The variable to draw. None means the first.
+    data : Dataset, default None
+        Case data to draw on top.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.fan(epiuq.forecast(epiuq.load("seir"), seed=1), "cases")
+    """
     ax = prepared(ax)
     name = _name(runs, output)
     result = picked(runs, name, select, ("time", "level", "bound", *ENSEMBLE_DIMS))
@@ -43,9 +65,15 @@ def fan(
     if "level" in band.dims:
         levels = np.sort(band["level"].values)[::-1]
         for level, shade in zip(levels, np.linspace(0.15, 0.4, len(levels))):
-            ends = (band.sel(level=level, bound=bound) for bound in ("lower", "upper"))
+            lower, upper = (band.sel(level=level, bound=bound) for bound in ("lower", "upper"))
             ax.fill_between(
-                times, *ends, color=COLOURS[0], alpha=shade, linewidth=0, label=f"{100 * level:g}%"
+                times,
+                lower,
+                upper,
+                color=COLOURS[0],
+                alpha=shade,
+                linewidth=0,
+                label=f"{100 * level:g}%",
             )
         band = band.sel(level=levels[0], bound="median")
     ax.plot(times, band, color="#003B5C", label="median")
@@ -69,9 +97,35 @@ def fan(
 
 
 def distribution(
-    values: Any, output: str | None = None, *, ax: Axes | None = None, **select: Any
+    values: xr.Dataset | xr.DataArray,
+    output: str | None = None,
+    *,
+    ax: Axes | None = None,
+    **select: object,
 ) -> Axes:
-    """A histogram of one quantity over samples, such as R0, with its 95% interval marked."""
+    """A histogram of one quantity over samples, such as R0, with its 95% interval marked.
+
+    Parameters
+    ----------
+    values : Dataset or DataArray
+        A result over samples.
+    output : str, default None
+        The variable to draw. None means the first.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> model = epiuq.load("sir")
+    >>> ax = epiuq.plots.distribution(epiuq.r0(model, samples=epiuq.sample(model, 500)))
+    """
     ax = prepared(ax)
     name = _name(values, output)
     drawn = picked(values, name, select, ENSEMBLE_DIMS)[name].values.ravel()
@@ -101,7 +155,34 @@ def distribution(
 
 
 def posterior(result: xr.Dataset, parameter: str, *, ax: Axes | None = None) -> Axes:
-    """One parameter's posterior, from ``calibrate``, against its prior."""
+    """One parameter's posterior against its prior.
+
+    Parameters
+    ----------
+    result : Dataset
+        The result of ``epiuq.calibrate``.
+    parameter : str
+        The parameter to draw.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["new = -> X : rate"],
+    ...     compartments={"X": 0},
+    ...     parameters={"rate": 10},
+    ...     priors={"rate": "uniform(1, 30)"},
+    ...     observations={"cases": "poisson(new)"},
+    ... )
+    >>> data = xr.Dataset({"cases": ("time", [9, 12, 8, 11, 10])}, {"time": [1, 2, 3, 4, 5]})
+    >>> ax = epiuq.plots.posterior(epiuq.calibrate(model, data, seed=1), "rate")
+    """
     if "prior_limits" not in getattr(result, "attrs", {}):
         raise EpiuqError("posterior takes the result of calibrate().")
     ax = distribution(result, parameter, ax=ax)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.container import BarContainer
 
 from epiuq.plots.style import COLOURS, GREY, colour, legend, picked, prepared, text, time_axis
 
@@ -28,7 +29,13 @@ def _ranked_axis(ax: Axes, result: xr.Dataset, label: str) -> np.ndarray:
     return places
 
 
-def _lines(ax: Axes, result: xr.Dataset, name: str, label: str, ends: Any = None) -> Axes:
+def _lines(
+    ax: Axes,
+    result: xr.Dataset,
+    name: str,
+    label: str,
+    ends: Callable[[xr.Dataset], tuple[xr.DataArray, xr.DataArray]] | None = None,
+) -> Axes:
     times = time_axis(ax, result)
     result = _leading(result, name, MOST_LINES)
     for index, parameter in enumerate(result["parameter"].values):
@@ -41,13 +48,34 @@ def _lines(ax: Axes, result: xr.Dataset, name: str, label: str, ends: Any = None
     return ax
 
 
-def _one_or_many_times(result: Any, needs: str, select: dict[str, Any]) -> xr.Dataset:
+def _one_or_many_times(
+    result: xr.Dataset | xr.DataArray, needs: str, select: dict[str, object]
+) -> xr.Dataset:
     result = picked(result, needs, select, ("parameter", "time"))
     return result.squeeze("time") if result[needs].sizes.get("time") == 1 else result
 
 
-def sobol(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
-    """First-order and total indices as bars; over time, the leading total indices as lines."""
+def sobol(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Axes:
+    """First-order and total indices as bars; over time, the leading total indices as lines.
+
+    Parameters
+    ----------
+    result : Dataset
+        The result of ``epiuq.sobol``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.sobol(epiuq.sobol(epiuq.load("sir"), "R0", seed=1))
+    """
     ax = prepared(ax)
     result = _one_or_many_times(result, "ST", select)
     if "time" in result["ST"].dims:
@@ -76,13 +104,51 @@ def sobol(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
     return ax
 
 
-def pce(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
-    """The indices from polynomial chaos, drawn as ``sobol`` draws them."""
+def pce(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Axes:
+    """The indices from polynomial chaos, drawn as ``sobol`` draws them.
+
+    Parameters
+    ----------
+    result : Dataset
+        The result of ``epiuq.pce``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.pce(epiuq.pce(epiuq.load("sir"), "R0", order=4, seed=1))
+    """
     return sobol(result, ax=ax, **select)
 
 
-def morris(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
-    """mu* with its interval, and sigma beside it; over time, the leading mu* as lines."""
+def morris(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Axes:
+    """mu* with its interval, and sigma beside it; over time, the leading mu* as lines.
+
+    Parameters
+    ----------
+    result : Dataset
+        The result of ``epiuq.morris``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.morris(epiuq.morris(epiuq.load("sir"), "R0", seed=1))
+    """
     ax = prepared(ax)
     result = _one_or_many_times(result, "mu_star", select)
     if "time" in result["mu_star"].dims:
@@ -105,14 +171,35 @@ def morris(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes
     return ax
 
 
-def _signed_bars(ax: Axes, result: xr.Dataset, name: str, label: str) -> tuple[xr.Dataset, Any]:
+def _signed_bars(
+    ax: Axes, result: xr.Dataset, name: str, label: str
+) -> tuple[xr.Dataset, BarContainer]:
     result = _leading(result, name, MOST_BARS)
     shades = [COLOURS[1] if value > 0 else COLOURS[0] for value in result[name].values]
     return result, ax.barh(_ranked_axis(ax, result, label), result[name], 0.7, color=shades)
 
 
-def prcc(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
-    """Coefficients with their intervals. A hatched bar marks a response that is not monotone."""
+def prcc(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Axes:
+    """Coefficients with their intervals. A hatched bar marks a response that is not monotone.
+
+    Parameters
+    ----------
+    result : Dataset
+        The result of ``epiuq.prcc``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.prcc(epiuq.prcc(epiuq.load("sir"), "R0", seed=1))
+    """
     ax = prepared(ax)
     result = _one_or_many_times(result, "prcc", select)
     if "time" in result["prcc"].dims:
@@ -127,8 +214,27 @@ def prcc(result: xr.Dataset, *, ax: Axes | None = None, **select: Any) -> Axes:
     return ax
 
 
-def elasticities(result: xr.DataArray, *, ax: Axes | None = None, **select: Any) -> Axes:
-    """The largest local indices, as signed bars."""
+def elasticities(result: xr.DataArray, *, ax: Axes | None = None, **select: object) -> Axes:
+    """The largest local indices, as signed bars.
+
+    Parameters
+    ----------
+    result : DataArray
+        The result of ``epiuq.elasticities``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.elasticities(epiuq.elasticities(epiuq.load("sir"), "R0"))
+    """
     ax = prepared(ax)
     chosen = _one_or_many_times(result, "elasticity", select)
     if "time" in chosen["elasticity"].dims:

@@ -21,7 +21,7 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     """A user's name as plain text: matplotlib reads $ as mathematics, and hides a leading _."""
     return "\u200b" * str(value).startswith("_") + shorten(value, 60).replace("$", r"\$")
 
@@ -35,7 +35,12 @@ def prepared(ax: Axes | None) -> Axes:
     return ax
 
 
-def picked(result: Any, needs: str, select: Mapping[str, Any], keeps: Collection[str]) -> Any:
+def picked(
+    result: xr.Dataset | xr.DataArray,
+    needs: str,
+    select: Mapping[str, object],
+    keeps: Collection[str],
+) -> xr.Dataset:
     """The selection of ``result``, which must have the variable ``needs`` over ``keeps`` alone."""
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=needs, promote_attrs=True)
@@ -58,7 +63,7 @@ def picked(result: Any, needs: str, select: Mapping[str, Any], keeps: Collection
     return result.squeeze([dim for dim in result[needs].dims if dim not in keeps])
 
 
-def time_axis(ax: Axes, result: Any, as_dates: bool = False) -> np.ndarray:
+def time_axis(ax: Axes, result: xr.Dataset | xr.DataArray, as_dates: bool = False) -> np.ndarray:
     """Label the horizontal axis, and return the times to draw at."""
     times = result["date" if as_dates and "date" in result.coords else "time"].values
     if times.dtype.kind == "M":

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
-from epiuq.aliases import Attributes, Replicates
+from epiuq.aliases import Attributes, Client, Keys, Replicates
 from epiuq.engine.ensemble import Settings
 from epiuq.engine.workers import available_cores
 from epiuq.errors import EpiuqError, listing, one_of, shorten, unknown, whole_number
 from epiuq.solvers.methods import SOLVERS
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 # These decide where runs are computed, never what they give, so results do not record them.
 PLACEMENT = ("threads", "client")
@@ -38,7 +35,7 @@ class RunOptions(SolverOptions, total=False):
     threads: int | None
 
 
-def settings_for(method: str, options: Mapping[str, Any]) -> Settings:
+def settings_for(method: str, options: Keys) -> Settings:
     solver = SOLVERS[one_of("method", method, SOLVERS)]
     given = {name: value for name, value in options.items() if value is not None}
     threads = whole_number("threads", given.pop("threads", available_cores()))

@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import At, Attributes, Labelled, Time, Times
 from epiuq.compiler.linear import Pattern
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, joined, nudged
@@ -24,7 +24,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, T, greatest, select
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws
+from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network
 from epiuq.solvers.ode import ODE
@@ -212,9 +212,7 @@ def _most_draws(kinds: int, timeline: Timeline | None) -> int:
     return 2**23 // (kinds * (1 if timeline is None else len(timeline.times)))
 
 
-def labelled(
-    values: np.ndarray, draws: Draws, timeline: Timeline | None, *own: str
-) -> tuple[Any, ...]:
+def labelled(values: np.ndarray, draws: Draws, timeline: Timeline | None, *own: str) -> Labelled:
     """An array over (draw, time, ...) as an xarray variable, with the dimensions that apply."""
     times = () if timeline is None else (len(timeline.times),)
     dims = (*draws.dims, *("time",) * len(times), *own)
@@ -223,7 +221,7 @@ def labelled(
 
 def finish_branching(
     draws: Draws, where: Linearisation, timeline: Timeline | None, from_start: bool
-) -> dict[str, Any]:
+) -> Attributes:
     """Say what failed or may not hold, and return the attributes that record the state used."""
     where.undefined.count //= len(draws.model.inner.network.targets)
     where.undefined.report("the probability of extinction", draws)
@@ -239,16 +237,42 @@ def finish_branching(
 
 def introductions(
     model: Model,
-    times: Any = None,
+    times: Times | None = None,
     *,
-    samples: Any = None,
-    at: Any = "disease-free",
-    time: Any = None,
+    samples: Samples | None = None,
+    at: At = "disease-free",
+    time: Time | None = None,
 ) -> xr.Dataset:
-    """The chance that one introduced ``case`` of each kind dies out, by the branching process.
+    """The probability that one introduced case of each kind dies out, by the branching process.
 
-    ``pathogen`` says what dies out; a case that does not carry it gives 1. With ``times``, the
-    chance is by each time. ``at`` and ``time`` are as for ``r0``.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    times : numbers, dates or dict, default None
+        Give the probability by each of these times. None means eventually.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        Draws of parameters or initial values, such as a posterior. None means the model's own
+        values.
+    at : str or dict, default "disease-free"
+        The state to linearise at: ``"disease-free"``, ``"initial"``, or the values of compartments.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
+
+    Returns
+    -------
+    Dataset
+        ``probability`` over ``sample``, ``time``, ``case`` and ``pathogen``. A case that does not
+        carry the pathogen gives 1.
+
+    References
+    ----------
+    Allen and van den Driessche (2013), Mathematical Biosciences 243, 99-108.
+
+    Examples
+    --------
+    >>> round(epiuq.introductions(epiuq.load("sir"))["probability"].item(), 4)
+    0.3333
     """
     draws = Draws.read(model, samples)
     network = model.inner.network

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import math
 from statistics import NormalDist
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import At, Time
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.thresholds import solve_for
 from epiuq.engine.streams import read_seed
 from epiuq.errors import between, one_of, warn, whole_number
-from epiuq.model.draws import Draws
+from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.solvers.methods import COUNTING_METHODS
-from epiuq.solvers.options import recorded, settings_for
+from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.persons import require_persons
 from epiuq.stochastic.branching import extinction_values, finish_branching
 from epiuq.stochastic.extinction import DRAWS_AT_ONCE, ESCAPE_ERROR
@@ -30,21 +31,61 @@ def elimination(
     parameter: str,
     probability: float,
     *,
-    by: Any = None,
+    by: Time | None = None,
     pathogen: str | None = None,
     method: str = "branching",
-    samples: Any = None,
+    samples: Samples | None = None,
     replicates: int = 2000,
-    at: Any = "disease-free",
+    at: At = "disease-free",
     level: float = 0.95,
     seed: int | None = None,
-    **options: Any,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
-    """The ``value`` of ``parameter`` at which extinction by the time ``by`` has ``probability``.
+    """The value of a parameter at which extinction has a given probability.
 
-    ``lower`` and ``upper`` cover the spread over ``samples`` and, when ``method`` is
-    ``"gillespie"`` or ``"tau-leap"``, the error of simulation. Without ``by``, extinction means
-    early fade-out. With several pathogens and none named, all must die out.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    parameter : str
+        The parameter to vary.
+    probability : float
+        The probability to reach.
+    by : number or date, default None
+        The time by which infection must be gone. None means early fade-out.
+    pathogen : str, default None
+        The pathogen. With several, None means all of them together.
+    method : str, default "branching"
+        ``"branching"``, or a solver that counts persons.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        Draws of parameters or initial values, such as a posterior. None means the model's own
+        values.
+    replicates : int, default 2000
+        The number of runs for each value tried, when simulating.
+    at : str or dict, default "disease-free"
+        The state to linearise at: ``"disease-free"``, ``"initial"``, or the values of compartments.
+    level : float, default 0.95
+        The coverage of the intervals.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    **options
+        The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        ``value`` over ``sample``, with ``lower`` and ``upper``, which cover the spread over samples
+        and the error of simulation.
+
+    References
+    ----------
+    Allen and van den Driessche (2013), Mathematical Biosciences 243, 99-108.
+
+    Examples
+    --------
+    >>> model = epiuq.load("sir", scenario="small")
+    >>> round(epiuq.elimination(model, "beta", 0.5)["value"].item(), 4)
+    0.2
     """
     draws = Draws.read(model, samples)
     label = model.inner.values.label(parameter)

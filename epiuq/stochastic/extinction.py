@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.aliases import Variables
+from epiuq.aliases import At, Attributes, Replicates, Time, Times, Variables
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, between, listing, one_of, warn, whole_number
-from epiuq.model.draws import Draws
+from epiuq.model.calendar import Timeline
+from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.solvers.methods import COUNTING_METHODS
-from epiuq.solvers.options import read_replicates, recorded, settings_for
+from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.persons import require_persons
 from epiuq.stochastic.branching import extinction_values, finish_branching, labelled
 from epiuq.stochastic.fadeout import SHARES, Fadeout, binomial_interval
@@ -30,14 +30,14 @@ ESCAPE_ERROR = 1e-4
 
 
 def _simulated(
-    fadeout: Fadeout, replicates: Any, precision: float | None, level: float
+    fadeout: Fadeout, replicates: Replicates | None, precision: float | None, level: float
 ) -> Variables:
     draws = fadeout.draws
     timeline = fadeout.timeline
     if precision is not None and replicates is not None:
         raise EpiuqError("give either replicates or precision, not both.")
-    if np.ndim(replicates):
-        indices: Any = read_replicates(replicates)
+    if replicates is not None and np.ndim(replicates):
+        indices: np.ndarray | range = read_replicates(replicates)
     else:
         indices = range(
             whole_number("replicates", DEFAULT_REPLICATES if replicates is None else replicates)
@@ -70,7 +70,7 @@ def _simulated(
     return variables
 
 
-def _exact(draws: Draws, timeline: Any, cap: int | None) -> Variables:
+def _exact(draws: Draws, timeline: Timeline | None, cap: int | None) -> Variables:
     if timeline is None:
         raise EpiuqError(
             'method="master" needs times: in a finite population, extinction is certain in the end.'
@@ -92,32 +92,71 @@ def _exact(draws: Draws, timeline: Any, cap: int | None) -> Variables:
 
 def extinction(
     model: Model,
-    times: Any = None,
+    times: Times | None = None,
     *,
     method: str = "branching",
-    replicates: int | Sequence[int] | None = None,
-    samples: Any = None,
-    at: Any = "disease-free",
+    replicates: Replicates | None = None,
+    samples: Samples | None = None,
+    at: At = "disease-free",
     seed: int | None = None,
     precision: float | None = None,
     level: float = 0.95,
     escape_error: float = ESCAPE_ERROR,
     cap: int | None = None,
-    time: Any = None,
-    **options: Any,
+    time: Time | None = None,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """The probability that each pathogen dies out, from the model's initial state.
 
-    With ``times`` it is the probability by each time, whether early or after an outbreak.
-    Without, it is the probability of fading out before a major outbreak.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    times : numbers, dates or dict, default None
+        Give the probability by each of these times, whether early or after an outbreak. None asks
+        for fade-out before a major outbreak.
+    method : str, default "branching"
+        ``"branching"`` for a few cases in a large population; a solver that counts persons, such as
+        ``"gillespie"``; or ``"master"``, which is exact for small models.
+    replicates : int or list of int, default None
+        How many runs to make, or which. None means 1,000.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        Draws of parameters or initial values, such as a posterior. None means the model's own
+        values.
+    at : str or dict, default "disease-free"
+        The state to linearise at: ``"disease-free"``, ``"initial"``, or the values of compartments.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    precision : float, default None
+        In place of ``replicates``, the half-width that the intervals must reach.
+    level : float, default 0.95
+        The coverage of the intervals.
+    escape_error : float, default 1e-4
+        Without ``times``, a run counts as a major outbreak once it has less than this probability
+        of fading out.
+    cap : int, default None
+        For ``"master"`` in an open population, the largest count that is followed.
+    time : number or date, default None
+        The instant at which rates that vary are held. None means the model's start.
+    **options
+        The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
 
-    method: ``"branching"`` (for a few cases in a large population), ``"gillespie"``,
-        ``"tau-leap"``, or ``"master"`` (exact, for small models).
-    replicates, precision: how many runs, or the half-width that the intervals must reach.
-    escape_error: without times, a run counts as a major outbreak once the branching process
-        gives it less than this chance to fade out.
-    cap: for ``"master"`` in an open population, the largest count that is followed.
-    at, time: where and when the branching process linearises, as for ``r0``.
+    Returns
+    -------
+    Dataset
+        ``probability`` over ``sample``, ``time`` and ``pathogen``. Simulation adds ``lower``,
+        ``upper`` and ``replicates``, and with ``times`` also ``censored``, ``extinct_by`` and
+        ``restricted_mean``.
+
+    References
+    ----------
+    Allen and van den Driessche (2013), Mathematical Biosciences 243, 99-108.
+
+    Examples
+    --------
+    >>> model = epiuq.load("sir", scenario="small")
+    >>> round(epiuq.extinction(model)["probability"].item(), 4)
+    0.3333
     """
     draws = Draws.read(model, samples)
     method = one_of("method", method, EXTINCTION_METHODS)
@@ -126,7 +165,7 @@ def extinction(
     where = Linearisation(model, at, time)
     timeline = None if times is None else model.inner.timeline(times)
     simulated = method in COUNTING_METHODS
-    unused: dict[str, Any] = {"cap": cap} if method != "master" else {}
+    unused: Attributes = {"cap": cap} if method != "master" else {}
     unused |= (
         {} if simulated else {"replicates": replicates, "precision": precision, **recorded(options)}
     )
@@ -136,7 +175,7 @@ def extinction(
             "method."
         )
     asked = {"method": method, **where.options(), "cap": cap, **recorded(options)}
-    attrs: dict[str, Any] = {}
+    attrs: Attributes = {}
     if method == "branching":
         values = np.stack(
             [extinction_values(draws, where, target, timeline).T for target in targets], axis=-1

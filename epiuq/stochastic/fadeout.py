@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
+from epiuq.aliases import Numbers
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine import workers
 from epiuq.engine.dynamics import HALT
@@ -30,7 +30,9 @@ _EDGES = np.concatenate([[0], np.geomspace(1e-7, 1, 1600)])
 _HEAVIEST_CASE = 50.0
 
 
-def binomial_interval(hits: np.ndarray, trials: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
+def binomial_interval(
+    hits: np.ndarray, trials: Numbers, level: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Clopper and Pearson's exact interval."""
     from scipy.special import betaincinv
 
@@ -170,7 +172,7 @@ class Fadeout:
             np.zeros((count, targets)),
         )
 
-    def add(self, tally: Tally, starts: Starts, replicates: Any) -> None:
+    def add(self, tally: Tally, starts: Starts, replicates: np.ndarray | range) -> None:
         """Run these replicates (an array or a range) of each start, and count them."""
         times = np.array([FOREVER]) if self.timeline is None else self.timeline.times
         start = self.draws.model.start
@@ -197,7 +199,11 @@ class Fadeout:
                 advance(len(some))
 
     def tally(
-        self, draws: Draws, replicates: Any, precision: float | None = None, level: float = 0.95
+        self,
+        draws: Draws,
+        replicates: np.ndarray | range,
+        precision: float | None = None,
+        level: float = 0.95,
     ) -> Tally:
         """With a ``precision``, runs are added until no interval's half-width exceeds it."""
         tally = self.empty_tally(len(draws))

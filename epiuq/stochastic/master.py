@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from epiuq import results
 from epiuq.compiler.program import Function
@@ -34,7 +34,7 @@ class Chain:
     """State 0 is the start. Nothing leaves a state that is extinct or past the cap."""
 
     states: np.ndarray  # (state, compartment)
-    rates: Any  # sparse, (from, to)
+    rates: sparse.csr_array  # (from, to)
     extinct: np.ndarray
     capped: np.ndarray
 
@@ -59,7 +59,6 @@ def _too_large(found: int, start: np.ndarray, followed: int, closed: bool) -> Ep
 def _chain(
     draws: Draws, network: Network, carriers: tuple[int, ...], cap: int | None = None
 ) -> Chain:
-    from scipy import sparse
 
     if network.varies_in_time or network.events:
         raise EpiuqError(
@@ -119,7 +118,7 @@ def _chain(
     return Chain(found, matrix, extinct, ~extinct & (found.max(axis=1) > (cap or np.inf)))
 
 
-def _uniformised(jumps: Any, start: np.ndarray, expected: float) -> np.ndarray:
+def _uniformised(jumps: sparse.csr_array, start: np.ndarray, expected: float) -> np.ndarray:
     """``start`` after a Poisson number of steps of the jump matrix."""
     from scipy.stats import poisson
 
@@ -133,7 +132,6 @@ def _uniformised(jumps: Any, start: np.ndarray, expected: float) -> np.ndarray:
 
 def extinct_by(draws: Draws, target: str, times: np.ndarray, cap: int | None) -> np.ndarray:
     """The probability of extinction by each time, and of having passed the cap."""
-    from scipy import sparse
 
     network = draws.model.inner.network
     chain = _chain(draws, network, network.targets[target], cap)
@@ -213,7 +211,33 @@ def _exact_draws(model: Model) -> Draws:
 
 
 def mean_extinction_time(model: Model) -> xr.DataArray:
-    """The exact mean time from the start until each pathogen first dies out, for a small model."""
+    """The exact mean time until each pathogen first dies out, for a small model.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+
+    Returns
+    -------
+    DataArray
+        The mean time from the start, over ``pathogen``.
+
+    References
+    ----------
+    Grassmann, Taksar and Heyman (1985), Operations Research 33, 1107-1116.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["S -> I : beta * S * I / 20", "I -> S : I"],
+    ...     compartments={"S": 19, "I": 1},
+    ...     parameters={"beta": 2},
+    ...     pathogens={"flu": ["I"]},
+    ... )
+    >>> round(epiuq.mean_extinction_time(model.replace(parameters={"beta": 0})).item(), 6)
+    1.0
+    """
     draws = _exact_draws(model)
     network = model.inner.network
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
@@ -255,7 +279,28 @@ def _size_distribution(draws: Draws, pathogen: str) -> np.ndarray:
 
 
 def final_size(model: Model) -> xr.DataArray:
-    """A small model's exact distribution of the number ever infected, first cases included."""
+    """The exact distribution of the number ever infected, for a small model.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+
+    Returns
+    -------
+    DataArray
+        The probability over ``infections``, first cases included, and ``pathogen``.
+
+    References
+    ----------
+    Black and Ross (2015), Journal of Theoretical Biology 367, 159-165.
+
+    Examples
+    --------
+    >>> model = epiuq.load("sir").replace(compartments={"S": 1, "I": 1})
+    >>> epiuq.final_size(model).values.ravel()
+    array([0. , 0.4, 0.6])
+    """
     draws = _exact_draws(model)
     pathogens = model.inner.network.pathogens()
     found = [_size_distribution(draws, pathogen) for pathogen in pathogens]

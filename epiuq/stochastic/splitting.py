@@ -11,12 +11,13 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Time
 from epiuq.engine.dynamics import HALT, was_true
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import ONE_RUN, Starts, State
@@ -29,7 +30,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Event, Network
 from epiuq.solvers.methods import COUNTING_METHODS
-from epiuq.solvers.options import recorded, settings_for
+from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.persons import require_persons
 from epiuq.stochastic.fadeout import FOREVER
 
@@ -121,19 +122,53 @@ def rare_event(
     model: Model,
     *,
     size: int | None = None,
-    by: Any = None,
+    by: Time | None = None,
     pathogen: str | None = None,
     replicates: int = 50_000,
     method: str = "gillespie",
     level: float = 0.95,
     seed: int | None = None,
-    **options: Any,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
-    """A probability too small for plain simulation, with its interval.
+    """A probability that is too small for plain simulation, by multilevel splitting.
 
-    With ``size``, it is that of an outbreak reaching that many infections, first cases included
-    (by the time ``by``, if given). Without, it is that of extinction by the time ``by``.
-    ``replicates`` is the number of runs at each level; the error falls as its square root.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    size : int, default None
+        Ask for an outbreak of at least this many infections, first cases included. None asks for
+        extinction.
+    by : number or date, default None
+        The time by which it must happen.
+    pathogen : str, default None
+        The pathogen. With several, None means all of them together.
+    replicates : int, default 50000
+        The number of runs at each level. The error falls as its square root.
+    method : str, default "gillespie"
+        A solver that counts persons.
+    level : float, default 0.95
+        The coverage of the intervals.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    **options
+        The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        ``probability``, ``lower`` and ``upper``.
+
+    References
+    ----------
+    Kahn and Harris (1951), National Bureau of Standards Applied Mathematics Series 12, 27-30.
+
+    Examples
+    --------
+    >>> model = epiuq.load("sir", scenario="small")
+    >>> found = epiuq.rare_event(model.replace(parameters={"beta": 0.05}), size=60, seed=1)
+    >>> bool(found["upper"] < 1e-4)
+    True
     """
     from scipy.stats import t as student
 

@@ -6,11 +6,14 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
+import xarray as xr
+
+from epiuq.aliases import Client
 from epiuq.errors import EpiuqError, collecting, located, shorten, time_label
 from epiuq.files.text import parse_toml, read_text, write_text
 from epiuq.model.reading import CATALOG, built_in_models, load, locate
+from epiuq.model.spec import Spec
 
 
 def list_models() -> str:
@@ -26,8 +29,10 @@ def new_model(name: str) -> str:
     return f"Wrote {path}. Edit it, then: epiuq check {path} && epiuq run {path}"
 
 
-def _data_lines(data: Any) -> Iterator[str]:
-    for name, values in data.items() if data else ():
+def _data_lines(data: xr.Dataset | None) -> Iterator[str]:
+    if data is None:
+        return
+    for name, values in data.items():
         first, last = map(time_label, data["time"].values[[0, -1]])
         yield (
             f"  data {name}: {values.size} rows, {first} to {last}, {int(values.isnull().sum())} "
@@ -62,7 +67,7 @@ def check(target: str) -> str:
     )
 
 
-def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
+def parse_settings(settings: Sequence[str]) -> Spec:
     """``name=value`` pairs; a value is a number, a list, or an expression."""
     values = {}
     for setting in settings:
@@ -79,14 +84,14 @@ def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
 
 
 @contextmanager
-def connected(scheduler: str | None) -> Iterator[Any]:
+def connected(scheduler: str | None) -> Iterator[Client | None]:
     if scheduler is None:
         yield None
         return
     try:
-        from distributed import Client
+        import distributed
 
-        client = Client(scheduler, timeout=10, set_as_default=False)
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except ImportError:
         raise EpiuqError(
             "--scheduler needs an extra. Install it: pip install 'epiuq[cluster]'."

@@ -6,10 +6,10 @@ import inspect
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
+from epiuq.aliases import Priors
 from epiuq.errors import EpiuqError, collecting, located, one_of, unknown, whole_number
 from epiuq.files.cases import read_cases
 from epiuq.files.source import Source
@@ -17,6 +17,7 @@ from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.model import spec
 from epiuq.model.model import Model
 from epiuq.model.reading import built_in_models, load, locate, read_csv_entries
+from epiuq.model.spec import Spec
 from epiuq.study.analysis import Analysis, Study
 from epiuq.study.kinds import KINDS, LINKS
 from epiuq.study.standard import standard_analyses
@@ -28,9 +29,9 @@ _OWN_KEYS = ("format", "model", "title", "about", "scenario", "seed", "data", "a
 _MODEL_KEYS = tuple(key for key in spec.KEYS if key not in _OWN_KEYS)
 
 
-def _with_values(model: Model, values: Mapping[str, Any]) -> Model:
+def _with_values(model: Model, values: Mapping[str, object]) -> Model:
     """A value that is set by hand is certain, so it loses its prior."""
-    changes: dict[str, dict[str, Any]] = {"parameters": {}, "compartments": {}}
+    changes: dict[str, Spec] = {"parameters": {}, "compartments": {}}
     for key, value in values.items():
         section = model.inner.names.sections.get(spec.bare(key))
         if section in changes:
@@ -49,7 +50,7 @@ def _with_values(model: Model, values: Mapping[str, Any]) -> Model:
     )
 
 
-def _with_priors(model: Model, priors: Mapping[str, Any]) -> Model:
+def _with_priors(model: Model, priors: Priors) -> Model:
     """The model with exactly these priors. Those that its scenario had stay in the scenario."""
     scenarios = model.to_dict().get("scenarios", {})
     if model.scenario and "priors" in scenarios[model.scenario]:
@@ -62,7 +63,7 @@ def _with_priors(model: Model, priors: Mapping[str, Any]) -> Model:
 
 class _Reader:
     def __init__(
-        self, keys: dict[str, Any], source: Source, folder: Path, values: Mapping[str, Any]
+        self, keys: Spec, source: Source, folder: Path, values: Mapping[str, object]
     ) -> None:
         self.keys = keys
         self.source = source
@@ -70,7 +71,7 @@ class _Reader:
         self.values = values
         self.loaded: dict[str, Model] = {}
 
-    def model(self, name: Any, scenario: Any) -> Model:
+    def model(self, name: str, scenario: str | None) -> Model:
         if spec.text(name) not in self.loaded:
             changes = {key: value for key, value in self.keys.items() if key in _MODEL_KEYS}
             model = load(locate(name, self.folder))
@@ -80,14 +81,14 @@ class _Reader:
         model = self.loaded[name].replace(scenario=scenario) if scenario else self.loaded[name]
         return _with_values(model, self.values)
 
-    def data(self, entry: Any) -> xr.Dataset:
+    def data(self, entry: object) -> xr.Dataset:
         entry = {"file": entry} if isinstance(entry, str) else entry
         options = spec.table(
             entry, ("file", *list(inspect.signature(read_cases).parameters)[1:]), ("file",)
         )
         return read_cases(self.folder / spec.text(options.pop("file")), **options)
 
-    def analysis(self, name: str, entry: Any, study: Study) -> Analysis:
+    def analysis(self, name: str, entry: object, study: Study) -> Analysis:
         earlier = {each.name: each.kind for each in study.analyses}
         if not re.fullmatch(r"\w[\w-]{0,80}", name) or name.casefold() in map(
             str.casefold, earlier
@@ -130,7 +131,7 @@ def is_study(path: Path) -> bool:
 
 
 def read_study(
-    target: PathLike, values: Mapping[str, Any] | None = None, seed: int | None = None
+    target: PathLike, values: Mapping[str, object] | None = None, seed: int | None = None
 ) -> Study:
     """``values`` override parameters and initial values, and ``seed`` the file's."""
     path = locate(target)
@@ -155,13 +156,13 @@ def read_study(
         study.about += ". The priors and the small scenario are assumptions, not published values."
     with source.at("data"):
         study.data = reader.data(keys["data"]) if "data" in keys else None
-    entries: Any = keys.get("analyses")
+    entries = keys.get("analyses")
     if entries is None:
         entries, study.notes = standard_analyses(model)
     with source.at("analyses"):
         if not 0 < len(spec.table(entries)) <= MOST_ANALYSES:
             raise EpiuqError(f"needs from 1 to {MOST_ANALYSES} tables such as [analyses.r0].")
-    for name, entry in entries.items():
+    for name, entry in spec.table(entries).items():
         with source.at("analyses", name):
             study.analyses.append(reader.analysis(name, entry, study))
     known = {

@@ -9,10 +9,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
+from epiuq.aliases import Client, Keys
 from epiuq.errors import EpiuqError, collecting, listing, warn
 from epiuq.files.stores import save
 from epiuq.files.text import PathLike
@@ -44,7 +44,7 @@ def _finished(path: Path, fingerprint: str) -> xr.Dataset | None:
 class _Run:
     study: Study
     folder: Path
-    placement: dict[str, Any]
+    placement: Keys
     outcomes: dict[str, Outcome] = field(default_factory=dict)
 
     def earlier(self, analysis: Analysis) -> dict[str, xr.Dataset]:
@@ -132,9 +132,9 @@ class Summary:
 def carry_out(
     target: PathLike,
     out: PathLike,
-    values: Mapping[str, Any] | None,
+    values: Mapping[str, object] | None,
     seed: int | None,
-    placement: dict[str, Any],
+    placement: Keys,
     tell: Callable[[str], None],
 ) -> Summary:
     messages: list[str] = []
@@ -172,14 +172,38 @@ def run_study(
     study: PathLike,
     out: PathLike = "results",
     *,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     seed: int | None = None,
     threads: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
 ) -> dict[str, xr.Dataset]:
-    """What ``epiuq run`` does: write the report and the results to ``out``, and return the results.
+    """Do what ``epiuq run`` does: write a study's report and results.
 
-    ``study`` is a study file, or a model, which gets the standard study. ``values`` is ``--set``.
+    Parameters
+    ----------
+    study : str or path
+        A study file, or a model, which gets the standard study.
+    out : path, default "results"
+        The folder to write to.
+    values : dict, default None
+        Parameters and initial values to fix, as ``--set`` does.
+    seed : int, default None
+        In place of the study's own seed.
+    threads : int, default None
+        How many threads to use. None means one for each core.
+    client : dask Client, default None
+        A cluster to run on.
+
+    Returns
+    -------
+    dict of Datasets
+        The result of each analysis, by name.
+
+    Examples
+    --------
+    >>> _ = Path("study.toml").write_text('model = "sir"\\n[analyses.r0]')
+    >>> list(epiuq.run_study("study.toml"))
+    ['r0']
     """
     summary = carry_out(
         study, out, values, seed, {"threads": threads, "client": client}, lambda _: None

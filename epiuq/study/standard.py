@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import EpiuqError
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
+from epiuq.model.spec import Spec
 from epiuq.solvers.persons import require_persons
 from epiuq.solvers.tau_leap import TAU_LEAP
 from epiuq.stochastic.warnings import FEW_INFECTED
 
-Analyses = dict[str, dict[str, Any]]
+Analyses = dict[str, Spec]
 _SENSITIVITY_TIMES = 20
 _SCREEN_FROM = 25
 _MOST_CASES = 100
@@ -30,7 +29,7 @@ def _counts_persons(model: Model, notes: list[str]) -> bool:
     return True
 
 
-def _sensitivity(model: Model, label: str, shared: dict[str, Any]) -> Analyses:
+def _sensitivity(model: Model, label: str, shared: Spec) -> Analyses:
     runs = max(2000, _EFFORT // max(len(model.inner.network.flows), 25))
     count = len(model.priors)
     screened = {"priors": f"morris_{label}"} if count > _SCREEN_FROM else {}

@@ -5,13 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
 from epiuq.errors import EpiuqError, between, listing, shorten, warn
+
+Levels: TypeAlias = float | Sequence[float]
 
 ENSEMBLE_DIMS = ("sample", "replicate", "chain", "draw")
 BOUNDS = ("lower", "median", "upper")
@@ -94,15 +96,37 @@ def _reduced(
     return labelled.transpose("level", "bound", ...), patchy
 
 
-def read_levels(levels: Any) -> list[float]:
+def read_levels(levels: Levels) -> list[float]:
     return [between("a level", level, 0, 1) for level in np.ravel(levels).tolist() or [levels]]
 
 
-def bands(runs: Runs, levels: Any = (0.5, 0.9, 0.95), *, simultaneous: bool = False) -> Runs:
-    """Central intervals and the median over ``sample``, ``replicate``, ``chain`` and ``draw``.
+def bands(runs: Runs, levels: Levels = (0.5, 0.9, 0.95), *, simultaneous: bool = False) -> Runs:
+    """Central intervals and the median of an ensemble. Where any run is NaN, so is the band.
 
-    Bands are pointwise: each holds its share of the runs at one time. ``simultaneous`` bands hold
-    that share of whole curves. Where any run is NaN, so is the band.
+    Parameters
+    ----------
+    runs : Dataset or DataArray
+        A result over ``sample``, ``replicate``, ``chain`` or ``draw``.
+    levels : float or list, default (0.5, 0.9, 0.95)
+        The share of the runs that each band holds.
+    simultaneous : bool, default False
+        Whether a band holds that share of whole curves, rather than of the runs at each time.
+
+    Returns
+    -------
+    Dataset or DataArray
+        Each variable over ``level``, ``bound`` and its own dimensions.
+
+    References
+    ----------
+    Myllymäki and others (2017), Journal of the Royal Statistical Society B 79, 381-404.
+
+    Examples
+    --------
+    >>> model = epiuq.load("sir")
+    >>> runs = epiuq.simulate(model, samples=epiuq.sample(model, 100, seed=1))
+    >>> epiuq.bands(runs)["I"].dims
+    ('level', 'bound', 'time')
     """
     if isinstance(runs, xr.DataArray):
         whole = bands(

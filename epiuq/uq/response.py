@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias, Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import At, Attributes, Coordinates, Keys, Labelled, Time, Times, Variables
 from epiuq.deterministic.endemic import endemic_values
 from epiuq.deterministic.linearisation import Linearisation, Undefined
 from epiuq.deterministic.reproduction import r0_values
@@ -18,18 +19,32 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, located, shorten, warn, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import DERIVED, STATE, TALLY, TIME, Node
-from epiuq.model.draws import Draws
+from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_output, read_outputs
 from epiuq.model.priors import CORRELATED
 from epiuq.simulation import PART_BYTES, Simulation
-from epiuq.solvers.options import recorded, settings_for
+from epiuq.solvers.options import CommonOptions, recorded, settings_for
 from epiuq.solvers.persons import require_persons
 from epiuq.solvers.tolerances import RTOL
 from epiuq.stochastic.branching import extinction_values
 from epiuq.stochastic.warnings import review_branching
 
+# A name, an expression, or a function of the Dataset that ``simulate`` gives.
+OutputChoice: TypeAlias = str | Callable[[xr.Dataset], xr.DataArray]
+
 _OF_A_RUN = STATE | TIME | TALLY
+
+
+class ReplicatedOptions(CommonOptions, total=False):
+    threads: int | None
+    replicates: int | None
+    at: At
+    time: Time | None
+
+
+class ResponseOptions(ReplicatedOptions, total=False):
+    tolerance: float | None
 
 
 class Response:
@@ -38,11 +53,11 @@ class Response:
     def __init__(
         self,
         model: Model,
-        output: Any,
-        times: Any,
+        output: OutputChoice,
+        times: Times | None,
         method: str,
-        seed: Any,
-        options: Mapping[str, Any],
+        seed: int | None,
+        options: Keys,
         replicates: int = 1,
     ) -> None:
         self.model = require_model(model)
@@ -77,11 +92,11 @@ class Response:
             if self.is_random
             else 1
         )
-        self.coords: dict[Any, Any] = {
+        self.coords: Coordinates = {
             **(self.timeline.coords() if self.timeline else {}),
             **results.labels(self.outputs[0].coords),
         }
-        self.sizes: dict[Any, int] = {"time": len(self.timeline.times)} if self.timeline else {}
+        self.sizes: dict[str, int] = {"time": len(self.timeline.times)} if self.timeline else {}
         self.sizes |= dict(zip(self.outputs[0].coords, self.outputs[0].shape))
         self.failure = ""
         self.evaluations = 0
@@ -169,9 +184,9 @@ class Response:
                 "the output function must give the same labels for any runs. Avoid drop=True."
             )
         self._cells = cells
-        self.sizes = {dim: size for dim, size in value.sizes.items() if dim not in dims}
+        self.sizes = {str(dim): size for dim, size in value.sizes.items() if dim not in dims}
         self.coords = {
-            k: c.variable for k, c in value.coords.items() if not set(dims) & set(c.dims)
+            str(k): c.variable for k, c in value.coords.items() if not set(dims) & set(c.dims)
         }
         values = np.array(value.transpose(*dims, ...), float).reshape(
             len(draws), self.replicates, -1
@@ -234,7 +249,7 @@ class Response:
         self.failure = self.failure or where.undefined.reason
         return {symbol: values.reshape(len(draws), 1, -1) for symbol, values in known.items()}
 
-    def variable(self, values: np.ndarray, *leading: str) -> tuple[Any, ...]:
+    def variable(self, values: np.ndarray, *leading: str) -> Labelled:
         """An array over (leading dimensions, cell) as an xarray variable."""
         return (*leading, *self.sizes), values.reshape(
             values.shape[:-1] + tuple(self.sizes.values())
@@ -243,9 +258,9 @@ class Response:
     def dataset(
         self,
         analysis: str,
-        variables: Mapping[str, Any],
-        coords: Mapping[str, Any],
-        asked: Mapping[str, Any],
+        variables: Variables,
+        coords: Coordinates,
+        asked: Attributes,
     ) -> xr.Dataset:
         attrs = results.attributes(self.model, analysis, self.asked | dict(asked), self.seed)
         name = (
@@ -274,17 +289,52 @@ class Response:
 
 
 def evaluate(
-    model: Model, output: Any, *, samples: Any = None, times: Any = None, **options: Any
+    model: Model,
+    output: OutputChoice,
+    *,
+    samples: Samples | None = None,
+    times: Times | None = None,
+    method: str = "ode",
+    seed: int | None = None,
+    **options: Unpack[ResponseOptions],
 ) -> xr.DataArray:
-    """An output, as ``sobol`` takes it, for each sample; ``bands`` then gives its interval.
+    """An output, as ``sobol`` takes it, for each sample.
 
-    Beyond what ``simulate`` knows, an expression may use ``R0``, ``extinction``, ``endemic(x)``
-    (x at the steady state that the ODE reaches) and ``threshold(parameter)``.
+    Beyond what ``simulate`` knows, an expression may use ``R0``, ``extinction``, ``endemic(x)`` (x
+    at the steady state that the ODE reaches) and ``threshold(parameter)``.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    output : str or callable
+        A name, an expression, or a function from the Dataset of ``simulate`` to a DataArray.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        Draws of parameters or initial values, such as a posterior. None means the model's own
+        values.
+    times : numbers, dates or dict, default None
+        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
+        own.
+    method : str, default "ode"
+        The solver, as for ``simulate``.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    **options
+        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; and the options
+        of ``simulate``.
+
+    Returns
+    -------
+    DataArray
+        The output over ``sample``, ``replicate`` and its own dimensions.
+
+    Examples
+    --------
+    >>> epiuq.evaluate(epiuq.load("sir"), "1 - 1 / R0", samples={"beta": [0.2]}).values
+    array([[0.5]])
     """
     draws = Draws.read(model, samples)
-    response = Response(
-        model, output, times, options.pop("method", "ode"), options.pop("seed", None), options
-    )
+    response = Response(model, output, times, method, seed, options)
     for part in draws.parts():
         draws[part].table()  # refuses values outside their ranges
     values = response(draws if draws.dims else replace(draws, ids=np.zeros(1, int)))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Priors
 from epiuq.engine.streams import open_streams, read_seed, subseed, uniforms
 from epiuq.errors import whole_number
 from epiuq.files.stores import require_memory
@@ -39,9 +39,31 @@ def random_levels(seed: int, count: int, dimensions: int) -> np.ndarray:
 
 
 def sample(
-    model: Model, n: int, *, priors: Mapping[str, Any] | None = None, seed: int | None = None
+    model: Model, n: int, *, priors: Priors | None = None, seed: int | None = None
 ) -> xr.Dataset:
-    """``n`` independent draws of each uncertain parameter, for use as ``samples``."""
+    """Independent draws from the priors, for use as ``samples``.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    n : int
+        How many.
+    priors : dict, default None
+        The prior of each uncertain parameter, in place of the model's.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+
+    Returns
+    -------
+    Dataset
+        Each uncertain parameter over ``sample``.
+
+    Examples
+    --------
+    >>> dict(epiuq.sample(epiuq.load("sir"), 100, seed=1).sizes)
+    {'sample': 100}
+    """
     found = priors_of(model, priors)
     seed = read_seed(seed)
     draws = draws_at(model, found, random_levels(seed, whole_number("n", n), len(found)))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import libsbml
 
@@ -129,12 +128,12 @@ _BY_TYPE = {getattr(libsbml, f"AST_{name}"): rule for name, rule in _RULES.items
 class Translator:
     """Function definitions are written out in place."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: libsbml.Model) -> None:
         self.model = model
         self._depth = 0
         self._work = itertools.count()
 
-    def tree(self, node: Any, lookup: Callable[[str], Tree]) -> Tree:
+    def tree(self, node: libsbml.ASTNode, lookup: Callable[[str], Tree]) -> Tree:
         if node is None:
             raise EpiuqError("has no formula. Give it one.")
         self._depth += 1
@@ -147,7 +146,7 @@ class Translator:
         self._depth -= 1
         return tree
 
-    def _translated(self, node: Any, lookup: Callable[[str], Tree]) -> Tree:
+    def _translated(self, node: libsbml.ASTNode, lookup: Callable[[str], Tree]) -> Tree:
         kind = node.getType()
         if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
             return number(node.getValue())
@@ -175,11 +174,13 @@ class Translator:
             raise EpiuqError(f"'{name}' has the wrong number of arguments.")
         return _BY_TYPE[kind](*(self.tree(child, lookup) for child in children))
 
-    def _expanded(self, name: str, given: Sequence[Any], outer: Callable[[str], Tree]) -> Tree:
+    def _expanded(
+        self, name: str, given: Sequence[libsbml.ASTNode], outer: Callable[[str], Tree]
+    ) -> Tree:
         definition = self.model.getFunctionDefinition(name)
         if definition is None or definition.getNumArguments() != len(given):
             raise EpiuqError(f"the function '{name}' is not defined with {len(given)} argument(s).")
-        arguments: Mapping[str, Any] = {
+        arguments: Mapping[str, libsbml.ASTNode] = {
             definition.getArgument(at).getName(): node for at, node in enumerate(given)
         }
 

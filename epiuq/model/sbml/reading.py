@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from xml.parsers import expat
 
 from epiuq.errors import EpiuqError, located, shorten
@@ -16,6 +15,8 @@ except ImportError:
     raise EpiuqError(
         "reading SBML needs an extra. Install it: pip install 'epiuq[sbml]'."
     ) from None
+
+from collections.abc import Callable
 
 from epiuq.expressions.printing import written
 from epiuq.expressions.syntax import KEYWORDS, Name, Operation, Tree
@@ -29,16 +30,16 @@ def _check_xml(text: str) -> None:
     parser = expat.ParserCreate()
     depth = 0
 
-    def enter(*_: Any) -> None:
+    def enter(*_: object) -> None:
         nonlocal depth
         if (depth := depth + 1) > MAX_NESTING:
             raise EpiuqError(f"is nested more than {MAX_NESTING} deep.")
 
-    def leave(*_: Any) -> None:
+    def leave(*_: object) -> None:
         nonlocal depth
         depth -= 1
 
-    def refuse(*_: Any) -> None:
+    def refuse(*_: object) -> None:
         raise EpiuqError("has a DOCTYPE, which SBML does not use. Remove it.")
 
     parser.StartElementHandler = enter
@@ -50,7 +51,7 @@ def _check_xml(text: str) -> None:
         raise EpiuqError(f"not well-formed XML: {error}.") from None
 
 
-def _unsupported(document: Any, model: Any) -> Iterator[str]:
+def _unsupported(document: libsbml.SBMLDocument, model: libsbml.Model) -> Iterator[str]:
     if document.getLevel() < 2:
         yield "SBML Level 1"
     for at in range(document.getNumPlugins()):
@@ -104,7 +105,7 @@ def _directions(rate: Tree) -> tuple[Tree, Tree] | None:
 
 
 class _Reader:
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: libsbml.Model) -> None:
         self.model = model
         self.translator = Translator(model)
         self.taken = {
@@ -115,7 +116,7 @@ class _Reader:
         self.assigned = {
             a.getVariable() for e in model.getListOfEvents() for a in e.getListOfEventAssignments()
         }
-        self.names: dict[Any, str] = {}
+        self.names: dict[tuple[str, ...], str] = {}
         self.spec: Spec = {
             "compartments": {},
             "parameters": {},
@@ -173,7 +174,7 @@ class _Reader:
             else self.value(symbol)
         )
 
-    def amount(self, symbol: str, formula: Any, lookup: Any) -> Tree:
+    def amount(self, symbol: str, formula: libsbml.ASTNode, lookup: Callable[[str], Tree]) -> Tree:
         tree = self.translator.tree(formula, lookup)
         volume = self.volume(symbol)
         return combined("*", tree, lookup(volume)) if volume else tree
@@ -197,7 +198,7 @@ class _Reader:
             return number(parameter.getValue())
         raise EpiuqError(f"'{symbol}' has no value. Give it one.")
 
-    def rate(self, reaction: Any) -> Tree:
+    def rate(self, reaction: libsbml.Reaction) -> Tree:
         law = reaction.getKineticLaw()
         local = {each.getId(): each for each in law.getListOfParameters()} if law else {}
         for symbol, each in local.items():
@@ -214,7 +215,7 @@ class _Reader:
 
         return self.translator.tree(law.getMath() if law else None, lookup)
 
-    def side(self, parts: Any) -> str:
+    def side(self, parts: libsbml.ListOfSpeciesReferences) -> str:
         terms = []
         for part in parts:
             species = self.model.getSpecies(part.getSpecies())
@@ -225,7 +226,7 @@ class _Reader:
                 terms.append(f"{count} " * (count > 1) + self.name(part.getSpecies()))
         return " + ".join(terms)
 
-    def add_reaction(self, reaction: Any) -> None:
+    def add_reaction(self, reaction: libsbml.Reaction) -> None:
         left = self.side(reaction.getListOfReactants())
         right = self.side(reaction.getListOfProducts())
         rate = self.rate(reaction)
@@ -240,7 +241,7 @@ class _Reader:
                     f"{self.name(name, 'reverse')} = {right} -> {left} : {written(halves[1])}"
                 )
 
-    def add_event(self, event: Any) -> None:
+    def add_event(self, event: libsbml.Event) -> None:
         trigger = event.getTrigger()
         parts = event.getListOfEventAssignments()
         self.spec["events"].append(
@@ -284,7 +285,7 @@ class _Reader:
         return self.spec
 
 
-def _entry(tree: Tree) -> Any:
+def _entry(tree: Tree) -> float | str:
     return tree if isinstance(tree, float) else written(tree)
 
 

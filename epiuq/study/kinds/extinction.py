@@ -9,6 +9,8 @@ import xarray as xr
 
 import epiuq
 from epiuq import plots
+from epiuq.aliases import At, Keys, Replicates, Times
+from epiuq.model.draws import Samples
 from epiuq.model.model import Model
 from epiuq.solvers.methods import COUNTING_METHODS, SOLVERS
 from epiuq.stochastic.extinction import EXTINCTION_METHODS
@@ -33,16 +35,16 @@ def _beside_theory(
     model: Model,
     *,
     seed: int,
-    times: Any = None,
-    samples: Any = None,
-    at: Any = "disease-free",
-    replicates: Any = None,
-    precision: Any = None,
-    cap: Any = None,
+    times: Times | None = None,
+    samples: Samples | None = None,
+    at: At = "disease-free",
+    replicates: Replicates | None = None,
+    precision: float | None = None,
+    cap: int | None = None,
     method: str = "branching",
     **options: Any,
 ) -> xr.Dataset:
-    shared = {"samples": samples, "at": at}
+    shared: Keys = {"samples": samples, "at": at}
     found = epiuq.extinction(
         model,
         times,

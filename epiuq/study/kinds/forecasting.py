@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 import epiuq
 from epiuq import plots
-from epiuq.aliases import Outputs
+from epiuq.aliases import Outputs, Replicates, Time, Times
+from epiuq.files.text import PathLike
+from epiuq.model.draws import Samples
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_outputs, refuse_analyses
 from epiuq.model.spec import Spec
@@ -31,12 +34,12 @@ from epiuq.study.report.sections import (
     tabulated,
     when,
 )
-from epiuq.uq.bands import ENSEMBLE_DIMS, read_levels
+from epiuq.uq.bands import ENSEMBLE_DIMS, Levels, read_levels
 
 _MOST_FINDINGS = 2
 
 
-def _summary(runs: xr.Dataset, levels: Any, simultaneous: bool) -> xr.Dataset:
+def _summary(runs: xr.Dataset, levels: Levels, simultaneous: bool) -> xr.Dataset:
     return (
         epiuq.bands(runs, levels, simultaneous=simultaneous)
         if set(ENSEMBLE_DIMS) & set(runs.dims)
@@ -48,12 +51,12 @@ def _simulate(
     model: Model,
     *,
     seed: int,
-    times: Any = None,
-    samples: Any = None,
-    replicates: Any = None,
-    outputs: Any = None,
-    store: Any = None,
-    levels: Any = (0.5, 0.9, 0.95),
+    times: Times | None = None,
+    samples: Samples | None = None,
+    replicates: Replicates | None = None,
+    outputs: Outputs | None = None,
+    store: PathLike | None = None,
+    levels: Levels = (0.5, 0.9, 0.95),
     simultaneous: bool = False,
     **options: Any,
 ) -> xr.Dataset:
@@ -74,12 +77,12 @@ def _forecast(
     model: Model,
     *,
     seed: int,
-    times: Any = None,
-    samples: Any = None,
-    origin: Any = None,
-    replicates: Any = None,
-    outputs: Any = None,
-    levels: Any = (0.5, 0.9, 0.95),
+    times: Times | None = None,
+    samples: Samples | None = None,
+    origin: Time | None = None,
+    replicates: Replicates | None = None,
+    outputs: Outputs | None = None,
+    levels: Levels = (0.5, 0.9, 0.95),
     simultaneous: bool = False,
     **options: Any,
 ) -> xr.Dataset:
@@ -108,10 +111,10 @@ def _averted(
     seed: int,
     intervention: str,
     output: str = "incidence",
-    times: Any = None,
-    samples: Any = None,
-    origin: Any = None,
-    replicates: Any = None,
+    times: Times | None = None,
+    samples: Samples | None = None,
+    origin: Time | None = None,
+    replicates: Replicates | None = None,
     **options: Any,
 ) -> xr.Dataset:
     shared = {
@@ -196,7 +199,7 @@ def ensemble(subject: Subject) -> Section:
     for name in shown:
         data = subject.analysis.data if name in observed else None
         plot = _fan(data)
-        section.panels += panels(plot, result, result[name], name)
+        section.panels += panels(plot, result, result[name], str(name))
         for label, where in each_series(result[name]):
             is_key = name in observed or (
                 not observed and name == shown[0] and len(section.findings) < _MOST_FINDINGS
@@ -230,7 +233,7 @@ def ensemble(subject: Subject) -> Section:
     return section
 
 
-def _fan(data: xr.Dataset | None) -> Callable[..., Any]:
+def _fan(data: xr.Dataset | None) -> Callable[..., Axes]:
     return lambda result, name, **where: plots.fan(result, name, data=data, **where)
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 import epiuq
 from epiuq import plots
@@ -34,7 +34,7 @@ def calibrate(subject: Subject) -> Section:
         [f"{each.column} ({each.family})" for each in subject.analysis.model.inner.observations]
     )
 
-    def panel(name: str) -> Callable[[Any], Any]:
+    def panel(name: str) -> Callable[[Axes], object]:
         return lambda ax: plots.posterior(result, name, ax=ax)
 
     return Section(

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 
 import epiuq
 from epiuq import plots
@@ -59,7 +60,7 @@ def _at_its_height(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
     return result.isel(time=at), f" at {when(result, at)}"
 
 
-def _ranked(result: xr.Dataset, names: list[str], by: str) -> Any:
+def _ranked(result: xr.Dataset, names: list[str], by: str) -> pd.DataFrame:
     """Largest first, within each pathogen or stratum."""
     table = tabulated(result, names)
     floats = table[names].select_dtypes(float).drop(columns="p_value", errors="ignore")
@@ -153,7 +154,7 @@ def pce(subject: Subject) -> Section:
 
 
 def _screening(
-    subject: Subject, plot: Callable[..., Any], title: str, names: list[str], verb: str
+    subject: Subject, plot: Callable[..., Axes], title: str, names: list[str], verb: str
 ) -> Section:
     result = subject.result
     output = subject.result.attrs["output"]

@@ -21,6 +21,7 @@ from matplotlib.figure import Figure
 from epiuq.files.grids import as_text
 from epiuq.files.text import write_text
 from epiuq.model.model import Model, facts_about
+from epiuq.model.spec import Spec
 from epiuq.plots.style import text
 from epiuq.study.analysis import Analysis, Outcome, Study
 from epiuq.study.kinds import KINDS
@@ -49,7 +50,7 @@ def _drawn(panels: Sequence[Panel]) -> str:
     return svg.getvalue()
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, pd.Timestamp):
@@ -65,7 +66,7 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _shown(table: pd.DataFrame) -> dict[str, Any]:
+def _shown(table: pd.DataFrame) -> Spec:
     """The first rows of a ranking; of a time course, rows from start to end."""
     rows = table.head(ROWS_SHOWN)
     if "parameter" in table and (
@@ -86,8 +87,8 @@ def _shown(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _saved(section: Section, name: str, folder: Path) -> dict[str, Any]:
-    parts: dict[str, Any] = {"name": name, **vars(section), "table": None}
+def _saved(section: Section, name: str, folder: Path) -> Spec:
+    parts: Spec = {"name": name, **vars(section), "table": None}
     if section.panels:
         write_text(
             folder / "figures" / f"{name}.svg", svg := _drawn(section.panels[: 2 * MOST_PANELS])
@@ -121,7 +122,7 @@ def _placed(finding: str, analysis: Analysis, study: Study) -> str:
     return f"In {context}, {first.lower() if first in _OPENING_WORDS else first} {rest}"
 
 
-def _described(model: Model) -> dict[str, Any]:
+def _described(model: Model) -> Spec:
     spec = model.inner.spec
     priors = model.inner.values.priors
     about = {

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
+from epiuq.aliases import Keys
 from epiuq.study.analysis import Analysis, Outcome
 
 MOST_PANELS = 6
@@ -52,7 +54,7 @@ class Subject:
         return None
 
 
-Panel = tuple[str, Callable[[Axes], Any]]
+Panel = tuple[str, Callable[[Axes], object]]
 
 
 @dataclass
@@ -66,7 +68,7 @@ class Section:
     table: pd.DataFrame | None = None
 
 
-def figure(value: Any, digits: int = 3) -> str:
+def figure(value: SupportsFloat, digits: int = 3) -> str:
     """A number as a reader wants it: a few digits, and no exponent unless it is extreme."""
     value = float(value)
     if math.isnan(value):
@@ -78,14 +80,14 @@ def figure(value: Any, digits: int = 3) -> str:
     return f"{value:#.{digits}g}".removesuffix(".")
 
 
-def percent(share: Any) -> str:
+def percent(share: SupportsFloat) -> str:
     share = float(share)
     if 0 < share < 0.005 or 0.995 < share < 1:
         return "under 0.5%" if share < 0.5 else "over 99.5%"
     return "undefined" if math.isnan(share) else f"{share:.0%}"
 
 
-def interval(values: Any) -> str:
+def interval(values: ArrayLike) -> str:
     low, middle, high = np.quantile(np.asarray(values, float), [0.025, 0.5, 0.975])
     return f"{figure(middle)} (95% interval {figure(low)} to {figure(high)})"
 
@@ -106,9 +108,7 @@ def when(result: xr.Dataset, index: int = -1) -> str:
     return f"{result.attrs.get('time_unit', 'time').removesuffix('s')} {time:g}"
 
 
-def each_series(
-    array: xr.DataArray, keeps: Sequence[Any] = ()
-) -> Iterator[tuple[str, dict[str, Any]]]:
+def each_series(array: xr.DataArray, keeps: Sequence[Hashable] = ()) -> Iterator[tuple[str, Keys]]:
     """A name and a selection for each of the first few pathogens and strata."""
     dims = [str(dim) for dim in array.dims if dim not in (*_NOT_SERIES, *keeps)]
     for labels in itertools.islice(
@@ -118,9 +118,13 @@ def each_series(
 
 
 def panels(
-    plot: Callable[..., Any], result: Any, array: xr.DataArray, *args: Any, keeps: Any = ()
+    plot: Callable[..., Axes],
+    result: xr.Dataset | xr.DataArray,
+    array: xr.DataArray,
+    *args: str,
+    keeps: Sequence[Hashable] = (),
 ) -> list[Panel]:
-    def panel(where: dict[str, Any]) -> Callable[[Any], Any]:
+    def panel(where: Keys) -> Callable[[Axes], object]:
         return lambda ax: plot(result, *args, ax=ax, **where)
 
     return [(label, panel(where)) for label, where in each_series(array, keeps)]
@@ -130,7 +134,7 @@ def of(label: str) -> str:
     return f" of {label}" if label else ""
 
 
-def tabulated(result: xr.Dataset, names: Sequence[Any] | None = None) -> pd.DataFrame:
+def tabulated(result: xr.Dataset, names: Sequence[Hashable] | None = None) -> pd.DataFrame:
     """The variables as columns, beside their labels."""
     chosen = result[list(result.data_vars if names is None else names)]
     chosen = chosen.drop_vars(
@@ -143,7 +147,7 @@ def tabulated(result: xr.Dataset, names: Sequence[Any] | None = None) -> pd.Data
     )
 
 
-def over_samples(result: xr.Dataset, names: Sequence[Any]) -> pd.DataFrame:
+def over_samples(result: xr.Dataset, names: Sequence[Hashable]) -> pd.DataFrame:
     if "sample" not in result.dims:
         return tabulated(result, names)
     shares = {"median": 0.5, "2.5%": 0.025, "97.5%": 0.975}

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Keys, Priors, Replicates, Times
 from epiuq.engine import workers
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import EpiuqError, collecting, located, time_label, warn, whole_number
 from epiuq.model.model import Model, require_model
-from epiuq.solvers.options import recorded
+from epiuq.solvers.options import RunOptions, recorded
 from epiuq.uq.bands import members
 from epiuq.uq.forecasting.forecast import forecast
 from epiuq.uq.forecasting.scoring import scores_of
@@ -25,6 +25,11 @@ FORECASTERS = ("model", "baseline")
 DEFAULT_ORIGINS = 5
 _FEWEST_ROWS = 3
 _BASELINE_PATHS = 4000
+
+
+class BacktestOptions(RunOptions, total=False):
+    method: str
+    replicates: Replicates | None
 
 
 def naive_paths(past: np.ndarray, steps: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -40,7 +45,7 @@ def naive_paths(past: np.ndarray, steps: np.ndarray, generator: np.random.Genera
     return np.maximum(past[known[-1]] + walks[ahead - 1], 0 if past[known].min() >= 0 else -np.inf)
 
 
-def _origin_rows(model: Model, stops: np.ndarray, origins: Any, horizon: int) -> list[int]:
+def _origin_rows(model: Model, stops: np.ndarray, origins: Times | None, horizon: int) -> list[int]:
     if origins is None:
         last = len(stops) - 1 - horizon
         rows = list(range(max(_FEWEST_ROWS - 1, last - DEFAULT_ORIGINS + 1), last + 1))
@@ -61,8 +66,8 @@ def _one_origin(
     row: int,
     horizon: int,
     seed: int,
-    priors: Any,
-    options: Mapping[str, Any],
+    priors: Priors | None,
+    options: Keys,
 ) -> xr.Dataset:
     past = data.isel(time=slice(row + 1))
     future = data.isel(time=slice(row + 1, row + 1 + horizon))
@@ -102,17 +107,53 @@ def backtest(
     model: Model,
     data: xr.Dataset,
     *,
-    origins: Any = None,
+    origins: Times | None = None,
     horizon: int = 4,
-    priors: Mapping[str, Any] | None = None,
+    priors: Priors | None = None,
     seed: int | None = None,
-    **options: Any,
+    **options: Unpack[BacktestOptions],
 ) -> xr.Dataset:
-    """The scores of ``score``, over ``origin``, ``series``, ``forecaster`` and ``horizon``.
+    """Fit to the past alone at several origins, forecast, and score against a naive baseline.
 
-    At each origin (by default the last five possible) the model is fitted to the data up to it,
-    and forecasts the next ``horizon`` rows; so does a baseline that expects no change.
-    ``relative_wis`` below 1 means that the model beat the baseline. ``options`` go to ``forecast``.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    data : Dataset
+        Case data over ``time``, as ``read_cases`` gives them.
+    origins : numbers or dates, default None
+        The last time that each fit sees. None means the last five that are possible.
+    horizon : int, default 4
+        How many rows ahead to forecast.
+    priors : dict, default None
+        The prior of each uncertain parameter, in place of the model's.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    **options
+        ``method``, ``replicates`` and the options of ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        The scores of ``score`` over ``origin``, ``series``, ``forecaster`` and ``horizon``, and
+        ``relative_wis``, which is below 1 if the model beat a baseline that expects no change.
+
+    References
+    ----------
+    Bracher, Ray, Gneiting and Reich (2021), PLOS Computational Biology 17, e1008618.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["new = -> X : rate"],
+    ...     compartments={"X": 0},
+    ...     parameters={"rate": 10},
+    ...     priors={"rate": "uniform(1, 30)"},
+    ...     observations={"cases": "poisson(new)"},
+    ... )
+    >>> data = xr.Dataset({"cases": ("time", [9, 12, 8, 11, 10])}, {"time": [1, 2, 3, 4, 5]})
+    >>> epiuq.backtest(model, data, origins=[4], horizon=1, seed=1)["wis"].shape
+    (1, 1, 2, 1)
     """
     data = tidy(data)
     seed = read_seed(seed)

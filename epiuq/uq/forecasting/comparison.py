@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,7 +17,7 @@ from epiuq.uq.bands import ENSEMBLE_DIMS, bands
 SOURCES = ("parameters", "chance", "reporting")
 
 
-def series(runs: Any, output: str | None) -> xr.DataArray:
+def series(runs: xr.Dataset | xr.DataArray, output: str | None) -> xr.DataArray:
     """One variable of an ensemble over time, with the ensemble's attributes."""
     if isinstance(runs, xr.Dataset):
         name = next(iter(runs.data_vars)) if output is None and len(runs.data_vars) == 1 else output
@@ -39,9 +38,26 @@ def _without_empty_period(curves: xr.DataArray) -> xr.DataArray:
 
 
 def peaks(runs: xr.Dataset | xr.DataArray, output: str | None = None) -> xr.Dataset:
-    """The ``size`` and ``timing`` of each trajectory's highest value; ``bands`` takes them.
+    """The size and the time of each trajectory's highest value.
 
     The peak of a band is not the band of the peaks: curves that peak apart flatten each other.
+
+    Parameters
+    ----------
+    runs : Dataset or DataArray
+        Trajectories from ``simulate`` or ``forecast``.
+    output : str, default None
+        The variable. It may be left out if there is only one.
+
+    Returns
+    -------
+    Dataset
+        ``size`` and ``timing`` over the ensemble's dimensions; ``bands`` takes them.
+
+    Examples
+    --------
+    >>> round(epiuq.peaks(epiuq.simulate(epiuq.load("sir")), "prevalence")["size"].item(), 2)
+    0.3
     """
     curves = _without_empty_period(series(runs, output))
     size = curves.max("time", skipna=False)
@@ -64,11 +80,32 @@ def averted(
     *,
     level: float = 0.95,
 ) -> xr.Dataset:
-    """How many fewer events of ``output`` there are in all, from runs paired by seed and sample.
+    """How many fewer events an intervention gives, from runs paired by seed and sample.
 
-    A count of events is summed over time; any other output is compared at the last time.
-    ``averted`` and ``share`` (of the baseline's total) are over ``bound``. ``mean`` has the
-    half-width ``mean_conf``, which is the error of having only so many pairs.
+    Parameters
+    ----------
+    baseline : Dataset
+        Trajectories without the intervention.
+    intervention : Dataset
+        The same runs with it.
+    output : str, default "incidence"
+        A count of events is summed over time; anything else is compared at the last time.
+    level : float, default 0.95
+        The coverage of the intervals.
+
+    Returns
+    -------
+    Dataset
+        ``averted`` and its ``share`` of the baseline's total, over ``bound``; and the ``mean``,
+        with the half-width ``mean_conf`` that comes of having only so many pairs.
+
+    Examples
+    --------
+    >>> model = epiuq.load("sir")
+    >>> halved = model.replace(parameters={"beta": 0.15})
+    >>> found = epiuq.averted(epiuq.simulate(model), epiuq.simulate(halved))
+    >>> round(found["share"].sel(bound="median").item(), 1)
+    0.4
     """
     before, after = (
         _without_empty_period(series(runs, output)) for runs in (baseline, intervention)
@@ -128,7 +165,26 @@ def averted(
 
 
 def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
-    """The ``share`` of variance, and the ``sd``, due to parameters, chance and reporting."""
+    """How much of a forecast's variance is due to parameters, chance and reporting.
+
+    Parameters
+    ----------
+    runs : Dataset
+        Trajectories. A stochastic method needs at least two replicates.
+    output : str
+        The variable.
+
+    Returns
+    -------
+    Dataset
+        ``share`` and ``sd``, over ``source`` and ``time``.
+
+    Examples
+    --------
+    >>> runs = epiuq.forecast(epiuq.load("seir"), [7, 14], seed=1)
+    >>> epiuq.spread(runs, "cases")["source"].values.tolist()
+    ['parameters', 'chance', 'reporting']
+    """
     curves = series(runs, output)
     expected = runs.get(f"expected {output}", curves)
     dims = _ensemble_dims(curves)
@@ -157,11 +213,12 @@ def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
     return xr.Dataset(variables, attrs=results.derived(runs, "spread", {"output": output}))
 
 
-def _as_samples(runs: xr.Dataset, names: Sequence[Any], count: int) -> xr.Dataset:
+def _as_samples(runs: xr.Dataset, names: Sequence[Hashable], count: int) -> xr.Dataset:
     """``count`` of the trajectories, spread over the ensemble, along one dimension."""
     dims = _ensemble_dims(runs)
-    runs = runs[names].drop_vars(
-        [name for name, coord in runs[names].coords.items() if set(dims) & set(coord.dims)]
+    runs = runs[list(names)]
+    runs = runs.drop_vars(
+        [name for name, coord in runs.coords.items() if set(dims) & set(coord.dims)]
     )
     shape = [runs.sizes[dim] for dim in dims]
     picks = np.unravel_index(
@@ -173,11 +230,34 @@ def _as_samples(runs: xr.Dataset, names: Sequence[Any], count: int) -> xr.Datase
 
 
 def pool(
-    forecasts: Mapping[str, xr.Dataset] | Sequence[xr.Dataset], weights: Any = None
+    forecasts: Mapping[str, xr.Dataset] | Sequence[xr.Dataset],
+    weights: Mapping[str, float] | Sequence[float] | None = None,
 ) -> xr.Dataset:
-    """A mixture of several forecasts: whole trajectories from each, in proportion to its weight.
+    """A mixture of forecasts: whole trajectories from each, in proportion to its weight.
 
-    It has the variables that they share. The coordinate ``member`` says where each came from.
+    Parameters
+    ----------
+    forecasts : dict or list of Datasets
+        The forecasts, with the same times.
+    weights : dict or list, default None
+        The weight of each. None weights them equally.
+
+    Returns
+    -------
+    Dataset
+        The variables that they share, over ``sample``. The coordinate ``member`` says where each
+        trajectory came from.
+
+    References
+    ----------
+    Stone (1961), Annals of Mathematical Statistics 32, 1339-1342.
+
+    Examples
+    --------
+    >>> runs = epiuq.forecast(epiuq.load("seir"), [7, 14], seed=1)
+    >>> mixed = epiuq.pool({"a": runs, "b": runs}, {"a": 3, "b": 1})
+    >>> float((mixed["member"] == "a").mean())
+    0.75
     """
     named = (
         dict(forecasts)
@@ -189,13 +269,9 @@ def pool(
         for each in named.values()
     ):
         raise EpiuqError("pool takes a dict or a list of ensembles from forecast() or simulate().")
-    weights = (
-        [1] * len(named)
-        if weights is None
-        else [weights.get(k) for k in named]
-        if isinstance(weights, Mapping)
-        else list(weights)
-    )
+    if isinstance(weights, Mapping):
+        weights = [weights.get(name, math.nan) for name in named]
+    weights = [1] * len(named) if weights is None else list(weights)
     if (
         len(weights) != len(named)
         or not all(is_number(w) and 0 <= w < math.inf for w in weights)

@@ -5,21 +5,22 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Outputs, Replicates, Time, Times
 from epiuq.compiler.hashing import mix
 from epiuq.engine.state import ONE_RUN
 from epiuq.engine.streams import open_streams, read_seed, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
-from epiuq.model.draws import Draws
+from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Observation, read_outputs, refuse_analyses
 from epiuq.simulation import Simulation
-from epiuq.solvers.options import read_replicates, recorded, settings_for
+from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.persons import require_persons
 from epiuq.uq.forecasting.origin import carried_on, fit_behind, with_scenario_draws
 from epiuq.uq.inference.data import is_counted
@@ -83,24 +84,55 @@ def _with_observations(simulation: Simulation) -> xr.Dataset:
 
 def forecast(
     model: Model,
-    times: Any = None,
+    times: Times | None = None,
     *,
-    samples: Any = None,
-    origin: Any = None,
+    samples: Samples | None = None,
+    origin: Time | None = None,
     method: str = "ode",
     seed: int | None = None,
-    replicates: int | Sequence[int] | None = None,
-    outputs: Any = None,
-    **options: Any,
+    replicates: Replicates | None = None,
+    outputs: Outputs | None = None,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
-    """Trajectories from ``origin`` on, with each observation as it would be reported.
+    """Trajectories from an origin on, with each observation as it would be reported.
 
-    samples: a posterior, or any draws; by default 1,000 from the priors.
-    origin: by default the last time of the data behind a posterior, else the model's start.
+    Up to the origin each draw follows the model that was fitted. From there ``model`` takes over,
+    with its scenario.
 
-    Up to the origin each draw follows the ODE of the model that was fitted. From there ``model``,
-    with its scenario, takes over under ``method``. An observation ``cases`` comes with
-    ``expected cases``, its mean before reporting noise.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    times : numbers, dates or dict, default None
+        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
+        own.
+    samples : Dataset, DataFrame or dict of arrays, default None
+        A posterior, or any draws. None means 1,000 from the priors.
+    origin : number or date, default None
+        Where the forecast starts. None means the last time of the data behind a posterior, or else
+        the model's start.
+    method : str, default "ode"
+        The solver, as for ``simulate``.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    replicates : int or list of int, default None
+        How many runs to make for each sample, or which.
+    outputs : str, list or dict, default None
+        What to give beside the observations, as for ``simulate``.
+    **options
+        The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        What ``simulate`` gives, and each observation. ``cases`` comes with ``expected cases``, its
+        mean before reporting noise.
+
+    Examples
+    --------
+    >>> model = epiuq.load("seir")
+    >>> epiuq.forecast(model, [7, 14], seed=1)["cases"].dims
+    ('sample', 'time')
     """
     fit = fit_behind(require_model(model), samples)
     fitted = fit.model
@@ -112,7 +144,11 @@ def forecast(
         *getattr(samples, "dims", ()),
         *getattr(getattr(samples, "index", None), "names", ()),
     )
-    if lost and "origin" not in samples.attrs and (origin is None or model.scenario):
+    if (
+        lost
+        and "origin" not in getattr(samples, "attrs", {})
+        and (origin is None or model.scenario)
+    ):
         warn(
             "these posterior draws do not record their fit, so the origin and the fitted model "
             "are not known. Pass the whole Dataset from calibrate()."

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Variables
 from epiuq.errors import EpiuqError, listing, shorten
 from epiuq.files.hub import QUANTILES
 from epiuq.model.calendar import Calendar
@@ -49,7 +49,7 @@ def scores_of(ensemble: np.ndarray, observed: np.ndarray) -> xr.Dataset:
     inside = (quantiles(ordered, tails) <= observed[:, None]) & (
         observed[:, None] <= quantiles(ordered, 1 - tails)
     )
-    variables: dict[str, Any] = {name: ("time", values) for name, values in found.items()}
+    variables: Variables = {name: ("time", values) for name, values in found.items()}
     variables["coverage"] = (
         ("time", "level"),
         np.where(np.isnan(found["wis"])[:, None], np.nan, inside),
@@ -107,10 +107,37 @@ def _matched(array: xr.DataArray, data: xr.Dataset, model: str) -> tuple[np.ndar
 
 
 def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
-    """``wis`` with its parts, ``crps`` and ``coverage``, for each ``series`` and time in both.
+    """Score a forecast against what happened. Lower is better.
 
-    WIS uses the 23 quantiles of the forecast hubs. The mean of ``coverage`` over time is the share
-    of values inside each central interval.
+    Parameters
+    ----------
+    forecast : Dataset
+        Trajectories from ``forecast``.
+    data : Dataset
+        Case data over ``time``, as ``read_cases`` gives them.
+
+    Returns
+    -------
+    Dataset
+        Over ``series`` and the times in both: ``wis`` on the hubs' 23 quantiles, its three parts,
+        ``crps``, and ``coverage`` of each ``level``.
+
+    References
+    ----------
+    Bracher, Ray, Gneiting and Reich (2021), PLOS Computational Biology 17, e1008618.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["new = -> X : rate"],
+    ...     compartments={"X": 0},
+    ...     parameters={"rate": 10},
+    ...     priors={"rate": "uniform(1, 30)"},
+    ...     observations={"cases": "poisson(new)"},
+    ... )
+    >>> data = xr.Dataset({"cases": ("time", [9, 12, 8, 11, 10])}, {"time": [1, 2, 3, 4, 5]})
+    >>> epiuq.score(epiuq.forecast(model, [1, 2], seed=1), data)["wis"].shape
+    (1, 2)
     """
     forecast = (
         forecast.to_dataset() if isinstance(forecast, xr.DataArray) and forecast.name else forecast

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from epiuq import results
-from epiuq.aliases import Attributes, Coordinates, Variables
+from epiuq.aliases import Attributes, Coordinates, Priors, Variables
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, warn, whole_number
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors import Prior
-from epiuq.solvers.options import recorded
+from epiuq.solvers.options import RunOptions, recorded
 from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.likelihood import Likelihood
 from epiuq.uq.inference.observation import FAMILIES
@@ -33,7 +33,12 @@ _SURPRISING = 0.002
 
 class _Fitting:
     def __init__(
-        self, model: Model, data: Any, priors: Any, seed: Any, options: Mapping[str, Any]
+        self,
+        model: Model,
+        data: xr.Dataset,
+        priors: Priors | None,
+        seed: int | None,
+        options: Mapping[str, object],
     ) -> None:
         self.likelihood = Likelihood(require_model(model), data, options)
         self.model = self.likelihood.model
@@ -143,17 +148,53 @@ def calibrate(
     model: Model,
     data: xr.Dataset,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Priors | None = None,
     seed: int | None = None,
     ess: int = 1000,
     steps: int = 10_000,
-    **options: Any,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
-    """The posterior of the uncertain parameters, given ``data`` and the model's observations.
+    """The posterior of the uncertain parameters, given the data.
 
-    The sampler runs until the chains agree and hold ``ess`` effective draws, for at most ``steps``
-    steps. The result is usable as ``samples``, and by ArviZ. Its attributes ``r_hat`` and ``ess``
-    hold the diagnostics as JSON. The fit uses the ODE, so it treats all chance as reporting noise.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    data : Dataset
+        Case data over ``time``, as ``read_cases`` gives them.
+    priors : dict, default None
+        The prior of each uncertain parameter, in place of the model's.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    ess : int, default 1000
+        The number of effective draws to reach.
+    steps : int, default 10000
+        The most steps that the sampler may take.
+    **options
+        The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        Each parameter over ``chain`` and ``draw``. The attributes ``r_hat`` and ``ess`` hold the
+        diagnostics, as JSON.
+
+    References
+    ----------
+    Vehtari and others (2021), Bayesian Analysis 16, 667-718.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["new = -> X : rate"],
+    ...     compartments={"X": 0},
+    ...     parameters={"rate": 10},
+    ...     priors={"rate": "uniform(1, 30)"},
+    ...     observations={"cases": "poisson(new)"},
+    ... )
+    >>> data = xr.Dataset({"cases": ("time", [9, 12, 8, 11, 10])}, {"time": [1, 2, 3, 4, 5]})
+    >>> round(epiuq.calibrate(model, data, seed=1)["rate"].mean().item())
+    10
     """
     fitting = _Fitting(model, data, priors, seed, options)
     labels = list(fitting.priors)
@@ -192,14 +233,49 @@ def best_fit(
     model: Model,
     data: xr.Dataset,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Priors | None = None,
     seed: int | None = None,
-    **options: Any,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
-    """The values with the highest likelihood; the priors only choose the parameters and bound them.
+    """The values with the highest likelihood.
 
-    With ``normal`` observations of a fixed sd this is least squares. The attribute
-    ``log_likelihood`` has the maximum, and the result is usable as ``samples``.
+    The priors only choose the parameters and bound them. With ``normal`` observations of a fixed sd
+    this is least squares.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    data : Dataset
+        Case data over ``time``, as ``read_cases`` gives them.
+    priors : dict, default None
+        The prior of each uncertain parameter, in place of the model's.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    **options
+        The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        Each parameter, for use as ``samples``. The attribute ``log_likelihood`` has the maximum.
+
+    References
+    ----------
+    Storn and Price (1997), Journal of Global Optimization 11, 341-359.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["new = -> X : rate"],
+    ...     compartments={"X": 0},
+    ...     parameters={"rate": 10},
+    ...     priors={"rate": "uniform(1, 30)"},
+    ...     observations={"cases": "poisson(new)"},
+    ... )
+    >>> data = xr.Dataset({"cases": ("time", [9, 12, 8, 11, 10])}, {"time": [1, 2, 3, 4, 5]})
+    >>> round(epiuq.best_fit(model, data, seed=1)["rate"].item(), 2)
+    10.0
     """
     from scipy.optimize import differential_evolution
 

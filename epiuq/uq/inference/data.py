@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,7 @@ from epiuq.model.outputs import Observation
 from epiuq.uq.inference.observation import FAMILIES
 
 
-def tidy(data: Any) -> xr.Dataset:
+def tidy(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """Case data sorted by time, with a ``period_start`` of the same kind as ``time``."""
     if isinstance(data, xr.DataArray) and data.name:
         data = data.to_dataset()
@@ -63,7 +63,7 @@ def periods(model: Model, data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     return np.where(joined, previous, starts), stops
 
 
-def column_in(data: xr.Dataset, column: str) -> Any:
+def column_in(data: xr.Dataset, column: str) -> Hashable | None:
     names = {key_of(name): name for name in data.data_vars}
     return column if column in data.data_vars else names.get(key_of(column))
 

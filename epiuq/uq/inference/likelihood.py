@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.model.calendar import Timeline
@@ -18,7 +18,7 @@ from epiuq.uq.inference.observation import FAMILIES
 
 
 class Likelihood:
-    def __init__(self, model: Model, data: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, data: xr.Dataset, options: Mapping[str, object]) -> None:
         data = tidy(data)
         if not model.inner.observations:
             raise EpiuqError(

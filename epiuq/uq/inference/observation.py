@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -15,33 +14,33 @@ class Family:
     """Each function takes the distribution's arguments last, as arrays that broadcast."""
 
     rule: str
-    valid: Callable[..., Any]
-    mean: Callable[..., Any]
-    log_density: Callable[..., Any]
-    draw: Callable[..., Any]  # from a pair of uniform numbers, by inversion
+    valid: Callable[..., np.ndarray]
+    mean: Callable[..., np.ndarray]
+    log_density: Callable[..., np.ndarray]
+    draw: Callable[..., np.ndarray]  # from a pair of uniform numbers, by inversion
     counts: bool = True
 
 
-def _log_choose(n: Any, k: Any) -> Any:
+def _log_choose(n: np.ndarray, k: np.ndarray) -> np.ndarray:
     return -special.betaln(n - k + 1, k + 1) - np.log(n + 1)
 
 
-def _log_negbin(y: Any, mean: Any, k: Any) -> Any:
+def _log_negbin(y: np.ndarray, mean: np.ndarray, k: np.ndarray) -> np.ndarray:
     ways = -special.betaln(k, y + 1) - np.log(k + y)
     return ways - k * np.log1p(mean / k) + special.xlogy(y, mean / (mean + k))
 
 
-def _log_binomial(y: Any, n: Any, p: Any) -> Any:
+def _log_binomial(y: np.ndarray, n: np.ndarray, p: np.ndarray) -> np.ndarray:
     n = np.where(np.abs(n - y) < 1e-6, y, n)  # the ODE gives a whole total only to round-off
     density = _log_choose(n, y) + special.xlogy(y, p) + special.xlog1py(n - y, -p)
     return np.where(y <= n, density, -np.inf)
 
 
-def _log_normal(y: Any, mean: Any, sd: Any) -> Any:
+def _log_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return -0.5 * ((y - mean) / sd) ** 2 - np.log(sd) - 0.5 * np.log(2 * np.pi)
 
 
-def _poisson_quantile(u: Any, mean: Any) -> Any:
+def _poisson_quantile(u: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """A normal guess, corrected by the exact sums. SciPy's is slow, and NaN for a large mean."""
     u, mean = (np.array(each, float) for each in np.broadcast_arrays(u, mean))
     z = special.ndtri(u)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
+from epiuq.aliases import Times
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
-from epiuq.uq.response import Response
+from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 
 _STEP = 1e-4
 _RTOL = 1e-11
@@ -19,15 +20,41 @@ _RTOL = 1e-11
 
 def elasticities(
     model: Model,
-    output: Any = "R0",
+    output: OutputChoice = "R0",
     *,
     parameters: Sequence[str] | None = None,
-    times: Any = None,
-    **options: Any,
+    times: Times | None = None,
+    **options: Unpack[ResponseOptions],
 ) -> xr.DataArray:
-    """(p / y) dy/dp at the model's values: the % change in the output for 1% in each parameter.
+    """Normalised local sensitivity indices, (p / y) dy/dp, at the model's values.
 
-    It is NaN where the output is zero. ``parameters`` picks some; by default, all.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    output : str or callable, default "R0"
+        A name, an expression, or a function from the Dataset of ``simulate`` to a DataArray.
+    parameters : list of str, default None
+        The parameters to vary. None means all.
+    times : numbers, dates or dict, default None
+        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
+        own.
+    **options
+        ``at`` and ``time``, as for ``r0``, and the ODE's options.
+
+    Returns
+    -------
+    DataArray
+        The % change in the output for 1% in each ``parameter``. It is NaN where the output is zero.
+
+    References
+    ----------
+    Chitnis, Hyman and Cushing (2008), Bulletin of Mathematical Biology 70, 1272-1296.
+
+    Examples
+    --------
+    >>> epiuq.elasticities(epiuq.load("sir")).values.ravel().round(6)
+    array([ 1., -1.])
     """
     values = require_model(model).inner.values
     names = (

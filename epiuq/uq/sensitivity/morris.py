@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
+from epiuq.aliases import PriorEntry, Priors, Times
 from epiuq.engine.streams import subseed
 from epiuq.errors import EpiuqError, between, warn, whole_number
 from epiuq.files.stores import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
-from epiuq.uq.response import Response
+from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 from epiuq.uq.sampling import draws_at, recorded_priors
 from epiuq.uq.sensitivity.warnings import OutputCheck
 
@@ -25,22 +25,63 @@ TRIMMED_TAIL = 0.01  # the grid includes the ends of each prior, and these must 
 
 def morris(
     model: Model,
-    output: Any,
+    output: OutputChoice,
     *,
     n: int = 128,
-    priors: Mapping[str, Any] | None = None,
-    times: Any = None,
+    priors: Priors | None = None,
+    times: Times | None = None,
     method: str = "ode",
     seed: int | None = None,
     grid: int = 4,
     level: float = 0.95,
-    **options: Any,
+    **options: Unpack[ResponseOptions],
 ) -> xr.Dataset:
-    """The elementary effects' ``mu``, ``mu_star`` (half-width ``mu_star_conf``) and ``sigma``.
+    """Morris's elementary effects: a cheap screen of many parameters.
 
-    An effect is the change in the output across a parameter's whole prior, estimated along each of
-    ``n`` trajectories on a ``grid`` of that many levels. An unbounded prior loses 1% at each end.
-    Pass the result to ``influential`` for the priors that are worth a Sobol study.
+    An effect is the change in the output across a parameter's whole prior. ``influential`` then
+    gives the priors that are worth a Sobol study.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    output : str or callable
+        A name, an expression, or a function from the Dataset of ``simulate`` to a DataArray.
+    n : int, default 128
+        The number of trajectories.
+    priors : dict, default None
+        The prior of each uncertain parameter, in place of the model's.
+    times : numbers, dates or dict, default None
+        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
+        own.
+    method : str, default "ode"
+        The solver, as for ``simulate``.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    grid : int, default 4
+        The number of levels of each parameter; it must be even.
+    level : float, default 0.95
+        The coverage of the intervals.
+    **options
+        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; and the options
+        of ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        ``mu``, ``mu_star`` with its half-width ``mu_star_conf``, and ``sigma``, over ``parameter``
+        and the output's dimensions.
+
+    References
+    ----------
+    Morris (1991), Technometrics 33, 161-174.
+    Campolongo, Cariboni and Saltelli (2007), Environmental Modelling and Software 22, 1509-1518.
+
+    Examples
+    --------
+    >>> effects = epiuq.morris(epiuq.load("sir"), "R0", seed=1)
+    >>> effects["mu_star"].idxmax("parameter").item()
+    'beta'
     """
     from SALib.sample import morris as design
     from scipy.stats import t as student
@@ -105,10 +146,25 @@ def morris(
     return dataset.assign_attrs(attrs | recorded_priors(found), level=level)
 
 
-def influential(screening: xr.Dataset, share: float = 0.05) -> dict[str, Any]:
-    """The priors of the parameters whose ``mu_star`` may reach ``share`` of the largest, anywhere.
+def influential(screening: xr.Dataset, share: float = 0.05) -> dict[str, PriorEntry]:
+    """The priors of the parameters that a Morris screening cannot rule out.
 
-    Give them to ``sobol`` as ``priors``; the other parameters then keep the model's values.
+    Parameters
+    ----------
+    screening : Dataset
+        The result of ``morris``.
+    share : float, default 0.05
+        Keep a parameter if its ``mu_star`` may reach this share of the largest, anywhere.
+
+    Returns
+    -------
+    dict
+        Priors for ``sobol``, the most influential first.
+
+    Examples
+    --------
+    >>> list(epiuq.influential(epiuq.morris(epiuq.load("sir"), "R0", seed=1)))
+    ['beta', 'gamma']
     """
     if not isinstance(screening, xr.Dataset) or "mu_star" not in screening:
         raise EpiuqError("influential takes the result of morris().")

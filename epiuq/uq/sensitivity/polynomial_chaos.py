@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
+from epiuq.aliases import Priors, Times
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import EpiuqError, warn, whole_number
 from epiuq.files.stores import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
-from epiuq.uq.response import Response
+from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 from epiuq.uq.sampling import draws_at, random_levels, recorded_priors
 from epiuq.uq.sensitivity.polynomials import (
     LeastSquares,
@@ -100,22 +100,58 @@ def _sparse_fit(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Lea
 
 def pce(
     model: Model,
-    output: Any,
+    output: OutputChoice,
     *,
     n: int | None = None,
-    priors: Mapping[str, Any] | None = None,
-    times: Any = None,
+    priors: Priors | None = None,
+    times: Times | None = None,
     method: str = "ode",
     seed: int | None = None,
     order: int | None = None,
-    **options: Any,
+    **options: Unpack[ResponseOptions],
 ) -> xr.Dataset:
-    """``mean``, ``sd`` and Sobol indices (``S1``, ``ST``) from a polynomial fitted to ``n`` runs.
+    """A polynomial chaos expansion, with the moments and Sobol indices that it implies.
 
-    ``error`` is the share of the variance that the polynomial misses on runs it has not seen.
-    Without ``order``, each time gets the order with the least error. With more terms than half
-    the runs, only the useful ones are kept. ``surrogate`` draws from the result.
-    Write ``result["mean"]``: ``result.mean`` is xarray's method.
+    With more terms than half the runs, only the useful ones are kept.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    output : str or callable
+        A name, an expression, or a function from the Dataset of ``simulate`` to a DataArray.
+    n : int, default None
+        The number of runs. None suits it to the order.
+    priors : dict, default None
+        The prior of each uncertain parameter, in place of the model's.
+    times : numbers, dates or dict, default None
+        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
+        own.
+    method : str, default "ode"
+        The solver, as for ``simulate``.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    order : int, default None
+        The polynomial's order. None gives each time the order with the least error.
+    **options
+        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; and the options
+        of ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        ``mean``, ``sd``, ``S1``, ``ST``, ``order`` and ``error``, the share of the variance that is
+        missed on unseen runs; and the polynomial, as ``coefficients`` and ``degree``. Write
+        ``result["mean"]``, since ``result.mean`` is xarray's method.
+
+    References
+    ----------
+    Sudret (2008), Reliability Engineering and System Safety 93, 964-979.
+
+    Examples
+    --------
+    >>> round(epiuq.pce(epiuq.load("sir"), "R0", order=4, seed=1)["mean"].item(), 2)
+    3.04
     """
     from scipy.stats import qmc
 
@@ -195,7 +231,28 @@ def pce(
 
 
 def surrogate(fit: xr.Dataset, n: int = 10_000, *, seed: int | None = None) -> xr.DataArray:
-    """``n`` cheap draws of an output, from the polynomial of ``pce``; ``bands`` takes them."""
+    """Cheap draws of an output, from its polynomial chaos expansion.
+
+    Parameters
+    ----------
+    fit : Dataset
+        The result of ``pce``.
+    n : int, default 10000
+        How many draws.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+
+    Returns
+    -------
+    DataArray
+        The output over ``sample`` and its own dimensions.
+
+    Examples
+    --------
+    >>> fit = epiuq.pce(epiuq.load("sir"), "R0", order=4, seed=1)
+    >>> epiuq.surrogate(fit, 500, seed=1).shape
+    (500, 1)
+    """
     if not isinstance(fit, xr.Dataset) or "coefficients" not in fit:
         raise EpiuqError("surrogate takes the result of pce().")
     if (fit["error"] > POOR_FIT).any():

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
+from epiuq.aliases import Priors, Times
 from epiuq.engine.streams import subseed
 from epiuq.errors import between, listing, warn, whole_number
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
-from epiuq.uq.response import Response
+from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 from epiuq.uq.sampling import draws_at, recorded_priors
 from epiuq.uq.sensitivity.warnings import OutputCheck
 
@@ -35,20 +35,57 @@ def _is_monotone(ranks: np.ndarray, partial: np.ndarray) -> np.ndarray:
 
 def prcc(
     model: Model,
-    output: Any,
+    output: OutputChoice,
     *,
     n: int = 2000,
-    priors: Mapping[str, Any] | None = None,
-    times: Any = None,
+    priors: Priors | None = None,
+    times: Times | None = None,
     method: str = "ode",
     seed: int | None = None,
     level: float = 0.95,
-    **options: Any,
+    **options: Unpack[ResponseOptions],
 ) -> xr.Dataset:
-    """``prcc`` with its interval (``lower``, ``upper``) and ``p_value``, from ``n`` draws.
+    """Partial rank correlation coefficients, on a Latin hypercube.
 
-    It measures only monotone effects: ``monotone`` is false, with a warning, where the output
-    both rises and falls with a parameter. A stochastic output is averaged over ``replicates``.
+    They measure only monotone effects. A stochastic output is averaged over its replicates.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    output : str or callable
+        A name, an expression, or a function from the Dataset of ``simulate`` to a DataArray.
+    n : int, default 2000
+        The number of draws.
+    priors : dict, default None
+        The prior of each uncertain parameter, in place of the model's.
+    times : numbers, dates or dict, default None
+        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
+        own.
+    method : str, default "ode"
+        The solver, as for ``simulate``.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    level : float, default 0.95
+        The coverage of the intervals.
+    **options
+        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; and the options
+        of ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        ``prcc``, ``lower``, ``upper``, ``p_value`` and ``monotone``, over ``parameter`` and the
+        output's dimensions.
+
+    References
+    ----------
+    Marino and others (2008), Journal of Theoretical Biology 254, 178-196.
+
+    Examples
+    --------
+    >>> np.sign(epiuq.prcc(epiuq.load("sir"), "R0", seed=1)["prcc"].values.ravel())
+    array([ 1., -1.])
     """
     from scipy import stats
 

@@ -9,11 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
+from epiuq.aliases import Priors, Times, Variables
 from epiuq.engine import workers
 from epiuq.engine.streams import subseed
 from epiuq.errors import EpiuqError, between, located, unknown, warn, whole_number
@@ -22,7 +23,7 @@ from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors import Prior
 from epiuq.simulation import PART_BYTES
-from epiuq.uq.response import Response
+from epiuq.uq.response import OutputChoice, ReplicatedOptions, Response
 from epiuq.uq.sampling import draws_at, recorded_priors
 from epiuq.uq.sensitivity.warnings import OutputCheck
 
@@ -211,7 +212,7 @@ class _Design:
         return np.where(self.checked.undefined, 0, np.nan_to_num(worst, nan=np.inf))
 
 
-def group_of_each(labels: Sequence[str], groups: Any) -> list[str]:
+def group_of_each(labels: Sequence[str], groups: Mapping[str, Sequence[str]] | None) -> list[str]:
     found = dict(zip(labels, labels))
     if not isinstance(groups or {}, Mapping):
         raise EpiuqError(
@@ -234,7 +235,7 @@ def group_of_each(labels: Sequence[str], groups: Any) -> list[str]:
     return list(found.values())
 
 
-def _labelled(design: _Design, indices: Sums, widths: Sums) -> dict[str, Any]:
+def _labelled(design: _Design, indices: Sums, widths: Sums) -> Variables:
     response = design.response
     variables = {}
     for name in indices:
@@ -253,11 +254,11 @@ def _labelled(design: _Design, indices: Sums, widths: Sums) -> dict[str, Any]:
 
 def sobol(
     model: Model,
-    output: Any,
+    output: OutputChoice,
     *,
     n: int | None = None,
-    priors: Mapping[str, Any] | None = None,
-    times: Any = None,
+    priors: Priors | None = None,
+    times: Times | None = None,
     method: str = "ode",
     seed: int | None = None,
     tolerance: float | None = None,
@@ -265,21 +266,61 @@ def sobol(
     second_order: bool = False,
     groups: Mapping[str, Sequence[str]] | None = None,
     level: float = 0.95,
-    **options: Any,
+    **options: Unpack[ReplicatedOptions],
 ) -> xr.Dataset:
-    """First-order (``S1``) and total (``ST``) indices, with half-widths such as ``S1_conf``.
+    """First-order and total Sobol indices.
 
-    output: a name, an expression, or a function from ``simulate``'s Dataset to a DataArray.
-    n: base points, rounded up to a power of two; with d parameters, each costs d + 2 runs.
-    tolerance: in place of ``n``, grow the design until every half-width is below this, or until
-        ``budget`` runs would be passed. The attribute ``stopped`` says which.
-    second_order: add ``S2``, over ``parameter`` and ``partner``.
-    groups: ``{"name": [parameters]}`` to be treated as one.
-    options: ``replicates``, ``at``, and those of ``simulate``.
+    With a stochastic method the indices are those of the mean response. Indices are never clipped,
+    so small ones may come out negative.
 
-    Over time, ``S1_overall`` and ``ST_overall`` weight each time by its variance. With a stochastic
-    method the indices are those of the mean response, and ``noise`` is the share of the total
-    variance that is chance. Indices are never clipped, so small ones may come out negative.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    output : str or callable
+        A name, an expression, or a function from the Dataset of ``simulate`` to a DataArray.
+    n : int, default None
+        The number of base points, rounded up to a power of two. With d parameters, each costs d + 2
+        runs. None means 2,048.
+    priors : dict, default None
+        The prior of each uncertain parameter, in place of the model's.
+    times : numbers, dates or dict, default None
+        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
+        own.
+    method : str, default "ode"
+        The solver, as for ``simulate``.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    tolerance : float, default None
+        In place of ``n``, grow the design until every half-width is below this.
+    budget : int, default 2_000_000
+        The most runs that ``tolerance`` may use. The attribute ``stopped`` says which ended it.
+    second_order : bool, default False
+        Whether to add ``S2``, over ``parameter`` and ``partner``.
+    groups : dict, default None
+        ``{name: [parameters]}``, each to be treated as one.
+    level : float, default 0.95
+        The coverage of the intervals.
+    **options
+        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; and the options
+        of ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        ``S1`` and ``ST`` over ``parameter`` and the output's dimensions, with half-widths such as
+        ``S1_conf``. Over time, ``S1_overall`` and ``ST_overall`` weight each time by its variance.
+        ``noise`` is the share of the variance that is stochastic.
+
+    References
+    ----------
+    Saltelli and others (2010), Computer Physics Communications 181, 259-270.
+
+    Examples
+    --------
+    >>> indices = epiuq.sobol(epiuq.load("sir"), "R0", seed=1)
+    >>> indices["ST"].idxmax("parameter").item()
+    'beta'
     """
     response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
     if response.is_random and response.replicates < 2:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from epiuq.aliases import Attributes
 from epiuq.errors import warn
 from epiuq.model.draws import Draws
 from epiuq.uq.response import Response
@@ -18,10 +17,10 @@ class OutputCheck:
 
     def __init__(self, response: Response) -> None:
         self.response = response
-        self.lowest: Any = np.inf
-        self.highest: Any = -np.inf
-        self.residue: Any = True
-        self._bad: Any = 0
+        self.lowest = np.array(np.inf)
+        self.highest = np.array(-np.inf)
+        self.residue = np.array(True)
+        self._bad = np.array(0)
         self._seen = self.failed = 0
         self._shown: list[str] = []
 
@@ -36,8 +35,10 @@ class OutputCheck:
         self.highest = np.maximum(self.highest, highest)
         # What is left of a difference of equal numbers is tiny, and has only a few digits.
         mantissas = np.frexp(values[:256])[0] * 2**12
-        self.residue &= (mantissas == np.round(mantissas)).all(axis=(0, 1)) & (
-            np.maximum(-lowest, highest) < 1e-4
+        self.residue = (
+            self.residue
+            & (mantissas == np.round(mantissas)).all(axis=(0, 1))
+            & (np.maximum(-lowest, highest) < 1e-4)
         )
         return values
 
@@ -66,7 +67,7 @@ class OutputCheck:
     def blank(self, indices: np.ndarray) -> np.ndarray:
         return np.where(self.undefined, np.nan, indices)
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> Attributes:
         """Warn, and return the attributes that record the same."""
         describe = self.response.describe
         if self.constant.any():
