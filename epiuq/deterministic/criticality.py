@@ -75,7 +75,9 @@ def _coefficients(
     second = curvature(np.vstack([nudged(network, table), direction.T]))[inside].T
     a = (left * second).sum(axis=1) / (left * right).sum(axis=1)
     below = _leading(matrices_at(1 - 1e-6)[1][:, inside][:, :, inside])[0]
-    a[residual > 1e-7 * np.abs(matrices).max(axis=(1, 2))] = np.nan
+    # At the threshold of an SIS model every entry is zero, so the slope of growth sets the scale.
+    scale = np.maximum(np.abs(matrices).max(axis=(1, 2)), np.abs(growth - below) / 1e-6)
+    a[residual > 1e-7 * scale] = np.nan
     return np.array([a, (growth - below) / (1e-6 * values)])
 
 
