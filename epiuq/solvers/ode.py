@@ -10,7 +10,7 @@ from epiuq.engine.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
 from epiuq.engine.solver import Option, Solver, Step
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
-from epiuq.solvers.stiff import finish_implicitly
+from epiuq.solvers.lsoda import finish_implicitly
 from epiuq.solvers.tolerances import ATOL, RTOL, absolute_tolerances, skips_detail
 
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
