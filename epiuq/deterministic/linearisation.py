@@ -151,7 +151,7 @@ class Linearisation:
         network = self.network
 
         def validity() -> Function:
-            dynamics = dynamics_of(network, whole=False)
+            dynamics = dynamics_of(network, "fluid")
             valid = dynamics.is_valid(graph.total(dynamics.rates))
             return Function((*network.parameters, *network.states), [valid])
 

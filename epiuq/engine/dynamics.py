@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal
 
 from epiuq.engine import driver
 from epiuq.engine.switches import Schedule, freeze
@@ -17,6 +18,8 @@ FOUND_CHANGE = graph.symbol("next change")
 END = graph.symbol("last output", PARAMETER)
 HALT = graph.symbol("halt")  # an event that sets this ends the run
 LARGEST_RATE = 1e200
+# How a rate respects its source: in whole persons, by a steep fall to zero, or by a switch.
+Form = Literal["whole", "fluid", "switched"]
 
 
 def was_true(network: Network) -> list[Node]:
@@ -70,10 +73,10 @@ def _magnitudes(rates: Sequence[Node]) -> list[Node]:
 
 
 class Dynamics:
-    def __init__(self, network: Network, whole: bool) -> None:
+    def __init__(self, network: Network, form: Form) -> None:
         self.network = network
         self.states = list(network.states)
-        rates = network.whole_rates if whole else network.fluid_rates
+        rates = getattr(network, f"{form}_rates")
         rates = graph.rewrite(rates, _cancel_round_off, PARAMETER)
         rates = graph.rewrite(rates, _shared_division, STATE)
         held, switches = freeze([*rates, *(event.condition for event in network.events)])
@@ -85,7 +88,7 @@ class Dynamics:
         self.horizon = graph.least(self.next_change, STOP) if switches else STOP
         self.is_forced = any(rate.kinds & TIME for rate in self.rates)
         # Round-off, or the ODE's own error, can take a difference a little below zero.
-        slack = 1e-12 if whole else 1e-5
+        slack = 1e-12 if form == "whole" else 1e-5
         self._margins = [
             rate + slack * size for rate, size in zip(self.rates, _magnitudes(self.rates))
         ]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -86,10 +87,38 @@ class Ensemble:
                 if self.strict:
                     raise EpiuqError(self._reason(failure))
                 first = failure if first is None or failure.run < first.run else first
+        reason = self._reason(first) if first else ""
         failed = results.status != driver.DONE
-        if first:
+        for runs, ensemble in self._stiff_parts(results.status):
+            batch = ensemble.run(times, outputs, kept)
+            results.values[:, runs] = batch.values
+            results.finals[:, runs] = batch.finals
+            failed[runs] = batch.failed
+            reason = reason or batch.reason
+        if reason:
             results.values[:, failed] = results.finals[:, failed] = np.nan
-        return Batch(results.values, results.finals, failed, self._reason(first) if first else "")
+        return Batch(results.values, results.finals, failed, reason)
+
+    def _stiff_solver(self) -> Solver | None:
+        solver = self.settings.solver
+        other = solver.stiff(self.network) if solver.stiff else None
+        return other and other.using(**solver.given)
+
+    def _stiff_parts(self, status: np.ndarray) -> Iterator[tuple[np.ndarray, Ensemble]]:
+        """The runs that turned out to be stiff, from their starts, under the solver for them."""
+        if not (status == driver.STIFF).any() or (solver := self._stiff_solver()) is None:
+            return
+        for span in self._spans(1):
+            within = np.flatnonzero(status[span] == driver.STIFF)
+            if within.size:
+                part = self.starts.part(span)
+                runs = span.start + within
+                state = part.take(within, part.streams[:, within])
+                state = replace(state, describe=partial(self._describe_among, runs))
+                yield runs, Ensemble(state, replace(self.settings, solver=solver), self.strict)
+
+    def _describe_among(self, runs: np.ndarray, position: int) -> str:
+        return self.starts.describe(int(runs[position]))
 
     def _failures(
         self, kernel: Kernel, job: Job, times: np.ndarray, results: Results
@@ -115,6 +144,8 @@ class Ensemble:
         with closing(done), workers.progress(len(self.starts), "runs") as advance:
             for span, failure in done:
                 stiff = span.start + np.flatnonzero(results.status[span] == driver.STIFF)
+                if stiff.size and self._stiff_solver():
+                    stiff = stiff[:0]
                 advance(span.stop - span.start - len(stiff))
                 if failure:
                     yield failure

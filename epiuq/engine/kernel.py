@@ -11,7 +11,7 @@ from epiuq.compiler.program import Program
 from epiuq.compiler.tape import Layout, Tape
 from epiuq.engine import events
 from epiuq.engine.driver import Rows
-from epiuq.engine.dynamics import FLAG, STOP, Dynamics, inputs_of
+from epiuq.engine.dynamics import FLAG, STOP, Dynamics, Form, inputs_of
 from epiuq.engine.solver import Solver
 from epiuq.engine.streams import GAMMA, KEY
 from epiuq.expressions import graph
@@ -35,12 +35,12 @@ class _Core:
     cleared: list[Node]
 
 
-def dynamics_of(network: Network, whole: bool) -> Dynamics:
-    return network.remember(("dynamics", whole), lambda: Dynamics(network, whole))
+def dynamics_of(network: Network, form: Form) -> Dynamics:
+    return network.remember(("dynamics", form), lambda: Dynamics(network, form))
 
 
 def _core(network: Network, solver: Solver) -> _Core:
-    dynamics = dynamics_of(network, solver.whole)
+    dynamics = dynamics_of(network, solver.form)
     layout = Layout()
     for node in (FLAG, STOP, KEY, GAMMA, *inputs_of(network)):
         layout.row(node)

@@ -11,7 +11,7 @@ import numpy as np
 from epiuq.aliases import Attributes
 from epiuq.compiler.tape import Routine
 from epiuq.engine.blocks import FailedRun
-from epiuq.engine.dynamics import Dynamics
+from epiuq.engine.dynamics import Dynamics, Form
 from epiuq.errors import between
 from epiuq.expressions.graph import Node
 from epiuq.model.network import Network
@@ -53,12 +53,19 @@ class Solver:
     title: str  # what a report calls it
     trace: Trace
     options: Mapping[str, Option] = field(default_factory=dict)
-    whole: bool = False  # whether it counts whole persons
+    form: Form = "fluid"
     random: bool = True
     reversible: bool = False  # whether noise can run a flow backwards
     review: Review | None = None
-    rescue: Callable[..., FailedRun | None] | None = None  # finishes runs flagged as stiff
+    # Runs that are flagged as stiff go to the solver that `stiff` gives, or else to `rescue`.
+    stiff: Callable[[Network], Solver | None] | None = None
+    rescue: Callable[..., FailedRun | None] | None = None
     given: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def whole(self) -> bool:
+        """Whether it counts whole persons."""
+        return self.form == "whole"
 
     def using(self, **given: float) -> Solver:
         """The same solver with these values for its options."""

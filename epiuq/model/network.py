@@ -109,6 +109,19 @@ class Network:
             rates.append(rate)
         return rates
 
+    @cached_property
+    def switched_rates(self) -> list[Node]:
+        """Rates for the ODE. A flow that would drain its source asks whether that is empty."""
+        rates = []
+        for rate, needs, fading in zip(self.rates, self.guards, fading_with(self.rates)):
+            for source in (self.states[index] for index, _ in needs):
+                if source in fading:
+                    rate = graph.select(source, graph.least(FASTEST_DRAIN * source, rate), 0)
+                else:
+                    rate = graph.select(source > 0, rate, 0)
+            rates.append(rate)
+        return rates
+
     def drift(self, amounts: Sequence[Node]) -> list[Node]:
         """The change in each compartment, given an amount for each flow."""
         return [combine(effects, amounts) for effects in self.effects]
@@ -194,4 +207,22 @@ def vanishing_with(rates: Sequence[Node]) -> list[frozenset[Node]]:
             found[node] = parts[0]
         elif node.op in ("add", "sub"):
             found[node] = parts[1] if node.args[0] is ZERO else parts[0] & parts[1]
+    return [found.get(rate, none) for rate in rates]
+
+
+def fading_with(rates: Sequence[Node]) -> list[frozenset[Node]]:
+    """For each rate, the compartments with which it shrinks to zero, if all else stays finite."""
+    none: frozenset[Node] = frozenset()
+    found: dict[Node, frozenset[Node]] = {}
+    for node in graph.ordered(rates, lambda node: node.kinds & STATE):
+        parts = [found.get(arg, none) for arg in node.args]
+        if node.op == "symbol" and node.kinds & STATE:
+            found[node] = frozenset([node])
+        elif node.op in ("mul", "min") and parts:
+            found[node] = parts[0] | parts[1]
+        elif node.op in ("ratio", "div", "sqrt", "pow", "abs"):
+            found[node] = parts[0]
+        elif node.op in ("add", "sub", "max", "select"):
+            terms = [part for part, arg in zip(parts[-2:], node.args[-2:]) if arg is not ZERO]
+            found[node] = frozenset.intersection(*terms) if terms else none
     return [found.get(rate, none) for rate in rates]

@@ -98,4 +98,4 @@ def _trace(dynamics: Dynamics) -> Step:
     return Step([{**routine, FLAG: select(valid, flag, driver.BAD_RATE)}], MEMORY)
 
 
-GILLESPIE = Solver("gillespie", "Gillespie's exact method", _trace, whole=True)
+GILLESPIE = Solver("gillespie", "Gillespie's exact method", _trace, form="whole")

@@ -1,4 +1,4 @@
-"""Stiff runs: SciPy's implicit solver takes the steps, and the usual driver does all the rest."""
+"""Stiff runs that the Rosenbrock method cannot take: SciPy steps, and the driver does the rest."""
 
 from __future__ import annotations
 
@@ -15,10 +15,12 @@ from epiuq.engine.driver import Block, Results
 from epiuq.engine.dynamics import FOUND_CHANGE, inputs_of
 from epiuq.engine.kernel import Kernel, dynamics_of
 from epiuq.engine.switches import SINCE
+from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import T
 from epiuq.model.network import Network
+from epiuq.solvers.surfaces import surfaces_in
 from epiuq.solvers.tolerances import ATOL, NEGLIGIBLE, RTOL, skips_detail
 
 MOST_STEPS = 50_000  # between one output or change and the next
@@ -36,7 +38,7 @@ class _System:
 
     @classmethod
     def of(cls, network: Network) -> _System:
-        dynamics = dynamics_of(network, whole=False)
+        dynamics = dynamics_of(network, "fluid")
         inputs = [*inputs_of(network), SINCE, FOUND_CHANGE, _UNTIL]
         slopes = [*network.drift(dynamics.rates), *dynamics.counted(dynamics.rates).values()]
         entries = jacobian(slopes, network.states)
@@ -149,6 +151,11 @@ def finish_implicitly(
     network: Network, kernel: Kernel, job: Job, block: Block, results: Results
 ) -> FailedRun | None:
     """Run the block's one run again from its start."""
+    if network.remember("has surfaces", lambda: bool(surfaces_in(network.rates))):
+        warn(
+            "a stiff run was left to LSODA, which does not locate the thresholds on the state in "
+            "its rates. Write them as steep, smooth functions."
+        )
     runner = Runner(job, block, results)
     lane = runner.work[0, :, 0]
     flag = driver.CHANGED

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from epiuq.compiler.tape import Routine
-from epiuq.engine import driver
-from epiuq.engine.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
-from epiuq.engine.solver import Option, Solver, Step
+from epiuq.engine.dynamics import END, Dynamics
+from epiuq.engine.solver import Solver, Step
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
+from epiuq.expressions.graph import Node, T, fma, greatest, select
+from epiuq.solvers.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
 from epiuq.solvers.lsoda import finish_implicitly
-from epiuq.solvers.tolerances import ATOL, RTOL, absolute_tolerances, skips_detail
+from epiuq.solvers.rosenbrock import rosenbrock_for
 
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _STAGES = (
@@ -23,170 +21,68 @@ _STAGES = (
     (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-_TRIAL_STEPS = 1000  # before a run can be judged stiff
-
-_PROPOSED, _BEGAN, _EFFORT, _BRACKETED, _BRACKET = MEMORY = graph.symbols("ode memory", 5)
-_STEP, _TARGET, _PROBE_TIME = graph.symbols("ode step", 3)
-_LOWEST, _FIRST_LOWEST, _LOWEST_SO_FAR = graph.symbols("lowest rate", 3)
-
-
-def _combined(weights: Sequence[float], terms: Sequence[Node]) -> Node:
-    result = ZERO
-    for weight, term in zip(weights, terms):
-        result = fma(weight, term, result)
-    return result
+_TRIAL_STEPS = 1000  # before slowness alone can show that a run is stiff
+_STABILITY_LIMIT = 2.8  # the step times the fastest decay; the method is unstable beyond 3.3
+_LIMITED_STEPS = 12
+_EFFORT, _LIMITED = graph.symbols("ode effort", 2)
 
 
-def _inverse_tenth_root(x: Node) -> Node:
-    """x ** -0.1 to 5%, read from the bits of x. It only steers the step size."""
-    scaled = apply("imul", apply("shr", x, word(32)), word(-(2**32 // 10)))
-    return apply("iadd", scaled, word(int(1.1 * (1023 - 0.045) * 2**52)))
-
-
-class _Tracer:
-    """The slopes have one routine, run seven times a step, so a large model is traced once."""
-
+class _DormandPrince(AdaptiveStep):
     def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
-        self.states = dynamics.states
+        super().__init__(dynamics)
         count = len(self.states)
-        tallies = len(dynamics.network.tallies)
-        self.probe = graph.symbols("probe", count)
-        self.latest = graph.symbols("slope", count)
-        self.slopes = [graph.symbols(f"slope {stage} of", count) for stage in range(6)]
-        self.flux = graph.symbols("flux", tallies)
-        self.mean_flux = graph.symbols("mean flux", tallies)
-        self.watches = dynamics.is_triggered is not ZERO
-        self.resolution = 1e-11 * (apply("abs", T) + _PROPOSED)  # of the time of an event
-
-    def slope(self) -> Routine:
-        dynamics = self.dynamics
-        nodes = [
-            *dynamics.network.drift(dynamics.rates),
-            *dynamics.counted(dynamics.rates).values(),
-        ]
-        values = dynamics.at([*nodes, dynamics.lowest_rate], self.probe, _PROBE_TIME)
-        return dict(zip([*self.latest, *self.flux, _LOWEST], values))
-
-    def begin(self) -> Routine:
-        fresh = _PROPOSED.equals(0)
-        proposed = select(fresh, END - T, _PROPOSED)
-        horizon = self.dynamics.horizon
-        gap = horizon - T
-        target = select(proposed >= gap, horizon, T + least(proposed, gap / 2))
-        if self.watches:
-            halfway = select(self.resolution >= _BRACKET - T, _BRACKET, (T + _BRACKET) / 2)
-            target = select(_BRACKETED, least(target, halfway), target)
-        return {
-            **dict(zip(self.probe, self.states)),
-            _PROBE_TIME: T,
-            _TARGET: target,
-            _STEP: target - T,
-            _PROPOSED: proposed,
-            _BEGAN: select(fresh, T, _BEGAN),
-        }
+        self.stages = [self.first, *(graph.symbols(f"slope {k} of", count) for k in range(1, 6))]
+        self.mean_flux = graph.symbols("mean flux", len(self.flux))
+        self.last_probe = graph.symbols("last probe", count)
 
     def stage(self, stage: int) -> Routine:
-        routine = dict(zip(self.slopes[stage], self.latest))
-        for probe, state, *slopes in zip(
-            self.probe, self.states, *self.slopes[:stage], self.latest
-        ):
-            routine[probe] = greatest(0, fma(_STEP, _combined(_STAGES[stage], slopes), state))
+        states = [
+            fma(STEP_LENGTH, combined(_STAGES[stage], slopes), state)
+            for state, *slopes in zip(self.states, *self.stages[:stage], self.latest)
+        ]
+        routine = self.move_probe(stage, states, _NODES[stage])
         for mean, flux in zip(self.mean_flux, self.flux):
             routine[mean] = fma(_STAGES[-1][stage], flux, mean if stage else 0)
-        routine[_PROBE_TIME] = _TARGET if _NODES[stage] == 1 else fma(_NODES[stage], _STEP, T)
-        routine[_LOWEST_SO_FAR] = least(_LOWEST_SO_FAR, _LOWEST) if stage else _LOWEST
-        return routine if stage else {**routine, _FIRST_LOWEST: _LOWEST}
+        if stage == len(_STAGES) - 1:
+            routine |= dict(zip(self.last_probe, self.probe))
+        return routine | dict(zip(self.stages[stage], self.latest))
 
-    def squared_error(self) -> Node:
-        floors = absolute_tolerances(self.dynamics.network, self.probe)
-        errors = [
-            _STEP * _combined(_ERROR, slopes) / fma(RTOL, greatest(old, new), floor)
-            for old, new, floor, *slopes in zip(
-                self.states, self.probe, floors, *self.slopes, self.latest
-            )
-        ]
-        error = graph.total(each * each for each in errors)
-        # Steps close in on a rate that turns negative, until one starts there and reports it.
-        negative = (least(_LOWEST_SO_FAR, _LOWEST) < 0) & (_STEP > 1e-9 * (END - _BEGAN))
-        usable = (error < 1e20) & ~negative & ~skips_detail(self.dynamics, T, _TARGET)
-        return select(usable, error, 1e20)
-
-    def turns_inside(self) -> Node:
-        """Whether a condition turns within the step, judged on its cubic interpolant."""
-        found = ZERO
-        for s in (0.25, 0.5, 0.75):
-            inside = [
-                old
-                + s * s * (3 - 2 * s) * (new - old)
-                + _STEP * s * (1 - s) * ((1 - s) * first - s * last)
-                for old, new, first, last in zip(
-                    self.states, self.probe, self.slopes[0], self.latest
-                )
-            ]
-            found |= self.dynamics.at([self.dynamics.is_triggered], inside, T + s * _STEP)[0]
-        return found
-
-    def finish(self) -> Routine:
-        dynamics = self.dynamics
-        error = self.squared_error()
-        accurate = accepted = error <= 1
-        (turned,) = dynamics.at([dynamics.is_triggered], self.probe, _TARGET)
-        routine: dict[Node, Node] = {}
-        cut_short = _TARGET.equals(dynamics.horizon)
-        if self.watches:
-            overshoots = accurate & (turned | self.turns_inside()) & (self.resolution < _STEP)
-            accepted = accurate & ~overshoots
-            still = _BRACKETED & ~(accepted & (turned | (_TARGET >= _BRACKET)))
-            routine = {
-                _BRACKETED: overshoots | still,
-                _BRACKET: select(overshoots, _TARGET, _BRACKET),
-            }
-            cut_short |= _BRACKETED
-        next_step = _STEP * greatest(0.1, least(0.87 * _inverse_tenth_root(error), 5))
-        next_step = select(accurate & cut_short, greatest(next_step, _PROPOSED), next_step)
-        tallies = {
-            tally: fma(_STEP, greatest(0, mean), tally)
-            for tally, mean in zip(dynamics.network.tallies, self.mean_flux)
-        }
-        routine |= only_if(accepted, {**dict(zip(self.states, self.probe)), **tallies, T: _TARGET})
-        arrives = accepted & _TARGET.equals(dynamics.horizon)
-        flag = self.checked(dynamics.flag_after(arrives, accepted & turned), next_step)
-        invalid = ~(
-            (_FIRST_LOWEST >= 0)
-            & (graph.total(apply("abs", each) for each in self.slopes[0]) < LARGEST_RATE)
+    def _is_limited_by_stability(self) -> Node:
+        """Hairer's test: the last two stages share a time, and so measure the fastest decay."""
+        rise, run = (
+            graph.total(((a - b) * scale) ** 2 for a, b, scale in zip(new, old, self.scales()))
+            for new, old in ((self.latest, self.stages[-1]), (self.probe, self.last_probe))
         )
-        for row in (T, *self.states):  # a failed run stays where its rates can be inspected
-            routine[row] = select(invalid, row, routine[row])
-        return {
-            **routine,
-            _PROPOSED: next_step,
-            _EFFORT: _EFFORT + ~(accurate & cut_short),
-            FLAG: select(invalid, driver.BAD_RATE, flag),
-        }
+        return STEP_LENGTH**2 * rise > _STABILITY_LIMIT**2 * run
 
-    def checked(self, flag: Node, next_step: Node) -> Node:
-        """A run is stiff if both its mean and its current step point to more steps than would
-        cost as much as the implicit solver. The larger the model, the sooner that is."""
+    def is_stiff(self, laboured: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
+        """An implicit step costs more, the larger the model, so more steps must be at stake."""
         most = min(max(6e6 / (len(self.dynamics.rates) + 10), 2e4), 3e5)
-        slow = most * (T - _BEGAN) < _EFFORT * (END - _BEGAN)
-        stiff = (_EFFORT > _TRIAL_STEPS) & slow & (most * next_step < END - T)
-        flag = select(stiff | (_STEP <= 0), driver.STIFF, flag)
-        return select(graph.greatest(*self.states) > 1e100, driver.EXPLODED, flag)
+        slow = most * (T - BEGAN) < _EFFORT * (END - BEGAN)
+        hopeless = (_EFFORT > _TRIAL_STEPS) & slow & (most * next_step < END - T)
+        worthwhile = min(400 + 8 * len(self.states) ** 2, most) * next_step < END - T
+        change = select(self._is_limited_by_stability(), 1, -0.5)
+        notes = {_EFFORT: _EFFORT + laboured, _LIMITED: greatest(0, _LIMITED + laboured * change)}
+        return hopeless | ((_LIMITED > _LIMITED_STEPS) & worthwhile), notes
+
+    def step(self) -> Step:
+        stages = [routine for k in range(6) for routine in (self.stage(k), *self.evaluate)]
+        errors = [STEP_LENGTH * combined(_ERROR, each) for each in zip(*self.stages, self.latest)]
+        finish = self.finish(errors, [STEP_LENGTH * mean for mean in self.mean_flux])
+        return Step([*self.begin(), *stages, finish], [*self.memory, _EFFORT, _LIMITED])
 
 
 def _trace(dynamics: Dynamics) -> Step:
-    tracer = _Tracer(dynamics)
-    slope = tracer.slope()
-    stages = [routine for stage in range(6) for routine in (tracer.stage(stage), slope)]
-    return Step([tracer.begin(), slope, *stages, tracer.finish()], MEMORY)
+    return _DormandPrince(dynamics).step()
 
 
 ODE = Solver(
     "ode",
     "the ODE",
     _trace,
-    {"rtol": Option(RTOL, 1e-7, (1e-14, 0.1)), "atol": Option(ATOL, 1e-12)},
+    ODE_OPTIONS,
+    form="switched",
     random=False,
+    stiff=rosenbrock_for,
     rescue=finish_implicitly,
 )

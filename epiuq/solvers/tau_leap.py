@@ -148,5 +148,5 @@ TAU_LEAP = Solver(
     "tau-leaping",
     _trace,
     {"tolerance": Option(TOLERANCE, 0.05, (0.0, 0.5))},
-    whole=True,
+    form="whole",
 )
