@@ -13,8 +13,8 @@ from benchmarks.measuring import Row, best_of, cpu_time, duration, require
 from benchmarks.peers import python_rates
 from epiuq.compiler.linear import Pattern
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation, nudged
-from epiuq.deterministic.reproduction import next_generation
+from epiuq.deterministic.linearisation import Linearisation
+from epiuq.generations.matrix import next_generation, nudged
 from epiuq.model.draws import Draws
 
 

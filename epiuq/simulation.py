@@ -19,11 +19,12 @@ from epiuq.errors import EpiuqError, listing
 from epiuq.expressions.graph import TALLY, Node
 from epiuq.files.stores import Part, require_memory, write_in_parts
 from epiuq.files.text import PathLike
+from epiuq.generations.recording import Recording
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Network
-from epiuq.model.outputs import Output, read_outputs, refuse_analyses
+from epiuq.model.outputs import Output, refuse_analyses
 from epiuq.solvers.methods import STOCHASTIC_METHODS
 from epiuq.solvers.options import SolverOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.persons import require_persons
@@ -38,14 +39,6 @@ def network_for(model: Model, outputs: Sequence[Output]) -> Network:
     if not extra:
         return network
     return network.remember(tuple(extra), lambda: replace(network, tallies=network.tallies | extra))
-
-
-def _carry_deficits(counts: np.ndarray) -> None:
-    """Keep (run, time) counts from being negative: later periods make up a deficit."""
-    if (counts < 0).any():
-        for period in range(counts.shape[1] - 1):
-            counts[:, period + 1] += np.minimum(counts[:, period], 0)
-        np.maximum(counts, 0, out=counts)
 
 
 @dataclass(frozen=True)
@@ -74,24 +67,29 @@ class Simulation:
     def run_bytes(self) -> int:
         return 8 * len(self._nodes) * len(self.timeline.times)
 
-    def run(self, strict: bool = True) -> Batch:
+    def starts(self, checked: bool = True) -> Starts:
         network = network_for(self.draws.model, self.outputs)
-        starts = Starts.of(self.draws, network, checked=strict).setting(self.resumed)
+        starts = Starts.of(self.draws, network, checked).setting(self.resumed)
         if self.streams is not None:
             starts = replace(starts, ids=self.streams)
+        return starts.replicated(
+            self._replicates, self.seed if self.settings.solver.random else None
+        )
+
+    def run(self, strict: bool = True) -> Batch:
+        starts = self.starts(strict)
+        network = starts.network
         times = self.timeline.times
         solver = self.settings.solver
-        starts = starts.replicated(self._replicates, self.seed if solver.random else None)
-        kept = solver.review.rows(network) if solver.review else ()
-        batch = Ensemble(starts, self.settings, strict).run(times, self._nodes, kept)
-        if solver.review:
-            batch = replace(batch, attributes=solver.review.judge(network, batch.finals))
-        for node, counts in zip(self._nodes, batch.values):
-            if solver.reversible and node in network.tallies:
-                _carry_deficits(counts)
+        recording = Recording(network, self._nodes, solver.reversible)
+        reviewed = solver.review.rows(network) if solver.review else []
+        ensemble = Ensemble(starts, self.settings, strict)
+        batch = ensemble.run(times, recording.recorded, [*reviewed, *recording.kept])
+        values = recording.outputs(times, batch.values, batch.finals[len(reviewed) :])
+        attrs = solver.review.judge(network, batch.finals[: len(reviewed)]) if solver.review else {}
         if times[0] == self.timeline.opens:
-            batch.values[[bool(node.kinds & TALLY) for node in self._nodes], :, 0] = np.nan
-        return batch
+            values[[bool(node.kinds & TALLY) for node in self._nodes], :, 0] = np.nan
+        return replace(batch, values=values, attributes=attrs)
 
     def arrays(self, batch: Batch) -> Iterator[tuple[Output, np.ndarray]]:
         """Each output as (run, time, its own dimensions), without copying."""
@@ -217,7 +215,7 @@ def simulate(
     draws = Draws.read(model, samples)
     settings = settings_for(method, {**options, "threads": threads})
     require_persons(draws, settings.solver)
-    chosen = [refuse_analyses(output) for output in read_outputs(model.inner.structure, outputs)]
+    chosen = [refuse_analyses(output) for output in model.inner.outputs(outputs)]
     indices = None
     if settings.solver.random:
         indices = read_replicates(1 if replicates is None else replicates)

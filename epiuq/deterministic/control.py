@@ -15,7 +15,7 @@ from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError, is_number, located, shorten, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
-from epiuq.expressions.graph import ZERO, Node, T
+from epiuq.expressions.graph import AFTERWARDS, ZERO, Node, T
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
@@ -201,6 +201,8 @@ def read_controls(model: Model, controls: Mapping[str, tuple[float, float]]) -> 
 def read_cost(model: Model, text: str) -> Node:
     output = refuse_analyses(read_output(model.inner.structure, text))
     network = model.inner.network
+    if output.kinds & AFTERWARDS:
+        raise EpiuqError("a cost cannot use Rt. Write it as an expression of its own.")
     if len(output.nodes) > 1:
         raise EpiuqError(
             f"the cost '{text}' has a value for each {next(iter(output.coords))}. Take a sum(), "

@@ -9,13 +9,14 @@ from epiuq import results
 from epiuq.aliases import Time
 from epiuq.compiler.program import Function
 from epiuq.deterministic.endemic import dense_system
-from epiuq.deterministic.linearisation import Linearisation, joined, nudged
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.thresholds import threshold
 from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import ZERO
-from epiuq.model.draws import Draws, Samples
+from epiuq.generations.matrix import nudged
+from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 

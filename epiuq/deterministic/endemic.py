@@ -12,15 +12,15 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import Time
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation, joined
-from epiuq.deterministic.reproduction import reproduction_numbers
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import cured, origins
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
-from epiuq.model.draws import Draws, Samples
+from epiuq.generations.matrix import reproduction_numbers
+from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 from epiuq.model.network import Counts, Network
 from epiuq.solvers.ode import ODE

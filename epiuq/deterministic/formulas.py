@@ -12,13 +12,14 @@ from scipy.sparse.csgraph import connected_components
 
 from epiuq.aliases import Time
 from epiuq.deterministic.linearisation import Linearisation
-from epiuq.deterministic.reproduction import next_generation, r0_values
+from epiuq.deterministic.reproduction import r0_values
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import origins
 from epiuq.errors import EpiuqError, one_of
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import ONE, ZERO, Node
+from epiuq.generations.matrix import next_generation
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network

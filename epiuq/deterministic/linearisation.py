@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from epiuq.aliases import At, Attributes, Coordinates, Time
 from epiuq.compiler.program import Function
-from epiuq.deterministic.steady import JUST_ABOVE_ZERO, Subsystem
+from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import cured
 from epiuq.engine import driver
 from epiuq.engine.blocks import FailedRun
@@ -21,6 +21,7 @@ from epiuq.engine.kernel import dynamics_of
 from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError, located, shorten, unknown, warn
 from epiuq.expressions import graph
+from epiuq.generations.matrix import JUST_ABOVE_ZERO, nudged
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network
@@ -65,13 +66,6 @@ def disease_free(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.nd
     after = result[system.rows]
     vanished = (after.sum(axis=0) <= 1e-9 * before.sum(axis=0)) & before.any(axis=0)
     return result, rested & ~vanished & (after >= 0).all(axis=0)
-
-
-def nudged(network: Network, table: np.ndarray) -> np.ndarray:
-    table = table.copy()
-    rows = len(network.parameters) + np.array(network.infected, int)
-    table[rows] = np.maximum(table[rows], JUST_ABOVE_ZERO)
-    return table
 
 
 @dataclass(frozen=True)
@@ -181,8 +175,3 @@ class Linearisation:
             {n: row[0] for n, row, v in zip(names, states, varies) if not v}
         )
         return attrs, {f"{n}*": ("sample", row) for n, row, v in zip(names, states, varies) if v}
-
-
-def joined(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """Results for successive parts of the draws, along the last axis."""
-    return np.concatenate(list(parts), axis=-1)

@@ -9,108 +9,11 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import At, Keys, Time
-from epiuq.compiler.linear import LARGEST_DENSE, Pattern
-from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation, joined, nudged
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import EpiuqError
-from epiuq.expressions import graph
-from epiuq.expressions.calculus import jacobian
-from epiuq.expressions.graph import Node
-from epiuq.model.draws import TABLE_ENTRIES, Draws, Samples
+from epiuq.generations.matrix import reproduction_numbers
+from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
-from epiuq.model.network import Network
-
-Entries = dict[tuple[int, int], Node]
-SECOND_ORDER = 1e-40  # entries below this come from the nudge that lifts the infected off zero
-_ENDLESS = 1e14
-
-
-def next_generation(network: Network, pathogen: str) -> tuple[Entries, Entries]:
-    """F, the new infections, and V, the transitions, over the pathogen's carriers."""
-    carriers = network.carriers[pathogen]
-    infections = {flow for flow, _ in network.infections[pathogen]}
-    new = []
-    moved = []
-    for index in carriers:
-        effects = [(n, flow, n > 0 and flow in infections) for flow, n in network.effects[index]]
-        new.append(graph.weighted((n, network.rates[f]) for n, f, is_new in effects if is_new))
-        moved.append(
-            graph.weighted((-n, network.rates[f]) for n, f, is_new in effects if not is_new)
-        )
-    variables = [network.states[index] for index in carriers]
-    return jacobian(new, variables), jacobian(moved, variables)
-
-
-def spectral_radii(matrices: np.ndarray) -> np.ndarray:
-    """For (row, column, draw) matrices with no negative entry."""
-    if len(matrices) == 1:
-        return np.abs(matrices[0, 0])
-    if len(matrices) == 2:
-        (a, b), (c, d) = matrices
-        return (a + d + np.sqrt(np.abs((a - d) ** 2 + 4 * b * c))) / 2
-    finite = np.isfinite(matrices).all(axis=(0, 1))
-    eigenvalues = np.linalg.eigvals(np.where(finite, matrices, 0).transpose(2, 0, 1))
-    return np.where(finite, np.abs(eigenvalues).max(axis=1, initial=0), np.nan)
-
-
-class _NextGeneration:
-    def __init__(self, network: Network, pathogen: str) -> None:
-        with graph.uncollected():
-            new, moved = next_generation(network, pathogen)
-            size = len(network.carriers[pathogen])
-            self.new = Pattern.of(new, size)
-            self.moved = Pattern.of(moved, size)
-            entries = [*new.values(), *moved.values()]
-            entries = [graph.select(graph.apply("abs", e) < SECOND_ORDER, 0, e) for e in entries]
-            self.entries = Function((*network.parameters, *network.states), entries)
-
-    def radii(self, table: np.ndarray) -> np.ndarray:
-        values = self.entries(table)
-        new = values[: len(self.new.rows)]
-        moved = values[len(self.new.rows) :]
-        if self.new.size > LARGEST_DENSE:
-            return np.array([self._radius(*pair) for pair in zip(new.T, moved.T)])
-        # Only the states that new infections start in matter, and they are few.
-        used = np.flatnonzero((np.abs(new) > 0).any(axis=1))
-        starts, row_of = np.unique(self.new.rows[used], return_inverse=True)
-        sides = np.zeros((self.new.size, len(starts), table.shape[1]))
-        sides[starts, np.arange(len(starts))] = 1
-        durations = self.moved.solve(moved, sides)
-        matrices = np.zeros((len(starts), *sides.shape[1:]))
-        for row, entry in zip(row_of, used):
-            matrices[row] += new[entry] * durations[self.new.columns[entry]]
-        return spectral_radii(matrices)
-
-    def _radius(self, new: np.ndarray, moved: np.ndarray) -> float:
-        from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
-
-        if not (np.isfinite(new).all() and np.isfinite(moved).all()):
-            return np.nan
-        matrix = self.new.sparse(new)
-        solve = self.moved.factorised(moved)
-        operator = LinearOperator(matrix.shape, lambda x: matrix @ solve(x), dtype=float)
-        try:
-            return float(np.abs(eigs(operator, 1, v0=np.ones(self.new.size), maxiter=300)[0][0]))
-        except ArpackError:  # such as a matrix of zeros, or many eigenvalues of one size
-            return float(spectral_radii((matrix @ solve(np.eye(self.new.size)))[..., None])[0])
-
-
-def reproduction_numbers(network: Network, table: np.ndarray, pathogen: str) -> np.ndarray:
-    """The pathogen's reproduction number at the state in each column of ``table``."""
-    generation = network.remember(("R0", pathogen), lambda: _NextGeneration(network, pathogen))
-    table = nudged(network, table)
-    size = max(
-        1,
-        8
-        * TABLE_ENTRIES
-        // (len(generation.new.rows) + min(generation.new.size, LARGEST_DENSE) ** 2),
-    )
-    with np.errstate(all="ignore"):
-        radii = joined(
-            generation.radii(table[:, at : at + size]) for at in range(0, table.shape[1], size)
-        )
-    radii[np.isnan(table).any(axis=0)] = np.nan
-    return np.where(radii > _ENDLESS, np.inf, radii)  # someone stays infectious for ever
 
 
 def r0_values(draws: Draws, where: Linearisation, pathogen: str) -> np.ndarray:

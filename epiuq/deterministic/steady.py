@@ -15,10 +15,9 @@ from epiuq.compiler.program import Function
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import STATE, ZERO
+from epiuq.generations.matrix import JUST_ABOVE_ZERO
 from epiuq.model.network import Network, combine
 
-# Derivatives are taken just inside the boundary, where I / N and min(I, cap) have theirs.
-JUST_ABOVE_ZERO = 1e-60
 _MOST_STEPS = 600
 _NEGLIGIBLE = 1e-14
 

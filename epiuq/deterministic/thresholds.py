@@ -9,10 +9,10 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import At, Time
-from epiuq.deterministic.linearisation import Linearisation, joined
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import r0_values
 from epiuq.errors import warn
-from epiuq.model.draws import Draws, Samples
+from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 
 # How far from its current value a parameter is tried, as factors, nearest first.

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
+from epiuq.expressions import graph
 from epiuq.expressions.graph import (
     INFINITY,
     LOGICAL,
     ONE,
+    STATE,
     TIME,
     ZERO,
     Node,
@@ -22,6 +25,7 @@ from epiuq.expressions.graph import (
 )
 
 Interval = tuple[Node, Node]
+_MOST_TERMS = 10_000  # of one sum, in which to look for terms that cancel
 
 
 def _chain(node: Node, position: int, slope: Node) -> Node:
@@ -164,3 +168,32 @@ def bounds(roots: Sequence[Node], start: Node, stop: Node) -> list[Interval]:
         if node.kinds & TIME and node is not T:
             known[node] = _interval(node, [known.get(arg, (arg, arg)) for arg in node.args])
     return [known.get(root, (root, root)) for root in roots]
+
+
+def _signed_terms(root: Node) -> list[tuple[int, Node]]:
+    terms: list[tuple[int, Node]] = []
+    stack = [(1, root)]
+    while stack and len(terms) < _MOST_TERMS:
+        sign, node = stack.pop()
+        if node.op in ("add", "sub"):
+            stack += [(-sign if node.op == "sub" else sign, node.args[1]), (sign, node.args[0])]
+        else:
+            terms.append((sign, node))
+    return terms + stack
+
+
+def cancelled(roots: Sequence[Node]) -> list[Node]:
+    """Without terms that cancel, so that S + I + Dead - Dead does not depend on the dead."""
+
+    def cancel(node: Node) -> Node:
+        if node.op != "sub":
+            return node
+        terms = _signed_terms(node)
+        net: Counter[Node] = Counter()
+        for sign, term in terms:
+            net[term] += sign
+        if sum(map(abs, net.values())) == len(terms):
+            return node
+        return graph.weighted((count, term) for term, count in net.items())
+
+    return graph.rewrite(roots, cancel, STATE)

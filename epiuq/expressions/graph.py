@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 # What a node depends on, as bits of `Node.kinds`.
-STATE, TIME, PARAMETER, TALLY, DERIVED, SCRATCH = (1 << bit for bit in range(6))
+STATE, TIME, PARAMETER, TALLY, DERIVED, SCRATCH, AFTERWARDS = (1 << bit for bit in range(7))
 
 Operand: TypeAlias = "Node | float"
 LOGICAL = frozenset({"lt", "le", "eq", "and", "or", "not"})
@@ -241,6 +241,12 @@ def ordered(roots: Iterable[Node], enter: Callable[[Node], object] | None = None
 def symbols_in(roots: Iterable[Node], kinds: int = -1) -> list[Node]:
     nodes = ordered(roots, lambda node: node.kinds & kinds)
     return [node for node in nodes if node.op == "symbol" and node.kinds & kinds]
+
+
+def leaves(roots: Iterable[Node], kinds: int) -> list[Node]:
+    """The symbols of ``kinds``, and the largest parts without them: all that ``evaluate`` needs."""
+    nodes = ordered(roots, lambda node: node.kinds & kinds)
+    return [n for n in nodes if n.op == "symbol" or (n.args and not n.kinds & kinds)]
 
 
 def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node], kinds: int = -1) -> list[Node]:

@@ -25,6 +25,8 @@ _TOKEN = re.compile(
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "→": "->", "≤": "<=", "≥": ">="}
 )
+_LABEL = "'[^']*'|\"[^\"]*\""
+_DATE = re.compile(r"(?<![\w.])[12]\d{3}-[01]\d-[0-3]\d(?![\w.])")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
@@ -82,6 +84,11 @@ class _Parser:
         if len(text) > MAX_LENGTH:
             raise EpiuqError(f"longer than {MAX_LENGTH:,} characters. Split it into expressions.")
         self.text = text.translate(_TYPOGRAPHY).strip()
+        if date := _DATE.search(re.sub(_LABEL, "", self.text)):
+            raise EpiuqError(
+                f"{date[0]} looks like a date, but would be read as a subtraction. Give the date "
+                "to an event's 'at' or a table's 'times', or write it as a time."
+            )
         self.tokens = [
             (str(m.lastgroup), m[0].strip(), m.start()) for m in _TOKEN.finditer(self.text)
         ]

@@ -189,9 +189,14 @@ class Declarations:
             shares = [self.prevalence(pathogen) for pathogen in self.carriers]
             self.scope.arrays["prevalence"] = Array(("pathogen",), shares)
 
+    @property
+    def people(self) -> set[Node]:
+        """The compartments that the population is made of."""
+        return set(graph.symbols_in([self.population], STATE)) or set(self.states)
+
     def prevalence(self, pathogen: str, among: set[Node] | None = None) -> Node:
         """The share of the population, or of its part ``among``, that carries ``pathogen``."""
-        counted = set(graph.symbols_in([self.population], STATE)) or set(self.states)
+        counted = self.people
         population = self.population
         if among is not None:
             if not population.kinds & STATE:

@@ -5,22 +5,23 @@ from __future__ import annotations
 import copy
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
 
 from epiuq.aliases import Times
-from epiuq.errors import EpiuqError, one_of
+from epiuq.errors import EpiuqError, one_of, warn
 from epiuq.expressions.syntax import NAME
 from epiuq.files.source import Source
 from epiuq.model.calendar import Calendar, Timeline, grid
 from epiuq.model.declarations import RESERVED
-from epiuq.model.outputs import Observation, read_observation
+from epiuq.model.outputs import Observation, Output, read_observation, read_outputs
+from epiuq.model.population import population_warnings
 from epiuq.model.spec import Spec, bare, normalised
 from epiuq.model.structure import structure_of
 from epiuq.model.values import Values
-from epiuq.model.warnings import ModelWarning
+from epiuq.model.warnings import ModelWarning, carriers_left_out
 
 
 class Definition:
@@ -65,6 +66,24 @@ class Definition:
         for name in self.names.named("parameters"):
             if name not in used:
                 yield "parameters", name, "nothing uses it. Check the spelling, or remove it."
+
+        for message in self._population_warnings(a for o in self.observations for a in o.arguments):
+            yield "observations", "", message
+        yield from carriers_left_out(self.structure.network, self.values.point)
+
+    def _population_warnings(self, outputs: Iterable[Output]) -> list[str]:
+        shares = frozenset().union(*(output.shares for output in outputs))
+        if not shares:
+            return []
+        by_stratum = ("prevalence", True) in shares
+        return list(population_warnings(self, {name for name, _ in shares}, by_stratum))
+
+    def outputs(self, asked: object) -> list[Output]:
+        """Read one output or several, and warn of any that would count the wrong people."""
+        outputs = read_outputs(self.structure, asked)
+        for message in self._population_warnings(outputs):
+            warn(message)
+        return outputs
 
     def keywords(self) -> Spec:
         chosen = {} if self.scenario is None else {"scenario": self.scenario}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -169,3 +169,8 @@ def priors_of(model: Model, priors: Priors | None) -> dict[str, Prior]:
             "effect there. Put the prior in the scenario."
         )
     return found
+
+
+def joined(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """Results for successive parts of the draws, along the last axis."""
+    return np.concatenate(list(parts), axis=-1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
+from epiuq.model.csv_entries import with_csv_entries
 from epiuq.model.definition import Definition, names_used
 from epiuq.model.spec import Spec, bare, changed, without
 from epiuq.model.structure import settable
@@ -42,7 +44,7 @@ class Model:
     """
 
     def __init__(self, *, scenario: str | None = None, **keys: Any) -> None:
-        self.inner = Definition(keys, scenario, Source())
+        self.inner = Definition(with_csv_entries(keys, Path(), Source()), scenario, Source())
         self._review()
 
     def _review(self, known: Model | None = None) -> None:
@@ -53,7 +55,7 @@ class Model:
                     restore(self.inner.spec, scenario, self.inner.source)
         old = set(known.inner.warnings()) if known else set()
         for section, key, message in [
-            message for message in self.inner.warnings() if message not in old
+            each for each in dict.fromkeys(self.inner.warnings()) if each not in old
         ][:20]:
             warn(f"{self.inner.source.place(section, key)}: {message}")
 
@@ -78,6 +80,7 @@ class Model:
         {'beta': 0.5, 'gamma': 0.1}
         """
         scenario = changes.pop("scenario", self.inner.scenario)
+        changes = with_csv_entries(changes, Path(), Source(), self.inner.spec.get("strata"))
         spec = changed(self.inner.spec, changes)
         if scenario in list(spec.get("scenarios") or {}) and "scenarios" not in changes:
             spec["scenarios"][scenario] = _yielding(spec["scenarios"][scenario], changes)

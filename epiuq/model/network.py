@@ -79,6 +79,12 @@ class Network:
         return [i for i, state in enumerate(self.states) if state in read or i in drawn_on]
 
     @cached_property
+    def changing_parameters(self) -> frozenset[Node]:
+        """Those that need not keep their values throughout a run."""
+        targets = {target for event in self.events for target in event.assignments}
+        return frozenset(targets.intersection(self.parameters))
+
+    @cached_property
     def varies_in_time(self) -> bool:
         return any(rate.kinds & TIME for rate in self.rates)
 

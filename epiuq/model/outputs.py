@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 
 from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
 from epiuq.expressions import graph
-from epiuq.expressions.graph import DERIVED, TALLY, TIME, Node
+from epiuq.expressions.graph import AFTERWARDS, DERIVED, STATE, TALLY, TIME, Node
 from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, names_in, parse
 from epiuq.model.network import Counts
+from epiuq.model.population import running_counts
 from epiuq.model.priors import distribution_call
 from epiuq.model.scope import MAX_TERMS, Bindings, Scope
 from epiuq.model.structure import Structure, settable
@@ -22,7 +23,7 @@ OBSERVATION_FAMILIES = {
     "lognormal": ("median", "sigma"),
 }
 _BY_STRATUM = ("prevalence", "incidence")
-_BY_PATHOGEN = ("R0", "extinction")
+_BY_PATHOGEN = ("R0", "Rt", "extinction")
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Output:
     nodes: tuple[Node, ...]  # row by row over the coords
     tallies: dict[Node, Counts] = field(default_factory=dict)
     analyses: dict[Node, Derived] = field(default_factory=dict)
+    # Each of prevalence and incidence that it uses, and whether by stratum.
+    shares: frozenset[tuple[str, bool]] = frozenset()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,6 +65,11 @@ class Observation:
     arguments: tuple[Output, ...]
 
 
+def reproduction_symbol(pathogen: str) -> Node:
+    """Stands for Rt, which is worked out from the recorded state once a run has ended."""
+    return graph.symbol(f"Rt of {pathogen}", AFTERWARDS | STATE | TIME)
+
+
 class _OutputScope(Scope):
     """Here a bare stratified name keeps its strata, and the built-in outputs have names."""
 
@@ -72,6 +80,7 @@ class _OutputScope(Scope):
         self.network = structure.network
         self.tallies: dict[Node, Counts] = {}
         self.analyses: dict[Node, Derived] = {}
+        self.shares: set[tuple[str, bool]] = set()
 
     def is_built_in(self, name: str) -> bool:
         return name in (*_BY_STRATUM, *_BY_PATHOGEN) and name not in self.names.sections
@@ -133,11 +142,16 @@ class _OutputScope(Scope):
         if name.name in _BY_PATHOGEN:
             if where:
                 raise EpiuqError(f"{name.name} takes only a pathogen in brackets.")
+            if name.name == "Rt":
+                return reproduction_symbol(pathogen)
             return self.analysis(Derived(name.name, pathogen))
+        self.shares.add((name.name, bool(where)))
         if not where:
             return self.arrays[name.name].nodes[self.network.pathogens().index(pathogen)]
         among = self.names.in_stratum(where)
         if name.name == "prevalence":
+            if not self.names.population.kinds & STATE:
+                among -= running_counts(self.network)
             return self.names.prevalence(pathogen, among)
         return self.incidence(pathogen, among, f"incidence of {pathogen} in {where}")
 
@@ -191,7 +205,7 @@ def _output(structure: Structure, name: str, tree: Tree) -> Output:
         raise EpiuqError(f"expands to more than {MAX_TERMS:,} terms. Ask for less.")
     nodes = tuple(scope.node(tree, bindings) for bindings in scope.each(dims))
     coords = {dim: scope.strata[dim] for dim in dims}
-    return Output(name, coords, nodes, scope.tallies, scope.analyses)
+    return Output(name, coords, nodes, scope.tallies, scope.analyses, frozenset(scope.shares))
 
 
 def read_output(structure: Structure, text: object, name: str | None = None) -> Output:
@@ -240,6 +254,8 @@ def read_observation(structure: Structure, name: str, entry: Mapping[str, str]) 
     call = distribution_call(entry["distribution"], OBSERVATION_FAMILIES)
     arguments = tuple(refuse_analyses(_output(structure, name, arg)) for arg in call.args)
     for argument in arguments:
+        if argument.kinds & AFTERWARDS:
+            raise EpiuqError("an observation cannot use Rt. Write it as an expression of its own.")
         for dim, labels in argument.coords.items():
             if len(labels) > 1:
                 raise EpiuqError(

@@ -180,10 +180,6 @@ class Prior:
         low, high = self._uncut.support()
         return max(float(low), self.limits[0]), min(float(high), self.limits[1])
 
-    @property
-    def bounded(self) -> bool:
-        return all(map(math.isfinite, self.support))
-
     def quantile(self, levels: Numbers) -> np.ndarray:
         below, inside, above = self._cut
         levels = np.clip(levels, 1e-16, 1 - 1e-16)

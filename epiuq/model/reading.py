@@ -6,12 +6,11 @@ import json
 import os
 from pathlib import Path
 
-from epiuq.errors import EpiuqError, listing, shorten, unknown
-from epiuq.expressions.syntax import parse_name
+from epiuq.errors import EpiuqError, shorten, unknown
 from epiuq.files.source import Source
 from epiuq.files.text import PathLike, parse_toml, read_text
+from epiuq.model.csv_entries import with_csv_entries
 from epiuq.model.model import Model, restore
-from epiuq.model.spec import Spec
 
 CATALOG = Path(__file__).parent / "catalog"
 
@@ -65,7 +64,7 @@ def load(name: PathLike, *, scenario: str | None = None) -> Model:
     if "model" in keys:
         raise EpiuqError(f"{path}: has a 'model' key, so it is a study. Run it with `epiuq run`.")
     keys.setdefault("name", path.stem)
-    read_csv_entries(keys, path.parent, source)
+    keys = with_csv_entries(keys, path.parent, source)
     model = restore(keys, scenario, source)
     model._review()
     return model
@@ -80,31 +79,3 @@ def _from_result(path: Path, scenario: str | None) -> Model:
     keys = json.loads(attributes["model"])
     recorded = keys.pop("scenario", None)
     return restore(keys, scenario or recorded, Source(str(path)))
-
-
-def read_csv_entries(keys: Spec, folder: Path, source: Source) -> None:
-    """Put the numbers of ``{ csv = "file" }`` in its place, so that the model stands alone."""
-    for section in ("compartments", "parameters", "tables"):
-        entries = keys.get(section)
-        for key, entry in entries.items() if isinstance(entries, dict) else ():
-            if isinstance(entry, dict) and "csv" in entry:
-                from epiuq.files.matrices import read_matrix, read_series
-
-                with source.at(section, key):
-                    path = folder / str(entry.pop("csv"))
-                    if section == "tables":
-                        entry["times"], entry["values"] = read_series(
-                            path, entry.pop("column", None)
-                        )
-                    else:
-                        entry["value"] = read_matrix(path, _axes(key, keys.get("strata")))
-
-
-def _axes(key: str, strata: object) -> list[list[str]]:
-    dims = [index.name for index in parse_name(key).indices or ()]
-    known = strata if isinstance(strata, dict) else {}
-    if len(dims) not in (1, 2) or not all(isinstance(known.get(dim), list) for dim in dims):
-        raise EpiuqError(
-            f"a CSV file fills one or two dimensions of [strata], not [{listing(dims)}]."
-        )
-    return [[str(label) for label in known[dim]] for dim in dims]

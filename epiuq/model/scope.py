@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -208,19 +209,29 @@ class Scope:
             raise EpiuqError(f"expands to more than {MAX_TERMS:,} terms. Use fewer strata.")
         return self.node(tree, bindings)
 
-    def assigned(self, key: str, value: object) -> dict[Node, Node]:
-        """What ``key = value`` gives each element: one value for all, or nested lists of them."""
+    def assigned(self, key: str, value: object, shifting: bool = False) -> dict[Node, Node]:
+        """What ``key = value`` gives each element: one value for all, or nested lists of them.
+
+        When ``shifting``, either side may use an index such as ``age + 1``, and the elements for
+        which that leaves its dimension are left out.
+        """
         name = parse_name(key)
+        offsets = [index.offset for index in name.indices or ()]
+        if shifting and name.indices:
+            name = Name(name.name, tuple(Index(index.name) for index in name.indices))
         targets = self.elements(name)
-        dims = self.arrays[name.name].dims
-        spread = dims if name.indices is None else self.dims_of(name)
-        values = self.flattened(value, spread)
-        elementwise = _Elementwise(self.strata, self.arrays, self.tables, dims)
+        array = self.arrays[name.name]
+        values = self.flattened(value, array.dims if name.indices is None else self.dims_of(name))
+        elementwise = _Elementwise(self.strata, self.arrays, self.tables, array.dims)
         assigned = {}
         for (target, positions), each in zip(targets, values):
             elementwise.positions = positions
-            bindings = {dim: (dim, position) for dim, position in zip(dims, positions)}
-            assigned[target] = elementwise.read(each, bindings)
+            bindings = {dim: (dim, position) for dim, position in zip(array.dims, positions)}
+            with suppress(*[PastTheEnd] * shifting):
+                if shifting and any(offsets):
+                    shifted = Name(name.name, tuple(map(Index, array.dims, offsets)))
+                    target = self.element(shifted, bindings)
+                assigned[target] = elementwise.read(each, bindings)
         return assigned
 
     def dims_of(self, name: Name) -> tuple[str, ...]:

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
-from epiuq.model.calendar import as_date, grid
+from epiuq.model.calendar import as_date, grid, is_date
 from epiuq.model.priors import plain_prior
 
 FORMAT = 1
@@ -99,6 +101,17 @@ def _scalar(value: object) -> str | float:
     return plain(value, MAX_NESTING)
 
 
+def _times_or_dates(value: object) -> Any:
+    """One time or a list of them, with any date as text."""
+    values = np.asarray(value) if hasattr(value, "dtype") else value
+    if isinstance(values, np.ndarray) and values.dtype.kind == "M":
+        values = values.astype("datetime64[D]")
+    values = values.tolist() if isinstance(values, np.ndarray) else values
+    if isinstance(values, list | tuple | range):
+        return [str(as_date(each)) if is_date(each) else _scalar(each) for each in values]
+    return str(as_date(values)) if is_date(values) else _scalar(values)
+
+
 def _range(value: object) -> list[float]:
     ends = list(value) if isinstance(value, list | tuple) else []
     if len(ends) != 2 or not all(map(is_number, ends)) or not ends[0] < ends[1]:
@@ -132,10 +145,15 @@ def _labels(value: object) -> list[str]:
 
 def _table_of_values(value: object) -> Spec:
     def column(values: object) -> list[str | float]:
-        values = plain(values, MAX_NESTING - 1)
+        values = plain(np.asarray(values) if hasattr(values, "dtype") else values, MAX_NESTING - 1)
         return values if isinstance(values, list) else [values]
 
-    readers = {"times": column, "values": column, "interpolation": text, "about": text}
+    readers = {
+        "times": lambda times: column(_times_or_dates(times)),
+        "values": column,
+        "interpolation": text,
+        "about": text,
+    }
     entry = _fields(value, readers, "times", "values")
     if entry.setdefault("interpolation", "step") not in ("step", "linear"):
         raise unknown("interpolation", entry["interpolation"], ["step", "linear"])
@@ -157,7 +175,7 @@ def _events(value: object) -> list[Spec]:
     if not isinstance(value, list | tuple):
         raise EpiuqError("needs a list of events. In a file, head each with [[events]].")
     readers = {
-        "at": lambda at: plain(str(at) if hasattr(at, "isoformat") else at, MAX_NESTING - 1),
+        "at": _times_or_dates,
         "when": text,
         "set": _values,
         "at_start": flag,

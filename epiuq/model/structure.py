@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 from epiuq.errors import EpiuqError, shorten, unknown
 from epiuq.expressions import graph
-from epiuq.expressions.graph import PARAMETER, TALLY, ZERO, Node, T
+from epiuq.expressions.calculus import cancelled, jacobian
+from epiuq.expressions.graph import PARAMETER, STATE, TALLY, TIME, ZERO, Node, T
 from epiuq.expressions.syntax import FlowTree, Name, Side, parse_flow, parse_name
 from epiuq.files.source import Source
 from epiuq.model.calendar import Calendar, is_date
@@ -17,7 +18,13 @@ from epiuq.model.declarations import Declarations
 from epiuq.model.network import Counts, Event, Flow, Network
 from epiuq.model.scope import Bindings, PastTheEnd
 from epiuq.model.spec import Spec, bare
-from epiuq.model.warnings import ModelWarning, early_events, per_head_rate, unlisted_carriers
+from epiuq.model.warnings import (
+    ModelWarning,
+    early_events,
+    per_head_rate,
+    split_movements,
+    unlisted_carriers,
+)
 
 MAX_FLOWS = 1_000_000
 MAX_EVENTS = 2_000
@@ -95,7 +102,7 @@ class _FlowExpander:
                         self._add(shorten(text, 160), tree, bindings)
             if len(self.flows) > first:
                 self.warnings += per_head_rate(text, self.flows[first], self.names.states)
-        rates = zero_over_zero([flow.rate for flow in self.flows])
+        rates = zero_over_zero(cancelled([flow.rate for flow in self.flows]))
         self.flows = [f if f.rate is r else replace(f, rate=r) for f, r in zip(self.flows, rates)]
 
     def _counts(self, side: Side, bindings: Bindings) -> dict[int, int]:
@@ -140,6 +147,17 @@ class _FlowExpander:
                 found[pathogen] = tuple((index, gained.get(index, 1)) for index in sorted(chosen))
         return found
 
+    def among_people(self, pathogen: str) -> Counts:
+        """The new infections in the population, as against those of a vector or a reservoir."""
+        people = self.names.people
+        carriers = set(self.names.carriers[pathogen])
+        counted = {index for index in carriers if self.names.states[index] in people}
+        return tuple(
+            (flow, gain)
+            for flow, gain in self.infections({})[pathogen]
+            if any(index in counted and n > 0 for index, n in self.flows[flow].change)
+        )
+
     def _named_flows(self, name: str) -> list[int]:
         if self.names.sections.get(name) != "flows":
             raise unknown("named flow", name, self.names.named("flows"))
@@ -168,7 +186,7 @@ def _events(names: Declarations, entries: list[Spec], calendar: Calendar) -> Ite
             assignments: dict[Node, Node] = {}
             for target, value in entry["set"].items():
                 settable(names, target, ("parameters", "compartments"))
-                assignments |= names.scope.assigned(target, value)
+                assignments |= names.scope.assigned(target, value, shifting=True)
             values = zero_over_zero([_refuse_tallies(value) for value in assignments.values()])
             conditions = zero_over_zero(list(_conditions(names, entry, calendar)))
         for condition in conditions:
@@ -177,12 +195,24 @@ def _events(names: Declarations, entries: list[Spec], calendar: Calendar) -> Ite
             )
 
 
+def _as_brief_window(test: Node) -> Node:
+    """No floating-point time need give mod(t, 1) == 0.67 exactly, so it holds within round-off."""
+    if test.op != "eq" or test.kinds & STATE or T in test.args:
+        return test
+    gap = test.args[0] - test.args[1]
+    slope = jacobian([gap], [T]).get((0, 0), ZERO)
+    if slope is ZERO:
+        return test
+    round_off = 1e-13 * graph.total(graph.apply("abs", each) for each in (T * slope, *test.args))
+    return (gap <= round_off) & (-round_off <= gap)
+
+
 def _conditions(names: Declarations, entry: Spec, calendar: Calendar) -> Iterator[Node]:
     if "when" in entry:
         condition = _refuse_tallies(names.scope.read(entry["when"], {}))
         if condition.op not in (*graph.LOGICAL, "select", "number"):
             raise EpiuqError("'when' needs a condition, such as \"I > 300\". For a time, use 'at'.")
-        yield graph.truth(condition)
+        yield graph.rewrite([graph.truth(condition)], _as_brief_window, TIME)[0]
         return
     for at in entry["at"] if isinstance(entry["at"], list) else [entry["at"]]:
         time = names.scope.read(calendar.time_of(at) if is_date(at) else at, {})
@@ -210,7 +240,9 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
     infections = expander.infections(spec.get("infections", {}))
     tallies = {tally: tuple(Counter(flows).items()) for tally, flows in expander.tallied.items()}
     if infections and "incidence" not in names.sections:
-        tallies |= dict(zip(names.scope.arrays["incidence"].nodes, infections.values()))
+        for tally, pathogen in zip(names.scope.arrays["incidence"].nodes, infections):
+            is_own = pathogen in spec.get("infections", {})
+            tallies[tally] = infections[pathogen] if is_own else expander.among_people(pathogen)
     network = Network(
         tuple(names.states),
         tuple(names.parameters),
@@ -223,7 +255,12 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
     return Structure(
         names,
         network,
-        (*expander.warnings, *unlisted_carriers(network), *early_events(network, calendar.start)),
+        (
+            *expander.warnings,
+            *unlisted_carriers(network),
+            *split_movements(network),
+            *early_events(network, calendar.start),
+        ),
     )
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, ZERO, Node, T
 from epiuq.model.network import Flow, Network
@@ -57,3 +59,79 @@ def early_events(network: Network, start: float) -> Iterator[ModelWarning]:
                 "",
                 f"{event.label} is before the model starts, so it fires at the start.",
             )
+
+
+def split_movements(network: Network) -> Iterator[ModelWarning]:
+    """Flows typed term by term from the ODE, which chance and R0 would take for separate events."""
+    exits = {flow.rate: flow for flow in network.flows if [n for _, n in flow.change] == [-1]}
+    for flow in network.flows:
+        if flow.needs or len(flow.change) != 1 or flow.change[0][0] not in network.infected:
+            continue
+        index = flow.change[0][0]
+        target = network.states[index]
+        if flow.rate in exits and flow.rate.kinds & STATE:
+            other = exits[flow.rate]
+            source = network.states[other.change[0][0]]
+            message = (
+                f"{other.label} and {flow.label} have one rate, so they look like one movement. "
+                f'R0 and stochastic runs treat them as two events: write "{source.value} -> '
+                f'{target.value}".'
+            )
+            yield from [("flows", "", message)] * (source is not target)
+        elif all(n > 0 for _, n in network.effects[index]) and _subtracts(flow.rate, target):
+            message = (
+                f"the rate of {flow.label} is a net change, and no flow leaves {target.value}. R0 "
+                "and stochastic runs need each loss as a flow of its own."
+            )
+            yield "flows", "", message
+
+
+def _subtracts(rate: Node, state: Node) -> bool:
+    terms = graph.ordered([rate], lambda node: node.op in ("add", "sub", "mul"))
+    return any(term.op == "sub" and term.kinds & STATE for term in terms) and state in terms
+
+
+def _fed_by_carriers(network: Network, carriers: Sequence[int]) -> set[int]:
+    """The other compartments that would stay empty if there were no carriers."""
+    feeds = {
+        index: [network.flows[flow].rate for flow, n in network.effects[index] if n > 0]
+        for index in set(network.influential).difference(carriers)
+    }
+    absent = {network.states[index]: 0.0 for index in carriers}
+    found: set[int] = set()
+    rates = list(dict.fromkeys(rate for each in feeds.values() for rate in each))
+    while True:
+        left = dict(zip(rates, graph.substitute(rates, absent)))
+        new = {
+            i for i, each in feeds.items() if each and all(left[r] is ZERO for r in each)
+        } - found
+        if not new:
+            return found
+        found |= new
+        absent |= {network.states[index]: 0.0 for index in new}
+
+
+def carriers_left_out(network: Network, point: np.ndarray) -> Iterator[ModelWarning]:
+    """A vector or a dormant stage: it comes only from carriers, and makes new ones unaided."""
+    people = point[len(network.parameters) :]
+    for pathogen, carriers in network.carriers.items():
+        arrivals = [network.flows[flow] for flow, _ in network.infections[pathogen]]
+        absent = {network.states[index]: 0.0 for index in carriers}
+        rates = graph.substitute([flow.rate for flow in arrivals], absent)
+        unaided = [(flow, rate) for flow, rate in zip(arrivals, rates) if rate.kinds & STATE]
+        if not unaided:
+            continue
+        fed = _fed_by_carriers(network, carriers)
+        for flow, rate in unaided:
+            # The susceptible come from carriers too if immunity wanes, but they start out many.
+            for index in fed.difference(
+                i for i, _ in flow.needs if people[i] > people[list(carriers)].sum()
+            ):
+                state = network.states[index]
+                if graph.substitute([rate], {state: 0.0})[0] is ZERO:
+                    message = (
+                        f"{state.value.partition('[')[0]} comes only from carriers and leads to "
+                        "new ones, as a vector or a dormant stage does. List it here, or R0 and "
+                        "extinction will be wrong."
+                    )
+                    yield "pathogens", pathogen, message

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from epiuq.engine.solver import Solver
-from epiuq.errors import EpiuqError, listing
+from epiuq.errors import EpiuqError, listing, warn
+from epiuq.expressions import graph
+from epiuq.expressions.graph import LOGICAL, STATE, ZERO
 from epiuq.model.draws import Draws
+from epiuq.model.network import Network
 
 
 def require_persons(draws: Draws, solver: Solver, typed: bool = True) -> None:
@@ -12,9 +15,11 @@ def require_persons(draws: Draws, solver: Solver, typed: bool = True) -> None:
 
     A run that starts from a computed state, not the ``typed`` one, has its fractions rounded.
     """
+    model = draws.model
+    if not solver.whole:
+        _warn_of_equalities(model.inner.network, solver)
     if not solver.random:
         return
-    model = draws.model
     start = model.inner.values.point[len(model.inner.network.parameters) :]
     if 0 < start.sum() <= 1.001 and (start % 1).any():
         raise EpiuqError(
@@ -37,3 +42,16 @@ def require_persons(draws: Draws, solver: Solver, typed: bool = True) -> None:
                     f"{solver.name} counts whole persons, but {event.label} sets {state.value} to "
                     f"{value.value:g}. Round it."
                 )
+
+
+def _warn_of_equalities(network: Network, solver: Solver) -> None:
+    """An amount that changes smoothly passes any value but zero without ever being equal to it."""
+    for event in network.events:
+        for test in graph.ordered([event.condition], lambda node: node.op in LOGICAL):
+            if test.op == "eq" and ZERO not in test.args:
+                states = graph.symbols_in([test], STATE)
+                if any(network.effects[network.positions[state]] for state in states):
+                    warn(
+                        f"{event.label} asks for an exact equality, which {solver.title} will "
+                        "step over. Use >= or <=."
+                    )

@@ -15,16 +15,16 @@ from epiuq import results
 from epiuq.aliases import At, Attributes, Labelled, Time, Times
 from epiuq.compiler.linear import Pattern
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation, joined, nudged
-from epiuq.deterministic.reproduction import SECOND_ORDER
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, T, greatest, select
+from epiuq.generations.matrix import SECOND_ORDER, nudged
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws, Samples
+from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network
 from epiuq.solvers.ode import ODE

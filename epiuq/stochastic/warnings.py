@@ -6,12 +6,12 @@ import numpy as np
 
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
-from epiuq.deterministic.reproduction import reproduction_numbers
 from epiuq.deterministic.susceptibles import cured
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import STATE, TIME, T
+from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Network
 

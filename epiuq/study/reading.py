@@ -15,8 +15,9 @@ from epiuq.files.cases import read_cases
 from epiuq.files.source import Source
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.model import spec
+from epiuq.model.csv_entries import with_csv_entries
 from epiuq.model.model import Model
-from epiuq.model.reading import built_in_models, load, locate, read_csv_entries
+from epiuq.model.reading import built_in_models, load, locate
 from epiuq.model.spec import Spec
 from epiuq.study.analysis import Analysis, Study
 from epiuq.study.kinds import KINDS, LINKS
@@ -143,7 +144,7 @@ def read_study(
             one_of("key", key, (*_OWN_KEYS, *_MODEL_KEYS))
     with source.at("format"):
         spec.check_format(keys.get("format", FORMAT), FORMAT)
-    read_csv_entries(keys, path.parent, source)
+    keys = with_csv_entries(keys, path.parent, source)
     reader = _Reader(keys, source, path.parent if source.path else Path(), values)
     with source.at(""):
         model = reader.model(keys["model"], keys.get("scenario"))

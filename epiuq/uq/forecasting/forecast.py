@@ -18,7 +18,7 @@ from epiuq.engine.streams import open_streams, read_seed, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model, require_model
-from epiuq.model.outputs import Observation, read_outputs, refuse_analyses
+from epiuq.model.outputs import Observation, refuse_analyses
 from epiuq.simulation import Simulation
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.persons import require_persons
@@ -180,9 +180,7 @@ def forecast(
             if name not in observed
         ]
     chosen = (
-        [refuse_analyses(each) for each in read_outputs(model.inner.structure, outputs)]
-        if outputs != []
-        else []
+        [refuse_analyses(each) for each in model.inner.outputs(outputs)] if outputs != [] else []
     )
     require_persons(draws, settings.solver, typed=opens == model.start)
     if (

@@ -15,12 +15,20 @@ from epiuq.errors import EpiuqError, between, warn, whole_number
 from epiuq.files.stores import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
+from epiuq.model.priors import Prior
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 from epiuq.uq.sampling import draws_at, recorded_priors
 from epiuq.uq.sensitivity.warnings import OutputCheck
 
 DEFAULT_REPLICATES = 32
-TRIMMED_TAIL = 0.01  # the grid includes the ends of each prior, and these must be finite
+TRIMMED_TAIL = 0.01
+_LONG_TAIL = 0.15  # of the width that holds the rest
+
+
+def _has_long_tail(prior: Prior) -> bool:
+    """The grid includes the ends of each prior, which mislead if they are far from its mass."""
+    low, high = prior.quantile(np.array([TRIMMED_TAIL, 1 - TRIMMED_TAIL]))
+    return max(low - prior.support[0], prior.support[1] - high) > _LONG_TAIL * (high - low)
 
 
 def morris(
@@ -101,7 +109,7 @@ def morris(
     )
     problem = {"num_vars": count, "names": list(found), "bounds": [[0, 1]] * count}
     levels = design.sample(problem, n, num_levels=grid, seed=subseed(response.seed, 0))
-    tails = np.array([0 if prior.bounded else TRIMMED_TAIL for prior in found.values()])
+    tails = np.array([TRIMMED_TAIL * _has_long_tail(prior) for prior in found.values()])
     draws = draws_at(model, found, tails + levels * (1 - 2 * tails))
     checked = OutputCheck(response)
     response.check(draws)

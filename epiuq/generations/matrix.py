@@ -1,0 +1,152 @@
+"""Reproduction numbers, from the next-generation matrix (van den Driessche and Watmough 2002).
+
+Tables here have a row for each parameter and then each compartment, and a column for each draw.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epiuq.aliases import Numbers
+from epiuq.compiler.linear import LARGEST_DENSE, Pattern
+from epiuq.compiler.program import Function
+from epiuq.expressions import graph
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import T
+from epiuq.generations.per_case import Entries, has_power_of_cases, per_case_matrices
+from epiuq.model.draws import TABLE_ENTRIES, joined
+from epiuq.model.network import Network
+
+# Derivatives are taken just inside the boundary, where I / N and min(I, cap) have theirs.
+JUST_ABOVE_ZERO = 1e-60
+
+
+SECOND_ORDER = 1e-40  # entries below this come from the nudge that lifts the infected off zero
+
+
+_ENDLESS = 1e14
+
+
+def next_generation(network: Network, pathogen: str) -> tuple[Entries, Entries]:
+    """F, the new infections, and V, the transitions, over the pathogen's carriers."""
+    carriers = network.carriers[pathogen]
+    infections = {flow for flow, _ in network.infections[pathogen]}
+    new = []
+    moved = []
+    for index in carriers:
+        effects = [(n, flow, n > 0 and flow in infections) for flow, n in network.effects[index]]
+        new.append(graph.weighted((n, network.rates[f]) for n, f, is_new in effects if is_new))
+        moved.append(
+            graph.weighted((-n, network.rates[f]) for n, f, is_new in effects if not is_new)
+        )
+    variables = [network.states[index] for index in carriers]
+    return jacobian(new, variables), jacobian(moved, variables)
+
+
+def spectral_radii(matrices: np.ndarray) -> np.ndarray:
+    """For (row, column, draw) matrices with no negative entry."""
+    if len(matrices) == 1:
+        return np.abs(matrices[0, 0])
+    if len(matrices) == 2:
+        (a, b), (c, d) = matrices
+        return (a + d + np.sqrt(np.abs((a - d) ** 2 + 4 * b * c))) / 2
+    finite = np.isfinite(matrices).all(axis=(0, 1))
+    eigenvalues = np.linalg.eigvals(np.where(finite, matrices, 0).transpose(2, 0, 1))
+    return np.where(finite, np.abs(eigenvalues).max(axis=1, initial=0), np.nan)
+
+
+class _NextGeneration:
+    def __init__(self, network: Network, pathogen: str, per_case: bool) -> None:
+        with graph.uncollected():
+            new, moved = (per_case_matrices if per_case else next_generation)(network, pathogen)
+            size = len(network.carriers[pathogen])
+            self.new = Pattern.of(new, size)
+            self.moved = Pattern.of(moved, size)
+            entries = [*new.values(), *moved.values()]
+            entries = [graph.select(graph.apply("abs", e) < SECOND_ORDER, 0, e) for e in entries]
+            self.entries = Function((*network.parameters, *network.states, T), entries)
+
+    def radii(self, table: np.ndarray) -> np.ndarray:
+        values = self.entries(table)
+        new = values[: len(self.new.rows)]
+        moved = values[len(self.new.rows) :]
+        if self.new.size > LARGEST_DENSE:
+            return np.array([self._radius(*pair) for pair in zip(new.T, moved.T)])
+        # Only the states that new infections start in matter, and they are few.
+        used = np.flatnonzero((np.abs(new) > 0).any(axis=1))
+        starts, row_of = np.unique(self.new.rows[used], return_inverse=True)
+        sides = np.zeros((self.new.size, len(starts), table.shape[1]))
+        sides[starts, np.arange(len(starts))] = 1
+        durations = self.moved.solve(moved, sides)
+        matrices = np.zeros((len(starts), *sides.shape[1:]))
+        for row, entry in zip(row_of, used):
+            matrices[row] += new[entry] * durations[self.new.columns[entry]]
+        # A negative duration means that some kind of case multiplies without any new infection.
+        endless = durations.min(axis=(0, 1), initial=0) < -1e-9 * durations.max(
+            axis=(0, 1), initial=0
+        )
+        return np.where(endless, np.inf, spectral_radii(matrices))
+
+    def _radius(self, new: np.ndarray, moved: np.ndarray) -> float:
+        from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+        if not (np.isfinite(new).all() and np.isfinite(moved).all()):
+            return np.nan
+        matrix = self.new.sparse(new)
+        solve = self.moved.factorised(moved)
+        durations = solve(matrix @ np.ones(self.new.size))
+        if durations.min() < -1e-9 * durations.max():
+            return np.inf
+        operator = LinearOperator(matrix.shape, lambda x: matrix @ solve(x), dtype=float)
+        try:
+            return float(np.abs(eigs(operator, 1, v0=np.ones(self.new.size), maxiter=300)[0][0]))
+        except ArpackError:  # such as a matrix of zeros, or many eigenvalues of one size
+            return float(spectral_radii((matrix @ solve(np.eye(self.new.size)))[..., None])[0])
+
+
+def _radii(network: Network, pathogen: str, table: np.ndarray, per_case: bool) -> np.ndarray:
+    generation = network.remember(
+        ("R0", pathogen, per_case), lambda: _NextGeneration(network, pathogen, per_case)
+    )
+    entries = len(generation.new.rows) + min(generation.new.size, LARGEST_DENSE) ** 2
+    size = max(1, 8 * TABLE_ENTRIES // entries)
+    with np.errstate(all="ignore"):
+        return joined(
+            generation.radii(table[:, at : at + size]) for at in range(0, table.shape[1], size)
+        )
+
+
+def reproduction_numbers(
+    network: Network, table: np.ndarray, pathogen: str, time: Numbers = 0.0
+) -> np.ndarray:
+    """How many cases each case causes, at the state in each column of ``table``.
+
+    With no case present, that comes from the rates' slopes. With some, it comes from the rates for
+    each case, so that what the cases add to a total such as N is not taken for their own effect.
+    """
+    carriers = len(network.parameters) + np.array(network.carriers[pathogen])
+    present = table[carriers].sum(axis=0) > 0
+    timed = np.vstack([nudged(network, table), np.broadcast_to(time, table.shape[1])])
+    if network.remember(("slopeless", pathogen), lambda: has_power_of_cases(network, pathogen)):
+        present |= _lacks_slope(network, pathogen, timed) & ~present
+        timed[carriers] = np.where(present & ~table[carriers].any(axis=0), 1, timed[carriers])
+    radii = np.empty(table.shape[1])
+    for per_case in np.unique(present).tolist():
+        which = slice(None) if present.all() or not present.any() else present == per_case
+        radii[which] = _radii(network, pathogen, timed[:, which], per_case)
+    radii[np.isnan(table).any(axis=0)] = np.nan
+    return np.where(radii > _ENDLESS, np.inf, radii)  # someone stays infectious for ever
+
+
+def _lacks_slope(network: Network, pathogen: str, timed: np.ndarray) -> np.ndarray:
+    """I^0.97 has no slope at zero, so the answer there would depend on the nudge alone."""
+    further = np.where(timed == JUST_ABOVE_ZERO, 1e-30, timed)
+    near, far = (_radii(network, pathogen, each, per_case=False) for each in (timed, further))
+    return ~np.isclose(near, far, rtol=1e-3, atol=1e-9)
+
+
+def nudged(network: Network, table: np.ndarray) -> np.ndarray:
+    table = table.copy()
+    rows = len(network.parameters) + np.array(network.infected, int)
+    table[rows] = np.maximum(table[rows], JUST_ABOVE_ZERO)
+    return table

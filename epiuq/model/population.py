@@ -1,0 +1,98 @@
+"""Say when ``prevalence`` or ``incidence`` would count what is not a living person."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING
+
+from epiuq.errors import listing
+from epiuq.expressions import graph
+from epiuq.expressions.graph import STATE, Node, T
+from epiuq.model.network import Flow, Network
+
+if TYPE_CHECKING:
+    from epiuq.model.definition import Definition
+
+
+def _base(state: Node) -> str:
+    return state.value.partition("[")[0]
+
+
+def _sinks(network: Network) -> set[int]:
+    """Compartments that only fill up, and that no rate reads."""
+    return set(range(len(network.states))) - {*network.influential, *network.infected}
+
+
+def running_counts(network: Network) -> set[Node]:
+    """Sinks such as Cases in S -> I + Cases, which gain without taking anybody from elsewhere."""
+    sinks = _sinks(network)
+
+    def moves_nobody(flow: Flow) -> bool:
+        return sum(n for index, n in flow.change if index not in sinks) >= 0
+
+    return {
+        network.states[index]
+        for index in sinks
+        if network.effects[index]
+        and all(moves_nobody(network.flows[flow]) for flow, _ in network.effects[index])
+    }
+
+
+def _departed(network: Network) -> set[Node]:
+    """Sinks such as Dead, if the model leaves them out of its own total or replaces them."""
+    infected = {network.states[index] for index in network.infected}
+    divisors = {node.args[1] for node in graph.ordered(network.rates) if node.op == "ratio"}
+    totals = (set(graph.symbols_in([divisor], STATE)) for divisor in divisors)
+    has_total = any(total & infected and total - infected for total in totals)
+    has_births = any(
+        not flow.needs and {index for index, _ in flow.change}.isdisjoint(network.infected)
+        for flow in network.flows
+    )
+    filled = (index for index in _sinks(network) if network.effects[index])
+    return {network.states[index] for index in filled} if has_total or has_births else set()
+
+
+def _hosts(network: Network) -> list[set[str]]:
+    """Groups of compartments, such as people and mosquitoes, between which nothing moves."""
+    groups = {_base(state): {_base(state)} for state in network.states}
+    for flow in network.flows:
+        names = {_base(network.states[index]) for index, _ in flow.change}
+        if any(groups[name] is not groups[next(iter(names))] for name in names):
+            joined = set().union(*(groups[name] for name in names))
+            groups |= dict.fromkeys(joined, joined)
+    carriers = {_base(network.states[index]) for index in network.infected}
+    return [group for name, group in groups.items() if name == min(group) and group & carriers]
+
+
+def population_warnings(
+    model: Definition, used: Collection[str], by_stratum: bool
+) -> Iterator[str]:
+    """``used`` are the built-in outputs that were asked for."""
+    network = model.structure.network
+    population = model.names.population
+    is_given = "population" in model.spec
+    if "prevalence" in used and (not is_given or (by_stratum and not population.kinds & STATE)):
+        counts = running_counts(network)
+        outside = _departed(network) - counts if is_given else _departed(network) | counts
+        if outside:
+            names = listing(sorted(set(map(_base, outside))))
+            yield (
+                f"the denominator of prevalence includes {names}"
+                ', which only accumulates. Set population to the living, as in population = "S + '
+                'I + R".'
+            )
+    if population.kinds & STATE and is_given:
+        return
+    hosts = _hosts(network)
+    if len(hosts) < 2 or (set(used) == {"incidence"} and "infections" in model.spec):
+        return
+    carriers = {_base(network.states[index]) for index in network.infected}
+    point = dict(zip(model.values.inputs, model.values.point))
+    size, everyone = graph.evaluate(
+        [population, graph.total(network.states)], {**point, T: model.start}
+    )
+    if everyone > 1.01 * size or any(group <= carriers for group in hosts):
+        yield (
+            f"{' and '.join(sorted(used))} would add up {listing(sorted(carriers))}, which "
+            "belong to different hosts or reservoirs. Set population to one host's compartments."
+        )
