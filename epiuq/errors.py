@@ -31,6 +31,12 @@ def warn(message: str) -> None:
     warnings.warn(message, EpiuqWarning, stacklevel=level)
 
 
+def warn_if_given(context: str, /, **given: bool) -> None:
+    """No argument is ignored in silence: name those that were given, and cannot apply."""
+    if names := [name for name, is_given in given.items() if is_given]:
+        warn(f"{listing(f'{name}=' for name in names)} has no effect on {context}. Leave it out.")
+
+
 @contextmanager
 def collecting(messages: list[str]) -> Iterator[None]:
     """Add the messages of the EpiuqWarnings given inside to ``messages``, rather than show them."""

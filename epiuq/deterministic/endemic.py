@@ -15,9 +15,11 @@ from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import cured, origins
+from epiuq.deterministic.validity import REVIEWED_DRAWS, review_slopes, warn_of_seasons
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import Starts
-from epiuq.errors import EpiuqError
+from epiuq.errors import EpiuqError, listing
+from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.draws import Draws, Samples, joined
@@ -125,14 +127,29 @@ def endemic_values(
 ) -> np.ndarray:
     """``nodes`` at the steady state that each draw reaches. A count of events becomes a rate."""
     network = where.network
-    function = Function(
-        (*network.parameters, *network.states), network.per_unit_time(nodes, tallies)
-    )
+    inputs = (*network.parameters, *network.states)
+    # A compartment that grows for ever is NaN, and is no part of the default population.
+    everyone = graph.total(network.states)
+    living = graph.total(graph.select(state.equals(state), state, 0) for state in network.states)
+    formulas = graph.substitute(network.per_unit_time(nodes, tallies), {everyone: living})
+    function = Function(inputs, formulas)
+    sinks = np.setdiff1d(np.arange(len(network.states)), network.influential)
+    drift = network.drift(network.fluid_rates)
+    filling = Function(inputs, [graph.total(network.fluid_rates), *(drift[i] for i in sinks)])
 
     def at_rest(part: Draws) -> np.ndarray:
         table, _ = long_run(network, where.values(part))
-        where.undefined.note(part, np.isnan(table[-1]), UNSETTLED)
-        return np.where(np.isnan(table[-1]), np.nan, function(table))
+        unsettled = np.isnan(table[-1])
+        where.undefined.note(part, unsettled, UNSETTLED)
+        rates = filling(table)
+        endless = rates[1:] > 1e-9 * rates[0] + 1e-12
+        rows = len(network.parameters) + sinks
+        table[rows] = np.where(endless, np.nan, table[rows])
+        values = np.where(unsettled, np.nan, function(table))
+        names = listing(network.states[index].value for index in sinks[endless.any(axis=1)])
+        lost = np.isnan(values).any(axis=0) & endless.any(axis=0)
+        where.undefined.note(part, lost, f"{names} accumulates for ever, so has no steady value.")
+        return values
 
     return joined(at_rest(draws[part]) for part in draws.parts(2**22 // len(network.states) ** 2))
 
@@ -206,13 +223,16 @@ def invasion(
         )
         if (gone := gone & ~np.isnan(table[-1])).any():
             table[:, gone] = where.table(draws[part][np.flatnonzero(gone)])
+        if part.start == 0:
+            review_slopes(network, table[:, :REVIEWED_DRAWS], "the invasion number")
         for row, invader in enumerate(pathogens):
             if invader != resident:
                 numbers[part, row, column] = reproduction_numbers(network, table, invader)
     where.undefined.report("the invasion number", draws)
+    warn_of_seasons(where)
     return xr.DataArray(
         numbers.reshape(*draws.shape, *numbers.shape[1:]),
-        {**draws.coords(), "pathogen": pathogens, "resident": pathogens},
+        {**draws.coords("resident"), "pathogen": pathogens, "resident": pathogens},
         (*draws.dims, "pathogen", "resident"),
         name="invasion",
         attrs=results.attributes(model, "invasion", {"time": time}),

@@ -15,6 +15,7 @@ from epiuq.compiler.program import Function
 from epiuq.deterministic.endemic import carriers_of_others, dense_system, is_stable, long_run
 from epiuq.deterministic.linearisation import Linearisation, disease_free
 from epiuq.deterministic.susceptibles import cured
+from epiuq.deterministic.validity import review_slopes, warn_of_seasons
 from epiuq.errors import EpiuqError, warn
 from epiuq.expressions.graph import T
 from epiuq.model.draws import Draws
@@ -245,9 +246,10 @@ def equilibria(model: Model, *, time: Time | None = None) -> xr.Dataset:
         )
     elif not found:
         warn("no equilibrium was found. The population may drift or cycle for ever.")
-    dataset = describe(
-        model, network, np.hstack([table[:, :0], *(e.table for e in found)]), "equilibrium"
-    )
+    states = np.hstack([table[:, :0], *(each.table for each in found)])
+    review_slopes(network, states, "the stability of a state without it")
+    warn_of_seasons(where)
+    dataset = describe(model, network, states, "equilibrium")
     kinds = np.array(
         [kind_of(each.present) if network.carriers else "steady" for each in found], str
     )

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import At, Keys, Time
-from epiuq.deterministic.linearisation import Linearisation
-from epiuq.errors import EpiuqError
+from epiuq.deterministic.linearisation import Linearisation, Undefined
+from epiuq.deterministic.seasons import periodic_r0, review_period
+from epiuq.deterministic.validity import review_r0, review_slopes, spread_out, warn_of_seasons
+from epiuq.errors import EpiuqError, between
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
@@ -21,12 +24,37 @@ def r0_values(draws: Draws, where: Linearisation, pathogen: str) -> np.ndarray:
     return joined(reproduction_numbers(where.network, table, pathogen) for table in tables)
 
 
+def _periodic(draws: Draws, where: Linearisation, period: float) -> xr.DataArray:
+    pathogens = where.network.pathogens()
+    most = max(1, 2**16 // len(where.network.states) ** 2)
+    numbers = [
+        joined(periodic_r0(draws[part], where, pathogen, period) for part in draws.parts(most))
+        for pathogen in pathogens
+    ]
+    where.undefined.count //= len(pathogens)
+    where.undefined.report("R0", draws)
+    review_period(where, period)
+    review_slopes(
+        where.network, replace(where, undefined=Undefined()).table(spread_out(draws)), "R0"
+    )
+    attrs = results.attributes(where.model, "r0", {**where.options(), "period": period})
+    return xr.DataArray(
+        np.transpose(numbers).reshape(*draws.shape, -1),
+        {**draws.coords(), "pathogen": pathogens},
+        (*draws.dims, "pathogen"),
+        name="R0",
+        attrs=attrs
+        | {"time": where.instant, "meaning": f"under rates that repeat every {period:g}"},
+    )
+
+
 def r0(
     model: Model,
     *,
     samples: Samples | None = None,
     at: At = "disease-free",
     time: Time | None = None,
+    period: float | None = None,
 ) -> xr.DataArray:
     """The basic reproduction number of each pathogen, from the next-generation matrix.
 
@@ -42,6 +70,9 @@ def r0(
         again; ``"initial"``; or a dict of compartments, in which those left out are empty.
     time : number or date, default None
         The instant at which rates that vary are held. None means the model's start.
+    period : float, default None
+        Give R0 under rates that repeat with this period, from ``time`` on. The uninfected then
+        follow their disease-free cycle, unless ``at`` holds them elsewhere.
 
     Returns
     -------
@@ -52,6 +83,7 @@ def r0(
     References
     ----------
     van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+    Wang and Zhao (2008), Journal of Dynamics and Differential Equations 20, 699-717.
 
     Examples
     --------
@@ -61,6 +93,8 @@ def r0(
     draws = Draws.read(model, samples)
     pathogens = model.inner.network.pathogens()
     where = Linearisation(model, at, time)
+    if period is not None:
+        return _periodic(draws, where, between("period", period))
     numbers = []
     states = []
     for part in draws.parts():
@@ -68,6 +102,8 @@ def r0(
         numbers.append(np.array([reproduction_numbers(where.network, table, p) for p in pathogens]))
         states.append(table[len(where.network.parameters) :].copy())
     where.undefined.report("R0", draws)
+    review_r0(draws, where)
+    warn_of_seasons(where)
     attrs, coords = where.report(draws, joined(states))
     return xr.DataArray(
         joined(numbers).T.reshape(*draws.shape, -1),
@@ -122,6 +158,8 @@ def r0_grid(
     where.undefined.note(draws, np.isnan(numbers).any(axis=1), "a rate is negative or not finite.")
     where.undefined.count = int(np.isnan(numbers).any(axis=1).sum())
     where.undefined.report("R0", draws)
+    review_r0(draws, where)
+    warn_of_seasons(where)
     return xr.DataArray(
         numbers.reshape(*mesh[0].shape, -1),
         {**axes, "pathogen": pathogens},

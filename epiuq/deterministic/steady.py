@@ -76,8 +76,12 @@ class Subsystem:
         )
         slopes, traffic = self.balance(scattered)
         usable = np.isfinite(traffic).all(axis=0) & traffic.any(axis=0)
-        basis, sizes, _ = np.linalg.svd(slopes[:, usable] / np.abs(traffic[:, usable]).max(axis=0))
-        return basis[:, (sizes > 1e-11).sum() :].T
+        # Each compartment is judged in its own unit, be that a person or a bacterium.
+        units = np.abs(traffic[:, usable]).max(axis=1, initial=0, keepdims=True)
+        units[units == 0] = 1
+        slopes, traffic = (each[:, usable] / units for each in (slopes, traffic))
+        basis, sizes, _ = np.linalg.svd(slopes / np.abs(traffic).max(axis=0))
+        return np.linalg.qr(basis[:, (sizes > 1e-11).sum() :] / units)[0].T
 
     @cached_property
     def _shifted(self) -> Pattern:

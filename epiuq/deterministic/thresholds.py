@@ -11,6 +11,7 @@ from epiuq import results
 from epiuq.aliases import At, Time
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import r0_values
+from epiuq.deterministic.validity import review_r0, warn_of_seasons
 from epiuq.errors import warn
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
@@ -127,6 +128,8 @@ def threshold(
     label = model.inner.values.label(parameter)
     pathogens = model.inner.network.pathogens()
     roots = np.stack([threshold_values(draws, label, p, at, time) for p in pathogens], axis=-1)
+    review_r0(draws, Linearisation(model, at, time))
+    warn_of_seasons(Linearisation(model, at, time))
     missing = np.isnan(roots).sum(axis=0)
     for pathogen, count in zip(pathogens, missing):
         if count and (count < len(draws) or missing.min() == len(draws)):

@@ -46,6 +46,22 @@ def require_memory(size: int, remedy: str = "") -> None:
         )
 
 
+def drawn_name(name: object) -> str:
+    """What the draws of a parameter are called in a result that has another use for its name."""
+    return f"{name} (drawn)"
+
+
+def making_room(array: xr.DataArray, *names: object) -> xr.DataArray:
+    """``array`` with no coordinate that has one of these names, other than its dimensions."""
+    clashing = [name for name in array.coords if name in names and name not in array.dims]
+    return array.rename({name: drawn_name(name) for name in clashing}) if clashing else array
+
+
+def as_dataset(array: xr.DataArray, name: object = None) -> xr.Dataset:
+    name = str(name or array.name or "value")
+    return making_room(array.rename(None), name).to_dataset(name=name, promote_attrs=True)
+
+
 def save(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
     """Write a result as netCDF.
 
@@ -63,7 +79,7 @@ def save(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
     ['R0']
     """
     if isinstance(dataset, xr.DataArray):
-        dataset = dataset.to_dataset(name=dataset.name or "value", promote_attrs=True)
+        dataset = as_dataset(dataset)
     if not isinstance(dataset, xr.Dataset):
         raise EpiuqError(
             f"save takes a Dataset or a DataArray, then a path; got {shorten(dataset)}."

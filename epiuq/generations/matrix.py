@@ -126,10 +126,10 @@ def reproduction_numbers(
     """
     carriers = len(network.parameters) + np.array(network.carriers[pathogen])
     present = table[carriers].sum(axis=0) > 0
-    timed = np.vstack([nudged(network, table), np.broadcast_to(time, table.shape[1])])
-    if network.remember(("slopeless", pathogen), lambda: has_power_of_cases(network, pathogen)):
-        present |= _lacks_slope(network, pathogen, timed) & ~present
-        timed[carriers] = np.where(present & ~table[carriers].any(axis=0), 1, timed[carriers])
+    timed = _timed(network, table, time)
+    if (slopeless := lacks_slope(network, table, pathogen, time)).any():
+        timed[np.ix_(carriers, slopeless)] = 1  # what one case causes is well defined
+        present |= slopeless
     radii = np.empty(table.shape[1])
     for per_case in np.unique(present).tolist():
         which = slice(None) if present.all() or not present.any() else present == per_case
@@ -138,11 +138,21 @@ def reproduction_numbers(
     return np.where(radii > _ENDLESS, np.inf, radii)  # someone stays infectious for ever
 
 
-def _lacks_slope(network: Network, pathogen: str, timed: np.ndarray) -> np.ndarray:
-    """I^0.97 has no slope at zero, so the answer there would depend on the nudge alone."""
+def _timed(network: Network, table: np.ndarray, time: Numbers) -> np.ndarray:
+    return np.vstack([nudged(network, table), np.broadcast_to(time, table.shape[1])])
+
+
+def lacks_slope(
+    network: Network, table: np.ndarray, pathogen: str, time: Numbers = 0.0
+) -> np.ndarray:
+    """Where no case is present and, as with I^0.97, the slope depends on the nudge alone."""
+    if not network.remember(("powers", pathogen), lambda: has_power_of_cases(network, pathogen)):
+        return np.zeros(table.shape[1], bool)
+    timed = _timed(network, table, time)
     further = np.where(timed == JUST_ABOVE_ZERO, 1e-30, timed)
     near, far = (_radii(network, pathogen, each, per_case=False) for each in (timed, further))
-    return ~np.isclose(near, far, rtol=1e-3, atol=1e-9)
+    carriers = len(network.parameters) + np.array(network.carriers[pathogen])
+    return ~np.isclose(near, far, rtol=1e-3, atol=0, equal_nan=True) & ~table[carriers].any(axis=0)
 
 
 def nudged(network: Network, table: np.ndarray) -> np.ndarray:

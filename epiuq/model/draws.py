@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from epiuq.aliases import Coordinates, Priors
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
+from epiuq.files.stores import drawn_name
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors import CORRELATED, Prior
 
@@ -97,14 +98,18 @@ class Draws:
     def shape(self) -> tuple[int, ...]:
         return () if self.ids is None else (len(self.ids),)
 
-    def coords(self) -> Coordinates:
-        """The sample labels, with the draws beside them. A drawn state ``I`` is ``I(0)``."""
+    def coords(self, *taken: str) -> Coordinates:
+        """The sample labels, with the draws beside them, under names that are not ``taken``.
+
+        A drawn state ``I`` is ``I(0)``.
+        """
         if self.ids is None:
             return {}
         states = {state.value for state in self.model.inner.network.states}
         coords: Coordinates = {"sample": self.ids}
         for label, values in self.columns.items():
-            coords[f"{label}(0)" if label in states else label] = ("sample", values)
+            name = f"{label}(0)" if label in states else label
+            coords[drawn_name(name) if name in taken else name] = ("sample", values)
         return coords
 
     def describe(self, position: int) -> str:

@@ -232,3 +232,12 @@ def fading_with(rates: Sequence[Node]) -> list[frozenset[Node]]:
             terms = [part for part, arg in zip(parts[-2:], node.args[-2:]) if arg is not ZERO]
             found[node] = frozenset.intersection(*terms) if terms else none
     return [found.get(rate, none) for rate in rates]
+
+
+def is_scheduled(event: Event) -> bool:
+    condition = event.condition
+    return (
+        condition.op in ("le", "lt")
+        and condition.args[1] is T
+        and not condition.args[0].kinds & (STATE | TIME)
+    )

@@ -11,6 +11,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from epiuq.errors import EpiuqError, shorten, unknown
+from epiuq.files.stores import as_dataset
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -43,7 +44,7 @@ def picked(
 ) -> xr.Dataset:
     """The selection of ``result``, which must have the variable ``needs`` over ``keeps`` alone."""
     if isinstance(result, xr.DataArray):
-        result = result.to_dataset(name=needs, promote_attrs=True)
+        result = as_dataset(result, needs)
     if not isinstance(result, xr.Dataset):
         raise EpiuqError(f"expected a result to plot; got {shorten(result)}.")
     if needs not in result:

@@ -26,9 +26,9 @@ from epiuq.generations.matrix import SECOND_ORDER, nudged
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
-from epiuq.model.network import Event, Flow, Network
+from epiuq.model.network import Event, Flow, Network, is_scheduled
 from epiuq.solvers.ode import ODE
-from epiuq.stochastic.warnings import is_scheduled, review_branching
+from epiuq.stochastic.warnings import review_branching
 
 _HORIZON = graph.symbol("branching horizon", PARAMETER)
 
@@ -144,7 +144,7 @@ def _timed_events(network: Network, table: np.ndarray) -> list[Event]:
 
 
 def survival_until(
-    model: Model, carriers: Sequence[int], table: np.ndarray, times: np.ndarray
+    model: Model, carriers: Sequence[int], table: np.ndarray, timeline: Timeline
 ) -> np.ndarray:
     """As (kind, time, draw). ``table`` has the parameters as they are before any event."""
     network = model.inner.network
@@ -169,11 +169,11 @@ def survival_until(
         return np.minimum(batch.values.transpose(0, 2, 1), 1)
 
     if not any(rate.kinds & TIME for rate in backward.rates):
-        return run(times - model.start)
+        return run(timeline.times - timeline.opens)
     found = []
-    for time in times:  # each horizon has equations of its own
+    for time in timeline.times:  # each horizon has equations of its own
         starts[1] = time
-        found.append(run(np.array([time - model.start])))
+        found.append(run(np.array([time - timeline.opens])))
     return np.concatenate(found, axis=1)
 
 
@@ -188,7 +188,7 @@ def log_extinction(
     else:
         count = len(network.parameters)
         table[:count] = draws.table()[:count]
-        survival = survival_until(draws.model, network.targets[target], table, timeline.times)
+        survival = survival_until(draws.model, network.targets[target], table, timeline)
     with np.errstate(divide="ignore"):
         return np.log1p(-survival)
 
@@ -228,7 +228,7 @@ def finish_branching(
     first = draws[:1]
     quiet = replace(where, undefined=type(where.undefined)())
     table = quiet.table(first)
-    review_branching(first, quiet, table, timeline is not None, from_start)
+    review_branching(draws, where, timeline, from_start)
     attrs = quiet.report(first, table[len(where.network.parameters) :])[0]
     if timeline is not None:
         attrs.pop("meaning", None)
@@ -278,7 +278,7 @@ def introductions(
     network = model.inner.network
     model.inner.network.pathogens()
     where = Linearisation(model, at, time)
-    timeline = None if times is None else model.inner.timeline(times)
+    timeline = None if times is None else model.inner.timeline(times, where.instant)
     shape = (len(draws), 1 if timeline is None else len(timeline.times), len(network.infected))
     chances = np.ones((*shape, len(network.targets)))
     for column, (target, carriers) in enumerate(network.targets.items()):
@@ -286,7 +286,7 @@ def introductions(
         logs = joined(log_extinction(draws[part], where, target, timeline) for part in parts)
         chances[..., column][..., np.searchsorted(network.infected, carriers)] = np.exp(logs).T
     attrs = finish_branching(draws, where, timeline, from_start=False)
-    coords = {**draws.coords(), **(timeline.coords() if timeline else {})}
+    coords = {**draws.coords("probability", "case"), **(timeline.coords() if timeline else {})}
     coords |= {
         "case": [network.states[i].value for i in network.infected],
         "pathogen": list(network.targets),

@@ -14,7 +14,7 @@ from epiuq.aliases import At, Time
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.thresholds import solve_for
 from epiuq.engine.streams import read_seed
-from epiuq.errors import between, one_of, warn, whole_number
+from epiuq.errors import between, one_of, warn, warn_if_given, whole_number
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.solvers.methods import COUNTING_METHODS
@@ -106,6 +106,8 @@ def elimination(
     }
     if one_of("method", method, ["branching", *COUNTING_METHODS]) == "branching":
         settings_for("ode", options)
+        unused = dict.fromkeys(recorded(options), True)
+        warn_if_given('method="branching"', replicates=replicates != 2000, **unused)
         extinction_values(draws, where, target, timeline)
         finish_branching(draws, where, timeline, from_start=True)
         value = solve_for(
@@ -117,7 +119,7 @@ def elimination(
         settings = settings_for(method, options)
         runs = range(whole_number("replicates", replicates))
         require_persons(draws, settings.solver)
-        warn_of_importation(draws)
+        warn_of_importation(draws, timeline)
         fadeout = Fadeout(draws, where, settings, timeline, seed := read_seed(seed), ESCAPE_ERROR)
 
         def simulated(varied: Draws) -> np.ndarray:

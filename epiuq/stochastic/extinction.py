@@ -11,7 +11,7 @@ from epiuq import results
 from epiuq.aliases import At, Attributes, Replicates, Time, Times, Variables
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.streams import read_seed
-from epiuq.errors import EpiuqError, between, listing, one_of, warn, whole_number
+from epiuq.errors import EpiuqError, between, listing, one_of, warn, warn_if_given, whole_number
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
@@ -77,7 +77,7 @@ def _exact(draws: Draws, timeline: Timeline | None, cap: int | None) -> Variable
         )
     targets = draws.model.inner.network.targets
     found = [
-        [extinct_by(draws[at : at + 1], target, timeline.times, cap) for target in targets]
+        [extinct_by(draws[at : at + 1], target, timeline, cap) for target in targets]
         for at in range(len(draws))
     ]
     extinct, lost = np.transpose(found, (2, 0, 3, 1))
@@ -163,7 +163,7 @@ def extinction(
     model.inner.network.pathogens()
     targets = list(model.inner.network.targets)
     where = Linearisation(model, at, time)
-    timeline = None if times is None else model.inner.timeline(times)
+    timeline = None if times is None else model.inner.timeline(times, where.instant)
     simulated = method in COUNTING_METHODS
     unused: Attributes = {"cap": cap} if method != "master" else {}
     unused |= (
@@ -173,6 +173,16 @@ def extinction(
         raise EpiuqError(
             f'{listing(ignored)} does not apply to method="{method}". Drop it, or change the '
             "method."
+        )
+    if not simulated:
+        warn_if_given(f'method="{method}"', level=level != 0.95)
+    if not simulated or timeline is not None:
+        warn_if_given(
+            "an answer by given times or by theory", escape_error=escape_error != ESCAPE_ERROR
+        )
+    if method == "master" or (simulated and timeline is not None):
+        warn_if_given(
+            "runs from the initial state, which need no linearisation", at=at != "disease-free"
         )
     asked = {"method": method, **where.options(), "cap": cap, **recorded(options)}
     attrs: Attributes = {}
@@ -185,7 +195,7 @@ def extinction(
     else:
         settings = settings_for(method if simulated else "gillespie", options)
         require_persons(draws, settings.solver)
-        warn_of_importation(draws)
+        warn_of_importation(draws, timeline)
     if method == "master":
         variables = _exact(draws, timeline, None if cap is None else whole_number("cap", cap))
     elif simulated:
@@ -201,7 +211,11 @@ def extinction(
                 "the model changes with time, so a major outbreak may yet be ended. Pass times "
                 "to follow it."
             )
-    coords = {**draws.coords(), **(timeline.coords() if timeline else {}), "pathogen": targets}
+    coords = {
+        **draws.coords("share"),
+        **(timeline.coords() if timeline else {}),
+        "pathogen": targets,
+    }
     coords |= {"share": list(SHARES)} if "extinct_by" in variables else {}
     attrs |= results.attributes(model, "extinction", asked, seed if simulated else None)
     return xr.Dataset(variables, {k: v for k, v in coords.items() if k not in variables}, attrs)

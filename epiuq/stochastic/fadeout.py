@@ -9,16 +9,19 @@ import numpy as np
 
 from epiuq.aliases import Numbers
 from epiuq.deterministic.linearisation import Linearisation
+from epiuq.deterministic.susceptibles import cured
+from epiuq.deterministic.validity import Validity
 from epiuq.engine import workers
-from epiuq.engine.dynamics import HALT
+from epiuq.engine.dynamics import HALT, was_true
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import Starts
 from epiuq.errors import warn
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ONE, PARAMETER, Node, T
+from epiuq.expressions.graph import ONE, PARAMETER, STATE, Node, T
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Network
+from epiuq.solvers.ode import ODE
 from epiuq.stochastic.branching import log_extinction
 from epiuq.stochastic.warnings import is_linear
 
@@ -28,6 +31,8 @@ SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
 # Times to extinction are binned, 1% wide, as shares of the whole span.
 _EDGES = np.concatenate([[0], np.geomspace(1e-7, 1, 1600)])
 _HEAVIEST_CASE = 50.0
+_FEWEST_MAJOR = 50
+_MOST_MAJOR = 1000
 
 
 def binomial_interval(
@@ -120,14 +125,42 @@ class Fadeout:
     def starts(self, draws: Draws) -> Starts:
         starts = Starts.of(draws, self.network)
         own = draws.model.inner.network
+        if self.where.instant > draws.model.start:
+            starts = starts.setting(self._at_introduction(draws))
         if self.timeline is not None:
             return starts
         weights: dict[Node, np.ndarray] = {}
         for target in own.targets:
-            logs = self._case_weights(draws, target)
+            logs = self._where_slopes_mislead(draws, target, self._case_weights(draws, target))
             weights |= dict(zip(_weights(own, target), logs / -math.log(self.escape_error)))
             self._review_threshold(draws, target, logs.max(axis=0))
         return starts.setting(weights)
+
+    def _at_introduction(self, draws: Draws) -> dict[Node, np.ndarray]:
+        """The first cases arrive later, under the parameters that events have left by then."""
+        own = draws.model.inner.network
+        then = Ensemble(Starts.of(draws, own), Settings(ODE)).advance(self.where.instant)
+        timed = [row for row, e in zip(was_true(own), own.events) if not e.condition.kinds & STATE]
+        return {row: then[row] for row in (T, *own.parameters, *timed)}
+
+    def _where_slopes_mislead(self, draws: Draws, target: str, logs: np.ndarray) -> np.ndarray:
+        """If a few cases do not follow the slopes at zero, only very many make a major outbreak."""
+        network = self.where.network
+        table = cured(network, self.where.values(draws), network.infected)
+        people = table[len(network.parameters) :].sum(axis=0)
+        many = np.clip(0.01 * people, _FEWEST_MAJOR, _MOST_MAJOR)
+        lightest = -math.log(self.escape_error) / many
+        for pathogen in network.carriers if target == "all" else [target]:
+            misleading, cause = Validity(network, table, pathogen).disproportion(1.0)
+            cautious = np.where(logs > 0, np.minimum(logs, lightest), lightest)
+            logs = np.where(misleading, cautious, logs)
+            if cause and not self._said:
+                self._said.add(target)
+                warn(
+                    f"{cause}. So an outbreak counts as major from {many[misleading][0]:,.0f} "
+                    "cases at once. Pass times to do without that threshold."
+                )
+        return logs
 
     def _case_weights(self, draws: Draws, target: str) -> np.ndarray:
         """Minus the log of each kind of case's chance to die out, as (kind, draw).
@@ -175,7 +208,7 @@ class Fadeout:
     def add(self, tally: Tally, starts: Starts, replicates: np.ndarray | range) -> None:
         """Run these replicates (an array or a range) of each start, and count them."""
         times = np.array([FOREVER]) if self.timeline is None else self.timeline.times
-        start = self.draws.model.start
+        start = self.where.instant
         count = len(starts.ids)
         kept = [
             _marker(name, target) for name in ("died", "when") for target in self.network.targets

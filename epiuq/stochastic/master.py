@@ -16,6 +16,7 @@ from epiuq import results
 from epiuq.compiler.program import Function
 from epiuq.errors import EpiuqError, warn
 from epiuq.expressions import graph
+from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
@@ -130,7 +131,7 @@ def _uniformised(jumps: sparse.csr_array, start: np.ndarray, expected: float) ->
     return result / result.sum(axis=0)
 
 
-def extinct_by(draws: Draws, target: str, times: np.ndarray, cap: int | None) -> np.ndarray:
+def extinct_by(draws: Draws, target: str, timeline: Timeline, cap: int | None) -> np.ndarray:
     """The probability of extinction by each time, and of having passed the cap."""
 
     network = draws.model.inner.network
@@ -138,7 +139,7 @@ def extinct_by(draws: Draws, target: str, times: np.ndarray, cap: int | None) ->
     pace = max(chain.leaving.max(), 1e-300)
     size = len(chain.states)
     jumps = (chain.rates.T / pace + sparse.diags_array(1 - chain.leaving / pace)).tocsr()
-    spans = pace * np.diff(times, prepend=draws.model.start)
+    spans = pace * np.diff(timeline.times, prepend=timeline.opens)
     if size > _LARGEST_SQUARED and spans.sum() * jumps.nnz > MOST_WORK:
         raise EpiuqError(
             f"{size:,} states over so long a time are too much work. Use mean_extinction_time()."

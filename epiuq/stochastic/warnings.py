@@ -2,49 +2,61 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation
+from epiuq.deterministic.linearisation import Linearisation, Undefined
 from epiuq.deterministic.susceptibles import cured
+from epiuq.deterministic.validity import FEW_INFECTED, Validity, spread_out
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
-from epiuq.expressions.calculus import jacobian
-from epiuq.expressions.graph import STATE, TIME, T
-from epiuq.generations.matrix import reproduction_numbers
+from epiuq.expressions.calculus import bounds, jacobian
+from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO
+from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
-from epiuq.model.network import Event, Network
+from epiuq.model.network import Network, is_scheduled
 
 SMALL_POPULATION = 100
-FEW_INFECTED = 0.02  # as a share of the population
+_OPENS, _CLOSES = graph.symbols("span of imports", 2)
 SIMULATE = 'Check it with method="gillespie".'
 
 
-def is_scheduled(event: Event) -> bool:
-    condition = event.condition
-    return (
-        condition.op in ("le", "lt")
-        and condition.args[1] is T
-        and not condition.args[0].kinds & (STATE | TIME)
-    )
+def _can_import(network: Network, carriers: Sequence[int]) -> tuple[list[int], Function]:
+    """The flows into the carriers, with a bound on each rate over a span of time with no case."""
+    arrivals = sorted({flow for index in carriers for flow, n in network.effects[index] if n > 0})
+    absent = {network.states[index]: 0.0 for index in carriers}
+    rates = graph.substitute([network.whole_rates[flow] for flow in arrivals], absent)
+    arrivals = [flow for flow, rate in zip(arrivals, rates) if rate is not ZERO]
+    rates = [rate for rate in rates if rate is not ZERO]
+    changes = [
+        {k: v for k, v in e.assignments.items() if k.kinds & PARAMETER} for e in network.events
+    ]
+    changes.append({target: value for each in changes for target, value in each.items()})
+    variants = [rates, *(graph.substitute(rates, each) for each in changes if each)]
+    highest = [[high for _, high in bounds(each, _OPENS, _CLOSES)] for each in variants]
+    inputs = (_OPENS, _CLOSES, *network.parameters, *network.states)
+    return arrivals, Function(inputs, [graph.greatest(*each) for each in zip(*highest)])
 
 
-def warn_of_importation(draws: Draws) -> None:
+def warn_of_importation(draws: Draws, timeline: Timeline | None) -> None:
     """Infection that arrives with no case present makes extinction temporary."""
-    model = draws.model
     network = draws.model.inner.network
-    inputs = (T, *network.parameters, *network.states)
-    times = np.linspace(model.start, model.times[-1], 37)
+    span = [draws.model.start, 1e12] if timeline is None else [timeline.opens, timeline.times[-1]]
     for pathogen, carriers in network.carriers.items():
-        arrivals = sorted({flow for i in carriers for flow, n in network.effects[i] if n > 0})
-        table = np.vstack([times, np.repeat(draws[:1].table(), len(times), axis=1)])
-        states = table[1 + len(network.parameters) :]
-        states[:] = np.maximum(states, 1)
-        states[list(carriers)] = 0
-        rates = Function(inputs, [network.whole_rates[flow] for flow in arrivals])(table)
-        causes = [
-            f"flow {network.flows[f].label}" for f, each in zip(arrivals, rates) if (each > 0).any()
-        ]
+        arrivals, ceilings = network.remember(
+            ("imports", pathogen), partial(_can_import, network, carriers)
+        )
+        imports = np.zeros(len(arrivals), bool)
+        for part in draws.parts() if arrivals else ():
+            table = draws[part].table()
+            table[len(network.parameters) :].clip(1, out=table[len(network.parameters) :])
+            ends = np.repeat(np.reshape(span, (2, 1)), table.shape[1], axis=1)
+            imports |= (ceilings(np.vstack([ends, table])) > 0).any(axis=1)
+        causes = [f"flow {network.flows[flow].label}" for flow in np.compress(imports, arrivals)]
         sets = {network.states[index] for index in carriers}
         causes += [event.label for event in network.events if sets & event.assignments.keys()]
         if causes:
@@ -60,7 +72,9 @@ def is_linear(network: Network) -> bool:
 
     def check() -> bool:
         slopes = jacobian(network.rates, [network.states[index] for index in network.infected])
-        return not any(slope.kinds & STATE for slope in slopes.values())
+        tests = graph.ordered(network.rates, lambda node: node.kinds & STATE)
+        has_switch = any(node.op in graph.LOGICAL and node.kinds & STATE for node in tests)
+        return not has_switch and not any(slope.kinds & STATE for slope in slopes.values())
 
     return network.remember("linear", check)
 
@@ -96,37 +110,42 @@ def _review_time(network: Network, by_time: bool) -> None:
 
 
 def review_branching(
-    draws: Draws, where: Linearisation, table: np.ndarray, by_time: bool, from_start: bool
+    draws: Draws, where: Linearisation, timeline: Timeline | None, from_start: bool
 ) -> None:
-    """``table`` is the state that the first of the draws was linearised at."""
+    """``from_start`` asks about the model's own first cases, rather than one introduced case."""
     network = where.network
-    warn_of_importation(draws)
-    _review_time(draws.model.inner.network, by_time)
-    if is_linear(network):
-        return
+    warn_of_importation(draws, timeline)
+    _review_time(draws.model.inner.network, timeline is not None)
+    draws = spread_out(draws)
+    table = replace(where, undefined=Undefined()).table(draws)
     initial = where.values(draws)
     first = len(network.parameters)
-    population = table[first:][network.influential].sum()
-    infected = initial[first:][list(network.infected)].sum()
-    if from_start and infected > max(1, FEW_INFECTED * initial[first:].sum()):
+    infected = initial[first:][list(network.infected)].sum(axis=0)
+    everyone = initial[first:].sum(axis=0)
+    population = np.median(table[first:][network.influential].sum(axis=0))
+    if from_start and ((infected > 0) & (infected < 1 - 1e-9)).any():
         warn(
-            f"the branching process is for a few cases, but {infected:,.0f} are infected at the "
-            f"start. {SIMULATE}"
+            f"the branching process counts whole cases, but {infected[infected > 0].min():g} are "
+            "infected at the start. Write the model in persons, not in fractions."
+        )
+    if is_linear(network):
+        return
+    if from_start and (many := infected > np.maximum(1, FEW_INFECTED * everyone)).any():
+        warn(
+            f"the branching process is for a few cases, but {infected[many][0]:,.0f} are infected "
+            f"at the start. {SIMULATE}"
         )
     elif 1.001 < population < SMALL_POPULATION:
         warn(
             f"the branching process is for large populations, not {population:.0f} people. "
             f"{SIMULATE}"
         )
-    elif from_start and where.at == "disease-free":
+    else:
         for pathogen in network.carriers:
-            states = np.hstack([table, cured(network, initial, network.infected)])
-            at_rest, now = reproduction_numbers(network, states, pathogen).tolist()
-            # The chance of extinction is roughly R to the power of minus the cases.
-            weight = min(max(infected, 1), 10)
-            if weight * abs(now - at_rest) > 0.1 * at_rest and max(now, at_rest) > 1:
-                warn(
-                    "the start is far from the disease-free state: the reproduction number of "
-                    f'{pathogen} is {now:.4g} there, against {at_rest:.4g}. Try at="initial". '
-                    f"{SIMULATE}"
-                )
+            validity = Validity(network, cured(network, table, network.infected), pathogen)
+            if cause := validity.disproportion(infected if from_start else 1.0)[1]:
+                warn(f"{cause}. So the branching process does not describe it. {SIMULATE}")
+            elif from_start and where.at == "disease-free":
+                cause = validity.distance_from(initial, float(np.median(infected)))
+                if cause:
+                    warn(f"{cause} {SIMULATE}")

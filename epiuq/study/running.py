@@ -14,7 +14,7 @@ import xarray as xr
 
 from epiuq.aliases import Client, Keys
 from epiuq.errors import EpiuqError, collecting, listing, warn
-from epiuq.files.stores import save
+from epiuq.files.stores import as_dataset, save
 from epiuq.files.text import PathLike
 from epiuq.solvers.options import settings_for
 from epiuq.study.analysis import Analysis, Outcome, Study
@@ -90,7 +90,7 @@ class _Run:
             keys |= self.placement
         result = kind.run(analysis.model, **keys)
         if isinstance(result, xr.DataArray):
-            result = result.to_dataset(promote_attrs=True)
+            result = as_dataset(result)
         return result.rename(
             {name: str(name).replace("/", "÷") for name in result.data_vars if "/" in str(name)}
         )

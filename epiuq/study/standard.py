@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from epiuq.deterministic.linearisation import Linearisation
+from epiuq.deterministic.validity import FEW_INFECTED
 from epiuq.errors import EpiuqError
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.spec import Spec
 from epiuq.solvers.persons import require_persons
 from epiuq.solvers.tau_leap import TAU_LEAP
-from epiuq.stochastic.warnings import FEW_INFECTED
 
 Analyses = dict[str, Spec]
 _SENSITIVITY_TIMES = 20

@@ -12,6 +12,7 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.errors import EpiuqError, between, listing, shorten, warn
+from epiuq.files.stores import as_dataset
 
 Levels: TypeAlias = float | Sequence[float]
 
@@ -129,9 +130,7 @@ def bands(runs: Runs, levels: Levels = (0.5, 0.9, 0.95), *, simultaneous: bool =
     ('level', 'bound', 'time')
     """
     if isinstance(runs, xr.DataArray):
-        whole = bands(
-            runs.to_dataset(name="values", promote_attrs=True), levels, simultaneous=simultaneous
-        )
+        whole = bands(as_dataset(runs, "values"), levels, simultaneous=simultaneous)
         return whole["values"].rename(runs.name).assign_attrs(whole.attrs)
     if not isinstance(runs, xr.Dataset) or not any(runs.sizes.get(dim) for dim in ENSEMBLE_DIMS):
         raise EpiuqError(f"bands needs a result with samples or replicates; got {shorten(runs)}.")

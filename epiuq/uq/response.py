@@ -12,11 +12,12 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import At, Attributes, Coordinates, Keys, Labelled, Time, Times, Variables
 from epiuq.deterministic.endemic import endemic_values
-from epiuq.deterministic.linearisation import Linearisation, Undefined
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import r0_values
 from epiuq.deterministic.thresholds import threshold_values
+from epiuq.deterministic.validity import review_r0
 from epiuq.engine.streams import read_seed
-from epiuq.errors import EpiuqError, listing, located, shorten, warn, whole_number
+from epiuq.errors import EpiuqError, listing, located, shorten, warn, warn_if_given, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import DERIVED, STATE, TALLY, TIME, Node
 from epiuq.model.draws import Draws, Samples
@@ -65,22 +66,34 @@ class Response:
         if options.pop("samples", None) is not None:
             raise EpiuqError(CORRELATED)
         self.asked = {"output": output, "method": method, **recorded(options)}
-        self.where = Linearisation(
-            model, options.pop("at", "disease-free"), options.pop("time", None)
-        )
+        at = options.pop("at", "disease-free")
+        time = options.pop("time", None)
         count = options.pop("replicates", None)
         self.settings = settings_for(method, options)
         self.seed = read_seed(seed)
         self.function = output if callable(output) else None
         structure = model.inner.structure
-        self.outputs = (
-            read_outputs(structure, None) if self.function else [read_output(structure, output)]
-        )
+        if self.function:
+            self.outputs = read_outputs(structure, None)
+        else:
+            self.outputs = model.inner.outputs([read_output(structure, output).name])
         self.runs = self.function is not None or self._change_in_a_run(self.outputs[0].nodes)
-        fades = any(each.kind == "extinction" for each in self.outputs[0].analyses.values())
-        self.timeline = (
-            model.inner.timeline(times) if self.runs or (fades and times is not None) else None
-        )
+        self.analyses = {each.kind for each in self.outputs[0].analyses.values()}
+        fades = "extinction" in self.analyses
+        if self.runs and not self.analyses and times is None and time is not None:
+            times = [time]
+            time = None
+        self.where = Linearisation(model, at, time)
+        self.timeline = None
+        if self.runs or (fades and times is not None):
+            self.timeline = model.inner.timeline(times, None if self.runs else self.where.instant)
+        if not self.analyses:
+            warn_if_given("this output", at=at != "disease-free", time=time is not None)
+        if not self.runs and not (fades and method != "ode"):
+            unused = dict.fromkeys(recorded(options), True) | {"method": method != "ode"}
+            warn_if_given(
+                "an output that needs no run", times=times is not None and not fades, **unused
+            )
         self.is_random = self.runs and self.settings.solver.random
         if fades and method != "ode":
             raise EpiuqError(
@@ -101,15 +114,21 @@ class Response:
         self.failure = ""
         self.evaluations = 0
         self._cells: xr.Dataset | None = None
-        self._review({each.kind for each in self.outputs[0].analyses.values()})
+        self._is_reviewed = False
+        if not self.is_random:
+            warn_if_given(
+                "an output that is the same in every run", replicates=count not in (None, 1)
+            )
 
-    def _review(self, analyses: set[str]) -> None:
-        """Give the warnings that these analyses would give if they were called by name."""
-        draws = Draws(self.model)
-        where = replace(self.where, undefined=Undefined())
-        if "extinction" in analyses and not np.isnan(table := where.table(draws)).any():
-            review_branching(draws, where, table, self.timeline is not None, from_start=True)
-        held = analyses - {"extinction"}
+    def _review(self, draws: Draws) -> None:
+        """Give the warnings that the analyses would give if they were called by name."""
+        self._is_reviewed = True
+        where = self.where
+        if "extinction" in self.analyses:
+            review_branching(draws, where, self.timeline, from_start=True)
+        if self.analyses & {"R0", "threshold"}:
+            review_r0(draws, where)
+        held = self.analyses - {"extinction"}
         if held and where.time is None and where.network is not self.model.inner.network:
             warn(
                 f"the model changes with time, but {listing(sorted(held))} holds every rate as it "
@@ -141,6 +160,8 @@ class Response:
     def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
         """Draws with the same entry in ``streams`` share their random numbers."""
         self.evaluations += len(draws) * self.replicates
+        if not self._is_reviewed:
+            self._review(draws)
         times = len(self.timeline.times) if self.timeline else 1
         size = 8 * times * self.replicates * sum(len(output.nodes) for output in self.outputs)
         parts = draws.parts(max(1, PART_BYTES // size))
@@ -344,7 +365,7 @@ def evaluate(
         warn(f"the output is NaN for some samples: {response.failure}")
     own = ("replicate",) * response.is_random
     values = values.reshape(draws.shape + (response.replicates,) * len(own) + (-1,))
-    coords = draws.coords() | dict.fromkeys(own, np.arange(response.replicates))
+    coords = draws.coords("value") | dict.fromkeys(own, np.arange(response.replicates))
     dataset = response.dataset(
         "evaluate", {"value": response.variable(values, *draws.dims, *own)}, coords, {}
     )

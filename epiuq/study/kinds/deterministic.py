@@ -14,6 +14,7 @@ from epiuq.errors import EpiuqError, between, shorten
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.spec import Spec, table
+from epiuq.study.kinds.checks import positive
 from epiuq.study.kinds.record import Kind
 from epiuq.study.report.sections import (
     Section,
@@ -163,7 +164,7 @@ def _check_cost(model: Model, cost: str, _keys: Spec) -> None:
 
 
 KINDS = {
-    "r0": Kind(epiuq.r0, r0, needs_pathogen=True),
+    "r0": Kind(epiuq.r0, r0, needs_pathogen=True, checks={"period": positive("period")}),
     "r0_grid": Kind(epiuq.r0_grid, r0_grid, needs_pathogen=True, checks={"values": _check_grid}),
     "threshold": Kind(epiuq.threshold, threshold, needs_pathogen=True),
     "invasion": Kind(epiuq.invasion, invasion, needs_pathogen=True),

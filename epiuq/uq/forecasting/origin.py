@@ -14,8 +14,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, Node, T
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
-from epiuq.model.network import Event
-from epiuq.stochastic.warnings import is_scheduled
+from epiuq.model.network import Event, is_scheduled
 from epiuq.uq.inference.fit import Fit
 
 

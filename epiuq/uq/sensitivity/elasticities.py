@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -69,7 +70,11 @@ def elasticities(
         raise EpiuqError(
             "elasticities needs parameters to vary, and takes no method: it uses the ODE."
         )
-    response = Response(model, output, times, "ode", 0, {"rtol": _RTOL, **options})
+    response = Response(model, output, times, "ode", 0, options)
+    if options.get("rtol") is None:
+        response.settings = replace(
+            response.settings, solver=response.settings.solver.using(rtol=_RTOL)
+        )
     centre = response(Draws(model, ids=np.zeros(1, int)))[0, 0]
     if response.failure:
         raise EpiuqError(response.failure)

@@ -17,7 +17,7 @@ import xarray as xr
 from epiuq.aliases import Priors, Times, Variables
 from epiuq.engine import workers
 from epiuq.engine.streams import subseed
-from epiuq.errors import EpiuqError, between, located, unknown, warn, whole_number
+from epiuq.errors import EpiuqError, between, located, unknown, warn, warn_if_given, whole_number
 from epiuq.files.stores import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
@@ -327,6 +327,10 @@ def sobol(
         raise EpiuqError("telling chance from the parameters needs replicates of at least 2.")
     if n is not None and tolerance is not None:
         raise EpiuqError("give either n or tolerance, not both.")
+    if tolerance is None:
+        warn_if_given(
+            "a design of a fixed size, with no tolerance", budget=budget != DEFAULT_BUDGET
+        )
     found = priors_of(model, priors)
     level = between("level", level, 0, 1)
     wanted = WIDEST_CONVERGED if tolerance is None else between("tolerance", tolerance, 0, 1)
