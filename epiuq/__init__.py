@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from epiuq.errors import EpiuqError as EpiuqError
     from epiuq.errors import EpiuqWarning as EpiuqWarning
     from epiuq.files.cases import read_cases as read_cases
-    from epiuq.files.hub import export_hub as export_hub
     from epiuq.files.stores import save as save
     from epiuq.model.model import Model as Model
     from epiuq.model.reading import load as load
@@ -45,6 +44,7 @@ if TYPE_CHECKING:
     from epiuq.uq.forecasting.comparison import pool as pool
     from epiuq.uq.forecasting.comparison import spread as spread
     from epiuq.uq.forecasting.forecast import forecast as forecast
+    from epiuq.uq.forecasting.hub import export_hub as export_hub
     from epiuq.uq.forecasting.scoring import score as score
     from epiuq.uq.inference.calibration import best_fit as best_fit
     from epiuq.uq.inference.calibration import calibrate as calibrate
@@ -66,7 +66,7 @@ _EXPORTS = {
     "simulation": ["simulate"],
     "files.stores": ["save"],
     "files.cases": ["read_cases"],
-    "files.hub": ["export_hub"],
+    "uq.forecasting.hub": ["export_hub"],
     "deterministic.reproduction": ["r0", "r0_grid"],
     "deterministic.thresholds": ["threshold"],
     "deterministic.equilibria": ["equilibria"],

@@ -98,7 +98,8 @@ class _Cycle:
         self.cases = [own.states[index] for index in own.carriers[pathogen]]
         self.opens = where.instant
         self.period = period
-        table = cured(own, where.table(draws) if holds else where.values(draws), own.infected)
+        table = where.table(draws) if holds else where.values(draws)
+        table = cured(where.network, table, own.infected)
         start = Starts.of(draws, self.network).part()
         if own.events:
             start = self._advance(start.setting({_DIVISOR: 1.0}), self.opens)

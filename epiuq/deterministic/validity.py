@@ -101,7 +101,10 @@ class Validity:
         if cases is None:
             states = start[len(self.network.parameters) :]
             infected = states[list(self.network.infected)].sum(axis=0)
-            is_introduction = infected <= np.maximum(1, FEW_INFECTED * states.sum(axis=0))
+            people = states.sum(axis=0)
+            is_introduction = (
+                infected <= np.clip(FEW_INFECTED * people, 1, 100) + _UNNOTICED * people
+            )
             understated = (now > 1.25 * at_rest) | ((at_rest < 1) & (now > 1.05))
             far = is_introduction & understated & (now > 1)
         else:

@@ -75,6 +75,7 @@ class Starts:
     describe_sample: Callable[[int], str] = _undescribed
     replicates: np.ndarray = field(default_factory=lambda: ONE_RUN)
     seed: int | None = None
+    by_run: Mapping[Node, np.ndarray] = field(default_factory=dict)  # as (sample, replicate)
 
     @classmethod
     def of(cls, draws: Draws, network: Network, checked: bool = True) -> Starts:
@@ -103,8 +104,10 @@ class Starts:
         return cls(network, np.arange(table.shape[1]), lambda part: table[:, part])
 
     def setting(self, values: Mapping[Node, np.ndarray]) -> Starts:
-        """The same starts, with some rows given for each sample."""
+        """The same starts, with some rows given for each sample, or each (sample, replicate)."""
         rows = input_rows(self.network)
+        by_run = {row: each for row, each in values.items() if np.ndim(each) == 2}
+        values = {row: each for row, each in values.items() if row not in by_run}
 
         def table(part: slice) -> np.ndarray:
             starts = self.table(part)
@@ -112,7 +115,7 @@ class Starts:
                 starts[rows[row]] = each[part]
             return starts
 
-        return replace(self, table=table)
+        return replace(self, table=table, by_run={**self.by_run, **by_run})
 
     def replicated(self, replicates: np.ndarray, seed: int | None) -> Starts:
         return replace(self, replicates=replicates, seed=seed)
@@ -128,7 +131,9 @@ class Starts:
             streams = np.zeros((2, len(runs)), np.uint64)
         else:
             streams = open_streams(self.seed, self.ids[samples], self.replicates[replicates])
-        return State(self.network, table, samples - samples[0], streams)
+        state = State(self.network, table, samples - samples[0], streams)
+        own = {row: each[samples, replicates] for row, each in self.by_run.items()}
+        return state.setting(own) if own else state
 
     def describe(self, run: int) -> str:
         sample, replicate = divmod(run, len(self.replicates))

@@ -8,7 +8,16 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from epiuq.errors import EpiuqError, between, listing, located, one_of, time_label, warn
+from epiuq.errors import (
+    EpiuqError,
+    between,
+    listing,
+    located,
+    one_of,
+    time_label,
+    warn,
+    warn_if_given,
+)
 from epiuq.files.grids import (
     MISSING,
     Grid,
@@ -18,7 +27,8 @@ from epiuq.files.grids import (
     read_grid,
     without_note,
 )
-from epiuq.files.periods import Column, fields_of, period_starts
+from epiuq.files.periods import Column, fields_of
+from epiuq.files.spans import as_numbers, period_starts, start_coordinate
 from epiuq.files.tables import Table, as_list, key_of, role_of
 from epiuq.files.text import PathLike
 
@@ -46,7 +56,19 @@ def _periods(
         distinct, back = np.unique(ends, return_inverse=True)
         return period_starts(distinct, options.period)[back], ends
     header = " ".join(f"{key_of(table.headers[at])} {role}" for at, role in zip(columns, roles))
-    starts, ends = replace(options, header=header, cells=labels, lines=lines).periods()
+    if options.period is None and (opening := table.opening_column(columns)) is not None:
+        starts, ends = (
+            replace(options, cells=table.labels([at]), lines=lines, period=1).periods()[1]
+            for at in (opening, *columns)
+        )
+        # A first day that repeats the last day before it is a boundary, not a day of its own.
+        starts = (
+            starts
+            if np.isin(starts, ends).sum() == len(ends) - 1 > 0 and (starts < ends).all()
+            else starts - 1
+        )
+    else:
+        starts, ends = replace(options, header=header, cells=labels, lines=lines).periods()
     return starts.astype("datetime64[s]"), ends.astype("datetime64[s]")
 
 
@@ -141,7 +163,7 @@ def read_cases(
     cumulative: bool | str | Sequence[str] = False,
     dayfirst: bool | None = None,
     weeks: str | None = None,
-    period: float | None = None,
+    period: float | Mapping[str, float] | None = None,
     decimal: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     repeats: str = "error",
@@ -169,8 +191,8 @@ def read_cases(
         Whether 03/04/2020 is the third of April.
     weeks : str, default None
         ``"iso"`` or ``"mmwr"``, for numbered weeks.
-    period : float, default None
-        The length of each row's period, in days or in the times' own unit.
+    period : float or dict, default None
+        The length of each row's period, in days or in the times' own unit; or ``{column: length}``.
     decimal : str, default None
         The decimal mark, ``"."`` or ``","``.
     missing : str, number or list, default None
@@ -206,8 +228,10 @@ def read_cases(
         (),
         dayfirst,
         weeks and one_of("weeks", weeks, ["iso", "mmwr"]),
-        period and between("period", period),
+        None if period is None or isinstance(period, Mapping) else between("period", period),
     )
+    warn_if_given("a file that is not a workbook", sheet=bool(sheet and grid.delimiter))
+    warn_if_given("columns that are not cumulative", falling=falling != "error" and not cumulative)
     with located(path):
         table = Table.find(grid, as_list(time))
         time_columns = table.time_columns(time)
@@ -239,20 +263,45 @@ def read_cases(
             if cumulative is True
             else [by_key[one_of("column", key_of(n), by_key)] for n in as_list(cumulative or None)]
         )
+        own_starts: dict[str, np.ndarray] = {}
         for name in running:
-            values[name] = _differences(
-                name, values[name], ends, one_of("falling", falling, ["error", "revise"])
-            )
+            present = np.flatnonzero(~np.isnan(values[name]))
+            policy = one_of("falling", falling, ["error", "revise"])
+            if len(present) > 1 and np.diff(present).min() > 1:  # reported less often than the rows
+                values[name][present] = _differences(
+                    name, values[name][present], ends[present], policy
+                )
+                own_starts[name] = starts.copy()
+                own_starts[name][present] = np.append(
+                    period_starts(ends[present[:2]])[0], ends[present[:-1]]
+                )
+                continue
+            values[name] = _differences(name, values[name], ends, policy)
             if len(running) < len(values):  # across an absent row, the rise is not one period's
                 values[name][1:][starts[1:] != ends[:-1]] = np.nan
         if len(running) == len(values):
             starts[1:] = ends[:-1]
+        for name, length in period.items() if isinstance(period, Mapping) else ():
+            column = by_key[one_of("column", key_of(name), by_key)]
+            own_starts[column] = period_starts(ends, between("period", length)).astype(ends.dtype)
         if clash := values.keys() & {"time", "period_start"}:
             raise EpiuqError(
                 f"a column cannot be named '{clash.pop()}'. Rename it with columns={{name: "
                 "header}."
             )
-    return xr.Dataset(
-        {name: ("time", each) for name, each in values.items()},
-        {"time": ends, "period_start": ("time", starts)},
-    )
+    return _labelled(values, ends, starts, own_starts)
+
+
+def _labelled(
+    values: Mapping[str, np.ndarray],
+    ends: np.ndarray,
+    starts: np.ndarray,
+    own_starts: Mapping[str, np.ndarray],
+) -> xr.Dataset:
+    """A series also notes the length of its periods, which follows it into another Dataset."""
+    variables = {}
+    for name, counts in values.items():
+        lengths = np.unique(as_numbers(ends) - as_numbers(own_starts.get(name, starts)))
+        variables[name] = ("time", counts, {"period": lengths[0]} if len(lengths) == 1 else {})
+    coords = {start_coordinate(name): ("time", each) for name, each in own_starts.items()}
+    return xr.Dataset(variables, {"time": ends, "period_start": ("time", starts), **coords})

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiuq.errors import EpiuqError, warn
+from epiuq.errors import EpiuqError, warn, warn_if_given
+from epiuq.files.spans import as_numbers, lengthened, period_starts
 
 MONTHS = (
     "january",
@@ -119,13 +120,27 @@ class Column:
                 )
                 raise EpiuqError(f"line {line}: '{cell}' is not {like}. Write dates as 2020-03-31.")
         if units[0] == "week":
-            return self._weeks(labels)
+            starts, ends = self._weeks(labels)
+            if self.period is not None and self.period % 7 == 0:
+                return ends - int(self.period), ends
+            warn_if_given(
+                "numbered weeks, unless it is 7, 14 and so on", period=self.period not in (None, 1)
+            )
+            distinct, first, back = np.unique(ends, return_index=True, return_inverse=True)
+            longer = lengthened(starts[first], distinct)[back]
+            if (longer != starts).any():
+                warn(
+                    "the rows skip weeks regularly, so each count is read as covering the time "
+                    "since the row before. For single weeks, pass period=7."
+                )
+            return longer, ends
         firsts = np.array(
             [self._first_day(*each) for each in zip(labels, self.cells, self.lines)],
             "datetime64[D]",
         )
         if units[0] == "day":
             return self._days(firsts)
+        warn_if_given(f"rows that each name a {units[0]}", period=self.period not in (None, 1))
         months = {"month": 1, "quarter": 3, "year": 12}[units[0]]
         return firsts - 1, _months_on(firsts, months) - 1
 
@@ -207,8 +222,12 @@ class Column:
                     "month(s). For single days, pass period=1."
                 )
             return dates - 1, _months_on(dates, months) - 1
-        starts = period_starts(distinct, self.period)[back]
-        return (dates - 1, dates - 1 + (dates - starts)) if opening else (starts, dates)
+        if not opening:
+            return period_starts(distinct, self.period)[back], dates
+        # Seen backwards in time, each row's first day is the end of its period.
+        mirrored = -as_numbers(distinct)[::-1]
+        lengths = (mirrored - period_starts(mirrored, self.period))[::-1]
+        return dates - 1, dates - 1 + np.ceil(lengths[back]).astype(int)
 
 
 def _months_on(firsts: np.ndarray, months: int) -> np.ndarray:
@@ -219,30 +238,3 @@ def _first_week_end(years: np.ndarray, calendar: str) -> np.ndarray:
     """Week 1 holds 4 January. It ends on a Sunday (ISO) or a Saturday (MMWR)."""
     fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
     return np.busday_offset(fourth, 0, "forward", weekmask="Sun" if calendar == "iso" else "Sat")
-
-
-def period_starts(ends: np.ndarray, period: float | None = None) -> np.ndarray:
-    """For increasing times. Each period has the usual length, so an absent row lengthens none."""
-    if ends.dtype.kind == "M":
-        days = ends.astype("datetime64[D]")
-        monthly = (
-            period is None
-            and len(days) > 1
-            and (days + 1 == (days + 1).astype("datetime64[M]")).all()
-        )
-        unit = "datetime64[M]" if monthly else "datetime64[D]"
-        starts = period_starts((days + 1).astype(unit).astype(float), period)
-        return starts.astype(np.int64).astype(unit).astype("datetime64[D]") - 1
-    gaps = np.diff(ends)
-    if period is not None or not gaps.size:
-        return ends - (period or 1)
-    multiples = gaps / gaps.min()
-    if np.allclose(multiples, np.round(multiples), atol=1e-6) and np.mean(multiples < 1.5) >= 0.4:
-        return np.append(
-            ends[0] - gaps.min(), np.where(multiples < 1.5, ends[:-1], ends[1:] - gaps.min())
-        )
-    warn(
-        "the times are unevenly spaced, so each count is read as covering the time since the row "
-        "before. If not, pass period=."
-    )
-    return np.append(ends[0] - gaps[0], ends[:-1])

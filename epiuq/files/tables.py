@@ -119,6 +119,16 @@ class Table:
             )
         return found
 
+    def opening_column(self, columns: Sequence[int]) -> int | None:
+        """Beside a column of last days, the one with each period's first day."""
+        if len(columns) > 1 or not re.search(r"\bend|\bto\b", key_of(self.headers[columns[0]])):
+            return None
+        for at, header in enumerate(self.headers):
+            opens = re.search(r"\b(start|begin|commenc|from\b)", key_of(header))
+            if opens and at not in columns and all(map(fields_of, self.cells(at))):
+                return at
+        return None
+
     def labels(self, columns: Sequence[int]) -> list[str]:
         """Each row's time as one label. A year given only when it changes is carried down."""
         if len(columns) == 1:

@@ -25,15 +25,15 @@ _MARKS = (
 )
 
 
-def read_bytes(path: PathLike) -> bytes:
+def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
         with open(Path(path).expanduser(), "rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(min(limit, max(os.fstat(file.fileno()).st_size, MAX_FILE_BYTES)) + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise EpiuqError(f"{path}: cannot be read ({cause}). Check the path.") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise EpiuqError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 10**6} MB.")
+    if len(data) > limit:
+        raise EpiuqError(f"{path}: larger than the limit of {limit // 10**6} MB.")
     return data
 
 
@@ -52,9 +52,9 @@ def _detect_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: PathLike, encoding: str | None = None) -> str:
+def read_text(path: PathLike, encoding: str | None = None, limit: int = MAX_FILE_BYTES) -> str:
     """The file's text with plain line ends. Bytes that are not Unicode read as Windows-1252."""
-    data = read_bytes(path)
+    data = read_bytes(path, limit)
     try:
         text = data.decode(encoding) if encoding else data.decode(_detect_encoding(data), "replace")
     except (UnicodeDecodeError, LookupError) as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import json
 import math
 import re
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from typing import TypeGuard
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from epiuq.aliases import Coordinates, Keys
@@ -96,13 +98,18 @@ class Calendar:
 
     def to_dates(self, times: ArrayLike) -> np.ndarray:
         """The day during which, or at whose end, each time falls."""
+        days = np.ceil(self.to_days(times)).astype(np.int64)
+        return days.astype("datetime64[D]").astype("datetime64[s]")
+
+    def to_days(self, times: ArrayLike) -> np.ndarray:
+        """Days since the end of 1 January 1970, so that the end of any day is a whole number."""
         size, code = self._scale()
         count = (np.asarray(times) - self.start) * size + self._count(self.start_date)
         period = np.floor(count).astype(np.int64).astype(f"datetime64[{code}]")
         opens = period.astype("datetime64[D]")
         closes = (period + 1).astype("datetime64[D]")
-        days = np.ceil((count - np.floor(count)) * (closes - opens).astype(float) - 1e-6)
-        return (opens + days.astype(np.int64) - 1).astype("datetime64[s]")
+        days = (count - np.floor(count)) * (closes - opens).astype(float)
+        return np.round(opens.astype(np.int64) + days - 1, 5)
 
     def time_of(self, value: object) -> float:
         if is_date(value):
@@ -157,3 +164,17 @@ class Timeline:
         if self.calendar.start_date:
             coords["date"] = ("time", self.calendar.to_dates(self.times))
         return coords
+
+
+def calendar_of(forecast: xr.Dataset) -> Calendar:
+    """The calendar of the model that made a result, or of the first in a pool."""
+    attrs = forecast.attrs
+    if "model" not in attrs and "members" in attrs:
+        attrs = next(iter(json.loads(attrs["members"]).values()))
+    keys = json.loads(attrs.get("model", "{}"))
+    if "start_date" not in keys:
+        raise EpiuqError(
+            "this needs a forecast with dates. Give the model a start_date, and pass the whole "
+            "Dataset."
+        )
+    return Calendar(keys.get("times", {}).get("start", 0), keys["time_unit"], keys["start_date"])

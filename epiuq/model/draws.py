@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -11,11 +12,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from epiuq.aliases import Coordinates, Priors
+from epiuq.aliases import Attributes, Coordinates, Priors
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.files.stores import drawn_name
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors import CORRELATED, Prior
+from epiuq.model.spec import bare
+from epiuq.model.values import Columns
 
 # Draws of parameters: a variable, a column or an entry for each.
 Samples: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, ArrayLike]
@@ -38,7 +41,7 @@ class Draws:
         return cls(model, dict(columns), np.arange(len(next(iter(columns.values())))))
 
     @classmethod
-    def read(cls, model: Model, samples: Samples | None) -> Draws:
+    def read(cls, model: Model, samples: Samples | None, reviewed: bool = True) -> Draws:
         require_model(model)
         if samples is None:
             return cls(model)
@@ -52,6 +55,9 @@ class Draws:
                 sizes = listing(f"{name} has {len(values)}" for name, values in columns.items())
                 raise EpiuqError(f"needs arrays of one length, and not empty ({sizes or 'none'}).")
         draws = cls.of(model, columns)
+        if reviewed:
+            _warn_of_scenario_priors(model, columns, samples)
+        _warn_of_changed_values(model, columns, samples)
         usable = labels is not None and labels.dtype.kind in "iu" and labels.min() >= 0
         if labels is not None and usable and len(np.unique(labels)) == len(labels):
             return cls(model, columns, labels.astype(np.int64))
@@ -179,3 +185,45 @@ def priors_of(model: Model, priors: Priors | None) -> dict[str, Prior]:
 def joined(parts: Iterable[np.ndarray]) -> np.ndarray:
     """Results for successive parts of the draws, along the last axis."""
     return np.concatenate(list(parts), axis=-1)
+
+
+def record_of(samples: Samples | None) -> Attributes:
+    """The attributes that say what made some draws. Each variable of a posterior has them too."""
+    holders = [samples, *(samples.values() if isinstance(samples, Mapping) else ())]
+    records = (getattr(each, "attrs", {}) for each in holders)
+    return next((each for each in records if "model" in each), {})
+
+
+def drawn_under(samples: Samples | None, scenario: str | None) -> bool | None:
+    """Whether the draws were made under this scenario; None if they do not say."""
+    record = record_of(samples)
+    return json.loads(record["model"]).get("scenario") == scenario if record else None
+
+
+def _warn_of_scenario_priors(model: Model, columns: Columns, samples: Samples) -> None:
+    hidden = [label for label in model.inner.values.scenario_priors if label in columns]
+    if hidden and drawn_under(samples, model.scenario) is False:
+        warn(
+            f"the samples' {listing(hidden)} are used in place of the prior of scenario "
+            f"'{model.scenario}'. Draw the samples under that scenario, or use forecast(), which "
+            "draws it afresh."
+        )
+
+
+def _warn_of_changed_values(model: Model, columns: Columns, samples: Samples) -> None:
+    record = record_of(samples)
+    if "origin" not in record:
+        return
+    fitted = json.loads(record["model"])
+    changed = [
+        key
+        for section in ("parameters", "compartments")
+        for key, entry in model.inner.spec.get(section, {}).items()
+        if entry["value"] != fitted.get(section, {}).get(key, entry)["value"]
+        and bare(key) in map(bare, columns)
+    ]
+    if changed:
+        warn(
+            f"{listing(changed)} was given another value after the fit, but the posterior's draws "
+            "are used in its place. To change it, use a scenario."
+        )

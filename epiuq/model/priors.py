@@ -14,6 +14,7 @@ from epiuq.aliases import Keys, Numbers, PriorEntry
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
 from epiuq.expressions.syntax import Call, parse
 
+_FAR_SCORE = 5
 CORRELATED = (
     "priors must be independent, one for each parameter, and joint or posterior draws may be "
     "correlated. Pass such draws to simulate() or evaluate() as samples."
@@ -190,6 +191,22 @@ class Prior:
         else:
             values = self._uncut.ppf(np.minimum(below + levels * inside, 1 - 1e-16))
         return np.clip(values, *self.support)
+
+    def at_score(self, scores: np.ndarray) -> np.ndarray:
+        """The quantile at normal scores. It keeps its digits far out in either tail."""
+        from scipy.special import ndtr
+
+        values = self.quantile(ndtr(scores))
+        far = np.abs(scores) > _FAR_SCORE
+        if far.any() and self.family != "uniform":
+            below, inside, above = self._cut
+            tail = ndtr(-np.abs(scores[far])).clip(1e-300) * inside
+            ends = np.where(
+                scores[far] > 0, self._uncut.isf(above + tail), self._uncut.ppf(below + tail)
+            )
+            usable = np.where(scores[far] > 0, above, below) < 0.5
+            values[far] = np.where(usable, np.clip(ends, *self.support), values[far])
+        return values
 
     def level(self, values: Numbers) -> np.ndarray:
         """The inverse of ``quantile``."""

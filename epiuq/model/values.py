@@ -45,7 +45,7 @@ class Values:
                     self.changes |= self._formulas(key, value)
         self._redrawn = set(self._targets(scenario.get("priors", {})))
         self._numbers = np.array([self._number(self.own[node]) for node in self.inputs])
-        self._order = self._dependency_order()
+        self.order = self._dependency_order()
         self.point = self.table({}, 1)[:, 0]
         self.check(self.point[:, None])
         self._followers: set[str] = set()
@@ -131,6 +131,10 @@ class Values:
             return False
         return node not in graph.symbols_in([self.changes[node]])
 
+    def is_set_by_scenario(self, node: Node, drawn: Columns) -> bool:
+        """A draw from the scenario's own prior overrides the scenario's value."""
+        return node in self.changes and not (node.value in drawn and node in self._redrawn)
+
     def table(
         self, drawn: Columns, count: int, *, forced: Columns | None = None, scenario: bool = True
     ) -> np.ndarray:
@@ -140,14 +144,14 @@ class Values:
         forced = forced or {}
         for label, values in (*drawn.items(), *forced.items()):
             table[self.row[label]] = values
-        for node in self._order:
+        for node in self.order:
             label = node.value
             row = table[self.row[node.value]]
             if label in forced:
                 continue
             if label not in drawn:
                 row[:] = self.compute(self.own[node], table)
-            if scenario and node in self.changes and not (label in drawn and node in self._redrawn):
+            if scenario and self.is_set_by_scenario(node, drawn):
                 row[:] = self.compute(self.changes[node], table)
         return table
 
@@ -230,7 +234,7 @@ class Values:
     def _with_followers(self, network: Network) -> Network:
         """Extend each event to the parameters that are computed from the ones it sets."""
         formulas = {}
-        for node in self._order:
+        for node in self.order:
             (formula,) = graph.substitute([self.changes.get(node, node)], {node: self.own[node]})
             if node.kinds & PARAMETER and self.own[node].op != "number":
                 formulas[node] = formula

@@ -108,6 +108,7 @@ def elimination(
         settings_for("ode", options)
         unused = dict.fromkeys(recorded(options), True)
         warn_if_given('method="branching"', replicates=replicates != 2000, **unused)
+        warn_if_given("one exact value", level=level != 0.95 and not draws.dims)
         extinction_values(draws, where, target, timeline)
         finish_branching(draws, where, timeline, from_start=True)
         value = solve_for(

@@ -99,7 +99,9 @@ def _review_time(network: Network, by_time: bool) -> None:
             f"the branching process ignores what {listing(ignored, 3)} does with the state. "
             f"{SIMULATE}"
         )
-    uninfected = graph.substitute(network.rates, {network.states[i]: 0.0 for i in network.infected})
+    infected = set(network.infected)
+    others = [flow.rate for flow in network.flows if infected.isdisjoint(dict(flow.change))]
+    uninfected = graph.substitute(others, {network.states[index]: 0.0 for index in infected})
     changed = {node for each in sets.values() for node in each}
     moving = any(r.kinds & TIME for r in uninfected) or changed & set(graph.symbols_in(uninfected))
     if moving and not is_linear(network):

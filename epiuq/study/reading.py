@@ -113,7 +113,11 @@ class _Reader:
                     keys[key],
                     [n for n, k in earlier.items() if k in suppliers],
                 )
-        if KINDS[kind].expects_fit and "samples" not in keys and "calibrate" in earlier.values():
+        if (
+            KINDS[kind].expects_fit
+            and "samples" not in keys
+            and set(LINKS["samples"]) & set(earlier.values())
+        ):
             study.notes.append(
                 f"{name} draws from the priors, not from a fit. To use one, set samples to its "
                 "name."

@@ -135,6 +135,10 @@ def bands(runs: Runs, levels: Levels = (0.5, 0.9, 0.95), *, simultaneous: bool =
     if not isinstance(runs, xr.Dataset) or not any(runs.sizes.get(dim) for dim in ENSEMBLE_DIMS):
         raise EpiuqError(f"bands needs a result with samples or replicates; got {shorten(runs)}.")
     levels = read_levels(levels)
+    if math.prod(runs.sizes.get(dim, 1) for dim in ENSEMBLE_DIMS) == 1:
+        warn(
+            "these bands come from a single run, so they have no width. Add samples or replicates."
+        )
     variables = {}
     patchy = []
     for name, array in runs.data_vars.items():

@@ -125,13 +125,11 @@ def _averted(
         "seed": seed,
         **options,
     }
+    changed = model.replace(scenario=intervention)
     if samples is None and model.priors:  # both sides need the same draws
         shared["samples"] = epiuq.sample(model, 1000, seed=seed)
-    baseline, changed = (
-        epiuq.forecast(each, times, **shared)
-        for each in (model, model.replace(scenario=intervention))
-    )
-    return epiuq.averted(baseline, changed, output)
+    before, after = (epiuq.forecast(each, times, **shared) for each in (model, changed))
+    return epiuq.averted(before, after, output)
 
 
 def _level_at(band: xr.DataArray, index: int) -> str:

@@ -12,9 +12,9 @@ from epiuq import results
 from epiuq.aliases import Keys, Priors, Replicates, Times
 from epiuq.engine import workers
 from epiuq.engine.streams import read_seed, subseed
-from epiuq.errors import EpiuqError, collecting, located, time_label, warn, whole_number
+from epiuq.errors import EpiuqError, collecting, located, time_label, unknown, warn, whole_number
 from epiuq.model.model import Model, require_model
-from epiuq.solvers.options import RunOptions, recorded
+from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.uq.bands import members
 from epiuq.uq.forecasting.forecast import forecast
 from epiuq.uq.forecasting.scoring import scores_of
@@ -155,6 +155,10 @@ def backtest(
     >>> epiuq.backtest(model, data, origins=[4], horizon=1, seed=1)["wis"].shape
     (1, 1, 2, 1)
     """
+    run_options = {k: v for k, v in options.items() if k not in ("method", "replicates")}
+    if "origin" in run_options:
+        raise unknown("option", "origin", ["origins"])
+    settings_for(options.get("method", "ode"), run_options)
     data = tidy(data)
     seed = read_seed(seed)
     horizon = whole_number("horizon", horizon)

@@ -11,7 +11,9 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.errors import EpiuqError, between, is_number, one_of, shorten, time_label, warn
+from epiuq.errors import EpiuqError, between, is_number, one_of, shorten, time_label, unknown, warn
+from epiuq.files.spans import as_numbers
+from epiuq.files.stores import making_room
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
 
 SOURCES = ("parameters", "chance", "reporting")
@@ -37,6 +39,27 @@ def _without_empty_period(curves: xr.DataArray) -> xr.DataArray:
     return curves.isel(time=slice(1, None)) if curves.isel(time=0).isnull().all() else curves
 
 
+def _with_like_periods(curves: xr.DataArray) -> xr.DataArray:
+    """A count over a longer period is higher for that reason alone."""
+    if not curves.attrs.get("counts_events") or "period_start" not in curves.coords:
+        return curves
+    lengths = as_numbers(curves["time"].values) - as_numbers(curves["period_start"].values)
+    if len(lengths) > 1 and lengths[0] > 1.15 * lengths[1:].max():
+        curves = curves.isel(time=slice(1, None))
+        lengths = lengths[1:]
+        if (curves.fillna(0).argmax("time") == 0).mean() > 0.025:
+            warn(
+                "some runs peak before the first time, within the first period. Ask for earlier "
+                "times."
+            )
+    if lengths.max() > 1.15 * np.median(lengths):
+        warn(
+            "the periods differ in length, so the highest count need not be the peak. Use even "
+            "times."
+        )
+    return curves
+
+
 def peaks(runs: xr.Dataset | xr.DataArray, output: str | None = None) -> xr.Dataset:
     """The size and the time of each trajectory's highest value.
 
@@ -59,7 +82,8 @@ def peaks(runs: xr.Dataset | xr.DataArray, output: str | None = None) -> xr.Data
     >>> round(epiuq.peaks(epiuq.simulate(epiuq.load("sir")), "prevalence")["size"].item(), 2)
     0.3
     """
-    curves = _without_empty_period(series(runs, output))
+    curves = _with_like_periods(_without_empty_period(series(runs, output)))
+    curves = making_room(curves, "size", "timing")
     size = curves.max("time", skipna=False)
     timing = curves.idxmax("time").where(size.notnull())
     if (rising := float((timing == curves["time"].values[-1]).mean())) > 0.025:
@@ -108,7 +132,8 @@ def averted(
     0.4
     """
     before, after = (
-        _without_empty_period(series(runs, output)) for runs in (baseline, intervention)
+        making_room(_without_empty_period(series(runs, output)), "averted", "share", "mean")
+        for runs in (baseline, intervention)
     )
     shared = before.coords.keys() & after.coords.keys()
     shared -= {
@@ -141,8 +166,11 @@ def averted(
     )
     pairs = xr.Dataset({"averted": saved, "share": (saved / total).where(saved != 0, 0)})
     pairs = pairs if _ensemble_dims(pairs) else pairs.expand_dims("sample")
-    summary = bands(pairs, between("level", level, 0, 1)).squeeze("level")
     dims = _ensemble_dims(pairs)
+    # One pair of ODE runs is the whole answer, and no poor sample of it.
+    is_exact = not is_random and pairs.sizes[dims[0]] == 1
+    members = pairs.isel({dims[0]: [0, 0]}) if is_exact else pairs
+    summary = bands(members, between("level", level, 0, 1)).squeeze("level")
     units = (
         pairs["averted"].mean(dims[1:], skipna=False)
         if pairs.sizes[dims[0]] > 1
@@ -270,6 +298,8 @@ def pool(
     ):
         raise EpiuqError("pool takes a dict or a list of ensembles from forecast() or simulate().")
     if isinstance(weights, Mapping):
+        for name in weights.keys() - named.keys():
+            raise unknown("forecast in weights", name, named)
         weights = [weights.get(name, math.nan) for name in named]
     weights = [1] * len(named) if weights is None else list(weights)
     if (

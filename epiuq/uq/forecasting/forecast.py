@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -16,14 +16,22 @@ from epiuq.compiler.hashing import mix
 from epiuq.engine.state import ONE_RUN
 from epiuq.engine.streams import open_streams, read_seed, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
-from epiuq.model.draws import Draws, Samples
+from epiuq.expressions.graph import Node
+from epiuq.files.tables import as_list
+from epiuq.model.draws import Draws, Samples, drawn_under, record_of
 from epiuq.model.model import Model, require_model
-from epiuq.model.outputs import Observation, refuse_analyses
+from epiuq.model.outputs import Observation, Output, refuse_analyses
 from epiuq.simulation import Simulation
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.persons import require_persons
-from epiuq.uq.forecasting.origin import carried_on, fit_behind, with_scenario_draws
+from epiuq.uq.forecasting.origin import (
+    carried_on,
+    fit_behind,
+    warn_of_initial_state,
+    with_scenario_draws,
+)
 from epiuq.uq.inference.data import is_counted
+from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.observation import FAMILIES
 from epiuq.uq.sampling import sample
 
@@ -82,6 +90,58 @@ def _with_observations(simulation: Simulation) -> xr.Dataset:
     return runs.drop_vars([each.name for each in hidden])
 
 
+def _on_calendar_of(fitted: Model, model: Model) -> Model:
+    date = fitted.inner.calendar.start_date
+    if date and not model.inner.calendar.start_date:
+        model = model.replace(start_date=date)
+    if (date, fitted.start) != (model.inner.calendar.start_date, model.start):
+        raise EpiuqError(
+            "the posterior was fitted with another start or start_date. Use the same, or fit again."
+        )
+    return model
+
+
+def _past_draws(
+    model: Model, fit: Fit, samples: Samples | None, seed: int
+) -> tuple[Draws, list[str]]:
+    """The draws up to the origin, and what the scenario's own priors draw afresh from there."""
+    own = list(model.inner.values.scenario_priors)
+    is_given = samples is not None
+    if samples is None and model.priors:
+        # The plain model's draws, so that with one seed every scenario is paired with it.
+        plain = model.replace(scenario=None) if own else fit.model
+        samples = sample(plain, DEFAULT_RUNS, seed=seed) if plain.priors else None
+    draws = Draws.read(model, samples, reviewed=False)
+    if own and not is_given and not draws.dims and fit.origin == model.start and fit.model is model:
+        draws = replace(draws, ids=np.arange(DEFAULT_RUNS))
+    under_scenario = drawn_under(samples, model.scenario)
+    if under_scenario is None and (replaced := [label for label in own if label in draws.columns]):
+        warn(
+            f"from the origin on, the prior of scenario '{model.scenario}' takes the place of the "
+            f"samples' {listing(replaced)}. To keep them, remove that prior."
+        )
+    return draws, [label for label in own if not (under_scenario and label in draws.columns)]
+
+
+def _at_origin(fit: Fit, past: Draws, future: Draws, origin: float) -> dict[Node, np.ndarray]:
+    if origin > future.model.start:
+        return carried_on(fit, past, future, origin)
+    return dict(zip(future.model.inner.values.inputs, future.table()))
+
+
+def _unobserved(model: Model, outputs: Outputs | None) -> Outputs | None:
+    """The outputs without the observations, which every forecast has."""
+    if outputs is None or isinstance(outputs, Mapping):
+        return outputs
+    observed = [each.name for each in model.inner.observations]
+    return [name for name in as_list(outputs) if name not in observed]
+
+
+def _outputs(model: Model, outputs: Outputs | None) -> list[Output]:
+    asked = _unobserved(model, outputs)
+    return [] if asked == [] else [refuse_analyses(each) for each in model.inner.outputs(asked)]
+
+
 def forecast(
     model: Model,
     times: Times | None = None,
@@ -116,7 +176,8 @@ def forecast(
     seed : int, default None
         The seed. None draws one, which the result records.
     replicates : int or list of int, default None
-        How many runs to make for each sample, or which.
+        How many runs to make for each sample, or which. None means one, or 1,000 for a best fit or
+        the model's own values.
     outputs : str, list or dict, default None
         What to give beside the observations, as for ``simulate``.
     **options
@@ -134,82 +195,45 @@ def forecast(
     >>> epiuq.forecast(model, [7, 14], seed=1)["cases"].dims
     ('sample', 'time')
     """
-    fit = fit_behind(require_model(model), samples)
-    fitted = fit.model
+    fit = fit_behind(require_model(model), samples, origin)
     seed = read_seed(seed)
-    if fitted.inner.calendar.start_date and not model.inner.calendar.start_date:
-        model = model.replace(start_date=fitted.inner.calendar.start_date)
+    model = _on_calendar_of(fit.model, model)
     opens = fit.origin if origin is None else model.inner.calendar.time_of(origin)
-    lost = "chain" in (
-        *getattr(samples, "dims", ()),
-        *getattr(getattr(samples, "index", None), "names", ()),
-    )
-    if (
-        lost
-        and "origin" not in getattr(samples, "attrs", {})
-        and (origin is None or model.scenario)
-    ):
-        warn(
-            "these posterior draws do not record their fit, so the origin and the fitted model "
-            "are not known. Pass the whole Dataset from calibrate()."
-        )
-    if not opens >= fitted.start:
+    if not opens >= model.start:
         raise EpiuqError(f"origin, t = {opens:g}, is before the model's start.")
-    if fitted is not model and (fitted.inner.calendar.start_date, fitted.start) != (
-        model.inner.calendar.start_date,
-        model.start,
-    ):
-        raise EpiuqError(
-            "the posterior was fitted with another start or start_date. Use the same, or fit again."
-        )
-    past = Draws.read(
-        model,
-        sample(model, DEFAULT_RUNS, seed=seed) if samples is None and model.priors else samples,
-    )
-    draws = with_scenario_draws(past, fitted, seed)
     settings = settings_for(method, options)
-    if replicates is None and (
-        settings.solver.random or (not draws.dims and model.inner.observations)
-    ):
-        replicates = 1 if draws.dims else DEFAULT_RUNS
-    observed = [each.name for each in model.inner.observations]
-    if isinstance(outputs, str | list | tuple):
-        outputs = [
-            name
-            for name in ([outputs] if isinstance(outputs, str) else outputs)
-            if name not in observed
-        ]
-    chosen = (
-        [refuse_analyses(each) for each in model.inner.outputs(outputs)] if outputs != [] else []
-    )
-    require_persons(draws, settings.solver, typed=opens == model.start)
-    if (
-        opens > model.start
-        and model.scenario != fitted.scenario
-        and model.inner.values.changes.keys() & set(model.inner.network.states)
-    ):
-        warn(
-            f"scenario '{model.scenario}' changes the initial state, which is in the past at the "
-            "origin. Use an event."
-        )
+    past, redrawn = _past_draws(model, fit, samples, seed)
+    is_one_point = len(past) == 1
+    stands_alone = not past.dims or record_of(samples).get("analysis") == "best_fit"
+    varies = settings.solver.random or model.inner.observations or redrawn
+    if replicates is None and (settings.solver.random or (stands_alone and varies)):
+        replicates = DEFAULT_RUNS if stands_alone else 1
+    indices = None if replicates is None else read_replicates(replicates)
+    require_persons(past, settings.solver, typed=opens == model.start)
+    if opens > model.start:
+        warn_of_initial_state(model, fit.model)
     if times is None and not (times := model.times[model.times > opens]).size:
         raise EpiuqError(
             f"the model's times end by the origin, t = {opens:g}. Give later times, or raise its "
             "stop."
         )
+    if is_one_point and redrawn and indices is not None:
+        # One point has no samples to carry a prior, so its replicates do.
+        draws = past
+        many = replace(past[np.zeros(len(indices), int)], ids=indices)
+        rows = _at_origin(fit, many, with_scenario_draws(many, redrawn, seed), opens)
+        resumed = {row: values[None] for row, values in rows.items()}
+    else:
+        draws = with_scenario_draws(past, redrawn, seed)
+        resumed = carried_on(fit, past, draws, opens) if opens > model.start else {}
+    timeline = model.inner.timeline(times, float(opens))
     simulation = Simulation(
-        draws,
-        model.inner.timeline(times, float(opens)),
-        chosen,
-        settings,
-        None if replicates is None else read_replicates(replicates),
-        seed,
-        carried_on(fit, past, draws, opens) if opens > model.start else {},
+        draws, timeline, _outputs(model, outputs), settings, indices, seed, resumed
     )
-    attrs = results.attributes(
-        model, "forecast", {"method": method, "outputs": outputs, **recorded(options)}, seed
-    )
-    history = {} if fitted is model else {"fitted_model": fitted.inner.json}
-    if redrawn := [k for k, values in draws.columns.items() if values is not past.columns.get(k)]:
-        history["redrawn"] = json.dumps(redrawn)
-    return _with_observations(simulation).assign_attrs(attrs, origin=float(opens), **history)
+    asked = {"method": method, "outputs": _unobserved(model, outputs), **recorded(options)}
+    attrs = results.attributes(model, "forecast", asked, seed) | {"origin": float(opens)}
+    if fit.model is not model:
+        attrs["fitted_model"] = fit.model.inner.json
+    if redrawn:
+        attrs["redrawn"] = json.dumps(redrawn)
+    return _with_observations(simulation).assign_attrs(attrs)

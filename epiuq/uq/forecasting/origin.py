@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
+from epiuq.aliases import Time
 from epiuq.engine.dynamics import was_true
 from epiuq.engine.state import Starts, State
 from epiuq.engine.streams import open_streams, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
-from epiuq.expressions.graph import PARAMETER, Node, T
+from epiuq.expressions.graph import ZERO, Node, T
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Event, is_scheduled
 from epiuq.uq.inference.fit import Fit
 
 
-def fit_behind(model: Model, samples: Samples | None) -> Fit:
-    """The fit that made ``samples``; for other samples, one of ``model`` to no data."""
-    fit = Fit.read(samples, like=model) or Fit(model, [], model.start)
+def fit_behind(model: Model, samples: Samples | None, origin: Time | None) -> Fit:
+    """The fit that made ``samples``. For other draws, the past is that of the plain model."""
+    fit = Fit.read(samples, like=model)
+    if fit is None:
+        if _is_posterior(samples) and (origin is None or model.scenario):
+            warn(
+                "these posterior draws do not record their fit, so the origin and the fitted model "
+                "are not known. Pass the whole Dataset from calibrate()."
+            )
+        is_later = origin is not None and model.inner.calendar.time_of(origin) > model.start
+        past = model.replace(scenario=None) if model.scenario and is_later else model
+        return Fit(past, [], model.start)
     if lacking := [name for name in fit.model.compartments if name not in model.inner.values.row]:
         raise EpiuqError(
             f"the posterior was fitted with {listing(lacking)}, which this model lacks. Fit it "
@@ -29,38 +41,87 @@ def fit_behind(model: Model, samples: Samples | None) -> Fit:
     return fit
 
 
-def with_scenario_draws(draws: Draws, fitted: Model, seed: int) -> Draws:
-    """A scenario's own priors are drawn afresh, unless the samples were made under it."""
-    model = draws.model
+def _is_posterior(samples: object) -> bool:
+    if isinstance(samples, xr.Dataset | xr.DataArray):
+        return bool({"chain", "draw"} & {*samples.dims, *samples.coords})
+    if isinstance(samples, Mapping):
+        return any(map(_is_posterior, samples.values()))
+    return bool({"chain", "draw"} & set(getattr(getattr(samples, "index", None), "names", ())))
+
+
+def with_scenario_draws(draws: Draws, labels: Collection[str], seed: int) -> Draws:
+    """These of the scenario's own priors, drawn afresh."""
     columns = dict(draws.columns)
     if draws.ids is not None:
         streams = open_streams(subseed(seed, 2), draws.ids, np.zeros(len(draws), int))
-        for position, (label, prior) in enumerate(model.inner.values.scenario_priors.items()):
-            if label not in columns or model.scenario != fitted.scenario:
+        for position, (label, prior) in enumerate(draws.model.inner.values.scenario_priors.items()):
+            if label in labels:
                 columns[label] = prior.quantile(uniforms(streams, np.array([position]))[:, 0])
     return replace(draws, columns=columns)
 
 
-def _after_events(past: Draws, future: Draws, start: State, then: State) -> Draws:
-    """The future draws, with the parameters that past events set, unless they were set anew.
+def warn_of_initial_state(model: Model, fitted: Model) -> None:
+    """The initial state is in the past at the origin, so a change to it has no effect."""
+    network = model.inner.network
+    read = set(graph.symbols_in(network.rates))
+    now = model.compartments
+    for state in fitted.inner.network.states:
+        formula = model.inner.values.formula(state)
+        is_new = formula is not fitted.inner.values.formula(state)
+        if now[state.value] != fitted.compartments[state.value] and (
+            is_new or read.isdisjoint(graph.symbols_in([formula]))
+        ):
+            cause = (
+                f"scenario '{model.scenario}'"
+                if model.scenario != fitted.scenario
+                else "this model"
+            )
+            warn(
+                f"{cause} changes the initial state, which is in the past at the origin. Use an "
+                "event."
+            )
+            return
+
+
+def _left_by_events(past: Draws, node: Node, then: State, anew: np.ndarray) -> np.ndarray:
+    """A parameter as events left it, following any change in those that it is computed from."""
+    formula = past.model.inner.values.own[node]
+    if formula.op == "number" or node.value in past.columns:
+        return then[node]
+    (before,) = graph.evaluate([formula], {row: then[row] for row in graph.symbols_in([formula])})
+    events = past.model.inner.structure.network.events
+    values = [event.assignments[node] for event in events if node in event.assignments]
+    was_scaled = all(each is ZERO for each in graph.substitute(values, {node: 0.0}))
+    with np.errstate(all="ignore"):
+        followed = np.where(before == 0, anew, then[node] * anew / before) if was_scaled else anew
+    return np.where(anew == before, then[node], followed)
+
+
+def _after_events(past: Draws, future: Draws, start: State, then: State) -> np.ndarray:
+    """The future draws' table, with what past events did to parameters that were not set anew.
 
     A new scenario acts on those values, and parameters computed from them follow.
     """
     old = past.model.inner.values
     new = future.model.inner.values
-    same_scenario = past.model.scenario == future.model.scenario
-    base = new.table(future.columns, len(future), scenario=same_scenario)
-    left = {}
-    for event in past.model.inner.structure.network.events:
-        for node in event.assignments:
-            redrawn = future.columns.get(node.value) is not past.columns.get(node.value)
-            carries = node.kinds & PARAMETER and new.own.get(node) is old.own[node] and not redrawn
-            if carries and (changed := then[node] != start[node]).any():
-                left[node.value] = np.where(changed, then[node], base[new.row[node.value]])
-    ids = np.zeros(1, int) if future.ids is None else future.ids
-    if same_scenario:
-        return replace(future, ids=ids, forced=left)
-    return replace(future, ids=ids, columns=future.columns | left)
+    is_same_scenario = past.model.scenario == future.model.scenario
+    acted = {
+        node: then[node] != start[node]
+        for node in past.model.inner.structure.network.changing_parameters
+        if new.own.get(node) is old.own.get(node, T)
+        and future.columns.get(node.value) is past.columns.get(node.value)
+    }
+    table = new.table(future.columns, len(future), scenario=False)
+    for node in [*(node for node in acted if node not in new.order), *new.order]:
+        row = table[new.row[node.value]]
+        if node.value not in future.columns:
+            row[:] = new.compute(new.own[node], table)
+        if node in acted:
+            row[:] = np.where(acted[node], _left_by_events(past, node, then, row), row)
+        if new.is_set_by_scenario(node, future.columns):
+            is_done = acted.get(node, False) & is_same_scenario
+            row[:] = np.where(is_done, row, new.compute(new.changes[node], table))
+    return table
 
 
 def _identity(event: Event) -> tuple[Node, frozenset[Node]]:
@@ -74,8 +135,8 @@ def carried_on(fit: Fit, past: Draws, future: Draws, origin: float) -> dict[Node
     known = {k: v for k, v in past.columns.items() if k in fit.model.inner.values.row}
     past = replace(past, model=fit.model, columns=known)
     then = fit.state_at(past, origin)
-    anew = _after_events(past, future, Starts.of(past, history).part(), then)
-    rows = dict(zip(future.model.inner.values.inputs, anew.table()))
+    table = _after_events(past, future, Starts.of(past, history).part(), then)
+    rows = dict(zip(future.model.inner.values.inputs, table))
     rows |= {row: then[row] for row in (T, *history.states)}
     # Events that have fired must not fire again. Their followers are no part of what they are.
     old, new = (each.model.inner.structure.network.events for each in (past, future))

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import json
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import Variables
-from epiuq.errors import EpiuqError, listing, shorten
-from epiuq.files.hub import QUANTILES
-from epiuq.model.calendar import Calendar
+from epiuq.errors import EpiuqError, listing, shorten, time_label
+from epiuq.files.spans import as_numbers, forecast_starts, summed
+from epiuq.files.stores import as_dataset
+from epiuq.model.calendar import calendar_of
 from epiuq.uq.bands import ENSEMBLE_DIMS, members, quantiles
-from epiuq.uq.inference.data import column_in, tidy
+from epiuq.uq.forecasting.hub import QUANTILES
+from epiuq.uq.inference.data import column_in, count_starts, tidy
 
 COVERAGE_LEVELS = (0.5, 0.9, 0.95)
 
@@ -57,53 +59,49 @@ def scores_of(ensemble: np.ndarray, observed: np.ndarray) -> xr.Dataset:
     return xr.Dataset(variables, {"level": list(COVERAGE_LEVELS)})
 
 
-def _matched(array: xr.DataArray, data: xr.Dataset, model: str) -> tuple[np.ndarray, np.ndarray]:
-    """The positions, in the forecast and in the data, of the times that both have."""
-    kind = data["time"].dtype.kind == "M"
-    labels = [
-        name
-        for name in ("time", "date", "t")
-        if name in array.coords and (array[name].dtype.kind == "M") == kind
-    ]
-    if not labels:
-        raise EpiuqError(
-            "one of the forecast and the data has dates, and the other has not. Set the model's "
-            "start_date."
-        )
-    ours, theirs = (
-        each.astype("datetime64[D]") if kind else np.round(each, 9)
-        for each in (array[labels[0]].values, data["time"].values)
-    )
-    _, here, there = np.intersect1d(ours, theirs, return_indices=True)
+def _matched(
+    forecast: xr.Dataset, name: Hashable, data: xr.Dataset, column: Hashable
+) -> tuple[np.ndarray, np.ndarray]:
+    """The forecast as (time, member) over the data's own periods, and their rows in the data."""
+    array = forecast[name]
+    is_count = array.attrs.get("counts_events")
+    dated = data["time"].dtype.kind == "M"
+    mixed = dated != (array["time"].dtype.kind == "M")
+    if mixed and not is_count and "model" not in forecast.attrs and "date" in array.coords:
+        array = array.assign_coords(time=array["date"]).drop_duplicates("time", keep="last")
+        mixed = False
+
+    def numbers(times: np.ndarray) -> np.ndarray:
+        if times.dtype.kind == "M":
+            days = times.astype("datetime64[D]")
+            return calendar_of(forecast).to_time(days) if mixed else as_numbers(days)
+        return times.astype(float)
+
+    ours = numbers(array["time"].values)
+    theirs = numbers(data["time"].values)
+    _, here, there = np.intersect1d(np.round(ours, 9), np.round(theirs, 9), return_indices=True)
     if not here.size:
         raise EpiuqError(
             "the forecast and the data have no time in common. Forecast at the data's times."
         )
-    if array.attrs.get("counts_events"):
-        opens = array["period_start"].values
-        if labels[0] != "time":  # period_start is of the other kind of time
-            if not model:
-                raise EpiuqError(
-                    "one of the forecast and the data has dates, and the other has not. Use the "
-                    "same for both."
-                )
-            keys = json.loads(model)
-            calendar = Calendar(
-                keys.get("times", {}).get("start", 0), keys["time_unit"], keys["start_date"]
-            )
-            opens = calendar.to_dates(opens) if kind else calendar.to_time(opens)
-        opens = opens.astype(ours.dtype)
-        starts = data["period_start"].values[there].astype(ours.dtype)
-        differs = (np.abs((opens[here] - starts).astype(float)) > 1e-8) & (
-            opens[here] != ours[here]
-        )
-        if differs.any():
+    values = members(array)
+    if not is_count:
+        return values[here], there
+    opens = forecast_starts(array)
+    starts = count_starts(data, column)
+    matched = values[here]
+    for position, (at, row) in enumerate(zip(here, there)):
+        total = summed(values, numbers(opens), ours, numbers(starts)[row], theirs[row])
+        if total is not None:
+            matched[position] = total
+        elif opens[at] != array["time"].values[at] and data[column][row].notnull():
+            own = calendar_of(forecast).to_dates(opens[at]) if mixed and dated else opens[at]
             raise EpiuqError(
-                f"at {theirs[there][differs][0]} the forecast counts from "
-                f"{opens[here][differs][0]}, but the data from {starts[differs][0]}. Add the "
+                f"at {time_label(data['time'].values[row])} the forecast counts from "
+                f"{time_label(own)}, but the data from {time_label(starts[row])}. Add the "
                 "start of each period to the forecast's times."
             )
-    return here, there
+    return matched, there
 
 
 def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
@@ -140,7 +138,7 @@ def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
     (1, 2)
     """
     forecast = (
-        forecast.to_dataset() if isinstance(forecast, xr.DataArray) and forecast.name else forecast
+        as_dataset(forecast) if isinstance(forecast, xr.DataArray) and forecast.name else forecast
     )
     if not isinstance(forecast, xr.Dataset) or not set(ENSEMBLE_DIMS) & set(forecast.dims):
         raise EpiuqError(
@@ -156,13 +154,15 @@ def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
                 raise EpiuqError(
                     f"'{name}' has the dimensions {array.dims}. Select one series to score."
                 )
-            here, there = _matched(array, data, forecast.attrs.get("model", ""))
-            scores = scores_of(members(array)[here], data[column].values[there].astype(float))
+            ensemble, there = _matched(forecast, name, data, column)
+            scores = scores_of(ensemble, data[column].values[there].astype(float))
             found[name] = scores.assign_coords(time=data["time"].values[there])
     if not found:
         raise EpiuqError(
             f"the data's columns ({listing(data.data_vars)}) name nothing in the forecast. Add an "
             "observation."
         )
-    scores = xr.concat(list(found.values()), "series").assign_coords(series=list(found))
+    scores = xr.concat(list(found.values()), "series", join="outer").assign_coords(
+        series=list(found)
+    )
     return scores.assign_attrs(results.derived(forecast, "score", {}))

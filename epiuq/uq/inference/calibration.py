@@ -8,7 +8,6 @@ from typing import Unpack
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from epiuq import results
 from epiuq.aliases import Attributes, Coordinates, Priors, Variables
@@ -22,13 +21,14 @@ from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.likelihood import Likelihood
 from epiuq.uq.inference.observation import FAMILIES
 from epiuq.uq.inference.sampler import POPULATION, Chains, run_chains, tempered
-from epiuq.uq.sampling import draws_at, recorded_priors
+from epiuq.uq.sampling import recorded_priors
 
 MOST_PARAMETERS = 100
 BAD_R_HAT = 1.05
 FEW_DRAWS = 400
 _CHECKED_DRAWS = 1000
 _SURPRISING = 0.002
+_FURTHEST_SCORE = 35  # a prior's tail beyond this is too small a number to hold
 
 
 class _Fitting:
@@ -52,7 +52,8 @@ class _Fitting:
         self.generator = np.random.default_rng(self.seed)
 
     def draws(self, scores: np.ndarray) -> Draws:
-        return draws_at(self.model, self.priors, special.ndtr(scores))
+        columns = zip(self.priors.items(), scores.T)
+        return Draws.of(self.model, {label: prior.at_score(z) for (label, prior), z in columns})
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
         return self.likelihood(self.draws(scores))
@@ -106,7 +107,12 @@ def _review_parameters(priors: Mapping[str, Prior], chains: Chains, draws: Draws
         warn(
             f"the data do not inform {listing(names)}: the posterior is much the same as the prior."
         )
-    for label, prior in priors.items():
+    for (label, prior), column in zip(priors.items(), scores.T):
+        if np.abs(column).max() > _FURTHEST_SCORE:
+            warn(
+                f"the posterior of {label} is too far out in its prior's tail to be trusted. Widen "
+                "the prior."
+            )
         if (bound := _piles_up(prior, draws.columns[label])) is not None:
             warn(
                 f"the posterior of {label} piles up at its bound, {bound:g}. Widen the prior, or "

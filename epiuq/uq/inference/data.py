@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from epiuq.errors import EpiuqError, shorten, warn
+from epiuq.errors import EpiuqError, collecting, shorten, warn
 from epiuq.expressions.graph import TALLY
-from epiuq.files.periods import period_starts
+from epiuq.files.spans import as_numbers, lengthened, period_starts, start_coordinate
 from epiuq.files.tables import key_of
 from epiuq.model.model import Model
 from epiuq.model.outputs import Observation
@@ -29,18 +29,49 @@ def tidy(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     times = data["time"].values
     if times.dtype.kind not in "Miuf" or not (times[1:] > times[:-1]).all():
         raise EpiuqError("the data's times must be numbers or dates, with no gaps or repeats.")
-    if "period_start" not in data.coords or (data["period_start"].dtype.kind == "M") != (
-        times.dtype.kind == "M"
-    ):
-        data = data.assign_coords(period_start=("time", period_starts(times)))
+    starts = data.coords.get("period_start")
+    if starts is None or (starts.dtype.kind == "M") != (times.dtype.kind == "M"):
+        # The lengths that the series note were those of other times, as before a resampling.
+        data = data.drop_attrs().assign_coords(period_start=("time", period_starts(times)))
     return data
+
+
+def count_starts(data: xr.Dataset, column: Hashable) -> np.ndarray:
+    """Where the period of each of a series' counts starts, as the data label their times."""
+    if start_coordinate(column) in data.coords:
+        return data[start_coordinate(column)].values
+    ends = data["time"].values
+    starts = data["period_start"].values.astype(ends.dtype if ends.dtype.kind == "M" else float)
+    present = data[column].notnull().any([dim for dim in data[column].dims if dim != "time"]).values
+    lengths = (as_numbers(ends) - as_numbers(starts))[present]
+    longer = lengthened(starts[present], ends[present])
+    noted = data[column].attrs.get("period")
+    if (longer != starts[present]).any() and not present.all():
+        usual = np.median(as_numbers(ends[present]) - as_numbers(longer))
+        if noted != usual:
+            warn(
+                f"{column} is given less often than its rows' periods say, so each value is taken "
+                f"to count all since the one before. To settle it, read the file with "
+                f'period={{"{column}": ...}}.'
+            )
+        starts[present] = longer
+    elif noted is not None and lengths.size and not np.isclose(lengths, noted).any():
+        warn(
+            f"{column} was read with periods of length {noted:g}, but period_start now gives it "
+            f"{lengths[0]:g}. If it was joined to other data, join on the finer times."
+        )
+    return starts
 
 
 def dated(model: Model, data: xr.Dataset) -> Model:
     """The model, with a start date if the data need one."""
     if data["time"].dtype.kind != "M" or model.inner.calendar.start_date:
         return model
-    first = data["period_start"].values[0].astype("datetime64[D]")
+    with collecting([]):
+        openings = [
+            count_starts(data, name) for name in data.data_vars if data[name].dims == ("time",)
+        ]
+    first = np.min([data["period_start"].values, *openings]).astype("datetime64[D]")
     model = model.replace(start_date=str(first))
     warn(
         "the model has no start_date, so it is taken to start with the data, at the end of "
@@ -49,18 +80,21 @@ def dated(model: Model, data: xr.Dataset) -> Model:
     return model
 
 
-def periods(model: Model, data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the end of each row's period, in the model's time."""
-    ends = [data[name].values for name in ("period_start", "time")]
+def periods(
+    model: Model, data: xr.Dataset, column: Hashable | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the end of each row's period, or of a column's counts, in the model's time."""
+    opens = data["period_start"].values if column is None else count_starts(data, column)
     starts, stops = (
         model.inner.calendar.to_time(each) if each.dtype.kind == "M" else each.astype(float)
-        for each in ends
+        for each in (opens, data["time"].values)
     )
-    # A start that is the previous end, but for round-off, must not open a period of its own.
-    joined = np.isclose(
-        starts, previous := np.append(model.start, stops[:-1]), rtol=1e-12, atol=1e-9
-    )
-    return np.where(joined, previous, starts), stops
+    # A start that is an earlier end, but for round-off, must not open a period of its own.
+    edges = np.sort(np.append(model.start, stops))
+    nearest = edges[
+        np.searchsorted(edges, starts - 1e-9 - 1e-12 * np.abs(starts)).clip(max=len(stops))
+    ]
+    return np.where(np.isclose(starts, nearest, rtol=1e-12, atol=1e-9), nearest, starts), stops
 
 
 def column_in(data: xr.Dataset, column: str) -> Hashable | None:
@@ -82,7 +116,8 @@ class Series:
 
 
 def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Series:
-    array = data[column_in(data, observation.column)]
+    column = column_in(data, observation.column)
+    array = data[column]
     array = array.squeeze([dim for dim, size in array.sizes.items() if size == 1 and dim != "time"])
     if array.dims != ("time",) or array.dtype.kind not in "biuf":
         raise EpiuqError(
@@ -95,7 +130,9 @@ def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Serie
     labels = [
         str(each) for each in (times.astype("datetime64[D]") if times.dtype.kind == "M" else times)
     ]
-    starts, stops = (each[present] for each in periods(model, data))
+    starts, stops = (
+        each[present] for each in periods(model, data, column if is_counted(observation) else None)
+    )
     starts = starts if is_counted(observation) else stops
     family = observation.family
     problems = {

@@ -13,7 +13,7 @@ from epiuq.aliases import Attributes, Coordinates, Variables
 from epiuq.engine.ensemble import Ensemble
 from epiuq.engine.state import Starts, State
 from epiuq.files.source import Source
-from epiuq.model.draws import Draws, Samples
+from epiuq.model.draws import Draws, Samples, record_of
 from epiuq.model.model import Model, restore
 from epiuq.solvers.options import settings_for
 from epiuq.uq.inference.data import Series
@@ -41,12 +41,15 @@ class Fit:
             for each in self.series
         }
         record = {"model": self.model.inner.json, "origin": self.origin, "data": json.dumps(data)}
-        return xr.Dataset(variables, coords, attrs | record)
+        fit = xr.Dataset(variables, coords, attrs | record)
+        for name in variables:  # so that a variable that is taken out still knows its fit
+            fit[name].attrs.update(record)
+        return fit
 
     @classmethod
     def read(cls, samples: Samples | None, like: Model | None = None) -> Fit | None:
         """The fit that made ``samples``, if they record one. ``like`` may be the same model."""
-        attrs = getattr(samples, "attrs", {})
+        attrs = record_of(samples)
         if "origin" not in attrs or "model" not in attrs:
             return None
         model = like if like and like.inner.json == attrs["model"] else _restored(attrs["model"])

@@ -8,9 +8,12 @@ import numpy as np
 import xarray as xr
 
 from epiuq.errors import EpiuqError, listing, warn
+from epiuq.expressions import graph
+from epiuq.expressions.graph import TALLY
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
+from epiuq.model.outputs import Output
 from epiuq.simulation import Simulation
 from epiuq.solvers.options import settings_for
 from epiuq.uq.inference.data import Series, column_in, dated, series_of, tidy
@@ -43,16 +46,10 @@ class Likelihood:
         self.series = [each for each in self.series if each.values.size]
         if not self.series:
             raise EpiuqError("every value in the data is missing.")
-        # With each period's start among the output times, every count covers just its own period.
+        # With each period's start among the output times, every count is a sum of whole outputs.
         times = np.unique(
             np.concatenate([ends for each in self.series for ends in (each.starts, each.times)])
         )
-        for each in self.series:
-            if (np.searchsorted(times, each.times) - np.searchsorted(times, each.starts) > 1).any():
-                raise EpiuqError(
-                    f"another series has a time inside a period of {each.observation.column}. "
-                    "Mend period_start."
-                )
         self.timeline = Timeline(times, model.start, model.inner.calendar)
         self.settings = settings_for("ode", {"threads": 1, **options})
         self.failure = ""
@@ -60,22 +57,34 @@ class Likelihood:
     def arguments(self, draws: Draws) -> Iterator[tuple[Series, np.ndarray]]:
         """Each series with its distribution's arguments, as (argument, draw, time), or NaN."""
         outputs = [argument for each in self.series for argument in each.observation.arguments]
-        batch = Simulation(draws, self.timeline, outputs, self.settings).run(strict=False)
+        parts = graph.leaves((output.nodes[0] for output in outputs), TALLY)
+        tallies = {tally: flows for output in outputs for tally, flows in output.tallies.items()}
+        recorded = Output("", {}, tuple(parts), tallies)
+        batch = Simulation(draws, self.timeline, [recorded], self.settings).run(strict=False)
         self.failure = self.failure or batch.reason
-        first = 0
-        batch.values[:, ~self.model.inner.values.valid(draws.table(checked=False)).all(axis=0)] = (
-            np.nan
+        valid = (
+            self.model.inner.values.valid(draws.table(checked=False)).all(axis=0) & ~batch.failed
         )
         for each in self.series:
-            count = len(each.observation.arguments)
-            arguments = batch.values[first : first + count][
-                ..., np.searchsorted(self.timeline.times, each.times)
-            ]
-            yield (
-                each,
-                np.where(FAMILIES[each.observation.family].valid(*arguments), arguments, np.nan),
-            )
-            first += count
+            nodes = [argument.nodes[0] for argument in each.observation.arguments]
+            known = {
+                part: self._at(each, batch.values[parts.index(part)], bool(part.kinds & TALLY))
+                for part in graph.leaves(nodes, TALLY)
+            }
+            shape = (len(draws), len(each.times))
+            arguments = np.array([np.broadcast_to(x, shape) for x in graph.evaluate(nodes, known)])
+            usable = FAMILIES[each.observation.family].valid(*arguments) & valid[:, None]
+            yield each, np.where(usable, arguments, np.nan)
+
+    def _at(self, series: Series, values: np.ndarray, is_count: bool) -> np.ndarray:
+        """(draw, time) outputs at a series' own times; counts are summed over its own periods."""
+        first, last = (
+            np.searchsorted(self.timeline.times, t) for t in (series.starts, series.times)
+        )
+        if not is_count or (last - first == 1).all():
+            return values[:, last]
+        edges = np.column_stack([first, last]).ravel() + 1
+        return np.add.reduceat(np.pad(values, ((0, 0), (0, 1))), edges, axis=1)[:, ::2]
 
     def pointwise(self, draws: Draws) -> list[np.ndarray]:
         """The log-likelihood of each value of each series, as (draw, time)."""

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import emcee
 import numpy as np
-from scipy import special, stats
 
 from epiuq.engine import workers
+from epiuq.uq.inference.diagnostics import effective_size, r_hat
 
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
 POPULATION = 1024
@@ -108,21 +108,8 @@ class Chains:
         settled = walk[len(walk) // 5 :]
         count = max(_FEWEST_KEPT_STEPS, max(KEPT_DRAWS, 2 * ess) // walk.shape[1])
         kept = settled[np.unique(np.linspace(0, len(settled) - 1, count).astype(int))]
-        ranks = stats.rankdata(kept.reshape(-1, kept.shape[2]), axis=0)
-        normal = special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(kept.shape)
-        half = len(kept) // 2
-        halves = np.concatenate([normal[:half], normal[-half:]], axis=1)
-        with np.errstate(all="ignore"):
-            within = halves.var(axis=0, ddof=1).mean(axis=0)
-            between = halves.mean(axis=0).var(axis=0, ddof=1)
-            r_hat = np.nan_to_num(
-                np.sqrt((half - 1) / half + between / within), nan=np.inf, posinf=np.inf
-            )
-            # Chains that disagree are worth less than their own memory suggests.
-            memory = np.fmax(
-                emcee.autocorr.integrated_time(normal, tol=0), half * between / (within + between)
-            )
-        return cls(kept, r_hat, len(ranks) / np.fmax(memory, 1), len(walk))
+        by_chain = kept.transpose(1, 0, 2)
+        return cls(kept, r_hat(by_chain), effective_size(by_chain), len(walk))
 
 
 def run_chains(

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import epiuq
-from epiuq.files.hub import QUANTILES
+from epiuq.uq.forecasting.hub import QUANTILES
 from epiuq.uq.forecasting.scoring import interval_score, scores_of
 from tests.support import (
     METHODS,

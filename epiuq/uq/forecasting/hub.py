@@ -1,0 +1,251 @@
+"""Forecasts in the hubverse's model-output format."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from epiuq.aliases import Time
+from epiuq.errors import EpiuqError, collecting, one_of, shorten
+from epiuq.files.grids import as_text
+from epiuq.files.spans import as_numbers, forecast_starts, summed
+from epiuq.files.text import PathLike, read_text, write_text
+from epiuq.model.calendar import calendar_of
+
+QUANTILES = (
+    0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5,
+    0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99,
+)  # fmt: skip
+COLUMNS = (
+    "reference_date",
+    "target",
+    "horizon",
+    "target_end_date",
+    "location",
+    "output_type",
+    "output_type_id",
+    "value",
+)
+SAMPLES = 100
+_KINDS = ("quantile", "sample", "mean", "median")
+_LARGEST_FILE = 1_000_000_000
+_NAMED_PERIODS = {
+    "wk|week|weeks|weekly": (7, "D"),
+    "day|days|daily": (1, "D"),
+    "month|months|monthly": (1, "M"),
+    "year|years|yearly|annual": (12, "M"),
+}
+ToDays = Callable[[np.ndarray], np.ndarray]
+
+
+def _summaries(kind: str, values: np.ndarray, location: str) -> Iterator[tuple[str | float, float]]:
+    if kind == "quantile":
+        yield from zip(QUANTILES, np.quantile(values, QUANTILES))
+    elif kind == "sample":
+        if len(values) < SAMPLES:
+            raise EpiuqError(
+                f"hubs take {SAMPLES} sample trajectories, and the forecast has {len(values)}."
+            )
+        picks = np.linspace(0, len(values) - 1, SAMPLES).astype(int)
+        yield from ((f"{location}_{number}", values[at]) for number, at in enumerate(picks, 1))
+    else:
+        yield "NA", values.mean() if kind == "mean" else np.median(values)
+
+
+@dataclass(frozen=True)
+class _Period:
+    """The unit of a target: a number of days or of months."""
+
+    size: int
+    code: str
+
+    @classmethod
+    def of(cls, target: str, starts: np.ndarray, ends: np.ndarray) -> _Period:
+        """From the target's name if that says, and else from the forecast's last period."""
+        for pattern, (size, code) in _NAMED_PERIODS.items():
+            if re.search(rf"(?<![a-z])(?:{pattern})(?![a-z])", target.casefold()):
+                return cls(size, code)
+        days = round(ends[-1] - starts[-1]) or 7
+        return (
+            cls(round(days / 30.44), "M") if days >= 28 and _ends_months(ends) else cls(days, "D")
+        )
+
+    def end_of(self, horizon: int, reference: np.datetime64) -> float:
+        following = (reference + 1).astype(f"datetime64[{self.code}]") + horizon * self.size
+        return float(as_numbers(np.array([following], "datetime64[D]") - 1)[0])
+
+    def horizons(self, ends: np.ndarray, reference: np.datetime64) -> list[int]:
+        """Those whose periods end at one of ``ends``."""
+        days = self.size * (30.44 if self.code == "M" else 1)
+        near = np.unique(np.round((ends - self.end_of(0, reference)) / days)).astype(int).tolist()
+        return [
+            each for each in near if np.isclose(ends, self.end_of(each, reference), rtol=0).any()
+        ]
+
+
+def _ends_months(days: np.ndarray) -> bool:
+    following = np.datetime64(1, "D") + days.astype(int)
+    return bool((following == following.astype("datetime64[M]")).all())
+
+
+def _day_counter(forecast: xr.Dataset) -> ToDays:
+    """Turns the forecast's times into days since 1970. A time within a day keeps its fraction."""
+    if not isinstance(forecast, xr.Dataset) or "time" not in forecast.coords:
+        raise EpiuqError(f"export_hub takes the result of forecast(); got {shorten(forecast)}.")
+    if forecast["time"].dtype.kind == "M":
+        return lambda times: np.floor(as_numbers(times))
+    return calendar_of(forecast).to_days
+
+
+def _by_horizon(
+    array: xr.DataArray, target: str, reference: np.datetime64, calendar: ToDays
+) -> Iterator[tuple[int, np.datetime64, np.ndarray]]:
+    """Each of the target's periods that the forecast covers, with the ensemble's values for it."""
+    with collecting([]):
+        starts, ends = (calendar(each) for each in (forecast_starts(array), array["time"].values))
+    curves = array.transpose("time", ...).values.reshape(len(ends), -1)
+    period = _Period.of(target, starts, ends)
+    horizons = period.horizons(ends, reference)
+    if not horizons:
+        raise EpiuqError(
+            "the forecast's dates are not whole, equal periods from the reference date, "
+            f"{reference}."
+        )
+    for horizon in horizons:
+        start, end = (period.end_of(horizon - back, reference) for back in (1, 0))
+        at = int(np.abs(ends - end).argmin())
+        date = np.datetime64(int(end), "D")
+        values: np.ndarray | None = curves[at]
+        if array.attrs.get("counts_events"):
+            if starts[at] == ends[at]:
+                continue  # the origin itself, which counts nothing
+            values = summed(curves, starts, ends, start, end)
+        if values is None:
+            raise EpiuqError(
+                f"'{target}' needs the count of the {end - start:g} days to {date}, which the "
+                f"periods of '{array.name}' do not add up to. Forecast at the start and the end of "
+                "each of the target's periods."
+            )
+        if np.isnan(values).any():
+            raise EpiuqError(f"'{array.name}' is NaN at {date}, which a hub will not take.")
+        yield horizon, date, values
+
+
+def _kept_rows(path: Path, written: set[tuple[str, str]]) -> list[list[str]]:
+    """A round has one file, so the rows of its other targets and locations stay."""
+    if not path.exists():
+        return []
+    header, *rows = list(csv.reader(io.StringIO(read_text(path, limit=_LARGEST_FILE)))) or [
+        list(COLUMNS)
+    ]
+    if sorted(header) != sorted(COLUMNS) or any(len(row) != len(header) for row in rows if row):
+        raise EpiuqError(f"{path}: exists, and is not in the hub's layout. Move it away first.")
+    rows = [[row[header.index(name)] for name in COLUMNS] for row in rows if row]
+    target, location = (COLUMNS.index(name) for name in ("target", "location"))
+    return [row for row in rows if (row[target], row[location]) not in written]
+
+
+def _places(forecast: xr.Dataset, location: str | None) -> dict[str, xr.Dataset]:
+    if location is None and "location" in forecast.dims:
+        return {str(code): forecast.sel(location=code) for code in forecast["location"].values}
+    if not isinstance(location, str):
+        raise EpiuqError(
+            'location needs text, such as "01", unless the forecast is over locations.'
+        )
+    return {location: forecast}
+
+
+def export_hub(
+    forecast: xr.Dataset,
+    folder: PathLike,
+    *,
+    model_id: str,
+    reference_date: Time,
+    targets: Mapping[str, str],
+    location: str | None = None,
+    output_types: Sequence[str] = ("quantile",),
+) -> Path:
+    """Write a forecast in the hubverse's model-output format.
+
+    A target's period comes from its name, as in ``"wk inc flu hosp"``, or else from the forecast.
+    Shorter counts are summed to it. A round has one file, whose rows for other targets and
+    locations are kept.
+
+    Parameters
+    ----------
+    forecast : Dataset
+        Trajectories with dates, from ``forecast``.
+    folder : path
+        The hub's folder.
+    model_id : str
+        The name of the entry, as ``"team-model"``.
+    reference_date : date
+        The round's date, from which horizons are counted.
+    targets : dict
+        The hub's name for each variable, as ``{"cases": "wk inc flu hosp"}``.
+    location : str, default None
+        The hub's code for the place. None takes the labels of the dimension ``location``.
+    output_types : list of str, default ("quantile",)
+        Any of ``"quantile"`` (23 levels), ``"sample"``, ``"mean"`` and ``"median"``.
+
+    Returns
+    -------
+    Path
+        ``folder/model-output/<model_id>/<reference_date>-<model_id>.csv``.
+
+    Examples
+    --------
+    >>> model = epiuq.load("seir").replace(start_date="2024-12-28")
+    >>> runs = epiuq.forecast(model, ["2025-01-04", "2025-01-11"], seed=1)
+    >>> epiuq.export_hub(
+    ...     runs, "hub", model_id="our-seir", reference_date="2025-01-04",
+    ...     targets={"cases": "wk inc flu hosp"}, location="01",
+    ... ).name
+    '2025-01-04-our-seir.csv'
+    """
+    if not re.fullmatch(r"\w+-\w+", str(model_id), re.ASCII):
+        raise EpiuqError(
+            "model_id needs the form team-model, in letters, digits and _; got "
+            f"{shorten(model_id)}."
+        )
+    if not isinstance(targets, Mapping) or not targets:
+        raise EpiuqError('targets needs a dict, such as {"cases": "wk inc flu hosp"}.')
+    if not re.match(r"\d{4}-\d\d-\d\d", str(reference_date)):
+        raise EpiuqError(
+            f"reference_date needs a date written as 2025-01-04; got {shorten(reference_date)}."
+        )
+    reference = np.datetime64(str(reference_date)[:10])
+    calendar = _day_counter(forecast)
+    kinds = [one_of("output type", kind, _KINDS) for kind in np.atleast_1d(output_types).tolist()]
+    rows = []
+    for (code, place), (name, target) in itertools.product(
+        _places(forecast, location).items(), targets.items()
+    ):
+        array = place[one_of("variable", name, map(str, forecast.data_vars))]
+        if any(
+            size > 1
+            for dim, size in array.sizes.items()
+            if dim not in ("sample", "replicate", "time")
+        ):
+            raise EpiuqError(
+                f"'{name}' has the dimensions {array.dims}. Select one series for each target."
+            )
+        for horizon, date, values in _by_horizon(array, target, reference, calendar):
+            for kind in kinds:
+                for label, value in _summaries(kind, values, code):
+                    cells = [reference, target, horizon, date, code, kind, label]
+                    rows.append([*(str(as_text(cell)) for cell in cells), f"{max(value, 0):.12g}"])
+    path = Path(folder, "model-output", model_id, f"{reference}-{model_id}.csv").expanduser()
+    text = io.StringIO()
+    kept = _kept_rows(path, {(row[1], row[4]) for row in rows})
+    csv.writer(text, lineterminator="\n").writerows([COLUMNS, *kept, *rows])
+    write_text(path, text.getvalue())
+    return path

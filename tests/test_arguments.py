@@ -1,0 +1,185 @@
+"""No argument is ignored in silence: another value changes the result, or epiuq says why not."""
+
+import inspect
+import typing
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import epiuq
+from epiuq.errors import collecting
+
+# These choose where or how a result is made or kept, and have tests of their own.
+WITHOUT_EFFECT = {"threads", "client", "store", "max_steps"}
+NO_OPTIONS = {"EpiuqError", "EpiuqWarning", "Model", "plots", "save", "run_study", "read_cases"}
+MODEL = epiuq.Model(
+    flows=["new = S -> I : beta * (1 + t / 9) * S * I / N", "I -> : gamma * I"],
+    compartments={"S": 1000, "I": 3},
+    parameters={"beta": 2, "gamma": 1},
+    expressions={"N": "S + I"},
+    pathogens={"x": ["I"]},
+    priors={"beta": "uniform(1.5, 2.5)", "gamma": "uniform(0.8, 1.2)"},
+    observations={"cases": "poisson(new)"},
+    times={"stop": 3, "step": 1},
+    time_unit="day",
+    start_date="2024-01-06",
+)
+TWO_STRAINS = epiuq.Model(
+    flows=[
+        "S -> A : beta * S * A / 99",
+        "S -> B : (2 + t) * S * B / 99",
+        "A -> S : A",
+        "B -> S : B",
+    ],
+    compartments={"S": 99, "A": 0, "B": 0},
+    parameters={"beta": 3},
+    pathogens={"a": ["A"], "b": ["B"]},
+)
+DATA = xr.Dataset({"cases": ("time", [9.0, 35, 110, 300, 520])}, {"time": [1, 2, 3, 4, 5]})
+OTHER_VALUES = {
+    "at": {"S": 500, "I": 400},
+    "atol": 5.0,
+    "budget": 100,
+    "by": 1,
+    "cap": 5,
+    "escape_error": 0.4,
+    "ess": 9000,
+    "final_cost": "100 * I",
+    "grid": 8,
+    "groups": {"both": ["beta", "gamma"]},
+    "horizon": 2,
+    "level": 0.5,
+    "levels": 0.3,
+    "location": "02",
+    "method": "tau-leap",
+    "n": 64,
+    "order": 1,
+    "origin": 0.5,
+    "origins": [4],
+    "output": "S",
+    "output_types": ["mean"],
+    "outputs": ["S"],
+    "parameters": ["beta"],
+    "pathogen": "other",
+    "period": 5,
+    "precision": 0.005,
+    "priors": {"beta": "uniform(1, 2)"},
+    "probability": 0.7,
+    "replicates": 300,
+    "rtol": 0.05,
+    "samples": {"beta": [1.7, 2.9]},
+    "scenario": "small",
+    "second_order": True,
+    "seed": 2,
+    "share": 0.99,
+    "simultaneous": True,
+    "size": 8,
+    "step": 0.5,
+    "steps": 10,
+    "time": 1,
+    "times": [2],
+    "tolerance": 0.3,
+    "weights": [9, 1],
+}
+
+
+@cache
+def runs(scale=1.0):
+    draws = {"beta": np.linspace(1.5, 2.5, 200)}
+    return epiuq.forecast(MODEL.replace(parameters={"gamma": scale}), [1, 2], samples=draws, seed=1)
+
+
+def usual_calls(name):
+    """The required arguments of each function, once for each way in which it works."""
+    fit = {"model": MODEL, "data": DATA}
+    if name in ("sobol", "morris", "prcc", "pce", "evaluate", "elasticities"):
+        return [{"model": MODEL, "output": output} for output in ("I", "(R0 - 2)^2")]
+    special = {
+        "averted": lambda: [{"baseline": runs(), "intervention": runs(0.8)}],
+        "backtest": lambda: [
+            {**fit, "origins": [3], "horizon": 1},
+        ],
+        "bands": lambda: [{"runs": runs()}],
+        "best_fit": lambda: [fit],
+        "bifurcation": lambda: [{"model": MODEL, "parameter": "beta", "span": (0.5, 2)}],
+        "calibrate": lambda: [fit],
+        "criticality": lambda: [{"model": MODEL, "parameter": "beta"}],
+        "elimination": lambda: [{"model": MODEL, "parameter": "beta", "probability": 0.5, "by": 3}],
+        "export_hub": lambda: [
+            {
+                "forecast": runs(),
+                "folder": "hub",
+                "model_id": "a-b",
+                "reference_date": "2024-01-07",
+                "targets": {"cases": "cases"},
+                "location": "01",
+            }
+        ],
+        "extinction": lambda: [
+            {"model": MODEL},
+            {"model": MODEL, "method": "gillespie", "times": [3]},
+        ],
+        "influential": lambda: [{"screening": epiuq.morris(MODEL, "R0", time=0, seed=1)}],
+        "invasion": lambda: [{"model": TWO_STRAINS}],
+        "load": lambda: [{"name": "sir"}],
+        "optimal_control": lambda: [
+            {"model": MODEL, "controls": {"gamma": (0, 3)}, "cost": "I + 9 * gamma^2"}
+        ],
+        "peaks": lambda: [{"runs": runs(), "output": "I"}],
+        "pool": lambda: [{"forecasts": [runs(), runs(0.8)]}],
+        "r0_grid": lambda: [{"model": MODEL, "values": {"beta": [1, 2]}}],
+        "rare_event": lambda: [{"model": MODEL, "size": 20, "replicates": 480}],
+        "sample": lambda: [{"model": MODEL, "n": 5}],
+        "surrogate": lambda: [{"fit": epiuq.pce(MODEL, "R0", time=0, seed=1)}],
+        "threshold": lambda: [{"model": MODEL, "parameter": "beta"}],
+    }
+    return special.get(name, lambda: [{"model": MODEL}])()
+
+
+def optional_arguments(function):
+    for name, argument in inspect.signature(function).parameters.items():
+        if argument.kind is argument.VAR_KEYWORD:
+            yield from typing.get_args(typing.get_type_hints(function)[name])[0].__annotations__
+        elif argument.default is not argument.empty:
+            yield name
+
+
+def outcome(function, arguments):
+    """The result's values as text, and all that epiuq said."""
+    messages = []
+    try:
+        with collecting(messages):
+            result = function(**arguments)
+    except epiuq.EpiuqError as error:
+        return None, {str(error)}
+    if isinstance(result, xr.Dataset | xr.DataArray):
+        result = result.drop_attrs().to_dict()
+    return result.read_text() if isinstance(result, Path) else str(result), set(messages)
+
+
+CHECKED = [
+    name
+    for name in epiuq.__all__
+    if name not in NO_OPTIONS and list(optional_arguments(getattr(epiuq, name)))
+]
+
+
+@pytest.mark.parametrize("name", CHECKED)
+def test_no_argument_is_ignored(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    function = getattr(epiuq, name)
+    optional = set(optional_arguments(function)) - WITHOUT_EFFECT
+    ignored = []
+    for usual in usual_calls(name):
+        usual = usual | ({"seed": 1} if "seed" in optional else {})
+        result, said = outcome(function, usual)
+        assert result is not None, said
+        # A seed is harmless where nothing is random, and a study gives one to every analysis.
+        for key in sorted(optional - {"seed"}):
+            other, told = outcome(function, usual | {key: OTHER_VALUES[key]})
+            if other == result and not any(key in message for message in told - said):
+                ignored.append((key, usual.get("output"), usual.get("method")))
+    assert ignored == []
