@@ -12,7 +12,7 @@ _LEAST_REPEATS = 3  # of a longer gap, before it is taken for a change of period
 
 def start_coordinate(name: object) -> str:
     """The coordinate of a series whose periods are not those of ``period_start``."""
-    return f"period_start of {name}"
+    return f"period_start({name})"
 
 
 def as_numbers(times: np.ndarray) -> np.ndarray:

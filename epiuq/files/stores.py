@@ -48,7 +48,7 @@ def require_memory(size: int, remedy: str = "") -> None:
 
 def drawn_name(name: object) -> str:
     """What the draws of a parameter are called in a result that has another use for its name."""
-    return f"{name} (drawn)"
+    return f"{name}(drawn)"
 
 
 def making_room(array: xr.DataArray, *names: object) -> xr.DataArray:
