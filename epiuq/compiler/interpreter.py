@@ -7,14 +7,13 @@ import math
 import numpy as np
 
 from epiuq.compiler.cache import helper
-from epiuq.compiler.intrinsics import as_real, as_word, fused, lanes_at_least, lowest_lane
-from epiuq.compiler.poisson import poisson, quick_poisson
+from epiuq.compiler.intrinsics import as_real, as_word, fused
 from epiuq.compiler.tape import OPERATIONS
 
 (
     COPY, ADD, SUB, MUL, FMA, DIV, RATIO, MIN, MAX, SELECT,
     LT, LE, EQ, AND, OR, NOT, ABS, FLOOR, SQRT,
-    EXP, LOG, SIN, COS, POW, IADD, IMUL, IXOR, IOR, IAND, SHR, POISSON,
+    LOG, SIN, COS, POW, IADD, IMUL, IXOR, IOR, IAND, SHR,
 ) = range(len(OPERATIONS))  # fmt: skip
 
 
@@ -32,8 +31,6 @@ def _rarer(op: int, x: float, y: float) -> float:
         return np.floor(x)
     if op == SQRT:
         return np.sqrt(x)
-    if op == EXP:
-        return math.exp(x)
     if op == LOG:
         return np.log(x)
     if op == SIN:
@@ -51,20 +48,6 @@ def _rarer(op: int, x: float, y: float) -> float:
     if op == SHR:
         return as_real(a >> b)
     return as_real(a ^ b if op == IXOR else a | b if op == IOR else a & b)
-
-
-@helper
-def _draw(rows: np.ndarray, to: int, means: int, keys: int, width: int) -> None:
-    wanted = lanes_at_least(np.int64(rows[means].ctypes.data), 1e-300)
-    for i in range(width if wanted else 0):
-        rows[to, i] = quick_poisson(rows[means, i], as_word(rows[keys, i]))
-    for i in range(0 if wanted else width):
-        rows[to, i] = 0.0
-    unsettled = ~lanes_at_least(np.int64(rows[to].ctypes.data), 0.0) & ((1 << width) - 1)
-    while unsettled:
-        i = lowest_lane(unsettled)
-        unsettled &= unsettled - 1
-        rows[to, i] = poisson(rows[means, i], as_word(rows[keys, i]))
 
 
 @helper
@@ -103,8 +86,6 @@ def interpret(code: np.ndarray, first: int, last: int, rows: np.ndarray, width: 
                 x = rows[a, i]
                 quotient = rows[a, i] / rows[b, i]
                 rows[to, i] = 0.0 if x == 0 and op == RATIO else quotient
-        elif op == POISSON:
-            _draw(rows, to, a, b, width)
         else:
             for i in range(width):
                 rows[to, i] = _rarer(op, rows[a, i], rows[b, i])

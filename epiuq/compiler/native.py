@@ -13,7 +13,7 @@ from functools import cache
 from llvmlite import binding as llvm
 
 from epiuq.compiler.cache import fetch, processor, store
-from epiuq.compiler.tape import LANES, OPCODES, OPERATIONS, Tape
+from epiuq.compiler.tape import LANES, OPERATIONS, UNGUARDED, Subroutine, Tape
 
 # LLVM's time grows faster than a function's length, so a long tape becomes several functions.
 PIECE_LENGTH = 400
@@ -27,7 +27,7 @@ _INSTRUCTIONS = {
     **{f"i{name}": (name, "word", "word") for name in ("add", "mul", "xor", "or", "and")},
     "shr": ("lshr", "word", "word"),
 }
-_INTRINSICS = {name: (name, 1) for name in ("floor", "sqrt", "exp", "log", "sin", "cos")} | {
+_INTRINSICS = {name: (name, 1) for name in ("floor", "sqrt", "log", "sin", "cos")} | {
     "abs": ("fabs", 1),
     "pow": ("pow", 2),
     "fma": ("fma", 3),
@@ -129,23 +129,76 @@ class _Writer:
                 self.store(row)
         return _function(name, self.lines)
 
-    def module(self, function: str) -> str:
+    def functions(self, function: str) -> list[str]:
+        """The functions that run the tape once, ending with ``function`` itself."""
         code = self.tape.code.tolist()
         if len(code) <= PIECE_LENGTH:
-            functions = [self.piece(function, code, set())]
-        else:
-            functions = []
-            calls = list[str]()
-            read_later = set[int]()
-            for first in reversed(range(0, len(code), PIECE_LENGTH)):
-                part = code[first : first + PIECE_LENGTH]
-                functions.append(self.piece(f"{function}_{first}", part, read_later))
-                calls.insert(0, f"call void @{function}_{first}({_REAL}* %work)")
-                for _, row, *operands in reversed(part):
-                    read_later.discard(row)
-                    read_later.update(operands)
-            functions.append(_function(function, calls))
-        return "\n".join([*sorted(self.declarations), *functions])
+            return [self.piece(function, code, set())]
+        functions = []
+        calls = list[str]()
+        read_later = set[int]()
+        for first in reversed(range(0, len(code), PIECE_LENGTH)):
+            part = code[first : first + PIECE_LENGTH]
+            functions.append(self.piece(f"{function}_{first}", part, read_later))
+            calls.insert(0, f"call void @{function}_{first}({_REAL}* %work)")
+            for _, row, *operands in reversed(part):
+                read_later.discard(row)
+                read_later.update(operands)
+        return [*functions, _function(function, calls)]
+
+
+def _pointer(name: str, base: str, row: int) -> str:
+    return f"%{name} = getelementptr {_REAL}, {_REAL}* %{base}, i64 {row}"
+
+
+def _copied(row: int, source: str, target: str) -> list[str]:
+    name = f"{source}{row}"
+    return [
+        _pointer(f"{name}.from", source, row),
+        _pointer(f"{name}.to", target, row),
+        f"%{name} = load {_REAL}, {_REAL}* %{name}.from, align 64",
+        f"store {_REAL} %{name}, {_REAL}* %{name}.to, align 64",
+    ]
+
+
+def _stage(function: str, guard: int) -> list[str]:
+    """Call a function on the frame, once or for as long as its guard is true in any lane."""
+    call = f"call void @{function}({_REAL}* %frame)"
+    if guard == UNGUARDED:
+        return [call]
+    return [
+        f"br label %{function}.test",
+        f"{function}.test:",
+        _pointer(f"{function}.row", "frame", guard),
+        f"%{function}.guard = load {_REAL}, {_REAL}* %{function}.row, align 64",
+        f"%{function}.lanes = fcmp une {_REAL} %{function}.guard, zeroinitializer",
+        f"%{function}.bits = bitcast {_TYPES['truth']} %{function}.lanes to i{LANES}",
+        f"%{function}.any = icmp ne i{LANES} %{function}.bits, 0",
+        f"br i1 %{function}.any, label %{function}.body, label %{function}.end",
+        f"{function}.body:",
+        call,
+        f"br label %{function}.test",
+        f"{function}.end:",
+    ]
+
+
+def _module(code: Tape | Subroutine, function: str) -> str:
+    if isinstance(code, Tape):
+        writer = _Writer(code)
+        functions = writer.functions(function)
+        return "\n".join([*sorted(writer.declarations), *functions])
+    functions = []
+    declarations = set()
+    lines = [f"%frame = alloca {_REAL}, i32 {code.size}, align 64"]
+    for row in range(code.arguments):
+        lines += _copied(row, "work", "frame")
+    for number, tape in enumerate(code.tapes):
+        writer = _Writer(tape)
+        functions += writer.functions(f"{function}_{number}s")
+        declarations |= writer.declarations
+        lines += _stage(f"{function}_{number}s", tape.guard)
+    lines += _copied(code.arguments, "frame", "work")
+    return "\n".join([*sorted(declarations), *functions, _function(function, lines)])
 
 
 def _function(name: str, lines: list[str]) -> str:
@@ -174,17 +227,15 @@ _addresses: dict[str, int] = {}
 _lock = threading.Lock()
 
 
-def address_of(tape: Tape) -> int:
-    """Where the tape's machine code is, or 0 if it is left to the interpreter."""
-    if OPCODES["poisson"] in tape.code[:, 0]:
-        return 0
-    key = tape.code.tobytes() + repr((tape.constants, sorted(tape.stored))).encode()
+def address_of(source: Tape | Subroutine) -> int:
+    """Where the machine code is. It is compiled, or read from the cache, on first use."""
+    key = source.fingerprint
     function = "routine_" + hashlib.sha256(key).hexdigest()[:32]
     with _lock:
         if function not in _addresses:
             code = fetch(key)
             if code is None:
-                module = llvm.parse_assembly(_Writer(tape).module(function))
+                module = llvm.parse_assembly(_module(source, function))
                 module.triple = llvm.get_process_triple()
                 code = _machine().emit_object(module)
                 store(key, code)

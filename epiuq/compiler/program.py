@@ -11,9 +11,9 @@ import numpy as np
 
 from epiuq.compiler.cache import entry_point, helper
 from epiuq.compiler.interpreter import interpret
-from epiuq.compiler.intrinsics import call
+from epiuq.compiler.intrinsics import call, lanes_at_least
 from epiuq.compiler.native import address_of
-from epiuq.compiler.tape import LANES, Layout, Tape
+from epiuq.compiler.tape import LANES, UNGUARDED, Layout, Placed, Tape
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 
@@ -25,32 +25,55 @@ MOST_COMPILED = 25_000  # operations, which take about five seconds
 
 class Code(NamedTuple):
     lines: np.ndarray  # all the tapes, end to end
-    routines: np.ndarray  # for each: the address of its machine code or 0, first line, last line
+    routines: np.ndarray  # a line for each, with the five columns below
     phases: np.ndarray  # where in `routines` each phase starts
+
+
+# The address of the machine code is 0 for a tape that is left to the interpreter.
+ADDRESS, FIRST_ROW, GUARD, FIRST_LINE, LAST_LINE = range(5)
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    phases: tuple[tuple[Tape, ...], ...]
+    phases: tuple[tuple[Tape | Placed, ...], ...]
     size: int
 
+    @cached_property
+    def _tapes(self) -> list[Tape]:
+        parts = dict.fromkeys(part for phase in self.phases for part in phase)
+        return [part for part in parts if isinstance(part, Tape)]
+
+    @cached_property
+    def operations(self) -> int:
+        """Roughly how many it takes to run each phase once."""
+        parts = [part for phase in self.phases for part in phase]
+        return sum(len(part.code) if isinstance(part, Tape) else 200 for part in parts)
+
     def _assemble(self, native: bool) -> Code:
-        tapes = [tape for phase in self.phases for tape in phase]
-        places: dict[Tape, tuple[int, int, int]] = {}
+        places: dict[Tape | Placed, tuple[int, ...]] = {}
         end = 0
-        for tape in dict.fromkeys(tapes):
-            places[tape] = (address_of(tape) if native else 0, end, end + len(tape.code))
+        for tape in self._tapes:
+            places[tape] = (
+                address_of(tape) if native else 0,
+                0,
+                tape.guard,
+                end,
+                end + len(tape.code),
+            )
             end += len(tape.code)
+        parts = [part for phase in self.phases for part in phase]
+        for part in parts:
+            if isinstance(part, Placed):
+                places[part] = (address_of(part.subroutine), part.first_row, UNGUARDED, 0, 0)
         return Code(
-            np.concatenate([tape.code for tape in places]),
-            np.array([places[tape] for tape in tapes], np.int64),
+            np.concatenate([np.empty((0, 5), np.int32), *(tape.code for tape in self._tapes)]),
+            np.array([places[part] for part in parts], np.int64),
             np.cumsum([0, *map(len, self.phases)], dtype=np.int64),
         )
 
     @cached_property
     def compiled(self) -> Code:
-        tapes = {tape for phase in self.phases for tape in phase}
-        return self._assemble(native=sum(len(tape.code) for tape in tapes) <= MOST_COMPILED)
+        return self._assemble(native=sum(len(tape.code) for tape in self._tapes) <= MOST_COMPILED)
 
     @cached_property
     def interpreted(self) -> Code:
@@ -58,7 +81,7 @@ class Program:
 
     @cached_property
     def _constants(self) -> tuple[np.ndarray, np.ndarray]:
-        found = {row: bits for p in self.phases for t in p for row, bits in t.constants.items()}
+        found = {row: bits for tape in self._tapes for row, bits in tape.constants.items()}
         return np.array(list(found), int), np.array(list(found.values()), np.uint64).view(float)
 
     def workspace(self, groups: int) -> np.ndarray:
@@ -71,6 +94,14 @@ class Program:
         work[:, rows] = values[:, None]
         return work
 
+    def mapped(
+        self, code: Code, table: np.ndarray, reads: np.ndarray, writes: np.ndarray
+    ) -> np.ndarray:
+        """Run the first routine on each column. ``reads`` pairs rows of the table with its own."""
+        out = np.empty((len(writes), table.shape[1]))
+        _map(code, self.workspace(1), np.require(table, float, ("C", "W")), reads, writes, out)
+        return out
+
     def __reduce__(self) -> tuple[object, ...]:
         return Program, (self.phases, self.size)  # each process compiles for itself
 
@@ -82,12 +113,18 @@ def address(work: np.ndarray, group: int, row: int) -> int:
 
 @helper
 def perform(code: Code, routine: int, work: np.ndarray, group: int, width: int) -> None:
-    if code.routines[routine, 0]:
-        call(code.routines[routine, 0], address(work, group, 0))
-    else:
-        interpret(
-            code.lines, code.routines[routine, 1], code.routines[routine, 2], work[group], width
-        )
+    guard = code.routines[routine, GUARD]
+    while guard == UNGUARDED or lanes_at_least(address(work, group, guard), 1) & ((1 << width) - 1):
+        if code.routines[routine, ADDRESS]:
+            call(
+                code.routines[routine, ADDRESS],
+                address(work, group, code.routines[routine, FIRST_ROW]),
+            )
+        else:
+            first = code.routines[routine, FIRST_LINE]
+            interpret(code.lines, first, code.routines[routine, LAST_LINE], work[group], width)
+        if guard == UNGUARDED:
+            break
 
 
 @entry_point
@@ -127,10 +164,7 @@ class Function:
         self._evaluated = 0
 
     def __call__(self, table: np.ndarray) -> np.ndarray:
-        table = np.require(table, float, ("C", "W"))
         self._evaluated += table.shape[1]
         program = self._program
-        out = np.empty((len(self._writes), table.shape[1]))
         code = program.compiled if self._evaluated > COMPILE_FROM else program.interpreted
-        _map(code, program.workspace(1), table, self._reads, self._writes, out)
-        return out
+        return program.mapped(code, table, self._reads, self._writes)

@@ -8,9 +8,11 @@ from __future__ import annotations
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from epiuq.compiler.elementary import exponential
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, Node, Operand
 
@@ -18,9 +20,11 @@ LANES = 16
 OPERATIONS = (
     *("copy", "add", "sub", "mul", "fma", "div", "ratio", "min", "max", "select"),
     *("lt", "le", "eq", "and", "or", "not", "abs", "floor", "sqrt"),
-    *("exp", "log", "sin", "cos", "pow", "iadd", "imul", "ixor", "ior", "iand", "shr", "poisson"),
+    *("log", "sin", "cos", "pow", "iadd", "imul", "ixor", "ior", "iand", "shr"),
 )
 OPCODES = {name: code for code, name in enumerate(OPERATIONS)}
+
+UNGUARDED = -1
 # What to store in which rows. Every value is computed before any row is written.
 Routine = Mapping[Node, Operand]
 
@@ -30,6 +34,33 @@ class Tape:
     code: np.ndarray  # a line for each operation: opcode, result, three operands
     constants: dict[int, int]  # row -> bits
     stored: frozenset[int]  # the rows whose values outlive the tape
+    guard: int = UNGUARDED  # a row: the tape is repeated for as long as any lane of it is true
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        rest = (self.constants, sorted(self.stored), self.guard)
+        return self.code.tobytes() + repr(rest).encode()
+
+
+@dataclass(frozen=True, eq=False)
+class Subroutine:
+    """Tapes on rows of their own. The first rows are the arguments, and the next is the result."""
+
+    tapes: tuple[Tape, ...]
+    arguments: int
+    size: int
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        return b"".join([b"subroutine", *(tape.fingerprint for tape in self.tapes)])
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A subroutine, and the row of a workspace from which its arguments and result lie."""
+
+    subroutine: Subroutine
+    first_row: int
 
 
 @dataclass
@@ -52,13 +83,13 @@ class Layout:
             self.rows[node] = self._new_row()
         return self.rows[node]
 
-    def tape(self, routine: Routine, hoist: bool = False) -> Tape:
+    def tape(self, routine: Routine, hoist: bool = False, guard: Node | None = None) -> Tape:
         """With ``hoist``, expressions of parameters alone are read from rows of their own.
 
         They collect in ``hoisted``, which is itself the routine that fills those rows.
         """
-        targets = {self.row(target): graph.number(value) for target, value in routine.items()}
-        order = graph.ordered(targets.values(), lambda n: not (hoist and n.kinds == PARAMETER))
+        values, order = _lowered([graph.number(value) for value in routine.values()], hoist)
+        targets = dict(zip(map(self.row, routine), values))
         places: dict[Node, int] = {}
         constants: dict[int, int] = {}
         computed = []
@@ -73,7 +104,10 @@ class Layout:
             else:
                 computed.append(node)
         lines = self._lines(computed, targets, places)
-        return Tape(np.array(lines, np.int32).reshape(-1, 5), constants, frozenset(targets))
+        code = np.array(lines, np.int32).reshape(-1, 5)
+        return Tape(
+            code, constants, frozenset(targets), self.row(guard) if guard is not None else UNGUARDED
+        )
 
     def _lines(
         self, computed: list[Node], targets: dict[int, Node], places: dict[Node, int]
@@ -116,6 +150,22 @@ class Layout:
             if places[node] != row:
                 copy(row, places[node])
         return lines
+
+
+def _lowered(values: list[Node], hoist: bool) -> tuple[list[Node], list[Node]]:
+    """The values with exp written out, so that it stays on the lanes, and their nodes in order."""
+
+    def is_computed(node: Node) -> bool:
+        return not (hoist and node.kinds == PARAMETER)
+
+    def written_out(node: Node) -> Node:
+        return exponential(node.args[0]) if node.op == "exp" else node
+
+    order = graph.ordered(values, is_computed)
+    if any(node.op == "exp" and is_computed(node) for node in order):
+        values = graph.rewrite(values, written_out, ~PARAMETER if hoist else -1)
+        order = graph.ordered(values, is_computed)
+    return values, order
 
 
 def _bits(node: Node) -> int:

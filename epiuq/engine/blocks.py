@@ -62,7 +62,7 @@ class Runner:
         )
 
     def finish(self, cancelled: threading.Event | None = None) -> FailedRun | None:
-        size = sum(len(tape.code) for phase in self.job.program.phases for tape in phase)
+        size = self.job.program.operations
         while not self.advance(max(1, OPERATIONS_PER_CALL // (size + 50))):
             if cancelled and cancelled.is_set():
                 break

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epiuq.compiler.procedures import Invocation
 from epiuq.compiler.program import Program
-from epiuq.compiler.tape import Layout, Tape
+from epiuq.compiler.tape import Layout, Placed, Routine, Tape
 from epiuq.engine import events
 from epiuq.engine.driver import Rows
 from epiuq.engine.dynamics import FLAG, STOP, Dynamics, Form, inputs_of
@@ -31,12 +32,25 @@ class Kernel:
 @dataclass(frozen=True, eq=False)
 class _Core:
     layout: Layout
-    phases: tuple[tuple[Tape, ...], ...]
+    phases: tuple[tuple[Tape | Placed, ...], ...]
     cleared: list[Node]
 
 
 def dynamics_of(network: Network, form: Form) -> Dynamics:
     return network.remember(("dynamics", form), lambda: Dynamics(network, form))
+
+
+def _laid_out(
+    routines: Sequence[Routine | Invocation], layout: Layout, hoist: bool
+) -> tuple[Tape | Placed, ...]:
+    """A routine that is listed several times gets one tape."""
+    parts: dict[int, Tape | Placed] = {
+        id(each): each.placed(layout) for each in routines if isinstance(each, Invocation)
+    }
+    for each in routines:
+        if id(each) not in parts and not isinstance(each, Invocation):
+            parts[id(each)] = layout.tape(each, hoist)
+    return tuple(parts[id(each)] for each in routines)
 
 
 def _core(network: Network, solver: Solver) -> _Core:
@@ -45,13 +59,11 @@ def _core(network: Network, solver: Solver) -> _Core:
     for node in (FLAG, STOP, KEY, GAMMA, *inputs_of(network)):
         layout.row(node)
     step = solver.trace(dynamics)
-    distinct = {id(routine): routine for routine in step.routines}
-    tapes = {key: layout.tape(routine, hoist=True) for key, routine in distinct.items()}
+    steps = _laid_out(step.routines, layout, hoist=True)
     fire = layout.tape(events.fire(dynamics, solver.whole), hoist=True)
     seek = (layout.tape(events.seek(dynamics), hoist=True),) if dynamics.schedule.searched else ()
     prepare = [events.MARK_CHANGE] if dynamics.has_switches else []
     prepare += [layout.hoisted] if layout.hoisted else []
-    steps = tuple(tapes[id(routine)] for routine in step.routines)
     phases = (steps, (*map(layout.tape, prepare), fire), seek)
     return _Core(layout, phases, [*step.memory, *events.MEMORY])
 

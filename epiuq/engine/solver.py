@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from epiuq.aliases import Attributes
+from epiuq.compiler.procedures import Invocation
 from epiuq.compiler.tape import Routine
 from epiuq.engine.blocks import FailedRun
 from epiuq.engine.dynamics import Dynamics, Form
@@ -21,7 +22,7 @@ from epiuq.model.network import Network
 class Step:
     """The routines of one step, in order. ``memory`` lists the rows carried between steps."""
 
-    routines: Sequence[Routine]
+    routines: Sequence[Routine | Invocation]
     memory: Sequence[Node] = ()
 
 

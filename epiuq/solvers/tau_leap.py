@@ -10,14 +10,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
-from epiuq.compiler.hashing import hashed
+from epiuq.compiler.counts import POISSON
 from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG, Dynamics, only_if
 from epiuq.engine.solver import Option, Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.expressions import graph
-from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
+from epiuq.expressions.graph import INFINITY, ZERO, Node, Operand, T, apply, greatest, least, select
 from epiuq.solvers.step_size import (
     PROPOSED,
     TOLERANCE,
@@ -36,9 +36,8 @@ class _Tracer:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         count = len(dynamics.rates)
-        self.means = graph.symbols("mean", count)
-        self.seeds = graph.symbols("seed", count)
-        self.counts = graph.symbols("count", count)
+        self.draws = [POISSON.call(f"leap of flow {flow}:") for flow in range(count)]
+        self.counts = [draw.result for draw in self.draws]
         self.early = graph.symbols("early count", count)
         self.start_rates = graph.symbols("start rate", count)  # infinite for a critical flow
         self.thresholds = [*event_thresholds(dynamics), *rate_thresholds(dynamics)]
@@ -54,13 +53,12 @@ class _Tracer:
                 reasons[flow].append(threshold.is_within(CRITICAL_EVENTS, flow))
         return [graph.any_of(each) for each in reasons]
 
-    def order(self, means: Sequence[Node], stream: Stream) -> dict[Node, Node]:
+    def order(self, means: Sequence[Node], stream: Stream) -> Routine:
         """Ask for a Poisson count with each of these means."""
-        seeds = [hashed(stream.tick()) for _ in means]
-        return {**dict(zip(self.means, means)), **dict(zip(self.seeds, seeds)), KEY: stream.key}
-
-    def draw(self) -> Routine:
-        return {n: apply("poisson", *pair) for n, *pair in zip(self.counts, self.means, self.seeds)}
+        routine: dict[Node, Operand] = {}
+        for draw, mean in zip(self.draws, means):
+            routine |= draw.given(stream.uniform(), mean)
+        return {**routine, KEY: stream.key}
 
     def plan(self) -> Routine:
         dynamics = self.dynamics
@@ -139,8 +137,8 @@ class _Tracer:
 
 def _trace(dynamics: Dynamics) -> Step:
     tracer = _Tracer(dynamics)
-    draw = tracer.draw()
-    return Step([tracer.plan(), draw, tracer.midway(), draw, tracer.finish()], [PROPOSED])
+    draws = tracer.draws
+    return Step([tracer.plan(), *draws, tracer.midway(), *draws, tracer.finish()], [PROPOSED])
 
 
 TAU_LEAP = Solver(

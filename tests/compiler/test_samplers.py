@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from scipy import stats
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
 
-from epiuq.compiler.elementary import minus_log
-from epiuq.compiler.hashing import hashed
+from epiuq.compiler.counts import BINOMIAL, POISSON
+from epiuq.compiler.elementary import minus_log, normal_quantile, probability_within
+from epiuq.compiler.gamma import STANDARD_GAMMA
 from epiuq.compiler.program import Function
 from epiuq.engine.streams import GAMMA, KEY, Stream, open_streams, uniforms
 from epiuq.expressions import graph
@@ -67,15 +69,90 @@ class _NearNormal:
         )
 
 
-@pytest.mark.parametrize(
-    "mean", [1e-3, 0.5, 1, 5, 9.999, 10, 10.001, 15, 16.5, 100, 1e4, 999_999, 1e6 + 1, 1e10, 1e14]
-)
-def test_poisson(mean):
-    exact = stats.poisson(mean) if mean < 1e8 else _NearNormal(mean)
-    assert_follows(drawn(graph.apply("poisson", mean, hashed(Stream().tick())))[0], exact)
-    assert_follows(
-        FAMILIES["poisson"].draw(uniforms(STREAMS[:, :100_000], np.arange(2)).T, mean), exact
+# Evenly spread levels, and ever further into both tails.
+TAIL = np.geomspace(1e-9, 0.01, 3000)
+LEVELS = np.concatenate([uniforms(STREAMS[:, :1], np.arange(30_000))[0], TAIL, 1 - TAIL])
+
+
+def assert_inverts(counts, exact, levels=LEVELS, slack=3e-13):
+    assert (exact.cdf(counts - 1) <= levels + slack).all()
+    assert (levels <= exact.cdf(counts) + slack).all()
+
+
+def beside_each_jump(exact):
+    """The levels at which an approximate quantile would be wrong."""
+    jumps = exact.cdf(np.unique(exact.ppf(LEVELS[::10])))
+    levels = np.concatenate([jumps - 1e-11, jumps + 1e-11])
+    return levels[(levels > 0) & (levels < 1)]
+
+
+@pytest.mark.parametrize("mean", [1e-9, 1e-3, 0.5, 1, 5, 15.999, 16, 16.5, 30, 100, 290, 1e4])
+def test_the_poisson_sampler_gives_the_exact_quantile(mean):
+    exact = stats.poisson(mean)
+    for levels in (LEVELS, beside_each_jump(exact)):
+        assert_inverts(POISSON(levels, mean), exact, levels)
+
+
+@pytest.mark.parametrize("p", [1e-7, 0.003, 0.1, 0.3, 0.4999, 0.5, 0.5001, 0.8, 0.999])
+@pytest.mark.parametrize("n", [1, 2, 7, 31, 32, 33, 54, 160, 500, 5400, 10**6])
+def test_the_binomial_sampler_gives_the_exact_quantile(n, p):
+    exact = stats.binom(n, p)
+    for levels in (LEVELS[::5], beside_each_jump(exact)):
+        assert_inverts(BINOMIAL(levels, n, p), exact, levels, slack=2e-12)
+
+
+@pytest.mark.parametrize("mean", [1e6 + 1, 1e10, 1e14])
+def test_huge_counts(mean):
+    levels = uniforms(STREAMS, np.arange(1))[:, 0]
+    assert_follows(POISSON(levels, mean), stats.poisson(mean) if mean < 1e8 else _NearNormal(mean))
+
+
+def test_counts_at_the_edges_of_their_range():
+    ends = np.array([[2.0**-53], [1 - 2.0**-53]])
+    assert (POISSON(ends, [0, -1, np.nan, np.inf]) == 0).all()
+    assert (BINOMIAL(ends, [0, 9, 9], [0.5, 0, 1]) == [0, 0, 9]).all()
+    sizes = np.arange(700)
+    for p in (0.02, 0.3, 0.5, 0.7):
+        counts = BINOMIAL(ends, sizes, p)
+        assert ((counts >= 0) & (counts <= sizes)).all()
+    assert (POISSON(ends[1], sizes) < sizes + 9 * np.sqrt(sizes) + 10).all()
+
+
+def test_a_lane_does_not_depend_on_its_neighbours():
+    generator = np.random.default_rng(0)
+    arguments = np.array(
+        [LEVELS, generator.integers(0, 300, LEVELS.size), generator.random(LEVELS.size)]
     )
+    order = generator.permutation(LEVELS.size)
+    assert_array_equal(BINOMIAL(*arguments)[order], BINOMIAL(*arguments[:, order]))
+    keys = STREAMS[0, : LEVELS.size].view(float)
+    shapes = 2 * arguments[2]
+    assert_array_equal(
+        STANDARD_GAMMA(keys, shapes)[order], STANDARD_GAMMA(keys[order], shapes[order])
+    )
+
+
+@pytest.mark.parametrize("shape", [0.03, 0.355, 0.999, 1, 1.001, 3, 50, 1100, 1e6, 1e15])
+def test_the_gamma_sampler(shape):
+    exact = stats.gamma(shape) if shape < 1e5 else stats.pearson3(2 / shape**0.5, shape, shape**0.5)
+    assert_follows(STANDARD_GAMMA(STREAMS[0].view(float), shape), exact)
+
+
+def test_elementary_functions_keep_their_digits():
+    x = graph.symbol("x")
+
+    def at(node, values):
+        return Function([x], [node])(values[None])[0]
+
+    powers = np.concatenate(
+        [np.linspace(-708, 709.7, 30_001), TAIL, [0, 800, -800, -np.inf, np.nan]]
+    )
+    with np.errstate(over="ignore"):
+        assert_allclose(at(graph.apply("exp", x), powers), np.exp(powers), rtol=4e-16)
+    hazards = np.geomspace(1e-300, 1e300, 30_000)
+    assert_allclose(at(probability_within(x), hazards), -np.expm1(-hazards), rtol=1e-15)
+    levels = np.concatenate([LEVELS, np.geomspace(2.0**-53, 1e-9, 1000)])
+    assert_allclose(at(normal_quantile(x), levels), special.ndtri(levels), rtol=1e-14)
 
 
 @pytest.mark.parametrize(

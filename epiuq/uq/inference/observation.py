@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
+
+from epiuq.compiler.counts import BINOMIAL, POISSON
 
 
 @dataclass(frozen=True)
@@ -40,43 +42,27 @@ def _log_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return -0.5 * ((y - mean) / sd) ** 2 - np.log(sd) - 0.5 * np.log(2 * np.pi)
 
 
-def _poisson_quantile(u: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """A normal guess, corrected by the exact sums. SciPy's is slow, and NaN for a large mean."""
-    u, mean = (np.array(each, float) for each in np.broadcast_arrays(u, mean))
-    z = special.ndtri(u)
-    k = np.maximum(np.floor(mean + z * np.sqrt(mean) + np.minimum(mean, 1) * (z * z + 2) / 6), 0)
-    for step, is_off in (
-        (1, lambda at: special.pdtrc(k[at], mean[at]) > 1 - u[at]),
-        (-1, lambda at: (k[at] > 0) & (special.pdtr(k[at] - 1, mean[at]) >= u[at])),
-    ):
-        off = mean < 1e6  # beyond this the guess is the more exact of the two
-        while off.any():
-            off[off] = is_off(off)
-            k[off] += step
-    return k
-
-
 FAMILIES = {
     "poisson": Family(
         "mean >= 0",
         lambda mean: mean >= 0,
         lambda mean: mean,
         lambda y, mean: special.xlogy(y, mean) - mean - special.gammaln(y + 1),
-        lambda u, mean: _poisson_quantile(u[0], mean),
+        lambda u, mean: POISSON(u[0], mean),
     ),
     "negbin": Family(
         "mean >= 0 and k > 0",
         lambda mean, k: (mean >= 0) & (k > 0),
         lambda mean, k: mean,
         _log_negbin,
-        lambda u, mean, k: _poisson_quantile(u[0], mean * special.gammaincinv(k, u[1]) / k),
+        lambda u, mean, k: POISSON(u[0], mean * special.gammaincinv(k, u[1]) / k),
     ),
     "binomial": Family(
         "n >= 0 and 0 <= p <= 1",
         lambda n, p: (n >= 0) & (p >= 0) & (p <= 1),
         lambda n, p: n * p,
         _log_binomial,
-        lambda u, n, p: stats.binom.ppf(u[0], np.round(n), p),
+        lambda u, n, p: BINOMIAL(u[0], np.round(n), p),
     ),
     "normal": Family(
         "sd > 0",

@@ -1,0 +1,67 @@
+"""Procedures: routines with loops, compiled once and called from any kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epiuq.aliases import Numbers
+from epiuq.compiler.program import Program
+from epiuq.compiler.tape import Layout, Placed, Routine, Subroutine
+from epiuq.expressions import graph
+from epiuq.expressions.graph import Node, Operand
+
+Stage = tuple[Node | None, Routine]  # a guard, and what to repeat while it is true in any lane
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """A stage must leave alone the lanes in which its guard is false, or lanes would interact."""
+
+    arguments: Sequence[Node]
+    result: Node
+    stages: Callable[[], Sequence[Stage]]
+
+    @cached_property
+    def subroutine(self) -> Subroutine:
+        layout = Layout()
+        for node in (*self.arguments, self.result):
+            layout.row(node)
+        tapes = tuple(layout.tape(routine, guard=guard) for guard, routine in self.stages())
+        return Subroutine(tapes, len(self.arguments), layout.size)
+
+    def call(self, name: str) -> Invocation:
+        """A call with rows of its own."""
+        *arguments, result = graph.symbols(name, len(self.arguments) + 1)
+        return Invocation(self, tuple(arguments), result)
+
+    def __call__(self, *arguments: Numbers) -> np.ndarray:
+        """The result for arrays that broadcast together."""
+        arrays = np.broadcast_arrays(*arguments)
+        count = len(arrays)
+        program = Program(((Placed(self.subroutine, 0),),), count + 1)
+        reads = np.repeat(np.arange(count), 2).reshape(-1, 2)
+        table = np.array(arrays, float).reshape(count, -1)
+        found = program.mapped(program.compiled, table, reads, np.array([count]))
+        return found.reshape(arrays[0].shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Invocation:
+    """An earlier routine fills ``arguments``, and a later one reads ``result``."""
+
+    procedure: Procedure
+    arguments: tuple[Node, ...]
+    result: Node
+
+    def given(self, *values: Operand) -> dict[Node, Operand]:
+        return dict(zip(self.arguments, values, strict=True))
+
+    def placed(self, layout: Layout) -> Placed:
+        """Its rows must lie together, so it is placed before any routine that names them."""
+        first, *others = map(layout.row, (*self.arguments, self.result))
+        assert others[-1] == first + len(others)
+        return Placed(self.procedure.subroutine, first)
