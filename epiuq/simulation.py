@@ -43,7 +43,7 @@ def network_for(model: Model, outputs: Sequence[Output]) -> Network:
 
 @dataclass(frozen=True)
 class Simulation:
-    """Runs that have been asked for. With no ``replicates``, the result has no such dimension."""
+    """Runs that have been asked for. With no ``replicates``, they draw no random numbers."""
 
     draws: Draws
     timeline: Timeline
@@ -72,9 +72,8 @@ class Simulation:
         starts = Starts.of(self.draws, network, checked).setting(self.resumed)
         if self.streams is not None:
             starts = replace(starts, ids=self.streams)
-        return starts.replicated(
-            self._replicates, self.seed if self.settings.solver.random else None
-        )
+        is_random = self.replicates is not None and self.settings.solver.is_random_for(network)
+        return starts.replicated(self._replicates, self.seed if is_random else None)
 
     def run(self, strict: bool = True) -> Batch:
         starts = self.starts(strict)
@@ -217,11 +216,12 @@ def simulate(
     require_persons(draws, settings.solver)
     chosen = [refuse_analyses(output) for output in model.inner.outputs(outputs)]
     indices = None
-    if settings.solver.random:
+    if settings.solver.is_random_for(model.inner.network):
         indices = read_replicates(1 if replicates is None else replicates)
     elif replicates is not None and len(read_replicates(replicates)) > 1:
         raise EpiuqError(
-            "the ODE gives the same run every time. Drop replicates, or choose a stochastic "
+            "the ODE gives the same run every time. Drop replicates, add [noise], or choose a "
+            "stochastic "
             f"method: {listing(STOCHASTIC_METHODS)}."
         )
     asked = {"method": method, "outputs": outputs, **recorded(options)}

@@ -61,7 +61,8 @@ def function_of(formula, **priors):
 
 
 def run(model, times=None, method="ode", replicates=2000, seed=1, **options):
-    replicates = None if method == "ode" else replicates
+    replicates = None if method == "ode" and not model.inner.network.noises else replicates
+    options = options_of(method) | options
     return epiuq.simulate(model, times, method=method, replicates=replicates, seed=seed, **options)
 
 

@@ -51,7 +51,7 @@ def is_stable(matrices: np.ndarray) -> np.ndarray:
 
 
 def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndarray:
-    bare = network.remember("no tallies", lambda: replace(network, tallies={}))
+    bare = network.remember("no tallies", lambda: replace(network, tallies={}, noises=()))
     starts = Starts.from_table(bare, np.vstack([np.zeros(table.shape[1]), table]))
     ensemble = Ensemble(starts, Settings(ODE.using(rtol=1e-6)), strict=False)
     return ensemble.run(np.array([duration]), (), (*network.parameters, *network.states)).finals

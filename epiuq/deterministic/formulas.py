@@ -162,15 +162,14 @@ def _disease_free(model: Model, network: Network) -> dict[Node, sympy.Basic]:
     states = [network.states[index] for index in system.free]
     if not system.is_linear or not states:
         return {}
-    entries = jacobian(system.slopes, states)
+    slopes = graph.substitute(system.slopes, network.noise_centres)
+    entries = jacobian(slopes, states)
     matrix = sympy.SparseMatrix(
         len(states),
         len(states),
         dict(zip(entries, _symbolic(list(entries.values()), {}, positive=True))),
     )
-    inflows = _symbolic(
-        graph.substitute(system.slopes, dict.fromkeys(states, 0.0)), {}, positive=True
-    )
+    inflows = _symbolic(graph.substitute(slopes, dict.fromkeys(states, 0.0)), {}, positive=True)
     initial = dict(enumerate(model.inner.values.formula(state) for state in network.states))
     for carrier, (origin,) in origins(network, Draws(model).table(), network.infected).items():
         initial[origin] += initial[carrier]
@@ -255,7 +254,7 @@ def r0_formula(
         raise EpiuqError(
             f"formulas are derived for up to {MOST_COMPARTMENTS} compartments. Use r0()."
         )
-    empty = {network.states[index]: 0.0 for index in network.infected}
+    empty = {network.states[index]: 0.0 for index in network.infected} | network.noise_centres
     new, moved = (
         dict(zip(m, graph.substitute(list(m.values()), empty)))
         for m in next_generation(network, pathogen)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Literal
 
 from epiuq.engine import driver
+from epiuq.engine.grids import next_jump, noise_clocks
 from epiuq.engine.switches import Schedule, freeze
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, Operand, T, apply, select
@@ -19,7 +20,8 @@ END = graph.symbol("last output", PARAMETER)
 HALT = graph.symbol("halt")  # an event that sets this ends the run
 LARGEST_RATE = 1e200
 # How a rate respects its source: in whole persons, by a steep fall to zero, or by a switch.
-Form = Literal["whole", "fluid", "switched"]
+# "stepped" is whole too, but its rates are read at the start of each step, switches and all.
+Form = Literal["whole", "stepped", "fluid", "switched"]
 
 
 def was_true(network: Network) -> list[Node]:
@@ -29,7 +31,8 @@ def was_true(network: Network) -> list[Node]:
 
 def inputs_of(network: Network) -> list[Node]:
     """All that a run starts from, and so all that it needs to be carried on."""
-    return [T, *network.parameters, *network.states, *was_true(network), *network.tallies]
+    memory = [*was_true(network), *network.tallies, *noise_clocks(network).values()]
+    return [T, *network.parameters, *network.states, *memory]
 
 
 def input_rows(network: Network) -> dict[Node, int]:
@@ -76,16 +79,22 @@ class Dynamics:
     def __init__(self, network: Network, form: Form) -> None:
         self.network = network
         self.states = list(network.states)
+        is_stepped = form == "stepped"
+        form = "whole" if is_stepped else form
         rates = getattr(network, f"{form}_rates")
         rates = graph.rewrite(rates, _cancel_round_off, PARAMETER)
         rates = graph.rewrite(rates, _shared_division, STATE)
-        held, switches = freeze([*rates, *(event.condition for event in network.events)])
-        self.rates = held[: len(rates)]
-        self.conditions = held[len(rates) :]
+        conditions = [event.condition for event in network.events]
+        held, switches = freeze(conditions if is_stepped else [*conditions, *rates])
+        self.conditions = held[: len(conditions)]
+        self.rates = rates if is_stepped else held[len(conditions) :]
         self.schedule = Schedule.of(switches)
         self.next_change = FOUND_CHANGE if self.schedule.searched else self.schedule.next_known
-        self.has_switches = bool(switches)
-        self.horizon = graph.least(self.next_change, STOP) if switches else STOP
+        if network.noises:
+            jump = next_jump(network, STOP)
+            self.next_change = graph.least(self.next_change, jump) if switches else jump
+        self.has_switches = bool(switches or network.noises)
+        self.horizon = graph.least(self.next_change, STOP) if self.has_switches else STOP
         self.is_forced = any(rate.kinds & TIME for rate in self.rates)
         # Round-off, or the ODE's own error, can take a difference a little below zero.
         slack = 1e-12 if form == "whole" else 1e-5

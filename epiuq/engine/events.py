@@ -18,8 +18,13 @@ _CLEAR_TO, _REACH, _CREEP, _CROWDED = graph.symbols("search", 4)
 _MOST_CROWDED = 1000  # switches in a row that are only round-off apart
 _ONWARDS = select(T >= STOP, driver.OUTPUT, driver.RUNNING)
 
-MEMORY = (_ROUNDINGS, _CROWDED)
-MARK_CHANGE: Routine = only_if(FLAG.equals(driver.CHANGED), {SINCE: T})
+# Expressions of parameters are worked out when a run starts, and again after an event.
+_IS_PREPARED, STALE = graph.symbols("preparation", 2)
+MEMORY = (_ROUNDINGS, _CROWDED, _IS_PREPARED)
+MARK_CHANGE: Routine = {
+    **only_if(FLAG.equals(driver.CHANGED), {SINCE: T, _IS_PREPARED: graph.ONE}),
+    STALE: FLAG.equals(driver.CHANGED) & ~_IS_PREPARED,
+}
 
 
 def _rounded(states: Sequence[Node]) -> list[Node]:
@@ -65,6 +70,8 @@ def fire(dynamics: Dynamics, whole: bool) -> Routine:
                 broken |= fires & (value < 0)
             broken |= fires & ~(apply("abs", value) < INFINITY)
             routine[target] = select(fires, value, routine.get(target, target))
+    if network.events:
+        routine[_IS_PREPARED] = ~fired
     settled = driver.SEEKING if dynamics.schedule.searched else _ONWARDS
     going_on = select(halts, driver.DONE, select(fired, driver.CHANGED, settled))
     routine[FLAG] = select(broken, driver.BAD_STATE, going_on)

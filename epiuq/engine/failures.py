@@ -10,7 +10,7 @@ from epiuq.engine.blocks import FailedRun
 from epiuq.engine.dynamics import inputs_of
 from epiuq.errors import listing
 from epiuq.expressions import graph
-from epiuq.model.network import Network
+from epiuq.model.network import NOISE_RULE, Network
 
 
 def explain(network: Network, whole: bool, failure: FailedRun, budget: int) -> str:
@@ -21,6 +21,8 @@ def explain(network: Network, whole: bool, failure: FailedRun, budget: int) -> s
         failure.inputs[:, None]
     )[:, 0]
     largest = max(network.states, key=lambda state: value[state])
+    if broken := [noise.node.value for noise in network.noises if np.isnan(value[noise.node])]:
+        return f"the noise {listing(broken)} has an invalid argument {when}: {NOISE_RULE}"
     if failure.status == driver.BAD_STATE:
         bad = [
             n

@@ -13,8 +13,10 @@ from epiuq.compiler.tape import Layout, Placed, Routine, Tape
 from epiuq.engine import events
 from epiuq.engine.driver import Rows
 from epiuq.engine.dynamics import FLAG, STOP, Dynamics, Form, inputs_of
+from epiuq.engine.noise import jumps
 from epiuq.engine.solver import Solver
 from epiuq.engine.streams import GAMMA, KEY
+from epiuq.engine.switches import SINCE
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T
 from epiuq.model.network import Network
@@ -53,6 +55,18 @@ def _laid_out(
     return tuple(parts[id(each)] for each in routines)
 
 
+def _hoisted(network: Network, layout: Layout) -> list[Tape]:
+    """The tapes for expressions of parameters. Only some need redoing at a switch or a jump."""
+    moving = {SINCE, *network.noise_centres}
+    for node in graph.ordered(layout.hoisted):
+        if not moving.isdisjoint(node.args):
+            moving.add(node)
+    steady = {row: node for row, node in layout.hoisted.items() if node not in moving}
+    others = {row: node for row, node in layout.hoisted.items() if node in moving}
+    tapes = [layout.tape({**steady, events.STALE: 0}, guard=events.STALE)] if steady else []
+    return [*tapes, layout.tape(others)] if others else tapes
+
+
 def _core(network: Network, solver: Solver) -> _Core:
     dynamics = dynamics_of(network, solver.form)
     layout = Layout()
@@ -62,9 +76,8 @@ def _core(network: Network, solver: Solver) -> _Core:
     steps = _laid_out(step.routines, layout, hoist=True)
     fire = layout.tape(events.fire(dynamics, solver.whole), hoist=True)
     seek = (layout.tape(events.seek(dynamics), hoist=True),) if dynamics.schedule.searched else ()
-    prepare = [events.MARK_CHANGE] if dynamics.has_switches else []
-    prepare += [layout.hoisted] if layout.hoisted else []
-    phases = (steps, (*map(layout.tape, prepare), fire), seek)
+    prepare = _laid_out([events.MARK_CHANGE, *jumps(network)], layout, hoist=False)
+    phases = (steps, (*prepare, *_hoisted(network, layout), fire), seek)
     return _Core(layout, phases, [*step.memory, *events.MEMORY])
 
 

@@ -37,6 +37,7 @@ class Option:
     default: float | None = None
     limits: tuple[float, float] = (0.0, math.inf)
     trace: Trace | None = None  # in place of the solver's own, when the option is given
+    example: str = ""  # if there is one, the option is required
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,11 @@ class Solver:
     @property
     def whole(self) -> bool:
         """Whether it counts whole persons."""
-        return self.form == "whole"
+        return self.form in ("whole", "stepped")
+
+    def is_random_for(self, network: Network) -> bool:
+        """With noise, even the ODE is."""
+        return self.random or bool(network.noises)
 
     def using(self, **given: float) -> Solver:
         """The same solver with these values for its options."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from epiuq.aliases import Numbers
 from epiuq.engine.dynamics import input_rows, was_true
+from epiuq.engine.grids import noise_clocks
 from epiuq.engine.streams import branched, open_streams
 from epiuq.expressions.graph import Node, T
 from epiuq.model.draws import Draws
@@ -26,7 +27,8 @@ class State:
     """Runs at an instant. They can be read, changed, copied or dropped, and then sent on.
 
     The table has a row for each of ``inputs_of(network)``: the clock, the parameters as events
-    have left them, the compartments, each event's condition when last seen, and the counts.
+    have left them, the compartments, each event's condition when last seen, the counts, and the
+    clocks of the noise, whose values are among the parameters.
     """
 
     network: Network
@@ -66,7 +68,8 @@ class State:
 class Starts:
     """The state of a new ensemble, which is made a few samples at a time to bound memory.
 
-    Its runs are ordered by sample, then replicate. Without a seed they draw no random numbers.
+    Its runs are ordered by sample, then replicate. Without a seed they draw no random numbers, and
+    hold each noise as it is.
     """
 
     network: Network
@@ -129,6 +132,8 @@ class Starts:
         table = self.table(slice(samples[0], samples[-1] + 1))
         if self.seed is None:
             streams = np.zeros((2, len(runs)), np.uint64)
+            for clock in noise_clocks(self.network).values():
+                table[input_rows(self.network)[clock]] = np.inf
         else:
             streams = open_streams(self.seed, self.ids[samples], self.replicates[replicates])
         state = State(self.network, table, samples - samples[0], streams)

@@ -113,6 +113,11 @@ class Declarations:
         array = self.scope.arrays[name]
         self.scope.arrays[name] = Array(array.dims, [values[node] for node in array.nodes])
 
+    def add_noise(self, spec: Spec) -> None:
+        for key in spec.get("noise", {}):
+            with self.source.at("noise", key):
+                self.parameters += self.symbols(*self._new(key, "noise"), PARAMETER)
+
     def add_pathogens(self, spec: Spec) -> None:
         position = {state: index for index, state in enumerate(self.states)}
         for pathogen, members in spec.get("pathogens", {}).items():

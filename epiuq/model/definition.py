@@ -63,9 +63,13 @@ class Definition:
         yield from dict.fromkeys(self.structure.warnings)
         set_by_events = [bare(key) for event in self.spec.get("events", []) for key in event["set"]]
         used = names_used([self.spec, set_by_events])
-        for name in self.names.named("parameters"):
+        for name in (*self.names.named("parameters"), *self.names.named("noise")):
             if name not in used:
-                yield "parameters", name, "nothing uses it. Check the spelling, or remove it."
+                yield (
+                    self.names.sections[name],
+                    name,
+                    "nothing uses it. Check the spelling, or remove it.",
+                )
 
         for message in self._population_warnings(a for o in self.observations for a in o.arguments):
             yield "observations", "", message

@@ -124,12 +124,9 @@ class Model:
     @property
     def parameters(self) -> dict[str, float]:
         """The value of each parameter under the current scenario; arrays element by element."""
-        return dict(
-            zip(
-                self.inner.values.row,
-                self.inner.values.point[: len(self.inner.network.parameters)].tolist(),
-            )
-        )
+        network = self.inner.network
+        values = zip(network.parameters, self.inner.values.point.tolist())
+        return {node.value: value for node, value in values if node not in network.noise_centres}
 
     @property
     def compartments(self) -> dict[str, float]:
@@ -210,7 +207,9 @@ def _yielding(scenario: Spec, changes: Keys) -> Spec:
                 )
             else:
                 entries = without(entries, bare(key))
-        for key in [*(changes.get("tables") or {}), *(changes.get("expressions") or {})]:
+        for key in [
+            key for each in ("tables", "expressions", "noise") for key in changes.get(each) or {}
+        ]:
             entries = without(entries, bare(key))
         if section in scenario:
             scenario[section] = entries
@@ -239,6 +238,10 @@ def facts_about(model: Model) -> dict[str, str]:
         "parameters": pairs(model.parameters),
         "pathogens": "; ".join(f"{p} in {listing(c)}" for p, c in model.pathogens.items()),
         "priors": listing((f"{label} ~ {prior}" for label, prior in priors.items()), 60),
+        "noise": listing(
+            f"{key} ~ {entry['process']}"
+            for key, entry in model.inner.spec.get("noise", {}).items()
+        ),
         "events": listing(dict.fromkeys(event.label for event in model.inner.network.events)),
         "observations": listing(observation.name for observation in model.inner.observations),
         "scenarios": listing(model.scenarios),

@@ -33,6 +33,28 @@ class Event:
     fires_at_start: bool = True
 
 
+NOISE_RULE = "its size must be finite and not negative, and a timescale must be above 0."
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A parameter that jumps at random, at the model's start and after each interval."""
+
+    node: Node
+    process: str
+    arguments: tuple[Node, ...]
+    every: float
+
+    @property
+    def centre(self) -> float:
+        return float(self.process == "gamma_white")
+
+    @property
+    def is_valid(self) -> Node:
+        size, *timescale = self.arguments
+        return graph.all_of([size >= 0, size < graph.INFINITY, *(each > 0 for each in timescale)])
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     states: tuple[Node, ...]
@@ -42,6 +64,8 @@ class Network:
     tallies: dict[Node, Counts] = field(default_factory=dict)
     carriers: dict[str, tuple[int, ...]] = field(default_factory=dict)
     infections: dict[str, Counts] = field(default_factory=dict)
+    noises: tuple[Noise, ...] = ()  # their nodes are the last of the model's own parameters
+    start: float = 0.0  # from which the grids of noises and fixed steps are laid
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def remember(self, key: Hashable, build: Callable[[], Result]) -> Result:
@@ -79,10 +103,14 @@ class Network:
         return [i for i, state in enumerate(self.states) if state in read or i in drawn_on]
 
     @cached_property
+    def noise_centres(self) -> dict[Node, float]:
+        return {noise.node: noise.centre for noise in self.noises}
+
+    @cached_property
     def changing_parameters(self) -> frozenset[Node]:
         """Those that need not keep their values throughout a run."""
         targets = {target for event in self.events for target in event.assignments}
-        return frozenset(targets.intersection(self.parameters))
+        return frozenset(targets.intersection(self.parameters)) | frozenset(self.noise_centres)
 
     @cached_property
     def varies_in_time(self) -> bool:

@@ -21,6 +21,7 @@ OBSERVATION_FAMILIES = {
     "binomial": ("n", "p"),
     "normal": ("mean", "sd"),
     "lognormal": ("median", "sigma"),
+    "rounded_normal": ("mean", "sd"),
 }
 _BY_STRATUM = ("prevalence", "incidence")
 _BY_PATHOGEN = ("R0", "Rt", "extinction")
@@ -227,6 +228,7 @@ def read_outputs(structure: Structure, asked: object) -> list[Output]:
         names = structure.names
         built_in = _BY_STRATUM if structure.network.carriers else ()
         asked = [*names.named("compartments"), *names.named("expressions"), *names.named("flows")]
+        asked += names.named("noise")
         asked += [name for name in built_in if name not in names.sections]
     if isinstance(asked, Mapping):
         pairs = [(str(name), text) for name, text in asked.items()]

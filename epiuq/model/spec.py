@@ -19,7 +19,7 @@ MAX_NESTING = 8
 Spec = dict[str, Any]
 Reader = Callable[[Any], object]
 # Sections whose keys declare names; a name lives in only one of them.
-DECLARING = ("compartments", "parameters", "expressions", "tables")
+DECLARING = ("compartments", "parameters", "expressions", "tables", "noise")
 
 
 def _has_labels(value: object) -> bool:
@@ -167,6 +167,11 @@ def _observation(value: object) -> Spec:
     return _fields(entry, {"distribution": text, "column": text}, "distribution")
 
 
+def _noise(value: object) -> Spec:
+    entry = value if isinstance(value, Mapping) else {"process": value}
+    return _fields(entry, {"process": text, "every": _scalar, "about": text}, "process")
+
+
 def _values(value: object) -> Spec:
     return {key: plain(each) for key, each in table(value).items()}
 
@@ -224,6 +229,7 @@ _BY_ENTRY: dict[str, Reader] = {
     "parameters": _parameter,
     "expressions": _scalar,
     "tables": _table_of_values,
+    "noise": _noise,
     "pathogens": texts,
     "infections": texts,
     "priors": plain_prior,
@@ -303,7 +309,7 @@ def changed(spec: Spec, changes: Keys) -> Spec:
         elif section not in _BY_ENTRY or value is None:
             spec[section] = value
         else:
-            spec.setdefault(section, {})
+            spec[section] = spec.get(section) or {}
             with Source().at(section):
                 for key, entry in table(value).items():
                     _change_entry(spec, section, key, entry)
@@ -321,6 +327,7 @@ def _change_entry(spec: Spec, section: str, key: str, entry: object) -> None:
         _set_value(spec, section, key, entry)
     else:
         spec[section][key] = entry
-    if section in ("expressions", "tables") and entry is not None:
-        for other in {"parameters", "priors", "expressions", "tables"} & set(spec) - {section}:
-            spec[other] = without(spec[other], bare(key))
+    if section in ("expressions", "tables", "noise") and entry is not None:
+        for other in {"parameters", "priors", "expressions", "tables", "noise"} - {section}:
+            if spec.get(other):
+                spec[other] = without(spec[other], bare(key))

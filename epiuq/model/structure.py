@@ -16,6 +16,7 @@ from epiuq.files.source import Source
 from epiuq.model.calendar import Calendar, is_date
 from epiuq.model.declarations import Declarations
 from epiuq.model.network import Counts, Event, Flow, Network
+from epiuq.model.noise import read_noises
 from epiuq.model.scope import Bindings, PastTheEnd
 from epiuq.model.spec import Spec, bare
 from epiuq.model.warnings import (
@@ -29,7 +30,16 @@ from epiuq.model.warnings import (
 MAX_FLOWS = 1_000_000
 MAX_EVENTS = 2_000
 KEPT_STRUCTURES = 32
-_STRUCTURAL = ("strata", "flows", "expressions", "tables", "pathogens", "infections", "population")
+_STRUCTURAL = (
+    "strata",
+    "noise",
+    "flows",
+    "expressions",
+    "tables",
+    "pathogens",
+    "infections",
+    "population",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,6 +238,7 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
     names.add_strata(spec)
     names.add_inputs(spec, "compartments")
     names.add_inputs(spec, "parameters")
+    names.add_noise(spec)
     names.add_pathogens(spec)
     expander = _FlowExpander(names, spec["flows"])
     names.add_incidence()
@@ -251,6 +262,8 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
         tallies,
         names.carriers,
         infections,
+        tuple(read_noises(names, spec.get("noise", {}))),
+        calendar.start,
     )
     return Structure(
         names,

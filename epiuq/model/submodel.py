@@ -69,6 +69,7 @@ def _without(spec: Spec, gone: set[str]) -> Spec:
         "parameters",
         "expressions",
         "tables",
+        "noise",
         "priors",
         "events",
         "observations",

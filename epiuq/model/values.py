@@ -16,6 +16,7 @@ from epiuq.expressions.graph import PARAMETER, STATE, Node
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
 from epiuq.model.network import Event, Network
+from epiuq.model.noise import check_arguments
 from epiuq.model.priors import Prior, plain_prior, prior_call
 from epiuq.model.spec import Spec, bare, table
 from epiuq.model.structure import Structure, settable
@@ -35,7 +36,8 @@ class Values:
         self.row = {node.value: row for row, node in enumerate(self.inputs)}
         self._limits = np.tile([-math.inf, math.inf], (len(self.inputs), 1))
         self._limits[len(structure.network.parameters) :, 0] = 0
-        self.own: dict[Node, Node] = {}
+        self._noises = structure.network.noise_centres
+        self.own = {node: graph.number(centre) for node, centre in self._noises.items()}
         self.changes: dict[Node, Node] = {}
         for section in _SECTIONS:
             self._read_own(section, spec.get(section, {}))
@@ -48,6 +50,9 @@ class Values:
         self.order = self._dependency_order()
         self.point = self.table({}, 1)[:, 0]
         self.check(self.point[:, None])
+        for noise in structure.network.noises:
+            with source.at("noise", noise.node.value):
+                check_arguments(noise, dict(zip(self.inputs, self.point)))
         self._followers: set[str] = set()
         self.network = self._with_followers(structure.network)
         own_priors = self.read_priors(spec.get("priors", {}))
@@ -72,7 +77,8 @@ class Values:
     def _formulas(self, key: str, value: object) -> dict[Node, Node]:
         formulas = self._names.scope.assigned(key, value)
         for target, formula in formulas.items():
-            if formula.kinds & ~(PARAMETER | target.kinds):
+            is_noisy = self._noises and self._noises.keys() & graph.symbols_in([formula])
+            if is_noisy or formula.kinds & ~(PARAMETER | target.kinds):
                 allowed = "parameters and compartments" if target.kinds & STATE else "parameters"
                 raise EpiuqError(
                     f"a value may use only {allowed}. What changes during a run belongs under "
@@ -108,7 +114,7 @@ class Values:
 
     def label(self, name: str) -> str:
         """The label of one parameter or initial value, however the user spaced it."""
-        if name in self.row:
+        if name in self.row and self.inputs[self.row[name]] not in self._noises:
             return name
         if not isinstance(name, str):
             raise unknown("parameter", name, self.row)

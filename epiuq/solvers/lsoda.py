@@ -12,7 +12,7 @@ from epiuq.compiler.program import Function
 from epiuq.engine import driver
 from epiuq.engine.blocks import FailedRun, Job, Runner
 from epiuq.engine.driver import Block, Results
-from epiuq.engine.dynamics import FOUND_CHANGE, inputs_of
+from epiuq.engine.dynamics import FOUND_CHANGE, STOP, inputs_of
 from epiuq.engine.kernel import Kernel, dynamics_of
 from epiuq.engine.switches import SINCE
 from epiuq.errors import warn
@@ -29,7 +29,7 @@ _UNTIL = graph.symbol("end of stretch")
 
 @dataclass(frozen=True)
 class _System:
-    """Functions of the run's inputs, followed by SINCE, FOUND_CHANGE and _UNTIL."""
+    """Functions of the run's inputs, followed by SINCE, FOUND_CHANGE, STOP and _UNTIL."""
 
     slopes: Function
     jacobian: Function
@@ -39,7 +39,7 @@ class _System:
     @classmethod
     def of(cls, network: Network) -> _System:
         dynamics = dynamics_of(network, "fluid")
-        inputs = [*inputs_of(network), SINCE, FOUND_CHANGE, _UNTIL]
+        inputs = [*inputs_of(network), SINCE, FOUND_CHANGE, STOP, _UNTIL]
         slopes = [*network.drift(dynamics.rates), *dynamics.counted(dynamics.rates).values()]
         entries = jacobian(slopes, network.states)
         checks = [dynamics.lowest_rate, dynamics.is_triggered, dynamics.next_change]
@@ -59,7 +59,8 @@ class _Stretch:
         self.lane = lane
         self.count = len(network.states)
         extra = [
-            lane[kernel.row_of[n]] if n in kernel.row_of else 0.0 for n in (SINCE, FOUND_CHANGE)
+            lane[kernel.row_of[n]] if n in kernel.row_of else 0.0
+            for n in (SINCE, FOUND_CHANGE, STOP)
         ]
         inputs = lane[driver.INPUT_ROW :][: len(inputs_of(network))]
         self.inputs = np.concatenate([inputs, extra, [0.0]])[:, None]
@@ -113,6 +114,8 @@ class _Stretch:
     def advance(self) -> int:
         """Go to the next output, change or failure, and return the flag for it."""
         horizon = min(self.end, self.lane[driver.STOP_ROW])
+        self.inputs[-2] = self.lane[driver.STOP_ROW]
+        self.next_change = self.check(self.time, self.values)[2]
         before = self.values
         flag = self._go_to(horizon)
         self.lane[driver.INPUT_ROW] = self.time
@@ -129,7 +132,8 @@ class _Stretch:
                 return driver.BAD_RATE
             if horizon - self.time <= 1e-13 * abs(horizon) + 1e-30:
                 self.time = horizon
-                return driver.CHANGED if horizon == self.next_change else driver.OUTPUT
+                is_change = self.next_change <= self.lane[driver.STOP_ROW]
+                return driver.CHANGED if is_change else driver.OUTPUT
             if (self.solver is None or self.solver.t <= self.time) and not self._step():
                 break
             path = self.solver.dense_output()

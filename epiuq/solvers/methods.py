@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from epiuq.solvers.euler_maruyama import EULER_MARUYAMA
+from epiuq.solvers.euler_multinomial import EULER_MULTINOMIAL
 from epiuq.solvers.gillespie import GILLESPIE
 from epiuq.solvers.ode import ODE
 from epiuq.solvers.tau_leap import TAU_LEAP
@@ -14,6 +15,7 @@ SOLVERS = {
         GILLESPIE,
         TAU_LEAP,
         EULER_MARUYAMA,
+        EULER_MULTINOMIAL,
     )
 }
 STOCHASTIC_METHODS = tuple(name for name, solver in SOLVERS.items() if solver.random)

@@ -47,6 +47,9 @@ def settings_for(method: str, options: Keys) -> Settings:
         if takers := [other.name for other in SOLVERS.values() if name in other.options]:
             raise EpiuqError(f"{name} is an option of {listing(takers)}, not of {method}.")
         raise unknown("option", name, [*solver.options, *PLACEMENT, "max_steps"])
+    for name, option in solver.options.items():
+        if option.example and name not in given:
+            raise EpiuqError(f"{method} needs the option {name}. Give it, as in {option.example}.")
     return Settings(solver.using(**given), threads, client, most)
 
 

@@ -61,9 +61,10 @@ def _chain(
     draws: Draws, network: Network, carriers: tuple[int, ...], cap: int | None = None
 ) -> Chain:
 
-    if network.varies_in_time or network.events:
+    if network.varies_in_time or network.events or network.noises:
         raise EpiuqError(
-            "the master equation is solved for constant rates and no events. Simulate instead."
+            "the master equation is solved for constant rates, with no events or noise. "
+            "Simulate instead."
         )
     table = draws.table()[:, 0]
     count = len(network.parameters)

@@ -189,7 +189,7 @@ def rare_event(
     )
     runs = whole_number("replicates", replicates, 10 * REPEATS) // REPEATS
     seed = read_seed(seed)
-    start = Starts.of(draws, network).part()
+    start = Starts.of(draws, network).replicated(ONE_RUN, seed).part()
     require_memory(3 * start.table.nbytes * replicates, "Use fewer replicates.")
     cases = math.ceil(sum(start[own.states[index]].item() for index in own.targets[target]))
     score, goal = (-cases, 0) if size is None else (0, whole_number("size", size) - cases)

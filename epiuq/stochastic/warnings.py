@@ -117,6 +117,8 @@ def review_branching(
     """``from_start`` asks about the model's own first cases, rather than one introduced case."""
     network = where.network
     warn_of_importation(draws, timeline)
+    if noisy := [n.value for n in graph.symbols_in(network.rates) if n in network.noise_centres]:
+        warn(f"the branching process holds the noise {listing(noisy)} at its centre. {SIMULATE}")
     _review_time(draws.model.inner.network, timeline is not None)
     draws = spread_out(draws)
     table = replace(where, undefined=Undefined()).table(draws)

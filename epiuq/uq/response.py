@@ -94,7 +94,7 @@ class Response:
             warn_if_given(
                 "an output that needs no run", times=times is not None and not fades, **unused
             )
-        self.is_random = self.runs and self.settings.solver.random
+        self.is_random = self.runs and self.settings.solver.is_random_for(model.inner.network)
         if fades and method != "ode":
             raise EpiuqError(
                 'the output "extinction" comes from the branching process, so it takes no '
@@ -138,8 +138,7 @@ class Response:
     def _change_in_a_run(self, nodes: Sequence[Node]) -> bool:
         if any(node.kinds & _OF_A_RUN for node in nodes):
             return True
-        used = graph.symbols_in(nodes)
-        return any(event.assignments.keys() & used for event in self.model.inner.network.events)
+        return not self.model.inner.network.changing_parameters.isdisjoint(graph.symbols_in(nodes))
 
     @property
     def resolution(self) -> float:

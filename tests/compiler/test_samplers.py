@@ -10,7 +10,7 @@ from epiuq.compiler.program import Function
 from epiuq.engine.streams import GAMMA, KEY, Stream, open_streams, uniforms
 from epiuq.expressions import graph
 from epiuq.uq.inference.observation import FAMILIES
-from tests.support import P_VALUE, Z, assert_follows
+from tests.support import P_VALUE, Z, assert_follows, assert_mean
 
 COUNT = 2_000_000
 STREAMS = open_streams(0, np.arange(COUNT) // 1000, np.arange(COUNT) % 1000)
@@ -178,3 +178,21 @@ def test_observation_families(family, arguments, exact):
         family.log_density(values[:50], *arguments), density(values[:50]), rtol=1e-6
     )
     assert family.mean(*arguments) == pytest.approx(exact.mean())
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(0, 1), (-3, 2.4), (1.2, 2.6), (7.3, 0.2), (400, 60)])
+def test_the_rounded_normal(mean, sd):
+    family = FAMILIES["rounded_normal"]
+    counts = np.arange(1000)
+    exact = np.diff(stats.norm.cdf(counts + 0.5, mean, sd), prepend=0)
+    assert_allclose(np.exp(family.log_density(counts, mean, sd)), exact, atol=1e-15, rtol=1e-9)
+    assert family.mean(np.array(mean), sd) == pytest.approx(counts @ exact, abs=1e-4)
+    assert_mean(
+        family.draw(uniforms(STREAMS[:, :50_000], np.arange(2)).T, mean, sd), counts @ exact
+    )
+
+
+def test_the_rounded_normal_far_from_its_mean_and_with_no_spread():
+    log_density = FAMILIES["rounded_normal"].log_density
+    assert log_density(100, 0, 1) == pytest.approx(stats.norm.logsf(99.5))
+    assert_array_equal(log_density(np.array([0, 1]), 0, 0), [0, -np.inf])

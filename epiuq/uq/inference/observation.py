@@ -23,18 +23,23 @@ class Family:
     counts: bool = True
 
 
+def _times_log(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """y log(x), and 0 where y is. SciPy's xlogy is several times slower."""
+    return y * np.log(x + (y == 0))
+
+
 def _log_choose(n: np.ndarray, k: np.ndarray) -> np.ndarray:
     return -special.betaln(n - k + 1, k + 1) - np.log(n + 1)
 
 
 def _log_negbin(y: np.ndarray, mean: np.ndarray, k: np.ndarray) -> np.ndarray:
     ways = -special.betaln(k, y + 1) - np.log(k + y)
-    return ways - k * np.log1p(mean / k) + special.xlogy(y, mean / (mean + k))
+    return ways - k * np.log1p(mean / k) + _times_log(y, mean / (mean + k))
 
 
 def _log_binomial(y: np.ndarray, n: np.ndarray, p: np.ndarray) -> np.ndarray:
     n = np.where(np.abs(n - y) < 1e-6, y, n)  # the ODE gives a whole total only to round-off
-    density = _log_choose(n, y) + special.xlogy(y, p) + special.xlog1py(n - y, -p)
+    density = _log_choose(n, y) + _times_log(y, p) + special.xlog1py(n - y, -p)
     return np.where(y <= n, density, -np.inf)
 
 
@@ -42,12 +47,35 @@ def _log_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return -0.5 * ((y - mean) / sd) ** 2 - np.log(sd) - 0.5 * np.log(2 * np.pi)
 
 
+def _log_rounded_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Reflected into the lower tail, where the distribution function keeps its digits."""
+    y = np.round(y)
+    sd = np.maximum(sd, 1e-100)
+    high = (y + 0.5 - mean) / sd
+    low = np.where(y > 0, (y - 0.5 - mean) / sd, -np.inf)
+    nearer = special.log_ndtr(np.minimum(high, -low))
+    further = special.log_ndtr(np.minimum(low, -high))
+    density = nearer + np.log(-np.expm1(further - nearer))
+    return np.where((sd > 1e-100) | (nearer > -1), density, -np.inf)
+
+
+def _rounded_normal_mean(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The sum of P(Y >= k). Where that has many terms, its Euler-Maclaurin formula is as good."""
+    sd = np.maximum(sd, 1e-100)
+    score = mean / sd
+    density = np.exp(-0.5 * score.clip(-40, 40) ** 2) / np.sqrt(2 * np.pi)
+    wide = mean * special.ndtr(score) + density * (sd - 1 / (24 * sd))
+    first = np.maximum(np.floor(mean) - 16, 0)
+    narrow = first + sum(special.ndtr((mean - first - k - 0.5) / sd) for k in range(33))
+    return np.where(sd > 2.5, wide, narrow)
+
+
 FAMILIES = {
     "poisson": Family(
         "mean >= 0",
         lambda mean: mean >= 0,
         lambda mean: mean,
-        lambda y, mean: special.xlogy(y, mean) - mean - special.gammaln(y + 1),
+        lambda y, mean: _times_log(y, mean) - mean - special.gammaln(y + 1),
         lambda u, mean: POISSON(u[0], mean),
     ),
     "negbin": Family(
@@ -79,5 +107,12 @@ FAMILIES = {
         lambda y, median, sigma: _log_normal(np.log(y), np.log(median), sigma) - np.log(y),
         lambda u, median, sigma: median * np.exp(sigma * special.ndtri(u[0])),
         counts=False,
+    ),
+    "rounded_normal": Family(
+        "sd >= 0",
+        lambda mean, sd: (sd >= 0) & ~np.isnan(mean),
+        _rounded_normal_mean,
+        _log_rounded_normal,
+        lambda u, mean, sd: np.maximum(np.round(mean + sd * special.ndtri(u[0])), 0),
     ),
 }

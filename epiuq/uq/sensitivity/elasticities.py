@@ -71,6 +71,7 @@ def elasticities(
             "elasticities needs parameters to vary, and takes no method: it uses the ODE."
         )
     response = Response(model, output, times, "ode", 0, options)
+    response.is_random = False  # a derivative is taken with any noise held at its centre
     if options.get("rtol") is None:
         response.settings = replace(
             response.settings, solver=response.settings.solver.using(rtol=_RTOL)
