@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from epiuq.errors import EpiuqError as EpiuqError
     from epiuq.errors import EpiuqWarning as EpiuqWarning
     from epiuq.files.cases import read_cases as read_cases
-    from epiuq.files.stores import save as save
     from epiuq.model.model import Model as Model
     from epiuq.model.reading import load as load
     from epiuq.model.submodel import submodel as submodel
@@ -45,11 +44,14 @@ if TYPE_CHECKING:
     from epiuq.uq.forecasting.comparison import spread as spread
     from epiuq.uq.forecasting.forecast import forecast as forecast
     from epiuq.uq.forecasting.hub import export_hub as export_hub
+    from epiuq.uq.forecasting.reconstruction import reconstruct as reconstruct
     from epiuq.uq.forecasting.scoring import score as score
-    from epiuq.uq.inference.calibration import best_fit as best_fit
     from epiuq.uq.inference.calibration import calibrate as calibrate
+    from epiuq.uq.inference.evaluation import log_likelihood as log_likelihood
+    from epiuq.uq.inference.optimisation import best_fit as best_fit
     from epiuq.uq.response import evaluate as evaluate
     from epiuq.uq.sampling import sample as sample
+    from epiuq.uq.saving import save as save
     from epiuq.uq.sensitivity.elasticities import elasticities as elasticities
     from epiuq.uq.sensitivity.morris import influential as influential
     from epiuq.uq.sensitivity.morris import morris as morris
@@ -64,7 +66,7 @@ _EXPORTS = {
     "model.reading": ["load"],
     "model.submodel": ["submodel"],
     "simulation": ["simulate"],
-    "files.stores": ["save"],
+    "uq.saving": ["save"],
     "files.cases": ["read_cases"],
     "uq.forecasting.hub": ["export_hub"],
     "deterministic.reproduction": ["r0", "r0_grid"],
@@ -88,7 +90,10 @@ _EXPORTS = {
     "uq.sensitivity.prcc": ["prcc"],
     "uq.sensitivity.polynomial_chaos": ["pce", "surrogate"],
     "uq.sensitivity.elasticities": ["elasticities"],
-    "uq.inference.calibration": ["best_fit", "calibrate"],
+    "uq.inference.calibration": ["calibrate"],
+    "uq.inference.optimisation": ["best_fit"],
+    "uq.forecasting.reconstruction": ["reconstruct"],
+    "uq.inference.evaluation": ["log_likelihood"],
     "uq.forecasting.forecast": ["forecast"],
     "uq.forecasting.comparison": ["averted", "peaks", "pool", "spread"],
     "uq.forecasting.scoring": ["score"],

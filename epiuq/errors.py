@@ -9,6 +9,7 @@ import numbers
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import TypeGuard
 
@@ -21,8 +22,15 @@ class EpiuqWarning(UserWarning):
     """A result that should not be trusted as it stands."""
 
 
+# Python's own way of catching warnings is shared by all threads.
+_collected: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
+
+
 def warn(message: str) -> None:
     """Issue an EpiuqWarning that points at the caller's line, however deep we are."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("epiuq."):
@@ -40,10 +48,13 @@ def warn_if_given(context: str, /, **given: bool) -> None:
 @contextmanager
 def collecting(messages: list[str]) -> Iterator[None]:
     """Add the messages of the EpiuqWarnings given inside to ``messages``, rather than show them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EpiuqWarning)
+    caught: list[str] = []
+    token = _collected.set(caught)
+    try:
         yield
-    messages += dict.fromkeys(str(each.message) for each in caught if each.category is EpiuqWarning)
+    finally:
+        _collected.reset(token)
+    messages += dict.fromkeys(caught)
 
 
 @contextmanager

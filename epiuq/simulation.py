@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Unpack
 
 import numpy as np
@@ -54,6 +54,7 @@ class Simulation:
     # For runs that go on from an earlier state: the rows of that state, over the draws.
     resumed: Mapping[Node, np.ndarray] = field(default_factory=dict)
     streams: np.ndarray | None = None  # in place of the samples' labels, to pick random streams
+    legs: np.ndarray | None = None  # the streams up to each time, as (time, 2, run)
 
     @property
     def _replicates(self) -> np.ndarray:
@@ -72,7 +73,8 @@ class Simulation:
         starts = Starts.of(self.draws, network, checked).setting(self.resumed)
         if self.streams is not None:
             starts = replace(starts, ids=self.streams)
-        is_random = self.replicates is not None and self.settings.solver.is_random_for(network)
+        has_streams = self.replicates is not None or self.legs is not None
+        is_random = has_streams and self.settings.solver.is_random_for(network)
         return starts.replicated(self._replicates, self.seed if is_random else None)
 
     def run(self, strict: bool = True) -> Batch:
@@ -83,7 +85,8 @@ class Simulation:
         recording = Recording(network, self._nodes, solver.reversible)
         reviewed = solver.review.rows(network) if solver.review else []
         ensemble = Ensemble(starts, self.settings, strict)
-        batch = ensemble.run(times, recording.recorded, [*reviewed, *recording.kept])
+        run = ensemble.run if self.legs is None else partial(ensemble.along, self.legs)
+        batch = run(times, recording.recorded, [*reviewed, *recording.kept])
         values = recording.outputs(times, batch.values, batch.finals[len(reviewed) :])
         attrs = solver.review.judge(network, batch.finals[: len(reviewed)]) if solver.review else {}
         if times[0] == self.timeline.opens:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -61,11 +61,12 @@ class Runner:
             code, rows, self.block, self.results, self.work, self.lanes, self.progress, passes
         )
 
-    def finish(self, cancelled: threading.Event | None = None) -> FailedRun | None:
-        size = self.job.program.operations
-        while not self.advance(max(1, OPERATIONS_PER_CALL // (size + 50))):
-            if cancelled and cancelled.is_set():
-                break
+    def finish(self, pause: Callable[[], None] = lambda: None) -> FailedRun | None:
+        """``pause`` is called now and then, and may raise to stop the work."""
+        passes = max(1, OPERATIONS_PER_CALL // (self.job.program.operations + 50))
+        pause()
+        while not self.advance(passes):
+            pause()
         return self.failure()
 
     def failure(self) -> FailedRun | None:

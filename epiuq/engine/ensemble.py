@@ -69,6 +69,24 @@ class Ensemble:
         table = self.run(np.array([until]), (), inputs_of(self.network)).finals
         return State(self.network, table, np.arange(len(starts)), moved_on(starts.streams))
 
+    def along(
+        self, legs: np.ndarray, times: np.ndarray, outputs: Sequence[Node], kept: Sequence[Node]
+    ) -> Batch:
+        """As ``run``, but up to each of the times the runs take its streams in ``legs``."""
+        rows = inputs_of(self.network)
+        tallies = dict.fromkeys(self.network.tallies, 0.0)
+        state = self.starts.part(slice(None))
+        values = []
+        for time, streams in zip(times, legs):
+            ensemble = replace(self, starts=replace(state, streams=streams))
+            batch = ensemble.run(np.array([time]), outputs, [*rows, *kept])
+            values.append(batch.values)
+            table = batch.finals[: len(rows)]
+            state = State(self.network, table, np.arange(len(state)), streams).setting(tallies)
+        return replace(
+            batch, values=np.concatenate(values, axis=2), finals=batch.finals[len(rows) :]
+        )
+
     def run(
         self, times: np.ndarray, outputs: Sequence[Node] = (), kept: Sequence[Node] = ()
     ) -> Batch:

@@ -59,6 +59,8 @@ class State:
     def part(self, span: slice) -> State:
         """A stretch of the runs, with only the columns that it spans."""
         columns = self.columns[span]
+        if len(columns) == len(self):
+            return self
         first = columns.min()
         table = self.table[:, first : columns.max() + 1]
         return State(self.network, table, columns - first, self.streams[:, span])

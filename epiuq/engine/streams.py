@@ -54,6 +54,11 @@ def moved_on(streams: np.ndarray) -> np.ndarray:
     return np.stack([mix(~streams[0]), streams[1]])
 
 
+def on_leg(streams: np.ndarray, leg: int | np.ndarray) -> np.ndarray:
+    """The streams for one leg of runs that stop and go on. Each leg has 2^40 words of its own."""
+    return np.stack([streams[0] + streams[1] * (np.uint64(leg) << np.uint64(40)), streams[1]])
+
+
 def uniforms(streams: np.ndarray, counters: np.ndarray) -> np.ndarray:
     """The streams' values at ``counters``, strictly inside (0, 1), as (run, counter)."""
     words = mix(streams[0, :, None] + streams[1, :, None] * counters.astype(np.uint64))

@@ -1,21 +1,29 @@
-"""Spread blocks over threads or a dask cluster, and show how far they have got."""
+"""Spread work over threads or a dask cluster, and show how far they have got."""
 
 from __future__ import annotations
 
 import itertools
 import os
+import queue
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from contextvars import ContextVar, copy_context
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 from epiuq.aliases import Client
 from epiuq.engine.blocks import FailedRun, Job, Runner, run_alone
 from epiuq.engine.driver import Block, Results
 
 MakeBlock = Callable[[slice], Block]
+Result = TypeVar("Result")
 _showing = threading.Lock()
+# One for each pool that this thread is working for.
+_cancellations: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancellations", default=())
 
 
 def available_cores() -> int:
@@ -38,68 +46,105 @@ def progress(total: int, unit: str) -> Iterator[Callable[[int], object]]:
         _showing.release()
 
 
-def on_threads(
-    job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, threads: int
-) -> Generator[tuple[slice, FailedRun | None], None, None]:
-    cancelled = threading.Event()
+def stop_if_cancelled() -> None:
+    """Ctrl-C reaches only the main thread, so long work on the others calls this as it goes."""
+    if any(each.is_set() for each in _cancellations.get()):
+        raise CancelledError
 
-    def work(span: slice) -> tuple[slice, FailedRun | None]:
-        return span, Runner(job, make(span), results._replace(offset=span.start)).finish(cancelled)
 
-    if threads == 1 or len(spans) == 1:
-        yield from map(work, spans)
+def _by_threads(
+    calls: Sequence[Callable[[], Result]], threads: int
+) -> Generator[tuple[int, Result], None, None]:
+    """Each call's position and result, as it finishes."""
+    if threads == 1 or len(calls) == 1:
+        yield from ((position, call()) for position, call in enumerate(calls))
         return
+    cancelled = threading.Event()
+    finished: queue.SimpleQueue[Future[tuple[int, Result]]] = queue.SimpleQueue()
+
+    def work(position: int) -> tuple[int, Result]:
+        _cancellations.set((*_cancellations.get(), cancelled))
+        return position, calls[position]()
+
     pool = ThreadPoolExecutor(threads)
     try:
-        for future in as_completed([pool.submit(work, span) for span in spans]):
+        for position in range(len(calls)):
+            pool.submit(copy_context().run, work, position).add_done_callback(finished.put)
+        waiting = len(calls)
+        while waiting:
+            try:
+                future = finished.get(timeout=0.2)  # on Windows, an endless wait is deaf to Ctrl-C
+            except queue.Empty:
+                continue
+            waiting -= 1
             yield future.result()
     finally:
         cancelled.set()
         pool.shutdown(cancel_futures=True)
 
 
-def on_cluster(
-    job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, client: Client
-) -> Generator[tuple[slice, FailedRun | None], None, None]:
-    """Blocks are pure functions of their arguments, so dask reruns those a lost worker held."""
+def _by_cluster(
+    calls: Iterable[Callable[[], Result]], client: Client
+) -> Generator[tuple[int, Result], None, None]:
+    """The calls are pure functions of their arguments, so dask reruns those a lost worker held."""
     import distributed
 
-    waiting = iter(spans)
-    running: dict[object, slice] = {}
+    waiting = enumerate(calls)
+    running: dict[object, int] = {}
     finished = distributed.as_completed(loop=client.loop)
 
     def submit(count: int) -> None:
-        for span in itertools.islice(waiting, count):
-            future = client.submit(_Parcel(job, make(span)), pure=False)
-            running[future] = span
+        for position, call in itertools.islice(waiting, count):
+            future = client.submit(call, pure=False)
+            running[future] = position
             finished.add(future)
 
     try:
         submit(3 * cluster_threads(client))
         for future in finished:
-            (part, failure) = future.result()
-            span = running.pop(future)
-            results.values[:, span] = part.values
-            results.finals[:, span] = part.finals
-            results.status[span] = part.status
+            result = future.result()
+            position = running.pop(future)
             submit(1)
-            yield (
-                span,
-                failure and FailedRun(span.start + failure.run, failure.status, failure.inputs),
-            )
+            yield position, result
     finally:
         client.cancel(list(running))
 
 
-class _Parcel:
-    """A call that dask sends whole, rather than taking its tuples apart."""
+def results_of(
+    calls: Sequence[Callable[[], Result]], threads: int, client: Client | None, unit: str
+) -> list[Result]:
+    """Make the calls side by side, and give their results in order."""
+    done = _by_threads(calls, threads) if client is None else _by_cluster(calls, client)
+    found = {}
+    with closing(done), progress(len(calls), unit) as advance:
+        for position, result in done:
+            found[position] = result
+            advance(1)
+    return [found[position] for position in range(len(calls))]
 
-    def __init__(self, job: Job, block: Block) -> None:
-        self.job = job
-        self.block = block
 
-    def __call__(self) -> tuple[Results, FailedRun | None]:
-        return run_alone(self.job, self.block)
+def on_threads(
+    job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, threads: int
+) -> Generator[tuple[slice, FailedRun | None], None, None]:
+    def work(span: slice) -> FailedRun | None:
+        runner = Runner(job, make(span), results._replace(offset=span.start))
+        return runner.finish(stop_if_cancelled)
+
+    with closing(_by_threads([partial(work, span) for span in spans], threads)) as done:
+        yield from ((spans[position], failure) for position, failure in done)
+
+
+def on_cluster(
+    job: Job, make: MakeBlock, spans: Sequence[slice], results: Results, client: Client
+) -> Generator[tuple[slice, FailedRun | None], None, None]:
+    calls = (partial(run_alone, job, make(span)) for span in spans)
+    with closing(_by_cluster(calls, client)) as done:
+        for position, (part, failure) in done:
+            span = spans[position]
+            results.values[:, span] = part.values
+            results.finals[:, span] = part.finals
+            results.status[span] = part.status
+            yield span, failure and replace(failure, run=span.start + failure.run)
 
 
 def cluster_threads(client: Client) -> int:

@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -62,28 +62,7 @@ def as_dataset(array: xr.DataArray, name: object = None) -> xr.Dataset:
     return making_room(array.rename(None), name).to_dataset(name=name, promote_attrs=True)
 
 
-def save(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
-    """Write a result as netCDF.
-
-    Parameters
-    ----------
-    dataset : Dataset or DataArray
-        The result.
-    path : path
-        The file. An earlier one there survives if the write fails.
-
-    Examples
-    --------
-    >>> epiuq.save(epiuq.r0(epiuq.load("sir")), "r0.nc")
-    >>> list(xr.load_dataset("r0.nc"))
-    ['R0']
-    """
-    if isinstance(dataset, xr.DataArray):
-        dataset = as_dataset(dataset)
-    if not isinstance(dataset, xr.Dataset):
-        raise EpiuqError(
-            f"save takes a Dataset or a DataArray, then a path; got {shorten(dataset)}."
-        )
+def write_netcdf(dataset: xr.Dataset, path: PathLike, groups: Mapping[str, xr.Dataset]) -> None:
     if slashed := [name for name in dataset.variables if "/" in str(name)]:
         raise EpiuqError(
             f"netCDF allows no '/' in the name '{listing(slashed)}'. Rename it, or name the "
@@ -97,6 +76,8 @@ def save(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
             # Through a Python file, a full disk is a plain OSError rather than a crash in HDF5.
             with open(partial, "wb+") as file:
                 dataset.to_netcdf(file, engine="h5netcdf")
+                for name, group in groups.items():
+                    group.drop_encoding().to_netcdf(file, mode="a", group=name, engine="h5netcdf")
         except (TypeError, ValueError, RuntimeError) as error:
             raise EpiuqError(
                 f"{path}: cannot be saved as netCDF ({shorten(error, 300)})."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -24,6 +24,7 @@ from epiuq.model.values import Columns
 Samples: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, ArrayLike]
 
 TABLE_ENTRIES = 2**19  # values held at once, however many draws there are
+AT_ORIGIN = "(origin)"  # ends the name of what a stochastic fit keeps beside each draw
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Draws:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     ids: np.ndarray | None = None  # label each sample, and pick its random streams
     forced: dict[str, np.ndarray] = field(default_factory=dict)  # set after the scenario
+    at_origin: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Model, columns: Mapping[str, np.ndarray]) -> Draws:
@@ -47,20 +49,21 @@ class Draws:
             return cls(model)
         with located("samples"):
             named, labels = _unpack(samples)
-            columns = {
-                model.inner.values.label(name): _numbers(name, named[name]) for name in named
-            }
+            arrays = {name: _numbers(name, named[name]) for name in named}
+            at_origin = {k: arrays.pop(k) for k in named if str(k).endswith(AT_ORIGIN)}
+            columns = {model.inner.values.label(name): each for name, each in arrays.items()}
             lengths = {len(values) for values in columns.values()}
             if len(lengths) != 1 or 0 in lengths:
                 sizes = listing(f"{name} has {len(values)}" for name, values in columns.items())
                 raise EpiuqError(f"needs arrays of one length, and not empty ({sizes or 'none'}).")
-        draws = cls.of(model, columns)
+        at_origin = {name: each for name, each in at_origin.items() if len(each) in lengths}
+        draws = replace(cls.of(model, columns), at_origin=at_origin)
         if reviewed:
             _warn_of_scenario_priors(model, columns, samples)
         _warn_of_changed_values(model, columns, samples)
         usable = labels is not None and labels.dtype.kind in "iu" and labels.min() >= 0
         if labels is not None and usable and len(np.unique(labels)) == len(labels):
-            return cls(model, columns, labels.astype(np.int64))
+            return replace(draws, ids=labels.astype(np.int64))
         return draws
 
     def __len__(self) -> int:
@@ -71,7 +74,8 @@ class Draws:
             return self
         columns = {label: values[which] for label, values in self.columns.items()}
         forced = {label: values[which] for label, values in self.forced.items()}
-        return Draws(self.model, columns, self.ids[which], forced)
+        at_origin = {name: values[which] for name, values in self.at_origin.items()}
+        return Draws(self.model, columns, self.ids[which], forced, at_origin)
 
     def varied(self, forced: Mapping[str, np.ndarray], which: np.ndarray | None = None) -> Draws:
         """The draws at ``which`` (by default, copies of the first), with some values forced."""
@@ -131,6 +135,7 @@ def _unpack(samples: Samples) -> tuple[Mapping[str, ArrayLike], np.ndarray | Non
     if isinstance(samples, xr.DataArray) and samples.name:
         samples = samples.to_dataset()
     if isinstance(samples, xr.Dataset):
+        samples = samples.reset_coords([k for k in samples.coords if str(k).endswith(AT_ORIGIN)])
         if {"chain", "draw"} <= set(samples.dims):
             # Draw by draw, so that the first samples come from every chain.
             ordered = samples.transpose("draw", "chain", ...)

@@ -83,7 +83,7 @@ def _trace(dynamics: Dynamics) -> Step:
     # The exits of a compartment take turns: each draws from those whom the one before it left.
     orders: dict[int, dict[Node, Operand]] = defaultdict(dict)
     turns: dict[int, list[Invocation]] = defaultdict(list)
-    counts = {}
+    counts: dict[int, Node] = {}
     for source, flows in _exits(network).items():
         draws = [
             (POISSON if source is None else BINOMIAL).call(f"count of flow {flow}:")
@@ -104,7 +104,9 @@ def _trace(dynamics: Dynamics) -> Step:
             turns[turn].append(draw)
             people = size_row - draw.result
     orders[0] |= {_TARGET: target, _VALID: valid, KEY: stream.key}
-    routines = [each for turn in sorted(orders) for each in (orders[turn], *turns[turn])]
+    routines: list[Routine | Invocation] = []
+    for turn in sorted(orders):
+        routines += [orders[turn], *turns[turn]]
     return Step([*routines, _finish(dynamics, [counts[flow] for flow in sorted(counts)])])
 
 

@@ -22,7 +22,7 @@ from epiuq.model.spec import Spec
 from epiuq.study.analysis import Analysis, Study
 from epiuq.study.kinds import KINDS, LINKS
 from epiuq.study.standard import standard_analyses
-from epiuq.uq.inference.likelihood import Likelihood
+from epiuq.uq.inference.fit import Fit
 
 FORMAT = 1
 MOST_ANALYSES = 200
@@ -126,7 +126,7 @@ class _Reader:
             if data is None:
                 raise EpiuqError('needs data. Add [data] with file = "cases.csv".')
             with collecting([]):  # the run itself will warn
-                Likelihood(model, data, {})
+                Fit.of(model, data, "ode", {})
         return Analysis(name, kind, model, keys, title and spec.text(title), data)
 
 

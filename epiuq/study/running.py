@@ -14,7 +14,7 @@ import xarray as xr
 
 from epiuq.aliases import Client, Keys
 from epiuq.errors import EpiuqError, collecting, listing, warn
-from epiuq.files.stores import as_dataset, save
+from epiuq.files.stores import as_dataset
 from epiuq.files.text import PathLike
 from epiuq.solvers.options import settings_for
 from epiuq.study.analysis import Analysis, Outcome, Study
@@ -22,6 +22,7 @@ from epiuq.study.kinds import KINDS, LINKS
 from epiuq.study.reading import read_study
 from epiuq.study.report.page import write_report
 from epiuq.uq.sampling import sample
+from epiuq.uq.saving import save
 from epiuq.uq.sensitivity.morris import influential
 
 

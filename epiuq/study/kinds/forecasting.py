@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -35,6 +36,7 @@ from epiuq.study.report.sections import (
     when,
 )
 from epiuq.uq.bands import ENSEMBLE_DIMS, Levels, read_levels
+from epiuq.uq.forecasting.comparison import is_stochastic
 
 _MOST_FINDINGS = 2
 
@@ -45,6 +47,12 @@ def _summary(runs: xr.Dataset, levels: Levels, simultaneous: bool) -> xr.Dataset
         if set(ENSEMBLE_DIMS) & set(runs.dims)
         else runs
     )
+
+
+def method_of(result: xr.Dataset) -> str:
+    """The method that made a result, or the runs that it sums up."""
+    options = json.loads(result.attrs["options"])
+    return options.get("of", {}).get("options", options).get("method", "ode")
 
 
 def _simulate(
@@ -99,7 +107,7 @@ def _forecast(
     summary = _summary(runs, levels, simultaneous).drop_vars(
         [f"expected {each.name}" for each in model.inner.observations]
     )
-    if runs.sizes.get("replicate", 1) > 1 or options.get("method", "ode") == "ode":
+    if runs.sizes.get("replicate", 1) > 1 or not is_stochastic(runs):
         for each in model.inner.observations:
             summary[f"sources of {each.name}"] = epiuq.spread(runs, each.name)["share"]
     return summary
@@ -170,7 +178,7 @@ def ensemble(subject: Subject) -> Section:
         else [*observed, *(n for n in names if n == "prevalence")] or names
     )
     samples = keys.get("samples")
-    solver = SOLVERS[keys.get("method", "ode")].title
+    solver = SOLVERS[method_of(result)].title
     drawn = (
         "the posterior"
         if isinstance(samples, str)

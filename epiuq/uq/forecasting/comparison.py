@@ -192,6 +192,11 @@ def averted(
     return summary
 
 
+def is_stochastic(runs: xr.Dataset) -> bool:
+    method = json.loads(runs.attrs.get("options", "{}")).get("method", "ode")
+    return method != "ode" or bool(json.loads(runs.attrs.get("model", "{}")).get("noise"))
+
+
 def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
     """How much of a forecast's variance is due to parameters, chance and reporting.
 
@@ -217,7 +222,7 @@ def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
     expected = runs.get(f"expected {output}", curves)
     dims = _ensemble_dims(curves)
     repeats = curves.sizes.get("replicate", 1)
-    is_random = json.loads(runs.attrs.get("options", "{}")).get("method", "ode") != "ode"
+    is_random = is_stochastic(runs)
     if not dims or (is_random and repeats < 2):
         raise EpiuqError(
             "spread needs an ensemble, and a stochastic one needs replicates of at least 2."

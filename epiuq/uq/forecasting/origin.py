@@ -10,6 +10,8 @@ import xarray as xr
 
 from epiuq.aliases import Time
 from epiuq.engine.dynamics import was_true
+from epiuq.engine.ensemble import Settings
+from epiuq.engine.grids import clocks_at
 from epiuq.engine.state import Starts, State
 from epiuq.engine.streams import open_streams, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
@@ -19,6 +21,7 @@ from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Event, is_scheduled
 from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.paths import state_at
 
 
 def fit_behind(model: Model, samples: Samples | None, origin: Time | None) -> Fit:
@@ -128,16 +131,20 @@ def _identity(event: Event) -> tuple[Node, frozenset[Node]]:
     return event.condition, frozenset(event.assignments)
 
 
-def carried_on(fit: Fit, past: Draws, future: Draws, origin: float) -> dict[Node, np.ndarray]:
+def carried_on(
+    fit: Fit, past: Draws, future: Draws, origin: float, seed: int, settings: Settings
+) -> dict[Node, np.ndarray]:
     """The rows at the origin. A compartment that the fitted model lacks has its initial value."""
     history = fit.model.inner.network
     network = future.model.inner.network
     known = {k: v for k, v in past.columns.items() if k in fit.model.inner.values.row}
     past = replace(past, model=fit.model, columns=known)
-    then = fit.state_at(past, origin)
+    then = state_at(fit, past, origin, seed, settings)
     table = _after_events(past, future, Starts.of(past, history).part(), then)
     rows = dict(zip(future.model.inner.values.inputs, table))
     rows |= {row: then[row] for row in (T, *history.states)}
+    rows |= {row: then[row] for row in history.noise_centres if row in network.noise_centres}
+    rows |= {row: np.full(len(past), count) for row, count in clocks_at(network, origin).items()}
     # Events that have fired must not fire again. Their followers are no part of what they are.
     old, new = (each.model.inner.structure.network.events for each in (past, future))
     seen = {_identity(event): then[row] for event, row in zip(old, was_true(history))}

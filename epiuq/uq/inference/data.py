@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from epiuq.errors import EpiuqError, collecting, shorten, warn
+from epiuq.errors import EpiuqError, collecting, listing, shorten, warn
 from epiuq.expressions.graph import TALLY
 from epiuq.files.spans import as_numbers, lengthened, period_starts, start_coordinate
 from epiuq.files.tables import key_of
@@ -102,6 +102,26 @@ def column_in(data: xr.Dataset, column: str) -> Hashable | None:
     return column if column in data.data_vars else names.get(key_of(column))
 
 
+def observed(model: Model, data: xr.Dataset) -> list[Observation]:
+    """The model's observations for which the data have a column."""
+    observations = model.inner.observations
+    if not observations:
+        raise EpiuqError(
+            'the model has no [observations]. Add one, such as cases = "poisson(incidence)".'
+        )
+    absent = [each for each in observations if column_in(data, each.column) is None]
+    if len(absent) == len(observations):
+        raise EpiuqError(
+            f"the observation '{absent[0].name}' needs a data column '{absent[0].column}', "
+            f"but there is only {listing(data.data_vars)}. Rename one, or read the data with "
+            f'the option columns, as {absent[0].column} = "its header".'
+        )
+    if absent:
+        columns = listing(each.column for each in absent)
+        warn(f"the data have no column {columns}, so the fit does without.")
+    return [each for each in observations if each not in absent]
+
+
 def is_counted(observation: Observation) -> bool:
     return any(argument.kinds & TALLY for argument in observation.arguments)
 
@@ -113,6 +133,9 @@ class Series:
     labels: list[str]  # their times, for messages
     times: np.ndarray
     starts: np.ndarray  # of their periods, if they count events
+
+    def datum(self, at: int) -> str:
+        return f"{self.observation.column} = {self.values[at]:g} at {self.labels[at]}"
 
 
 def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Series:

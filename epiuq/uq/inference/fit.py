@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import numpy as np
 import xarray as xr
 
-from epiuq.aliases import Attributes, Coordinates, Variables
-from epiuq.engine.ensemble import Ensemble
-from epiuq.engine.state import Starts, State
+from epiuq.aliases import Attributes, Coordinates, Keys, Variables
+from epiuq.engine.ensemble import Settings
+from epiuq.errors import EpiuqError
+from epiuq.expressions import graph
+from epiuq.expressions.graph import TALLY
 from epiuq.files.source import Source
 from epiuq.model.draws import Draws, Samples, record_of
-from epiuq.model.model import Model, restore
-from epiuq.solvers.options import settings_for
-from epiuq.uq.inference.data import Series
+from epiuq.model.model import Model, require_model, restore
+from epiuq.model.outputs import Output
+from epiuq.solvers.options import recorded, settings_for
+from epiuq.solvers.persons import require_persons
+from epiuq.uq.inference.data import Series, dated, observed, periods, series_of, tidy
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +32,58 @@ class Fit:
     series: Sequence[Series]
     origin: float  # the last time of the data
     method: str = "ode"
+    options: Keys = field(default_factory=dict)  # of the solver
+    rows: Sequence[float] = ()  # the times of the data's rows, with or without a value
+    is_dated: bool = False
+    particles: int = 0  # in each draw's filter
+    seed: int = 0  # of the filters
 
-    def to_dataset(
-        self, variables: Variables, coords: Coordinates, attrs: Attributes
-    ) -> xr.Dataset:
+    @classmethod
+    def of(cls, model: Model, data: xr.Dataset, method: str, options: Keys, seed: int = 0) -> Fit:
+        """Line the data up with the model, and refuse what could not be fitted."""
+        data = tidy(data)
+        observations = observed(require_model(model), data)
+        model = dated(model, data)
+        series = [series_of(model, data, each) for each in observations]
+        series = [each for each in series if each.values.size]
+        if not series:
+            raise EpiuqError("every value in the data is missing.")
+        require_persons(Draws(model), settings_for(method, options).solver)
+        origin = max(float(each.times[-1]) for each in series)
+        rows = [time for time in periods(model, data)[1].tolist() if model.start <= time <= origin]
+        is_dated = data["time"].dtype.kind == "M"
+        return cls(model, series, origin, method, recorded(options), rows, is_dated, seed=seed)
+
+    @cached_property
+    def settings(self) -> Settings:
+        """For one thread."""
+        return settings_for(self.method, {**self.options, "threads": 1})
+
+    @property
+    def is_random(self) -> bool:
+        return self.settings.solver.is_random_for(self.model.inner.network)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """Those of the data's rows."""
+        return np.unique(np.concatenate([self.rows, *(each.times for each in self.series)]))
+
+    @cached_property
+    def stops(self) -> np.ndarray:
+        """With each period's start among these times, every count is a sum of whole legs."""
+        starts = np.concatenate([each.starts for each in self.series])
+        return np.union1d(self.times, starts[starts > self.model.start])
+
+    @cached_property
+    def arguments(self) -> Output:
+        """What a run must record: the counts in the observations' arguments, and all else whole."""
+        outputs = [argument for each in self.series for argument in each.observation.arguments]
+        parts = graph.leaves((output.nodes[0] for output in outputs), TALLY)
+        tallies = {tally: flows for output in outputs for tally, flows in output.tallies.items()}
+        return Output("", {}, tuple(parts), tallies)
+
+    @cached_property
+    def record(self) -> Attributes:
         data = {
             each.observation.column: {
                 "time": each.labels,
@@ -40,10 +93,20 @@ class Fit:
             }
             for each in self.series
         }
-        record = {"model": self.model.inner.json, "origin": self.origin, "data": json.dumps(data)}
-        fit = xr.Dataset(variables, coords, attrs | record)
+        how = {name: getattr(self, name) for name in _HOW}
+        return {
+            "model": self.model.inner.json,
+            "origin": self.origin,
+            "data": json.dumps(data),
+            "fitting": json.dumps(how, default=float),
+        }
+
+    def to_dataset(
+        self, variables: Variables, coords: Coordinates, attrs: Attributes
+    ) -> xr.Dataset:
+        fit = xr.Dataset(variables, coords, attrs | self.record)
         for name in variables:  # so that a variable that is taken out still knows its fit
-            fit[name].attrs.update(record)
+            fit[name].attrs.update(self.record)
         return fit
 
     @classmethod
@@ -52,27 +115,34 @@ class Fit:
         attrs = record_of(samples)
         if "origin" not in attrs or "model" not in attrs:
             return None
-        model = like if like and like.inner.json == attrs["model"] else _restored(attrs["model"])
-        data = json.loads(attrs.get("data", "{}"))
-        series = [
-            Series(
-                each,
-                np.array(entry["value"]),
-                entry["time"],
-                np.array(entry["t"]),
-                np.array(entry["t_start"]),
-            )
-            for each in model.inner.observations
-            if (entry := data.get(each.column))
-        ]
-        return cls(model, series, float(attrs["origin"]))
+        is_like = like is not None and like.inner.json == attrs["model"]
+        return _from_record(attrs, like if is_like else None)
 
-    def state_at(self, draws: Draws, time: float) -> State:
-        """Each draw's state at ``time``, under the model that was fitted."""
-        starts = Starts.of(draws, self.model.inner.network)
-        return Ensemble(starts, settings_for(self.method, {})).advance(time)
+    def __reduce__(self) -> tuple[object, ...]:
+        return _from_record, (self.record,)
 
 
+_HOW = ("method", "options", "rows", "is_dated", "particles", "seed")
+
+
+def _from_record(attrs: Attributes, model: Model | None = None) -> Fit:
+    model = model or _restored(attrs["model"])
+    data = json.loads(attrs.get("data", "{}"))
+    series = [
+        Series(
+            each,
+            np.array(entry["value"]),
+            entry["time"],
+            np.array(entry["t"]),
+            np.array(entry["t_start"]),
+        )
+        for each in model.inner.observations
+        if (entry := data.get(each.column))
+    ]
+    return Fit(model, series, float(attrs["origin"]), **json.loads(attrs.get("fitting", "{}")))
+
+
+@lru_cache(maxsize=8)  # a cluster's worker meets the same model again and again
 def _restored(recorded_model: str) -> Model:
     keys = json.loads(recorded_model)
     keys.pop("priors", None)  # a user's own distribution is recorded by its name alone

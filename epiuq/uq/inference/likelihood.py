@@ -1,65 +1,37 @@
-"""How likely case data are, under many draws at once."""
+"""The exact likelihood of case data, where a model has one path for each draw."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
-import xarray as xr
 
-from epiuq.errors import EpiuqError, listing, warn
+from epiuq.engine.ensemble import Settings
+from epiuq.errors import listing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import TALLY
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
-from epiuq.model.model import Model
-from epiuq.model.outputs import Output
 from epiuq.simulation import Simulation
-from epiuq.solvers.options import settings_for
-from epiuq.uq.inference.data import Series, column_in, dated, series_of, tidy
+from epiuq.uq.inference.data import Series
+from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.observation import FAMILIES
 
 
 class Likelihood:
-    def __init__(self, model: Model, data: xr.Dataset, options: Mapping[str, object]) -> None:
-        data = tidy(data)
-        if not model.inner.observations:
-            raise EpiuqError(
-                'the model has no [observations]. Add one, such as cases = "poisson(incidence)".'
-            )
-        absent = [each for each in model.inner.observations if column_in(data, each.column) is None]
-        if len(absent) == len(model.inner.observations):
-            raise EpiuqError(
-                f"the observation '{absent[0].name}' needs a data column '{absent[0].column}', "
-                f"but there is only {listing(data.data_vars)}. Rename one, or read the data with "
-                f'the option columns, as {absent[0].column} = "its header".'
-            )
-        if absent:
-            warn(
-                f"the data have no column {listing(each.column for each in absent)}, so the fit "
-                "does without."
-            )
-        self.model = model = dated(model, data)
-        self.series = [
-            series_of(model, data, each) for each in model.inner.observations if each not in absent
-        ]
-        self.series = [each for each in self.series if each.values.size]
-        if not self.series:
-            raise EpiuqError("every value in the data is missing.")
-        # With each period's start among the output times, every count is a sum of whole outputs.
-        times = np.unique(
-            np.concatenate([ends for each in self.series for ends in (each.starts, each.times)])
-        )
-        self.timeline = Timeline(times, model.start, model.inner.calendar)
-        self.settings = settings_for("ode", {"threads": 1, **options})
+    def __init__(self, fit: Fit, settings: Settings) -> None:
+        self.fit = fit
+        self.model = fit.model
+        self.series = fit.series
+        times = np.unique([time for each in fit.series for time in (*each.starts, *each.times)])
+        self.timeline = Timeline(times, fit.model.start, fit.model.inner.calendar)
+        self.settings = settings
         self.failure = ""
 
     def arguments(self, draws: Draws) -> Iterator[tuple[Series, np.ndarray]]:
         """Each series with its distribution's arguments, as (argument, draw, time), or NaN."""
-        outputs = [argument for each in self.series for argument in each.observation.arguments]
-        parts = graph.leaves((output.nodes[0] for output in outputs), TALLY)
-        tallies = {tally: flows for output in outputs for tally, flows in output.tallies.items()}
-        recorded = Output("", {}, tuple(parts), tallies)
+        recorded = self.fit.arguments
+        parts = recorded.nodes
         batch = Simulation(draws, self.timeline, [recorded], self.settings).run(strict=False)
         self.failure = self.failure or batch.reason
         valid = (
@@ -104,21 +76,19 @@ class Likelihood:
         worst = int(np.argmax([each.max() for each in shares]))
         (series, arguments) = list(self.arguments(draws))[worst]
         at = int(shares[worst].argmax())
-        observation = series.observation
-        given = arguments[:, 0, at]
-        if np.isnan(given).any():
-            cause = (
-                self.failure
-                or f"a value is out of its range, or {observation.family} lacks "
-                f"{FAMILIES[observation.family].rule}."
-            )
-        else:
-            cause = (
-                "the model gives "
-                f"{observation.family}({listing(f'{each:.4g}' for each in given)}). Let infection "
-                "be present by then, add a small background rate, or mark the value as missing."
-            )
-        return (
-            f"{observation.column} = {series.values[at]:g} at {series.labels[at]} has a "
-            f"likelihood of zero: {cause}"
+        return impossible(series, at, arguments[:, 0, at], self.failure)
+
+
+def impossible(series: Series, at: int, given: np.ndarray, failure: str, under: str = "") -> str:
+    """Why a datum has a likelihood of zero, when its distribution's arguments are ``given``."""
+    family = series.observation.family
+    if np.isnan(given).any():
+        cause = (
+            failure or f"a value is out of its range, or {family} lacks {FAMILIES[family].rule}."
         )
+    else:
+        cause = (
+            f"the model gives {family}({listing(f'{each:.4g}' for each in given)}). Let infection "
+            "be present by then, add a small background rate, or mark the value as missing."
+        )
+    return f"{series.datum(at)} has a likelihood of zero{under}: {cause}"

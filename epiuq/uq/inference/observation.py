@@ -22,6 +22,12 @@ class Family:
     draw: Callable[..., np.ndarray]  # from a pair of uniform numbers, by inversion
     counts: bool = True
 
+    def log_weight(self, value: float, *arguments: np.ndarray) -> np.ndarray:
+        """The log density, with invalid arguments counted as impossible."""
+        with np.errstate(all="ignore"):
+            density = self.log_density(value, *arguments)
+            return np.where(self.valid(*arguments) & (density < np.inf), density, -np.inf)
+
 
 def _times_log(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """y log(x), and 0 where y is. SciPy's xlogy is several times slower."""
@@ -90,7 +96,7 @@ FAMILIES = {
         lambda n, p: (n >= 0) & (p >= 0) & (p <= 1),
         lambda n, p: n * p,
         _log_binomial,
-        lambda u, n, p: BINOMIAL(u[0], np.round(n), p),
+        lambda u, n, p: BINOMIAL(u[0], np.rint(n), p),
     ),
     "normal": Family(
         "sd > 0",

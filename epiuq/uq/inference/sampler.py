@@ -1,136 +1,176 @@
-"""Sample a posterior with emcee, evaluating half of the walkers in each batch of runs.
+"""Sample a posterior: tempering carries walkers there from the prior, and then they walk on.
 
-Points are normal scores of the priors, so every prior is a standard normal with no edges.
+The walkers live on islands that are resampled apart. Each island becomes one chain of the result,
+so that agreement between chains is agreement between separate lines of descent.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-import emcee
 import numpy as np
+from scipy import optimize, special
 
 from epiuq.engine import workers
+from epiuq.errors import EpiuqError, warn
 from epiuq.uq.inference.diagnostics import effective_size, r_hat
+from epiuq.uq.inference.moves import Moves
+from epiuq.uq.inference.resampling import systematic
+from epiuq.uq.inference.targets import Points, Target
 
-LogLikelihood = Callable[[np.ndarray], np.ndarray]
-POPULATION = 1024
-_MOVES_AT_EACH_HEAT = 8
-_MOST_HEATS = 200
-_TAIL = 5  # degrees of freedom of the independent proposals
+ISLANDS = 4
 GOOD_R_HAT = 1.01
 FAIR_R_HAT = 1.025
-KEPT_DRAWS = 8000
-_FEWEST_KEPT_STEPS = 40
+KEPT_DRAWS = 4000
+_MOST_HEATS = 200
+_MOST_TRIES = 6  # batches from the priors, in search of draws that are possible
+_MOST_SNAPSHOTS = 64
 
 
-class _IndependentMove(emcee.moves.RedBlueMove):
-    """A t distribution fitted to the other walkers: a near-Gaussian posterior mixes at once."""
-
-    def get_proposal(
-        self, own: np.ndarray, others: list[np.ndarray], random: np.random.RandomState
-    ) -> tuple[np.ndarray, np.ndarray]:
-        cloud = np.concatenate(others)
-        size = own.shape[1]
-        centre = cloud.mean(axis=0)
-        spreads, axes = np.linalg.eigh(np.atleast_2d(np.cov(cloud.T)))
-        spreads = np.sqrt(np.maximum(spreads, 1e-30))
-        new = random.randn(*own.shape) * np.sqrt(_TAIL / random.chisquare(_TAIL, (len(own), 1)))
-        logs = [
-            np.log1p((z * z).sum(axis=1) / _TAIL) for z in (new, (own - centre) @ axes / spreads)
-        ]
-        return centre + (new * spreads) @ axes.T, (_TAIL + size) / 2 * (logs[0] - logs[1])
+def population_for(target: Target, ess: int = 1000) -> int:
+    """Proposals learn the posterior's shape from the walkers, so more parameters need more."""
+    size = len(target.priors)
+    wanted = max(1024, 32 * size) if target.is_exact else np.clip(ess // 2, 96 + 16 * size, 2048)
+    return int(wanted) // (2 * ISLANDS) * (2 * ISLANDS)
 
 
-def _sampler(
-    log_likelihood: LogLikelihood, heat: float, points: np.ndarray, generator: np.random.Generator
-) -> tuple[emcee.EnsembleSampler, emcee.State]:
-    def log_posterior(scores: np.ndarray) -> np.ndarray:
-        return heat * log_likelihood(scores) - 0.5 * (scores * scores).sum(axis=1)
-
-    moves = [(_DifferentialMove(), 0.5), (_IndependentMove(), 0.5)]
-    sampler = emcee.EnsembleSampler(*points.shape, log_posterior, moves=moves, vectorize=True)
-    return sampler, emcee.State(
-        points, random_state=np.random.RandomState(generator.integers(2**32)).get_state()
-    )
-
-
-class _DifferentialMove(emcee.moves.RedBlueMove):
-    """Differential evolution (ter Braak 2006) at mixed scales, for ridges and separate modes."""
-
-    def get_proposal(
-        self, own: np.ndarray, others: list[np.ndarray], random: np.random.RandomState
-    ) -> tuple[np.ndarray, np.ndarray]:
-        cloud = np.concatenate(others)
-        usual = 2.38 / np.sqrt(2 * own.shape[1])
-        a, b = cloud[random.randint(len(cloud), size=(2, len(own)))]
-        scale = random.choice(
-            [1, usual, usual / 3, usual / 10], (len(own), 1), p=[0.1, 0.5, 0.25, 0.15]
-        )
-        return own + scale * (a - b) + 1e-9 * random.randn(*own.shape), np.zeros(len(own))
-
-
-def tempered(
-    log_likelihood: LogLikelihood, points: np.ndarray, generator: np.random.Generator
-) -> np.ndarray:
-    """Carry draws from the prior to the posterior, by raising the likelihood's power in steps."""
-    heat = 0.0
-    for _ in range(_MOST_HEATS):
-        logs = log_likelihood(points)
-        logs = logs - logs.max()
-        rise = 1 - heat
-        while (weights := np.exp(rise * logs)).sum() ** 2 < 0.4 * np.isfinite(logs).sum() * (
-            weights**2
-        ).sum():
-            rise *= 0.8
-        heat = 1.0 if rise == 1 - heat else heat + rise
-        points = points[generator.choice(len(points), len(points), p=weights / weights.sum())]
-        sampler, state = _sampler(log_likelihood, heat, points, generator)
-        points = sampler.run_mcmc(
-            state, _MOVES_AT_EACH_HEAT, store=False, skip_initial_state_check=True
-        ).coords
-        if heat == 1:
+def from_priors(target: Target, count: int, generator: np.random.Generator) -> Points:
+    """Draws from the priors under which the data are possible."""
+    found = []
+    for _ in range(_MOST_TRIES):
+        points = target(generator.standard_normal((count, len(target.priors))))
+        found.append(points[points.logs > -np.inf])
+        if sum(map(len, found)) >= count // 2:
             break
+        if len(found[-1]) < count // 50:
+            target.tries_harder()
+    possible = Points.joined(found)
+    if not len(possible):
+        raise EpiuqError(
+            f"under every draw from the priors, {target.why_impossible(points.scores)}"
+        )
+    if target.failure:
+        warn(
+            "some draws from the priors cannot be run, and are ruled out. The first: "
+            f"{target.failure}"
+        )
+    return possible[np.arange(count) * min(count, len(possible)) // count]
+
+
+def tolerable_rise(logs: np.ndarray, most: float) -> float:
+    """The power of the likelihood at which the weights keep half of the effective points."""
+    logs = logs[logs > -np.inf] - logs.max()
+    rise = most
+    while (weights := np.exp(rise * logs)).sum() ** 2 < 0.5 * len(logs) * (weights**2).sum():
+        rise *= 0.9
+    return rise
+
+
+def tempered(target: Target, count: int, generator: np.random.Generator) -> Points:
+    """Carry draws from the prior to near the posterior, by raising the likelihood's power."""
+    moves = Moves(target, generator)
+    # A filter is dear, so its walkers make do with fewer moves at each heat.
+    enough, most_steps = (2.5, 16) if target.is_exact else (0.8, 5)
+    heat = 0.0
+    with workers.progress(100, "% of tempering") as advance:
+        points = from_priors(target, count, generator)
+        for number in range(_MOST_HEATS):
+            rise = 1 - heat if number == _MOST_HEATS - 1 else tolerable_rise(points.logs, 1 - heat)
+            logs = (rise * points.logs).reshape(ISLANDS, -1)
+            weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+            points = points[systematic(weights, generator.random(ISLANDS))]
+            before = heat
+            heat = 1.0 if rise == 1 - heat else heat + rise
+            points = target.tuned(points, heat)
+            if points.logs.max() == -np.inf:
+                raise EpiuqError(f"under every draw, {target.why_impossible(points.scores)}")
+            moves.learn(points.scores[None])
+            accepted = 0.0
+            for _ in range(most_steps):
+                moved = moves.step(points, heat)
+                points = moved.points
+                accepted += moved.accepted.mean()
+                if accepted >= enough:
+                    break
+            advance(round(100 * heat**0.25) - round(100 * before**0.25))
+            if heat == 1:
+                break
     return points
+
+
+def _bridged(ratios: np.ndarray) -> float:
+    """The log evidence, by the optimal bridge (Bennett 1976; Meng and Wong 1996)."""
+    current, proposed = ratios
+
+    def imbalance(log_evidence: float) -> float:
+        forward = special.logsumexp(special.log_expit(proposed - log_evidence))
+        return float(forward - special.logsumexp(special.log_expit(log_evidence - current)))
+
+    finite = ratios[np.isfinite(ratios)]
+    if not np.isfinite(proposed).any():
+        return math.nan
+    return optimize.brentq(imbalance, finite.min() - 50, finite.max() + 50, maxiter=2000)
 
 
 @dataclass(frozen=True)
 class Chains:
-    scores: np.ndarray  # (draw, chain, parameter)
+    points: Points  # by chain, then by draw
     r_hat: np.ndarray
     ess: np.ndarray
     steps: int
+    log_evidence: float = math.nan
 
     @classmethod
-    def of(cls, walk: np.ndarray, ess: int) -> Chains:
-        """The draws to keep, with rank-normalised split diagnostics (Vehtari et al. 2021)."""
-        settled = walk[len(walk) // 5 :]
-        count = max(_FEWEST_KEPT_STEPS, max(KEPT_DRAWS, 2 * ess) // walk.shape[1])
-        kept = settled[np.unique(np.linspace(0, len(settled) - 1, count).astype(int))]
-        by_chain = kept.transpose(1, 0, 2)
-        return cls(kept, r_hat(by_chain), effective_size(by_chain), len(walk))
+    def of(cls, snapshots: Sequence[Points], ess: int, steps: int) -> Chains:
+        """The draws to keep. In a chain, each walker's draws follow those of its nearest kin."""
+        walkers = len(snapshots[0])
+        count = max(4, -(-max(KEPT_DRAWS, 3 * ess) // walkers))
+        kept = np.unique(np.linspace(0, len(snapshots) - 1, count).round().astype(int))
+        by_step = Points.joined([snapshots[at] for at in kept])
+        points = by_step[np.arange(len(by_step)).reshape(-1, walkers).T.ravel()]
+        size = points.scores.shape[1]
+        by_walker = points.scores.reshape(ISLANDS, -1, size)
+        # In order of time, the halves of a chain differ if the whole population is still drifting.
+        in_time = by_step.scores.reshape(len(kept), ISLANDS, -1, size).swapaxes(0, 1)
+        r_hats = np.maximum(r_hat(by_walker), r_hat(in_time.reshape(by_walker.shape)))
+        return cls(points, r_hats, effective_size(by_walker), steps)
 
 
 def run_chains(
-    log_likelihood: LogLikelihood,
-    points: np.ndarray,
-    ess: int,
-    most_steps: int,
-    generator: np.random.Generator,
+    target: Target, points: Points, ess: int, most_steps: int, generator: np.random.Generator
 ) -> Chains:
     """Walk until the chains agree and hold ``ess`` effective draws, or ``most_steps`` are taken."""
-    # The proposals learn the posterior's shape from the walkers, so more parameters need more.
-    walkers = int(np.clip(32 * (points.shape[1] - 1), 64, max(256, 8 * points.shape[1])))
-    sampler, state = _sampler(log_likelihood, 1.0, points[:walkers], generator)
-    with workers.progress(most_steps, "steps") as advance:
+    moves = Moves(target, generator)
+    snapshots = [(0, points, np.empty((2, 0)))]
+    steps = shown = 0
+    stride = 1
+    # With fewer effective draws than this, the walkers would hardly have left their starts.
+    wanted = max(ess, 3 * len(points) // 2)
+    with workers.progress(wanted, "effective draws") as advance:
         while True:
-            steps = min(max(300, sampler.iteration // 2), most_steps - sampler.iteration)
-            state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
-            advance(steps)
-            chains = Chains.of(sampler.get_chain(), ess)
+            moves.learn(np.array([each.scores for _, each, _ in snapshots[len(snapshots) // 3 :]]))
+            for _ in range(min(max(4, steps // 4), most_steps - steps)):
+                moved = moves.step(points, 1.0)
+                points = moved.points
+                steps += 1
+                if steps % stride == 0:
+                    snapshots.append((steps, points, moved.ratios))
+            if len(snapshots) > max(_MOST_SNAPSHOTS, 12 * ess // len(points)):
+                snapshots = snapshots[::2]
+                stride *= 2
+            if steps < min(12, most_steps):
+                continue
+            settled = [each for each in snapshots if each[0] > steps // 4]
+            chains = Chains.of([each for _, each, _ in settled], ess, steps)
+            reached = int(np.clip(chains.ess.min(), shown, wanted))
+            advance(reached - shown)
+            shown = reached
             # With draws to spare, a few slow walkers are not worth waiting for.
-            allowed = GOOD_R_HAT if chains.ess.min() < 5 * ess else FAIR_R_HAT
-            agreed = chains.r_hat.max() <= allowed and chains.ess.min() >= ess
-            if agreed or sampler.iteration >= most_steps:
-                return chains
+            allowed = GOOD_R_HAT if chains.ess.min() < 3 * wanted else FAIR_R_HAT
+            allowed = max(allowed, 1 + 10 / wanted)  # what chance alone leaves in a short run
+            agreed = chains.r_hat.max() <= allowed and chains.ess.min() >= wanted
+            if agreed or steps >= most_steps:
+                ratios = np.hstack([ratios for *_, ratios in settled])
+                return replace(chains, log_evidence=_bridged(ratios))

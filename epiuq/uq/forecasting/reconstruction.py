@@ -1,0 +1,84 @@
+"""The epidemic that lay behind the data, as a fit sees it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from epiuq import results
+from epiuq.aliases import Outputs
+from epiuq.engine.streams import read_seed
+from epiuq.errors import EpiuqError, shorten
+from epiuq.model.calendar import Timeline
+from epiuq.model.draws import Draws, record_of
+from epiuq.simulation import Simulation
+from epiuq.solvers.options import settings_for
+from epiuq.uq.forecasting.forecast import DEFAULT_RUNS
+from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
+from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.paths import legs_of
+
+
+def reconstruct(
+    posterior: xr.Dataset, outputs: Outputs | None = None, *, seed: int | None = None
+) -> xr.Dataset:
+    """Paths over the fitted period, given all the data.
+
+    After a stochastic fit, each draw's path is one that its particle filter kept to the end. So
+    it shows the infections and the drift that the data imply, and not only what the model allows.
+
+    Parameters
+    ----------
+    posterior : Dataset
+        The result of ``calibrate`` or ``best_fit``, or some of its draws.
+    outputs : str, list or dict, default None
+        What to give beside the observations, as for ``simulate``.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+
+    Returns
+    -------
+    Dataset
+        What ``forecast`` gives, over ``sample`` and the times of the data. A stochastic best fit
+        has 1,000 samples.
+
+    References
+    ----------
+    Andrieu, Doucet and Holenstein (2010), Journal of the Royal Statistical Society B 72, 269-342.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["new = -> X : rate"],
+    ...     compartments={"X": 0},
+    ...     parameters={"rate": 10},
+    ...     priors={"rate": "uniform(1, 30)"},
+    ...     observations={"cases": "poisson(new)"},
+    ... )
+    >>> data = xr.Dataset({"cases": ("time", [9, 12, 8, 11, 10])}, {"time": [1, 2, 3, 4, 5]})
+    >>> epiuq.reconstruct(epiuq.calibrate(model, data, seed=1), "X", seed=1)["X"].dims
+    ('sample', 'time')
+    """
+    fit = Fit.read(posterior)
+    if fit is None or not fit.series:
+        raise EpiuqError(
+            "reconstruct takes the Dataset from calibrate() or best_fit(), with its attributes; "
+            f"got {shorten(posterior)}."
+        )
+    model = fit.model
+    seed = read_seed(seed)
+    draws = Draws.read(model, posterior, reviewed=False)
+    settings = settings_for(fit.method, fit.options)
+    chosen = outputs_beside(model, outputs)
+    legs = None
+    if fit.is_random:
+        if record_of(posterior).get("analysis") == "best_fit":
+            draws = replace(draws[np.zeros(DEFAULT_RUNS, int)], ids=np.arange(DEFAULT_RUNS))
+        legs = legs_of(fit, draws, seed, settings)
+    timeline = Timeline(fit.stops, model.start, model.inner.calendar, fit.is_dated)
+    runs = with_observations(Simulation(draws, timeline, chosen, settings, seed=seed, legs=legs))
+    asked = {"method": fit.method, "outputs": unobserved(model, outputs), **fit.options}
+    attrs = results.attributes(model, "reconstruct", asked, seed)
+    return runs.isel(time=fit.stops >= fit.times[0]).assign_attrs(attrs)

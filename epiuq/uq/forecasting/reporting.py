@@ -1,0 +1,86 @@
+"""Runs with each observation as it would be reported."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from epiuq.aliases import Outputs
+from epiuq.compiler.hashing import mix
+from epiuq.engine.state import ONE_RUN
+from epiuq.engine.streams import open_streams, subseed, uniforms
+from epiuq.errors import EpiuqError, listing
+from epiuq.files.tables import as_list
+from epiuq.model.model import Model
+from epiuq.model.outputs import Observation, Output, refuse_analyses
+from epiuq.simulation import Simulation
+from epiuq.uq.inference.data import is_counted
+from epiuq.uq.inference.observation import FAMILIES
+
+
+def _observed(
+    simulation: Simulation, observation: Observation, position: int, arguments: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reported values and their means, as (run, time). A run's noise has a stream of its own."""
+    family = FAMILIES[observation.family]
+    times = simulation.timeline.times
+    known = ~np.isnan(arguments).any(axis=0)
+    if (invalid := known & ~family.valid(*arguments)).any():
+        run, at = np.argwhere(invalid)[0]
+        given = listing(f"{each[run, at]:.4g}" for each in arguments)
+        raise EpiuqError(
+            f"observation '{observation.name}' is {observation.family}({given}) at t = "
+            f"{times[at]:g}, but needs {family.rule}."
+        )
+    samples = ONE_RUN if simulation.draws.ids is None else simulation.draws.ids
+    replicates = ONE_RUN if simulation.replicates is None else simulation.replicates
+    streams = open_streams(
+        subseed(simulation.seed, 1, position),
+        np.repeat(samples, len(replicates)),
+        np.tile(replicates, len(samples)),
+    )
+    values = np.full(known.shape, np.nan)
+    levels = [uniforms(streams, mix(times.view(np.uint64)) + np.uint64(k))[known] for k in (0, 1)]
+    values[known] = family.draw(levels, *(each[known] for each in arguments))
+    return values, np.where(known, family.mean(*arguments), np.nan)
+
+
+def with_observations(simulation: Simulation) -> xr.Dataset:
+    observations = simulation.draws.model.inner.observations
+    hidden = [
+        replace(argument, name=f"{each.name} {k}")
+        for each in observations
+        for k, argument in enumerate(each.arguments)
+    ]
+    runs = replace(
+        simulation, outputs=[*simulation.outputs, *(replace(each, coords={}) for each in hidden)]
+    ).dataset()
+    for position, each in enumerate(observations):
+        arguments = [runs[f"{each.name} {k}"].variable for k in range(len(each.arguments))]
+        flat = [argument.values.reshape(-1, argument.shape[-1]) for argument in arguments]
+        about = {"column": each.column, "counts_events": int(is_counted(each))}
+        for name, values in zip(
+            (each.name, f"expected {each.name}"), _observed(simulation, each, position, flat)
+        ):
+            runs[name] = (
+                arguments[0].dims,
+                values.reshape(arguments[0].shape),
+                about if name == each.name else {"counts_events": about["counts_events"]},
+            )
+    return runs.drop_vars([each.name for each in hidden])
+
+
+def unobserved(model: Model, outputs: Outputs | None) -> Outputs | None:
+    """The outputs without the observations, which every forecast has."""
+    if outputs is None or isinstance(outputs, Mapping):
+        return outputs
+    observed = [each.name for each in model.inner.observations]
+    return [name for name in as_list(outputs) if name not in observed]
+
+
+def outputs_beside(model: Model, outputs: Outputs | None) -> list[Output]:
+    asked = unobserved(model, outputs)
+    return [] if asked == [] else [refuse_analyses(each) for each in model.inner.outputs(asked)]

@@ -1,0 +1,36 @@
+"""A posterior as the groups of ArviZ's InferenceData."""
+
+from __future__ import annotations
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from epiuq.model.draws import Draws
+from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.likelihood import Likelihood
+
+
+def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    bare = posterior.reset_coords(drop=True).drop_attrs()
+    groups = {"posterior": bare.assign_attrs(inference_library="epiuq")}
+    fit = Fit.read(posterior)
+    if fit is None or not fit.series:
+        return groups
+    observed = xr.Dataset()
+    for each in fit.series:
+        name = each.observation.name
+        times = np.array(each.labels, "datetime64[s]") if fit.is_dated else each.times
+        observed[name] = xr.DataArray(each.values, {f"{name}_time": times})
+    groups["observed_data"] = observed
+    fitted = list(json.loads(posterior.attrs["priors"]))
+    shapes = {bare[name].dims if name in bare else None for name in fitted}
+    if not fit.is_random and shapes == {("chain", "draw")}:
+        draws = Draws.of(fit.model, {name: bare[name].values.ravel() for name in fitted})
+        found = xr.Dataset(coords={**bare[["chain", "draw"]].coords, **observed.coords})
+        for name, logs in zip(map(str, observed), Likelihood(fit, fit.settings).pointwise(draws)):
+            dims = ("chain", "draw", f"{name}_time")
+            found[name] = (dims, logs.reshape(*bare[fitted[0]].shape, -1))
+        groups["log_likelihood"] = found
+    return groups

@@ -1,0 +1,163 @@
+"""The values of the parameters under which the data are most likely."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from epiuq.aliases import Attributes, Priors
+from epiuq.engine import workers
+from epiuq.engine.streams import read_seed
+from epiuq.errors import warn
+from epiuq.model.model import Model
+from epiuq.solvers.options import RunOptions, recorded
+from epiuq.uq.inference.evaluation import standard_errors
+from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.mixture import Mixture
+from epiuq.uq.inference.resampling import systematic
+from epiuq.uq.inference.sampler import population_for, tempered, tolerable_rise
+from epiuq.uq.inference.targets import FilteredTarget, Target, target_for
+
+_FURTHEST_SCORE = 8.0
+_CLIMBERS = 256
+_RACERS = 64
+
+
+def _by_evolution(target: Target, generator: np.random.Generator) -> tuple[np.ndarray, Attributes]:
+    from scipy.optimize import differential_evolution
+
+    size = len(target.priors)
+    near = tempered(target, population_for(target), generator).scores
+    found = differential_evolution(
+        lambda scores: -target(np.atleast_2d(scores.T)).logs,
+        [(-_FURTHEST_SCORE, _FURTHEST_SCORE)] * size,
+        init=generator.permutation(near)[: max(64, 8 * size)],
+        rng=generator,
+        tol=0,
+        atol=1e-8,
+        maxiter=2000,
+        recombination=0.9,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+    )
+    if np.ptp(found.population_energies) > 1e-3:
+        warn("the search for the best fit has not converged. Fit fewer parameters.")
+    return found.x, {"log_likelihood": -found.fun}
+
+
+def _by_iterated_filters(
+    target: FilteredTarget, generator: np.random.Generator
+) -> tuple[np.ndarray, Attributes]:
+    """Weigh a cloud by the likelihood again and again, as iterated filtering does, then race.
+
+    Each weight is a fresh, unbiased estimate, so luck is never kept. The cloud is widened at first,
+    which lets it travel away from where the priors held it.
+    """
+    size = len(target.priors)
+    count = max(_CLIMBERS, population_for(target, 0))
+    cloud = tempered(target, count, generator).scores
+    rounds = 16 + 2 * size
+    with workers.progress(rounds, "rounds") as advance:
+        for number in range(rounds):
+            mixture = Mixture.fitted(cloud, generator, tail=30)
+            if number < rounds // 2:
+                mixture = replace(mixture, roots=1.15 * mixture.roots)
+            scores = mixture.draw(count, generator).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
+            logs = target(scores).logs
+            if logs.max() > -np.inf:
+                weights = np.exp(tolerable_rise(logs, 1.0) * (logs - logs.max()))
+                cloud = scores[systematic(weights[None], generator.random(1))]
+            advance(1)
+    others = generator.permutation(cloud)[: _RACERS - len(mixture.centres)]
+    racers = np.vstack([mixture.centres, others])
+    usual = target.particles
+    while len(racers) > 1:
+        target.particles = min(4 * target.particles, max(usual, 100_000))
+        racers = racers[np.argsort(-target(racers).logs)[: len(racers) // 4]]
+    # The winner was partly lucky, so its likelihood is estimated afresh.
+    final = target.filtered(racers, with_variance=True)
+    target.particles = usual
+    if final.why_impossible[0]:
+        warn(f"at the best fit, {final.why_impossible[0]}")
+    error = standard_errors(final).item()
+    return racers[0], {"log_likelihood": final.totals.item(), "log_likelihood_error": error}
+
+
+def best_fit(
+    model: Model,
+    data: xr.Dataset,
+    *,
+    priors: Priors | None = None,
+    seed: int | None = None,
+    method: str = "ode",
+    particles: int | None = None,
+    **options: Unpack[RunOptions],
+) -> xr.Dataset:
+    """The values with the highest likelihood.
+
+    The priors only choose the parameters and bound them. With ``normal`` observations of a fixed sd
+    this is least squares.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    data : Dataset
+        Case data over ``time``, as ``read_cases`` gives them.
+    priors : dict, default None
+        The prior of each uncertain parameter, in place of the model's.
+    seed : int, default None
+        The seed. None draws one, which the result records.
+    method : str, default "ode"
+        The solver, as for ``simulate``. The model is fitted as this method runs it.
+    particles : int, default None
+        The size of each particle filter, for a stochastic method or a model with noise. None
+        chooses it.
+    **options
+        The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
+
+    Returns
+    -------
+    Dataset
+        Each parameter, for use as ``samples``. The attribute ``log_likelihood`` has the maximum.
+        After a stochastic fit it comes from a fresh filter, with ``log_likelihood_error``.
+
+    References
+    ----------
+    Ionides and others (2015), PNAS 112, 719-724.
+    Storn and Price (1997), Journal of Global Optimization 11, 341-359.
+
+    Examples
+    --------
+    >>> model = epiuq.Model(
+    ...     flows=["new = -> X : rate"],
+    ...     compartments={"X": 0},
+    ...     parameters={"rate": 10},
+    ...     priors={"rate": "uniform(1, 30)"},
+    ...     observations={"cases": "poisson(new)"},
+    ... )
+    >>> data = xr.Dataset({"cases": ("time", [9, 12, 8, 11, 10])}, {"time": [1, 2, 3, 4, 5]})
+    >>> round(epiuq.best_fit(model, data, seed=1)["rate"].item(), 2)
+    10.0
+    """
+    fit = Fit.of(model, data, method, options, read_seed(seed))
+    precise = options if fit.is_random else {"rtol": 1e-9, **options}
+    target = target_for(fit, priors, particles, precise)
+    generator = np.random.default_rng(fit.seed)
+    if isinstance(target, FilteredTarget):
+        scores, attrs = _by_iterated_filters(target, generator)
+    else:
+        scores, attrs = _by_evolution(target, generator)
+    values = {label: column[0] for label, column in target.draws(scores[None]).columns.items()}
+    for (label, prior), score in zip(target.priors.items(), scores):
+        if abs(score) > 4:
+            warn(
+                f"the best fit of {label}, {values[label]:.6g}, is at the edge of {prior}. Widen "
+                "it, or doubt the model."
+            )
+    asked = {"method": method, "particles": particles, **recorded(options)}
+    return target.result("best_fit", asked, values, {}).assign_attrs(attrs)

@@ -1,0 +1,255 @@
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), for many draws as one ensemble.
+
+A filter is decided by the fit's seed, the draw's label and the number of particles. Random streams
+belong to the slots that particles sit in, so copies part, and a path can be run again from the
+slots that it passed through.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from epiuq.engine import workers
+from epiuq.engine.dynamics import input_rows, inputs_of
+from epiuq.engine.ensemble import Batch, Ensemble, Settings
+from epiuq.engine.state import Starts, State
+from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
+from epiuq.errors import warn_if_given, whole_number
+from epiuq.expressions import graph
+from epiuq.expressions.graph import STATE, TALLY, Node
+from epiuq.files.stores import require_memory
+from epiuq.model.draws import Draws
+from epiuq.simulation import network_for
+from epiuq.uq.inference.data import Series
+from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.likelihood import impossible
+from epiuq.uq.inference.observation import FAMILIES
+from epiuq.uq.inference.resampling import Genealogy, systematic
+
+Result = TypeVar("Result")
+PARTICLES_AT_ONCE = 6000  # enough to hide Python's share of a leg, and few enough for the cache
+
+
+def slot_streams(fit: Fit, labels: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    return open_streams(subseed(fit.seed, 0), labels, slots)
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """What the filters of some draws found. After a datum that none can explain, they add 0."""
+
+    pointwise: np.ndarray  # log-likelihoods, as (draw, stop)
+    variances: np.ndarray  # what each adds to the variance of their sum, if that was asked for
+    ends: np.ndarray  # the state of one particle at the origin, as (row, draw)
+    why_impossible: list[str]  # for each draw; empty if its likelihood is above zero
+    failure: str  # why the first run that failed did so
+
+    @property
+    def totals(self) -> np.ndarray:
+        return self.pointwise.sum(axis=1)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Filtered]) -> Filtered:
+        return cls(
+            np.concatenate([each.pointwise for each in parts]),
+            np.concatenate([each.variances for each in parts]),
+            np.concatenate([each.ends for each in parts], axis=1),
+            [reason for each in parts for reason in each.why_impossible],
+            next((each.failure for each in parts if each.failure), ""),
+        )
+
+
+class Filter:
+    """Each draw's particles lie together. A draw whose particles are all impossible is dropped."""
+
+    def __init__(
+        self, fit: Fit, draws: Draws, size: int, threads: int = 1, with_variance: bool = False
+    ) -> None:
+        self.fit = fit
+        self.size = size
+        self.settings = replace(fit.settings, threads=threads)
+        self.network = network_for(fit.model, [fit.arguments])
+        starts = Starts.of(draws, self.network, checked=False)
+        self.state = starts.replicated(np.arange(size), subseed(fit.seed, 0)).part()
+        self.slots = self.state.streams
+        self.is_valid = np.asarray(
+            fit.model.inner.values.valid(draws.table(checked=False)).all(axis=0)
+        )
+        self.alive = np.arange(len(draws))
+        own = open_streams(subseed(fit.seed, 1), starts.ids, np.zeros(len(draws), int))
+        self.levels = uniforms(own, np.arange(len(fit.stops) + 1))
+        self.open_counts: dict[tuple[int, Node], np.ndarray] = {}  # by series and tally
+        self.genealogy = Genealogy(len(draws), size) if with_variance else None
+        self.pointwise = np.zeros((len(draws), len(fit.stops)))
+        self.variances = np.zeros_like(self.pointwise)
+        self.why_impossible = [""] * len(draws)
+        self.failure = ""
+        moving = self.network.changing_parameters
+        self.shared = {
+            node
+            for node in fit.arguments.nodes
+            if not node.kinds & (STATE | TALLY) and moving.isdisjoint(graph.symbols_in([node]))
+        }
+
+    def legs(self) -> Iterator[np.ndarray]:
+        """Go from stop to stop. Each gives the parents of the particles that go on from it."""
+        for leg in range(len(self.fit.stops)):
+            if self.alive.size:
+                yield self._leg(leg)
+
+    def run(self) -> Filtered:
+        for _ in self.legs():
+            pass
+        ends = np.full((len(self.state.table), len(self.pointwise)), np.nan)
+        slots = (self.levels[self.alive, -1] * self.size).astype(int)
+        picks = self.size * np.arange(len(self.alive)) + slots
+        ends[:, self.alive] = self.state.table[:, self.state.columns[picks]]
+        return Filtered(self.pointwise, self.variances, ends, self.why_impossible, self.failure)
+
+    def _leg(self, leg: int) -> np.ndarray:
+        fit = self.fit
+        starts = replace(self.state, streams=on_leg(self.slots, leg))
+        ensemble = Ensemble(starts, self.settings, strict=False)
+        batch = ensemble.run(fit.stops[leg : leg + 1], fit.arguments.nodes, inputs_of(self.network))
+        self.failure = self.failure or batch.reason
+        for tally in self.network.tallies:
+            # Noise can run a flow backwards. Later periods make up the deficit.
+            counts = batch.finals[input_rows(self.network)[tally]]
+            np.minimum(counts, 0, out=counts)
+        due = list(self._due(fit.stops[leg], batch))
+        if due or batch.reason:
+            parents = self._resampled(leg, due, batch.failed)
+        else:
+            parents = np.arange(len(starts))
+        self.open_counts = {key: counts[parents] for key, counts in self.open_counts.items()}
+        self.state = State(self.network, batch.finals, parents, self.slots)
+        return parents
+
+    def _due(self, time: float, batch: Batch) -> Iterator[tuple[Series, int, list[np.ndarray]]]:
+        """Each datum at this time, with its distribution's arguments over (draw, particle)."""
+        recorded = dict(zip(self.fit.arguments.nodes, batch.values[:, :, 0]))
+        for number, series in enumerate(self.fit.series):
+            at = int(np.searchsorted(series.times, time))
+            if at == len(series.times) or (time < series.times[at] and time <= series.starts[at]):
+                continue
+            nodes = [argument.nodes[0] for argument in series.observation.arguments]
+            known = {}
+            for node in graph.leaves(nodes, TALLY):
+                values = recorded[node]
+                if node.kinds & TALLY:
+                    values = np.maximum(values, 0) + self.open_counts.pop((number, node), 0)
+                    if time < series.times[at]:
+                        self.open_counts[number, node] = values
+                values = values.reshape(-1, self.size)
+                if node in self.shared:  # so that its part of the density is worked out once
+                    values = np.fmax.reduce(values, axis=1, keepdims=True)
+                known[node] = values
+            if time == series.times[at]:
+                yield series, at, graph.evaluate(nodes, known)
+
+    def _resampled(
+        self, leg: int, due: Sequence[tuple[Series, int, list[np.ndarray]]], failed: np.ndarray
+    ) -> np.ndarray:
+        usable = ~failed.reshape(-1, self.size) & self.is_valid[self.alive, None]
+        logs = np.where(usable, 0.0, -np.inf)
+        for series, at, arguments in due:
+            logs += FAMILIES[series.observation.family].log_weight(series.values[at], *arguments)
+            for row in np.flatnonzero(logs.max(axis=1) == -np.inf):
+                self._explain(int(row), series, at, arguments)
+        highest = logs.max(axis=1)
+        is_alive = highest > -np.inf
+        self.pointwise[self.alive[~is_alive], leg] = -np.inf
+        for draw in self.alive[~is_alive]:
+            self.why_impossible[draw] = self.why_impossible[draw] or self.failure
+        kept = np.flatnonzero(np.repeat(is_alive, self.size)) if not is_alive.all() else None
+        if kept is not None:
+            logs, highest = logs[is_alive], highest[is_alive]
+            self._keep(is_alive, kept)
+            if not kept.size:
+                return kept
+        logs -= highest[:, None]
+        # Very small numbers are slow, and weights below this are never drawn.
+        weights = np.exp(np.maximum(logs, -100, out=logs), out=logs)
+        self.pointwise[self.alive, leg] = highest + np.log(weights.mean(axis=1))
+        parents = systematic(weights, self.levels[self.alive, leg])
+        if self.genealogy:
+            self.variances[self.alive, leg] = self.genealogy.added_variance(weights)
+            self.genealogy.descend(parents)
+        return parents if kept is None else kept[parents]
+
+    def _keep(self, draws: np.ndarray, particles: np.ndarray) -> None:
+        self.alive = self.alive[draws]
+        self.slots = self.slots[:, particles]
+        if self.genealogy:
+            self.genealogy.keep(particles)
+
+    def _explain(self, row: int, series: Series, at: int, arguments: list[np.ndarray]) -> None:
+        draw = self.alive[row]
+        if self.why_impossible[draw]:
+            return
+        family = FAMILIES[series.observation.family]
+        shape = (len(self.alive), self.size)
+        given = np.array([np.broadcast_to(each, shape)[row] for each in arguments])
+        given[:, ~(family.valid(*given) & self.is_valid[draw])] = np.nan
+        nearest = np.nan_to_num(np.abs(given[0] - series.values[at]), nan=np.inf).argmin()
+        under = f" under each of {self.size:,} particles"
+        self.why_impossible[draw] = impossible(series, at, given[:, nearest], self.failure, under)
+
+
+def in_chunks(
+    task: Callable[..., Result], fit: Fit, draws: Draws, size: int, settings: Settings
+) -> list[Result]:
+    """``task(fit, draws, size, threads)`` for a few draws at a time, on threads or a cluster."""
+    sides = workers.cluster_threads(settings.client) if settings.client else settings.threads
+    count = -(-len(draws) // max(1, PARTICLES_AT_ONCE // size))
+    count = min(len(draws), -(-count // sides) * sides)
+    # The threads that no draw takes can share the particles of a large filter.
+    threads = max(1, min(settings.threads // count, size // PARTICLES_AT_ONCE))
+    edges = np.linspace(0, len(draws), count + 1).astype(int)
+    calls = [
+        partial(_on_chunk, task, fit, part.columns, part.ids, size, threads)
+        for part in (draws[first:last] for first, last in itertools.pairwise(edges))
+    ]
+    return workers.results_of(calls, settings.threads, settings.client, "batches of filters")
+
+
+def _on_chunk(
+    task: Callable[..., Result],
+    fit: Fit,
+    columns: dict[str, np.ndarray],
+    ids: np.ndarray | None,
+    size: int,
+    threads: int,
+) -> Result:
+    """A fit can travel to a cluster's worker, and draws, which hold their model, cannot."""
+    return task(fit, Draws(fit.model, columns, ids), size, threads)
+
+
+def _run(fit: Fit, draws: Draws, size: int, threads: int, with_variance: bool) -> Filtered:
+    return Filter(fit, draws, size, threads, with_variance).run()
+
+
+def filtered(
+    fit: Fit, draws: Draws, size: int, settings: Settings, with_variance: bool = False
+) -> Filtered:
+    """Run a filter of ``size`` particles for each draw."""
+    task = partial(_run, with_variance=with_variance)
+    return Filtered.joined(in_chunks(task, fit, draws, size, settings))
+
+
+def read_particles(fit: Fit, particles: int | None) -> int | None:
+    if particles is None:
+        return None
+    count = whole_number("particles", particles, 2)
+    if not fit.is_random:
+        warn_if_given("the ODE without noise, whose likelihood is exact", particles=True)
+        return None
+    rows = len(inputs_of(fit.model.inner.network))
+    require_memory(8 * count * (2 * rows + 16), "Use fewer particles.")
+    return count

@@ -1,0 +1,120 @@
+"""Where each draw of a fit has been: its path through the data, and its state at any time."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from epiuq.engine.dynamics import inputs_of, was_true
+from epiuq.engine.ensemble import Ensemble, Settings
+from epiuq.engine.grids import clocks_at
+from epiuq.engine.state import ONE_RUN, Starts, State
+from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
+from epiuq.errors import EpiuqError
+from epiuq.expressions.graph import Node, T
+from epiuq.model.draws import AT_ORIGIN, Draws
+from epiuq.simulation import network_for
+from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.particles import Filter, in_chunks, slot_streams
+
+FILTER_LABEL = f"filter{AT_ORIGIN}"
+_FEWEST_PARTICLES = 1000  # for a point that has no filter of its own
+_WORK_FOR_ONE_POINT = 20_000_000  # particles times stops
+_FEWEST_FILTERS = 8
+_RETRIES = 2
+
+
+def stored_rows(fit: Fit) -> dict[str, Node]:
+    """The rows that a stochastic fit keeps with each draw, by the names of their coordinates."""
+    network = fit.model.inner.network
+    changing = [node for node in network.parameters if node in network.changing_parameters]
+    names: dict[str, Node] = {}
+    for node in (*network.states, *changing, *was_true(network)):
+        name = re.sub(r"[\s/]", "_", node.value) + AT_ORIGIN  # netCDF takes no others
+        while name in names or name == FILTER_LABEL:
+            name = "_" + name
+        names[name] = node
+    return names
+
+
+def _traced(
+    fit: Fit, draws: Draws, size: int, threads: int, picks: int, seed: int
+) -> tuple[np.ndarray, list[str]]:
+    """The slots of some paths through each draw's filter, as (draw, pick, stop)."""
+    assert draws.ids is not None
+    particles = Filter(fit, draws, size, threads)
+    generations = [parents.astype(np.int32) for parents in particles.legs()]
+    alive = particles.alive
+    levels = uniforms(open_streams(seed, draws.ids, np.zeros(len(draws), int)), np.arange(picks))
+    positions = size * np.arange(len(alive))[:, None] + (levels[alive] * size).astype(int)
+    slots = np.zeros((len(draws), picks, len(fit.stops)), np.int64)
+    for leg, parents in reversed(list(enumerate(generations))):
+        positions = parents[positions]
+        slots[alive, :, leg] = positions % size
+    return slots, particles.why_impossible
+
+
+def _slots(
+    fit: Fit, draws: Draws, size: int, picks: int, seed: int, settings: Settings, retries: int
+) -> np.ndarray:
+    found = in_chunks(partial(_traced, picks=picks, seed=seed), fit, draws, size, settings)
+    slots = np.concatenate([each for each, _ in found])
+    reasons = [reason for _, each in found for reason in each]
+    if (lost := np.flatnonzero(list(map(bool, reasons)))).size:
+        if not retries:
+            raise EpiuqError(f"under {draws.describe(lost[0])}, {reasons[lost[0]]}")
+        slots[lost] = _slots(fit, draws[lost], 8 * size, picks, seed, settings, retries - 1)
+    return slots
+
+
+def legs_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> np.ndarray:
+    """For each draw, the streams of a path given all the data, as (stop, 2, draw).
+
+    A posterior's draw runs its own filter again, which makes the path exact for any number of
+    particles (Andrieu, Doucet and Holenstein 2010). Other draws get a larger, fresh one.
+    """
+    count = len(draws)
+    if FILTER_LABEL in draws.at_origin:
+        filters = replace(draws, ids=draws.at_origin[FILTER_LABEL].astype(np.int64))
+        size = fit.particles
+    else:
+        fit = replace(fit, seed=subseed(seed, 3))
+        size = max(_FEWEST_PARTICLES, 4 * fit.particles)
+        filters = replace(draws, ids=np.arange(count) if draws.ids is None else draws.ids)
+        if all(np.ptp(each) == 0 for each in draws.columns.values()):
+            filters = filters[
+                : max(_FEWEST_FILTERS, _WORK_FOR_ONE_POINT // (size * len(fit.stops)))
+            ]
+    assert filters.ids is not None
+    picks = -(-count // len(filters))
+    slots = _slots(fit, filters, size, picks, subseed(seed, 4), settings, _RETRIES)
+    slots = slots.swapaxes(0, 1).reshape(-1, len(fit.stops))[:count]
+    labels = np.resize(filters.ids, count)
+    return np.array([on_leg(slot_streams(fit, labels, each), k) for k, each in enumerate(slots.T)])
+
+
+def _filtered_state(fit: Fit, draws: Draws, time: float, seed: int, settings: Settings) -> State:
+    network = network_for(fit.model, [fit.arguments])
+    starts = Starts.of(draws, network).replicated(ONE_RUN, subseed(seed, 5))
+    stored = stored_rows(fit)
+    if time == fit.origin and stored.keys() <= draws.at_origin.keys():
+        rows = {node: draws.at_origin[name] for name, node in stored.items()}
+        return starts.part().setting({T: time, **rows, **clocks_at(network, time)})
+    times = np.append(fit.stops[fit.stops < time], time)
+    legs = legs_of(fit, draws, seed, settings)
+    table = Ensemble(starts, settings).along(legs, times, (), inputs_of(network)).finals
+    return State(network, table, np.arange(len(draws)), starts.part().streams)
+
+
+def state_at(fit: Fit, draws: Draws, time: float, seed: int, placed: Settings) -> State:
+    """Each draw's state at ``time``, under the model that was fitted and given its data."""
+    settings = replace(fit.settings, threads=placed.threads, client=placed.client)
+    if fit.is_random and fit.series:
+        state = _filtered_state(fit, draws, min(time, fit.origin), seed, settings)
+        return Ensemble(state, settings).advance(time) if time > fit.origin else state
+    starts = Starts.of(draws, fit.model.inner.network)
+    starts = starts.replicated(ONE_RUN, subseed(seed, 5) if fit.is_random else None)
+    return Ensemble(starts, settings).advance(time)

@@ -1,0 +1,123 @@
+"""What is doubtful about a fit: its parameters, its residuals, and whether the ODE can serve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from epiuq.errors import listing, warn
+from epiuq.expressions import graph
+from epiuq.expressions.graph import STATE
+from epiuq.model.draws import Draws
+from epiuq.model.network import Network
+from epiuq.model.outputs import Output
+from epiuq.model.priors import Prior
+from epiuq.simulation import Simulation
+from epiuq.uq.inference.likelihood import Likelihood
+from epiuq.uq.inference.observation import FAMILIES
+
+_CHECKED_DRAWS = 1000
+_SURPRISING = 0.002
+_FURTHEST_SCORE = 35  # a prior's tail beyond this is too small a number to hold
+_FEW_INFECTED = 100
+_SMALL_COUNT = 20
+
+
+def _piles_up(prior: Prior, values: np.ndarray) -> float | None:
+    """The bound, if any, that the posterior's density is highest against."""
+    levels = prior.level(values)
+    for bound, level in zip(prior.support, (0, 1)):
+        gaps = [
+            np.quantile(np.abs(each), [0.025, 0.5])
+            for each in (values - np.clip(bound, -1e300, 1e300), levels - level)
+        ]
+        if (
+            np.isfinite(bound)
+            and gaps[1][1] < 0.25
+            and all(near <= 0.08 * middle for near, middle in gaps)
+        ):
+            return bound
+    return None
+
+
+def review_parameters(priors: Mapping[str, Prior], scores: np.ndarray, draws: Draws) -> None:
+    idle = (np.abs(scores.mean(axis=0)) < 0.25) & (scores.std(axis=0) > 0.9)
+    if idle.any():
+        names = [label for label, is_idle in zip(priors, idle) if is_idle]
+        warn(
+            f"the data do not inform {listing(names)}: the posterior is much the same as the prior."
+        )
+    for (label, prior), column in zip(priors.items(), scores.T):
+        if np.abs(column).max() > _FURTHEST_SCORE:
+            warn(
+                f"the posterior of {label} is too far out in its prior's tail to be trusted. Widen "
+                "the prior."
+            )
+        if (bound := _piles_up(prior, draws.columns[label])) is not None:
+            warn(
+                f"the posterior of {label} piles up at its bound, {bound:g}. Widen the prior, or "
+                "doubt the model."
+            )
+
+
+def _persistence(residuals: np.ndarray) -> np.ndarray:
+    return (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1)
+
+
+def review_residuals(likelihood: Likelihood, draws: Draws, generator: np.random.Generator) -> None:
+    """Compare the data with data simulated from the fit: how likely, and how streaky, they are."""
+    for series, arguments in likelihood.arguments(draws[:: max(1, len(draws) // _CHECKED_DRAWS)]):
+        family = FAMILIES[series.observation.family]
+        simulated = family.draw(generator.uniform(1e-12, 1, (2, *arguments.shape[1:])), *arguments)
+        with np.errstate(all="ignore"):
+            real, fake = (family.log_density(y, *arguments) for y in (series.values, simulated))
+        middle = family.mean(*arguments)
+        streaks = [_persistence(np.sign(y - middle)) for y in (series.values, simulated)]
+        if np.mean(fake.sum(axis=1) <= real.sum(axis=1)) < _SURPRISING:
+            cause = (
+                "it is too far from them, most of all at "
+                f"{series.labels[int((real - fake).mean(axis=0).argmin())]}"
+            )
+        elif np.mean(streaks[1] >= streaks[0]) < _SURPRISING:
+            cause = "it stays above or below them for long stretches"
+        else:
+            continue
+        warn(
+            f"the fit misses the data of {series.observation.column}: {cause}. Let transmission "
+            'drift, with [noise]; fit a stochastic model, with method="tau-leap" or "gillespie"; '
+            "or allow more noise in the observation."
+        )
+
+
+def _spreaders(network: Network) -> list[int]:
+    """The infected; if none is declared, the compartments that speed their own growth."""
+    return list(network.infected) or [
+        index
+        for index, state in enumerate(network.states)
+        if any(
+            state in graph.symbols_in([flow.rate], STATE) and dict(flow.change).get(index, 0) >= 0
+            for flow in network.flows
+        )
+    ]
+
+
+def review_size(likelihood: Likelihood, draws: Draws) -> None:
+    """Among few cases, chance steers an epidemic, and the ODE has none."""
+    network = likelihood.model.inner.network
+    counts = [each.values for each in likelihood.series if FAMILIES[each.observation.family].counts]
+    spreaders = _spreaders(network)
+    if not (counts and spreaders):
+        return
+    infected = Output("infected", {}, (network.carrying(spreaders),))
+    runs = Simulation(
+        draws[:: len(draws) // 64], likelihood.timeline, [infected], likelihood.settings
+    )
+    peak = np.median(runs.run(strict=False).values[0].max(axis=1))
+    highest = max(each.max() for each in counts)
+    if 1 < peak < _FEW_INFECTED or (1 < peak < 10 * _FEW_INFECTED and highest < _SMALL_COUNT):
+        warn(
+            f"the counts are small (up to {highest:g}, with at most about {peak:.0f} infected), so "
+            "chance matters, and the ODE's intervals are too narrow. Fit the stochastic model, "
+            'with method="gillespie" or "tau-leap".'
+        )
