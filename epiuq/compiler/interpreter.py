@@ -7,13 +7,13 @@ import math
 import numpy as np
 
 from epiuq.compiler.cache import helper
-from epiuq.compiler.intrinsics import as_real, as_word, fused
+from epiuq.compiler.intrinsics import as_real, as_word, fused, stored_at
 from epiuq.compiler.tape import OPERATIONS
 
 (
     COPY, ADD, SUB, MUL, FMA, DIV, RATIO, MIN, MAX, SELECT,
     LT, LE, EQ, AND, OR, NOT, ABS, FLOOR, SQRT,
-    LOG, SIN, COS, POW, IADD, IMUL, IXOR, IOR, IAND, SHR,
+    LOG, SIN, COS, POW, IADD, IMUL, IXOR, IOR, IAND, SHR, LOAD,
 ) = range(len(OPERATIONS))  # fmt: skip
 
 
@@ -41,6 +41,8 @@ def _rarer(op: int, x: float, y: float) -> float:
         return x**y
     a = as_word(x)
     b = as_word(y)
+    if op == LOAD:
+        return stored_at(a)
     if op == IADD:
         return as_real(a + b)
     if op == IMUL:

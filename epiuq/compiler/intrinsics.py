@@ -97,3 +97,13 @@ def as_real(_: Context, word: types.Type) -> Lowering:
         return builder.bitcast(args[0], ir.DoubleType())
 
     return types.float64(types.uint64), generate
+
+
+@intrinsic
+def stored_at(_: Context, address: types.Type) -> Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
+        return builder.load(builder.inttoptr(args[0], ir.DoubleType().as_pointer()))
+
+    return types.float64(types.uint64), generate

@@ -97,6 +97,8 @@ class _Writer:
             self.declarations.add(f"declare {callee}({', '.join([_REAL] * arity)})")
             arguments = ", ".join(f"{_REAL} {self.get(row)}" for row in (a, b, c)[:arity])
             return "real", f"call {callee}({arguments})"
+        if name == "load":
+            return "real", self.gathered(self.get(a, "word"))
         if name == "not":
             return "truth", f"xor {_TYPES['truth']} {self.get(a, 'truth')}, {_TRUE}"
         if name == "select":
@@ -108,6 +110,17 @@ class _Writer:
             return "real", _select(self.get(a, "truth"), quotient, "zeroinitializer")
         first = self.emit(f"fcmp {'olt' if name == 'min' else 'ogt'} {_REAL} {x}, {y}")
         return "real", _select(first, x, y)
+
+    def gathered(self, addresses: str) -> str:
+        """Lane by lane, which is no slower than a gather instruction."""
+        instruction = f"bitcast {_REAL} zeroinitializer to {_REAL}"
+        for lane in range(LANES):
+            vector = self.emit(instruction)
+            address = self.emit(f"extractelement {_TYPES['word']} {addresses}, i32 {lane}")
+            pointer = self.emit(f"inttoptr i64 {address} to double*")
+            value = self.emit(f"load double, double* {pointer}")
+            instruction = f"insertelement {_REAL} {vector}, double {value}, i32 {lane}"
+        return instruction
 
     def store(self, row: int) -> None:
         value = self.get(row)

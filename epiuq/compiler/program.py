@@ -84,6 +84,10 @@ class Program:
         found = {row: bits for tape in self._tapes for row, bits in tape.constants.items()}
         return np.array(list(found), int), np.array(list(found.values()), np.uint64).view(float)
 
+    @cached_property
+    def _columns(self) -> dict[int, np.ndarray]:
+        return {row: column for tape in self._tapes for row, column in tape.columns.items()}
+
     def workspace(self, groups: int) -> np.ndarray:
         """Zeroed rows, as (group, row, lane), aligned for the vector unit and with constants in."""
         count = groups * self.size * LANES
@@ -92,6 +96,8 @@ class Program:
         work = memory[skip : skip + count].reshape(groups, self.size, LANES)
         rows, values = self._constants
         work[:, rows] = values[:, None]
+        for row, column in self._columns.items():
+            work.view(np.uint64)[:, row] = column.ctypes.data
         return work
 
     def mapped(
@@ -157,7 +163,8 @@ class Function:
         }
         tape = layout.tape({result: node for node, result in results.items()})
         reads = [(at, layout.rows[node]) for at, node in enumerate(inputs) if node in layout.rows]
-        assert len(reads) + len(results) == len(layout.rows), "an input is missing"
+        known = len(reads) + len(results) + len(tape.columns)
+        assert known == len(layout.rows), "an input is missing"
         self._reads = np.array(reads, np.int64).reshape(-1, 2)
         self._writes = np.array([layout.rows[results[node]] for node in outputs], np.int64)
         self._program = Program(((tape,),), max(1, layout.size))

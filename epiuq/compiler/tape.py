@@ -6,12 +6,13 @@ A row holds one quantity for LANES runs side by side, so every operation is a ve
 from __future__ import annotations
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from epiuq.compiler.columns import looked_up
 from epiuq.compiler.elementary import exponential
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, Node, Operand
@@ -20,11 +21,16 @@ LANES = 16
 OPERATIONS = (
     *("copy", "add", "sub", "mul", "fma", "div", "ratio", "min", "max", "select"),
     *("lt", "le", "eq", "and", "or", "not", "abs", "floor", "sqrt"),
-    *("log", "sin", "cos", "pow", "iadd", "imul", "ixor", "ior", "iand", "shr"),
+    *("log", "sin", "cos", "pow", "iadd", "imul", "ixor", "ior", "iand", "shr", "load"),
 )
 OPCODES = {name: code for code, name in enumerate(OPERATIONS)}
 
 UNGUARDED = -1
+_WRITTEN_OUT: dict[str, Callable[[Node], Node]] = {
+    "exp": lambda node: exponential(node.args[0]),
+    "rank": looked_up,
+    "lookup": looked_up,
+}
 # What to store in which rows. Every value is computed before any row is written.
 Routine = Mapping[Node, Operand]
 
@@ -35,6 +41,7 @@ class Tape:
     constants: dict[int, int]  # row -> bits
     stored: frozenset[int]  # the rows whose values outlive the tape
     guard: int = UNGUARDED  # a row: the tape is repeated for as long as any lane of it is true
+    columns: dict[int, np.ndarray] = field(default_factory=dict)  # by the row of their address
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -92,11 +99,15 @@ class Layout:
         targets = dict(zip(map(self.row, routine), values))
         places: dict[Node, int] = {}
         constants: dict[int, int] = {}
+        columns: dict[int, np.ndarray] = {}
         computed = []
         for node in order:
             if node.op in ("number", "word"):
                 places[node] = self._new_row()
                 constants[places[node]] = _bits(node)
+            elif node.op == "column":
+                places[node] = self.row(node)
+                columns[places[node]] = node.value
             elif node.op == "symbol":
                 places[node] = self.row(node)
             elif hoist and node.kinds == PARAMETER:
@@ -105,9 +116,8 @@ class Layout:
                 computed.append(node)
         lines = self._lines(computed, targets, places)
         code = np.array(lines, np.int32).reshape(-1, 5)
-        return Tape(
-            code, constants, frozenset(targets), self.row(guard) if guard is not None else UNGUARDED
-        )
+        guard_row = UNGUARDED if guard is None else self.row(guard)
+        return Tape(code, constants, frozenset(targets), guard_row, columns)
 
     def _lines(
         self, computed: list[Node], targets: dict[int, Node], places: dict[Node, int]
@@ -153,16 +163,16 @@ class Layout:
 
 
 def _lowered(values: list[Node], hoist: bool) -> tuple[list[Node], list[Node]]:
-    """The values with exp written out, so that it stays on the lanes, and their nodes in order."""
+    """The values in operations that stay on the lanes, and their nodes in order."""
 
     def is_computed(node: Node) -> bool:
         return not (hoist and node.kinds == PARAMETER)
 
     def written_out(node: Node) -> Node:
-        return exponential(node.args[0]) if node.op == "exp" else node
+        return _WRITTEN_OUT[node.op](node) if node.op in _WRITTEN_OUT else node
 
     order = graph.ordered(values, is_computed)
-    if any(node.op == "exp" and is_computed(node) for node in order):
+    if any(node.op in _WRITTEN_OUT and is_computed(node) for node in order):
         values = graph.rewrite(values, written_out, ~PARAMETER if hoist else -1)
         order = graph.ordered(values, is_computed)
     return values, order

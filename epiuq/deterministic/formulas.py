@@ -47,9 +47,13 @@ def _symbolic(
 ) -> list[sympy.Basic]:
     made = dict(known)
     for node in graph.ordered(roots, lambda node: node not in known):
-        if node in known:
+        if node in known or node.op in ("column", "rank"):
             continue
-        if node.op == "symbol":
+        if node.op == "lookup":
+            values, (times, time) = node.args[0].value, node.args[1].args
+            pieces = [(value, made[time] < until) for value, until in zip(values, times.value)]
+            made[node] = sympy.Piecewise(*pieces, (values[-1], True), evaluate=False)
+        elif node.op == "symbol":
             made[node] = sympy.Symbol(node.value, **assumptions)
         elif node.op == "number":
             made[node] = (

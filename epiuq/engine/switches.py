@@ -1,12 +1,13 @@
 """Jumps and kinks in time: hold them constant during a step, and find when the next one is due.
 
-A switch is a comparison or a floor that depends on time but not on the state. Solvers see it
-evaluated at SINCE, the time of the last change, and must stop at the next. So none is ever
+A switch is a comparison, a floor or a rank that depends on time but not on the state. Solvers see
+it evaluated at SINCE, the time of the last change, and must stop at the next. So none is ever
 stepped over, and the rates that a step sees are smooth in time.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -29,7 +30,7 @@ def freeze(roots: Sequence[Node]) -> tuple[list[Node], list[Node]]:
     def held(node: Node) -> Node:
         if node.kinds & STATE or not node.kinds & TIME:
             return node
-        if node.op in ("lt", "le", "eq", "floor"):
+        if node.op in ("lt", "le", "eq", "floor", "rank"):
             switches[node] = None
             return graph.substitute([node], {T: SINCE})[0]
         if node.op in ("min", "max"):
@@ -42,10 +43,17 @@ def freeze(roots: Sequence[Node]) -> tuple[list[Node], list[Node]]:
     return graph.rewrite(roots, held, TIME), list(switches)
 
 
+def _knot(rank: Node, reached: Node) -> Node:
+    """Where a rank turns to ``reached``."""
+    return apply("lookup", graph.column([-math.inf, *rank.args[0].value, math.inf]), reached)
+
+
 def _instants(switch: Node) -> list[Node] | None:
     """When ``t`` is compared with a constant: the first times at which the result is new."""
     if switch.op == "floor" or T not in switch.args:
         return None
+    if switch.op == "rank":
+        return [_knot(switch, apply("rank", switch.args[0], SINCE) + 1)]
     t_first = switch.args[0] is T
     limit = switch.args[t_first]
     if limit.kinds & TIME:
@@ -78,12 +86,16 @@ class Schedule:
 
     def time_to_switch(self, start: Node) -> Node:
         """A guess by linear extrapolation. It only speeds the search, which proves each step."""
-        gaps = [s.args[0] if s.op == "floor" else s.args[0] - s.args[1] for s in self.searched]
+        gaps = [
+            each.args[-1] if each.op in ("floor", "rank") else each.args[0] - each.args[1]
+            for each in self.searched
+        ]
         slopes = jacobian(gaps, [T])
         soonest = INFINITY
         for index, (switch, gap) in enumerate(zip(self.searched, gaps)):
             slope = slopes.get((index, 0), ZERO)
-            level = switch + (slope > 0) if switch.op == "floor" else ZERO
+            level = switch + (slope > 0) if switch.op in ("floor", "rank") else ZERO
+            level = _knot(switch, level) if switch.op == "rank" else level
             wait = (level - gap) / slope
             soonest = graph.least(select(wait >= 0, wait, INFINITY), soonest)
         return graph.substitute([soonest], {T: start})[0]

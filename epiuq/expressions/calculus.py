@@ -6,6 +6,8 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
 from epiuq.expressions import graph
 from epiuq.expressions.graph import (
     INFINITY,
@@ -63,7 +65,7 @@ def _chain(node: Node, position: int, slope: Node) -> Node:
             return slope * apply("cos", a)
         case "cos":
             return -(slope * apply("sin", a))
-    return ZERO  # floor and the logical operations are flat
+    return ZERO  # floor, rank, lookup and the logical operations are flat
 
 
 def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int, int], Node]:
@@ -129,6 +131,12 @@ def _interval(node: Node, args: list[Interval]) -> Interval:
             return apply(op, a[0]), apply(op, a[1])
         case "log" | "sqrt":
             return apply(op, greatest(0, a[0])), apply(op, a[1])
+        case "rank":
+            return apply(op, a[0], b[0]), apply(op, a[0], b[1])
+        case "lookup":
+            only = apply(op, a[0], b[0])
+            low, high = (select(b[0] < b[1], end(a[0].value), only) for end in (np.min, np.max))
+            return low, high
         case "sub":
             return a[0] - b[1], a[1] - b[0]
         case "mul" if node.args[0] is node.args[1]:

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # What a node depends on, as bits of `Node.kinds`.
 STATE, TIME, PARAMETER, TALLY, DERIVED, SCRATCH, AFTERWARDS = (1 << bit for bit in range(7))
@@ -43,6 +44,8 @@ FOLDS: dict[str, Callable[..., Any]] = {
     "or": np.logical_or,
     "not": np.logical_not,
     "select": np.where,
+    "rank": lambda column, x: np.where(np.isnan(x), 0, np.searchsorted(column, x, "right")),
+    "lookup": lambda column, at: column[np.fmin(np.fmax(at, 0), len(column) - 1).astype(int)],
 }
 
 
@@ -124,6 +127,15 @@ def word(bits: int) -> Node:
     return _intern(("word", bits), (), bits % 2**64, 0)
 
 
+def column(values: ArrayLike) -> Node:
+    """Numbers for "lookup", which picks one by position, or for "rank", if they increase.
+
+    The rank of x is how many of them are at most x.
+    """
+    array = np.array(values, float)
+    return _intern(("column", array.tobytes()), (), array, 0)
+
+
 ZERO = number(0)
 ONE = number(1)
 INFINITY = number(math.inf)
@@ -139,7 +151,7 @@ def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
         return b if args[1] is b else None
     if op == "fma":
         return args[0] * args[1] + b if ZERO in args or ONE in args[:2] else None
-    if op in FOLDS and a.op == b.op == "number":
+    if op in FOLDS and a.op in ("number", "column") and b.op == "number":
         with np.errstate(all="ignore"):
             return number(FOLDS[op](*(arg.value for arg in args)))
     if op in ("mul", "and"):
@@ -278,7 +290,7 @@ def evaluate(roots: Sequence[Node], values: Mapping[Node, Any]) -> list[Any]:
     known = dict(values)
     with np.errstate(all="ignore"):
         for node in ordered(roots, lambda node: node not in values):
-            if node.op == "number":
+            if node.op in ("number", "column"):
                 known[node] = node.value
             elif node not in known:
                 known[node] = FOLDS[node.op](*(known[arg] for arg in node.args)) * 1.0

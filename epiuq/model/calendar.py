@@ -6,7 +6,7 @@ import datetime
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeGuard
 
@@ -117,6 +117,11 @@ class Calendar:
         if not is_number(value) or not abs(value) < 1e308:
             raise EpiuqError(f"needs a time or a date such as 2020-03-31; got {shorten(value)}.")
         return float(value)
+
+    def times_of(self, values: Sequence[object]) -> list[float]:
+        if all(map(is_date, values)):
+            return self.to_time([as_date(value) for value in values]).tolist()
+        return [self.time_of(value) for value in values]
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from epiuq.expressions.graph import PARAMETER, STATE, TALLY, Node
 from epiuq.expressions.syntax import Index, Name, Tree, names_in, parse, parse_name
 from epiuq.files.source import Source
 from epiuq.model.calendar import Calendar
-from epiuq.model.scope import MAX_TERMS, Array, Scope, Table
+from epiuq.model.scope import MAX_TERMS, Array, Scope
 from epiuq.model.spec import Spec, bare
+from epiuq.model.tables import Table
 
 MAX_ELEMENTS = 1_000_000
 RESERVED = frozenset(
@@ -178,11 +179,12 @@ class Declarations:
     def _add_table(self, name: str, dims: Sequence[str], entry: Spec, calendar: Calendar) -> None:
         if dims:
             raise EpiuqError("a table takes no strata. Declare one table for each stratum.")
-        times = [calendar.time_of(time) for time in entry["times"]]
+        times = calendar.times_of(entry["times"])
         if any(later <= earlier for earlier, later in itertools.pairwise(times)):
             raise EpiuqError("its times must increase. Sort them and drop the repeats.")
         self.spend(100 * len(times))
-        values = [self.scope.read(value, {}) for value in entry["values"]]
+        nodes = [self.scope.read(x, {}) if isinstance(x, str) else x for x in entry["values"]]
+        values = [x.value if isinstance(x, Node) and x.op == "number" else x for x in nodes]
         self.scope.tables[name] = Table(times, values, entry["interpolation"] == "linear")
 
     def _add_population(self, spec: Spec) -> None:

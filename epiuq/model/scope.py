@@ -13,6 +13,7 @@ from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, Node, T, apply, number, select, truth
 from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, parse, parse_name
+from epiuq.model.tables import Table
 
 MAX_TERMS = 10_000_000
 # A loop variable or dimension -> the dimension it runs over, and its current position there.
@@ -34,34 +35,6 @@ class Array:
 
     dims: tuple[str, ...]
     nodes: Sequence[Node]
-
-
-@dataclass(frozen=True)
-class Table:
-    """Values at increasing times, held constant beyond the first and the last."""
-
-    times: Sequence[float]
-    values: Sequence[Node]
-    linear: bool
-
-    def at(self, time: Node) -> Node:
-        def pick(choices: Sequence[Node], low: int, high: int) -> Node:
-            if high - low == 1:
-                return choices[low]
-            middle = (low + high) // 2
-            before = time < self.times[middle - 1]
-            return select(before, pick(choices, low, middle), pick(choices, middle, high))
-
-        def piece(choices: Sequence[Node]) -> Node:
-            return pick(choices, 0, len(choices))
-
-        level = piece([self.values[0], *self.values])
-        if not self.linear:
-            return level
-        points = itertools.pairwise(zip(self.times, self.values))
-        slopes = [(v1 - v0) / (t1 - t0) for (t0, v0), (t1, v1) in points]
-        since = time - piece([number(t) for t in (self.times[0], *self.times)])
-        return level + piece([graph.ZERO, *slopes, graph.ZERO]) * since
 
 
 @dataclass
