@@ -10,7 +10,7 @@ from contextlib import nullcontext
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import epiuq
-from benchmarks import analyses, scaling, solvers
+from benchmarks import analyses, filters, scaling, solvers
 from benchmarks.measuring import one_core
 from epiuq.compiler.cache import processor
 
@@ -24,9 +24,15 @@ ON_ONE_CORE = (
         solvers.uneven,
         solvers.published,
     ),
-    *(analyses.r0, analyses.sobol, analyses.chaos, analyses.rare),
+    *(analyses.r0, analyses.sobol, analyses.chaos, analyses.rare, filters.p1, filters.p2),
 )
-ON_ALL_CORES = (scaling.threads, scaling.overhead, scaling.memory, scaling.strata)
+ON_ALL_CORES = (
+    scaling.threads,
+    scaling.overhead,
+    scaling.memory,
+    scaling.strata,
+    filters.posteriors,
+)
 
 
 def main(names: list[str]) -> None:
