@@ -114,7 +114,7 @@ class _NumbaCache(caching.NullCache):
 def helper(function: Callable[..., object]) -> Any:
     """Compile for use inside other compiled code. Nothing allocates, so nothing is counted."""
     options: Keys = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", **options)(function)
+    return numba.njit(forceinline=True, error_model="numpy", **options)(function)
 
 
 def entry_point(function: Callable[..., object]) -> Any:

@@ -141,3 +141,15 @@ def normal_quantile(level: Node) -> Node:
         for central, near, far in zip(_CENTRE, _NEAR_TAIL, _FAR_TAIL)
     )
     return select(is_central, centred, select(centred < 0, -1, 1)) * numerator / denominator
+
+
+def power(base: Node, exponent: Node) -> Node:
+    """Faster than the library's, but less exact in the last digits, even for whole numbers."""
+    size = apply("abs", base)
+    logarithm = select(size > 0, -minus_log(greatest(size, 2.0**-1022)), -1e300)
+    half = exponent / 2
+    sign = select(apply("floor", half) < half, -1, 1)
+    sign = select(apply("floor", exponent) < exponent, math.nan, sign)
+    return select(base >= 0, 1, select(base < 0, sign, math.nan)) * exponential(
+        exponent * logarithm
+    )

@@ -41,11 +41,11 @@ def _propose() -> Routine:
 def _shrink() -> Routine:
     """A shape below 1 was drawn with 1 added, which a power of a uniform number takes away."""
     factor = exponential(-minus_log(unit_interval(hashed(_KEY))) / _SHAPE)
-    return {_VALUE: select(_BOOSTED, _VALUE * factor, _VALUE), _BOOSTED: 0}
+    return {_VALUE: select(_BOOSTED, _VALUE * factor, _VALUE)}
 
 
 def _stages() -> list[Stage]:
-    return [(None, _begin()), (_PENDING, _propose()), (_BOOSTED, _shrink())]
+    return [Stage(_begin()), Stage(_propose(), _PENDING, repeats=True), Stage(_shrink(), _BOOSTED)]
 
 
 # Its arguments are 64 random bits and the shape; the scale is 1. An invalid shape gives 0.

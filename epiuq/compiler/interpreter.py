@@ -1,93 +1,64 @@
-"""Run a tape without compiling it. Every operation rounds exactly as its machine code does."""
+"""Run a tape without compiling it. Each operation is the very instruction that it compiles to."""
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from epiuq.compiler.cache import helper
-from epiuq.compiler.intrinsics import as_real, as_word, fused, stored_at
-from epiuq.compiler.tape import OPERATIONS
+from epiuq.compiler.tape import LANES, OPERATIONS, Tape
+from epiuq.compiler.writer import ROW, Writer, function
 
-(
-    COPY, ADD, SUB, MUL, FMA, DIV, RATIO, MIN, MAX, SELECT,
-    LT, LE, EQ, AND, OR, NOT, ABS, FLOOR, SQRT,
-    LOG, SIN, COS, POW, IADD, IMUL, IXOR, IOR, IAND, SHR, LOAD,
-) = range(len(OPERATIONS))  # fmt: skip
+_FEW_LANES = 2  # a single run of a large model need not pay for all the lanes
+_ARGUMENTS = ", i32* %lines, i64 %count, i64 %width"
+_FIELDS = ("opcode", "to", "a", "b", "c")
 
 
-@helper
-def _rarer(op: int, x: float, y: float) -> float:
-    if op <= NOT:
-        if op <= EQ:
-            return 1.0 if (x < y and op != EQ) or (x == y and op != LT) else 0.0
-        if op == NOT:
-            return 1.0 if x == 0 else 0.0
-        return 1.0 if (x != 0) + (y != 0) > (op == AND) else 0.0
-    if op == ABS:
-        return abs(x)
-    if op == FLOOR:
-        return np.floor(x)
-    if op == SQRT:
-        return np.sqrt(x)
-    if op == LOG:
-        return np.log(x)
-    if op == SIN:
-        return math.sin(x)
-    if op == COS:
-        return math.cos(x)
-    if op == POW:
-        return x**y
-    a = as_word(x)
-    b = as_word(y)
-    if op == LOAD:
-        return stored_at(a)
-    if op == IADD:
-        return as_real(a + b)
-    if op == IMUL:
-        return as_real(a * b)
-    if op == SHR:
-        return as_real(a >> b)
-    return as_real(a ^ b if op == IXOR else a | b if op == IOR else a & b)
+class _LineWriter(Writer):
+    """Its rows 1 to 4 stand for those that the current line names."""
+
+    def position(self, row: int) -> str:
+        return f"%{_FIELDS[row]}"
 
 
-@helper
-def interpret(code: np.ndarray, first: int, last: int, rows: np.ndarray, width: int) -> None:
-    """Run lines ``first`` to ``last`` of ``code`` on the first ``width`` lanes of ``rows``."""
-    for line in range(first, last):
-        op = code[line, 0]
-        to = np.uint32(code[line, 1])
-        a = np.uint32(code[line, 2])
-        b = np.uint32(code[line, 3])
-        c = np.uint32(code[line, 4])
-        if op == ADD:
-            for i in range(width):
-                rows[to, i] = rows[a, i] + rows[b, i]
-        elif op == MUL:
-            for i in range(width):
-                rows[to, i] = rows[a, i] * rows[b, i]
-        elif op == SUB:
-            for i in range(width):
-                rows[to, i] = rows[a, i] - rows[b, i]
-        elif op == FMA:
-            for i in range(width):
-                rows[to, i] = fused(rows[a, i], rows[b, i], rows[c, i])
-        elif op in (SELECT, COPY):
-            for i in range(width):
-                then = rows[b, i]
-                otherwise = rows[c, i]
-                rows[to, i] = then if rows[a, i] != 0 else otherwise
-        elif op in (MIN, MAX):
-            for i in range(width):
-                x = rows[a, i]
-                y = rows[b, i]
-                rows[to, i] = x if (x < y if op == MIN else x > y) else y
-        elif op in (DIV, RATIO):
-            for i in range(width):
-                x = rows[a, i]
-                quotient = rows[a, i] / rows[b, i]
-                rows[to, i] = 0.0 if x == 0 and op == RATIO else quotient
-        else:
-            for i in range(width):
-                rows[to, i] = _rarer(op, rows[a, i], rows[b, i])
+def _loop(writer: _LineWriter) -> list[str]:
+    lines = writer.lines
+    lines += [
+        "entry:",
+        "br label %test",
+        "test:",
+        "%at = phi i64 [0, %entry], [%next, %onward]",
+        "%more = icmp slt i64 %at, %count",
+        "br i1 %more, label %line, label %done",
+        "line:",
+        f"%first = mul i64 %at, {len(_FIELDS)}",
+    ]
+    for offset, field in enumerate(_FIELDS):
+        index = writer.emit(f"add i64 %first, {offset}")
+        pointer = writer.emit(f"getelementptr i32, i32* %lines, i64 {index}")
+        value = writer.emit(f"load i32, i32* {pointer}")
+        lines.append(f"%{field} = zext i32 {value} to i64")
+    cases = " ".join(f"i64 {code}, label %do.{name}" for code, name in enumerate(OPERATIONS))
+    lines.append(f"switch i64 %opcode, label %done [{cases}]")
+    for name in OPERATIONS:
+        lines.append(f"do.{name}:")
+        writer.values = {}
+        writer.compute(name, 1, 2, 3, 4)
+        writer.store(1)
+        lines.append("br label %onward")
+    return [*lines, "onward:", "%next = add i64 %at, 1", "br label %test", "done:"]
+
+
+def interpreter_module(name: str) -> str:
+    """A function of a workspace, a tape's lines, their number, and how many lanes are in use."""
+    nothing = Tape(np.empty((0, len(_FIELDS)), np.int32), {}, frozenset())
+    parts = []
+    choice = [
+        f"%few = icmp sle i64 %width, {_FEW_LANES}",
+        f"br i1 %few, label %on{_FEW_LANES}, label %on{LANES}",
+    ]
+    for lanes in (_FEW_LANES, LANES):
+        writer = _LineWriter(nothing, lanes)
+        parts.append(function(f"{name}_{lanes}", _loop(writer), _ARGUMENTS))
+        parts += sorted(writer.declarations)
+        call = f"call void @{name}_{lanes}({ROW}* %work{_ARGUMENTS})"
+        choice += [f"on{lanes}:", call, "br label %done"]
+    return "\n".join([*parts, function(name, [*choice, "done:"], _ARGUMENTS)])

@@ -20,17 +20,24 @@ Lowering = tuple[Signature, Callable[..., ir.Value]]  # a signature, and what wr
 
 
 @intrinsic
-def call(_: Context, address: types.Type, argument: types.Type) -> Lowering:
-    """Call the machine code at ``address`` with one address as its argument."""
+def call(
+    _: Context,
+    address: types.Type,
+    work: types.Type,
+    lines: types.Type,
+    count: types.Type,
+    width: types.Type,
+) -> Lowering:
+    """Call the machine code at ``address``. All but the interpreter read only ``work``."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
     ) -> ir.Value:
-        routine = ir.FunctionType(ir.VoidType(), [ir.IntType(64)])
-        builder.call(builder.inttoptr(args[0], routine.as_pointer()), [args[1]])
+        routine = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 4)
+        builder.call(builder.inttoptr(args[0], routine.as_pointer()), args[1:])
         return context.get_dummy_value()
 
-    return types.void(types.int64, types.int64), generate
+    return types.void(*[types.int64] * 5), generate
 
 
 @intrinsic
@@ -70,40 +77,10 @@ def lanes_spanned(_: Context, mask: types.Type) -> Lowering:
 
 
 @intrinsic
-def fused(_: Context, a: types.Type, b: types.Type, c: types.Type) -> Lowering:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
-        return builder.fma(*args)
-
-    return types.float64(types.float64, types.float64, types.float64), generate
-
-
-@intrinsic
-def as_word(_: Context, real: types.Type) -> Lowering:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
-        return builder.bitcast(args[0], ir.IntType(64))
-
-    return types.uint64(types.float64), generate
-
-
-@intrinsic
 def as_real(_: Context, word: types.Type) -> Lowering:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
     ) -> ir.Value:
         return builder.bitcast(args[0], ir.DoubleType())
-
-    return types.float64(types.uint64), generate
-
-
-@intrinsic
-def stored_at(_: Context, address: types.Type) -> Lowering:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
-        return builder.load(builder.inttoptr(args[0], ir.DoubleType().as_pointer()))
 
     return types.float64(types.uint64), generate

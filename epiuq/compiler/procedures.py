@@ -10,11 +10,20 @@ import numpy as np
 
 from epiuq.aliases import Numbers
 from epiuq.compiler.program import Program
-from epiuq.compiler.tape import Layout, Placed, Routine, Subroutine
+from epiuq.compiler.tape import LaidStage, Layout, Placed, Routine, Subroutine
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, Operand
 
-Stage = tuple[Node | None, Routine]  # a guard, and what to repeat while it is true in any lane
+
+@dataclass(frozen=True)
+class Stage:
+    """A routine that runs if ``guard`` is true in any lane."""
+
+    routine: Routine
+    guard: Node | None = None
+    repeats: bool = False  # for as long as the guard holds
+    is_single: bool = False  # in single precision, which the rows that it writes then have too
+    is_gate: bool = False  # if it does not run, the procedure ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +39,16 @@ class Procedure:
         layout = Layout()
         for node in (*self.arguments, self.result):
             layout.row(node)
-        tapes = tuple(layout.tape(routine, guard=guard) for guard, routine in self.stages())
-        return Subroutine(tapes, len(self.arguments), layout.size)
+        stages = tuple(
+            LaidStage(
+                layout.tape(each.routine, guard=each.guard),
+                each.repeats,
+                each.is_single,
+                each.is_gate,
+            )
+            for each in self.stages()
+        )
+        return Subroutine(stages, len(self.arguments), layout.size)
 
     def call(self, name: str) -> Invocation:
         """A call with rows of its own."""

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from epiuq.compiler.cache import entry_point, helper
-from epiuq.compiler.interpreter import interpret
-from epiuq.compiler.intrinsics import call, lanes_at_least
-from epiuq.compiler.native import address_of
+from epiuq.compiler.intrinsics import call, lanes_at_least, lanes_spanned
+from epiuq.compiler.native import address_of, interpreter_address
 from epiuq.compiler.tape import LANES, UNGUARDED, Layout, Placed, Tape
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
@@ -24,13 +23,13 @@ MOST_COMPILED = 25_000  # operations, which take about five seconds
 
 
 class Code(NamedTuple):
-    lines: np.ndarray  # all the tapes, end to end
     routines: np.ndarray  # a line for each, with the five columns below
     phases: np.ndarray  # where in `routines` each phase starts
+    is_interpreted: bool
 
 
-# The address of the machine code is 0 for a tape that is left to the interpreter.
-ADDRESS, FIRST_ROW, GUARD, FIRST_LINE, LAST_LINE = range(5)
+# The last two are for a tape that is left to the interpreter: where its lines are, and how many.
+ADDRESS, FIRST_ROW, GUARD, LINES, LINE_COUNT = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,25 +49,16 @@ class Program:
         return sum(len(part.code) if isinstance(part, Tape) else 200 for part in parts)
 
     def _assemble(self, native: bool) -> Code:
-        places: dict[Tape | Placed, tuple[int, ...]] = {}
-        end = 0
-        for tape in self._tapes:
-            places[tape] = (
-                address_of(tape) if native else 0,
-                0,
-                tape.guard,
-                end,
-                end + len(tape.code),
-            )
-            end += len(tape.code)
-        parts = [part for phase in self.phases for part in phase]
-        for part in parts:
+        def place(part: Tape | Placed) -> tuple[int, ...]:
             if isinstance(part, Placed):
-                places[part] = (address_of(part.subroutine), part.first_row, UNGUARDED, 0, 0)
+                return address_of(part.subroutine), part.first_row, UNGUARDED, 0, 0
+            address = address_of(part) if native else interpreter_address()
+            return address, 0, part.guard, part.code.ctypes.data, len(part.code)
+
         return Code(
-            np.concatenate([np.empty((0, 5), np.int32), *(tape.code for tape in self._tapes)]),
-            np.array([places[part] for part in parts], np.int64),
+            np.array([place(part) for phase in self.phases for part in phase], np.int64),
             np.cumsum([0, *map(len, self.phases)], dtype=np.int64),
+            not native,
         )
 
     @cached_property
@@ -85,19 +75,23 @@ class Program:
         return np.array(list(found), int), np.array(list(found.values()), np.uint64).view(float)
 
     @cached_property
-    def _columns(self) -> dict[int, np.ndarray]:
-        return {row: column for tape in self._tapes for row, column in tape.columns.items()}
+    def _columns(self) -> tuple[np.ndarray, np.ndarray]:
+        found = {
+            row: each.ctypes.data for tape in self._tapes for row, each in tape.columns.items()
+        }
+        return np.array(list(found), int), np.array(list(found.values()), np.uint64)
 
-    def workspace(self, groups: int) -> np.ndarray:
-        """Zeroed rows, as (group, row, lane), aligned for the vector unit and with constants in."""
+    def workspace(self, groups: int, code: Code) -> np.ndarray:
+        """Zeroed rows for ``code``, as (group, row, lane), aligned for the vector unit."""
         count = groups * self.size * LANES
         memory = np.zeros(count + ALIGNMENT // 8)
         skip = -memory.ctypes.data % ALIGNMENT // 8
         work = memory[skip : skip + count].reshape(groups, self.size, LANES)
-        rows, values = self._constants
-        work[:, rows] = values[:, None]
-        for row, column in self._columns.items():
-            work.view(np.uint64)[:, row] = column.ctypes.data
+        if code.is_interpreted:  # machine code holds its own constants
+            rows, values = self._constants
+            work[:, rows] = values[:, None]
+        rows, addresses = self._columns
+        work.view(np.uint64)[:, rows] = addresses[:, None]
         return work
 
     def mapped(
@@ -105,7 +99,9 @@ class Program:
     ) -> np.ndarray:
         """Run the first routine on each column. ``reads`` pairs rows of the table with its own."""
         out = np.empty((len(writes), table.shape[1]))
-        _map(code, self.workspace(1), np.require(table, float, ("C", "W")), reads, writes, out)
+        _map(
+            code, self.workspace(1, code), np.require(table, float, ("C", "W")), reads, writes, out
+        )
         return out
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -113,22 +109,18 @@ class Program:
 
 
 @helper
-def address(work: np.ndarray, group: int, row: int) -> int:
-    return np.int64(work.ctypes.data) + (group * work.shape[1] + row) * ROW_BYTES
-
-
-@helper
-def perform(code: Code, routine: int, work: np.ndarray, group: int, width: int) -> None:
-    guard = code.routines[routine, GUARD]
-    while guard == UNGUARDED or lanes_at_least(address(work, group, guard), 1) & ((1 << width) - 1):
-        if code.routines[routine, ADDRESS]:
-            call(
-                code.routines[routine, ADDRESS],
-                address(work, group, code.routines[routine, FIRST_ROW]),
-            )
-        else:
-            first = code.routines[routine, FIRST_LINE]
-            interpret(code.lines, first, code.routines[routine, LAST_LINE], work[group], width)
+def perform(routines: np.ndarray, routine: int, work: int, alive: int) -> None:
+    """``work`` is the address of a group's rows, and ``alive`` has a bit for each lane in use."""
+    at = np.uint64(routine)
+    guard = routines[at, GUARD]
+    while guard == UNGUARDED or lanes_at_least(work + guard * ROW_BYTES, 1) & alive:
+        call(
+            routines[at, ADDRESS],
+            work + routines[at, FIRST_ROW] * ROW_BYTES,
+            routines[at, LINES],
+            routines[at, LINE_COUNT],
+            lanes_spanned(alive),
+        )
         if guard == UNGUARDED:
             break
 
@@ -147,7 +139,7 @@ def _map(
         for read in range(len(reads)):
             for lane in range(width):
                 work[0, reads[read, 1], lane] = table[reads[read, 0], first + lane]
-        perform(code, 0, work, 0, width)
+        perform(code.routines, np.int64(0), np.int64(work.ctypes.data), (1 << width) - 1)
         for write in range(len(writes)):
             for lane in range(width):
                 out[write, first + lane] = work[0, writes[write], lane]

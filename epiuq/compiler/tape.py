@@ -50,16 +50,30 @@ class Tape:
 
 
 @dataclass(frozen=True, eq=False)
+class LaidStage:
+    """A tape of a subroutine; ``procedures.Stage`` says what the rest means."""
+
+    tape: Tape
+    repeats: bool
+    is_single: bool
+    is_gate: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Subroutine:
     """Tapes on rows of their own. The first rows are the arguments, and the next is the result."""
 
-    tapes: tuple[Tape, ...]
+    stages: tuple[LaidStage, ...]
     arguments: int
     size: int
 
     @cached_property
     def fingerprint(self) -> bytes:
-        return b"".join([b"subroutine", *(tape.fingerprint for tape in self.tapes)])
+        parts = (
+            each.tape.fingerprint + bytes([each.repeats, each.is_single, each.is_gate])
+            for each in self.stages
+        )
+        return b"".join([b"subroutine", *parts])
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Runner:
         self.job = job
         self.block = block
         self.results = results._replace(failed_inputs=np.empty(len(block.starts)))
-        self.work = job.program.workspace(groups)
+        self.work = job.program.workspace(groups, job.program.compiled)
         for row, value in job.options.items():
             self.work[:, row] = value
         self.work[:, driver.FLAG_ROW] = driver.DONE

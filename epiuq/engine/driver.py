@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from epiuq.compiler.cache import entry_point, helper
-from epiuq.compiler.intrinsics import as_real, lanes_at_least, lanes_spanned, lowest_lane
-from epiuq.compiler.program import Code, address, perform
+from epiuq.compiler.intrinsics import as_real, lanes_at_least, lowest_lane
+from epiuq.compiler.program import ROW_BYTES, Code, perform
 from epiuq.compiler.tape import LANES
 
 # Rows that every kernel has; the inputs follow them, starting with the time.
@@ -49,72 +49,32 @@ class Results(NamedTuple):
 
 
 @helper
-def _flagged(work: np.ndarray, group: int, flag: int) -> int:
-    flags = address(work, group, FLAG_ROW)
+def _flagged(flags: int, flag: int) -> int:
     return lanes_at_least(flags, flag) & ~lanes_at_least(flags, flag + 1)
 
 
 @helper
-def _run_phase(code: Code, phase: int, work: np.ndarray, group: int, alive: int) -> None:
+def _run_phase(code: Code, phase: int, rows: int, alive: int) -> None:
     for routine in range(code.phases[phase], code.phases[phase + 1]):
-        perform(code, routine, work, group, lanes_spanned(alive))
+        perform(code.routines, routine, rows, alive)
 
 
 @helper
-def _repeat(
-    code: Code,
-    phase: int,
-    work: np.ndarray,
-    group: int,
-    alive: int,
-    flag: int,
-    most: int,
-    failure: int,
-) -> int:
-    """Count the rounds of a phase until no lane has ``flag``; after ``most``, fail those lanes."""
-    for rounds in range(most):
-        if not _flagged(work, group, flag) & alive:
-            return rounds
-        _run_phase(code, phase, work, group, alive)
-    for lane in range(LANES):
-        if work[group, FLAG_ROW, lane] == flag:
-            work[group, FLAG_ROW, lane] = failure
-    return most
-
-
-@helper
-def _retire(
-    rows: Rows,
-    block: Block,
-    results: Results,
-    work: np.ndarray,
-    lane: int,
-    doing: np.ndarray,
-    progress: np.ndarray,
-) -> None:
-    status = int(work[FLAG_ROW, lane])
-    run = results.offset + doing[RUN]
-    if status == DONE and progress[CLOCK] - doing[BORN] > block.budget:
-        status = OVER_BUDGET
-    results.status[run] = status
-    for k in range(len(rows.kept)):
-        results.finals[k, run] = work[rows.kept[k], lane]
-    if status > STIFF and progress[FAILED_RUN] < 0:
-        progress[FAILED_RUN] = doing[RUN]
-        for k in range(len(results.failed_inputs)):
-            results.failed_inputs[k] = work[INPUT_ROW + k, lane]
-
-
-@helper
-def _load(rows: Rows, block: Block, work: np.ndarray, lane: int, run: int) -> None:
-    for k in range(len(rows.cleared)):
-        work[rows.cleared[k], lane] = 0.0
-    for k in range(block.starts.shape[0]):
-        work[INPUT_ROW + k, lane] = block.starts[k, block.columns[run]]
-    work[KEY_ROW, lane] = as_real(block.streams[0, run])
-    work[GAMMA_ROW, lane] = as_real(block.streams[1, run])
-    work[STOP_ROW, lane] = block.times[0]
-    work[FLAG_ROW, lane] = CHANGED
+def _settle(code: Code, most_firings: int, work: np.ndarray, alive: int) -> int:
+    """Fire a group's events, and find its next switches. Return the rounds that this took."""
+    rows = np.int64(work.ctypes.data)
+    rounds = 0
+    for phase in range(FIRE, SEEK + 1):
+        flag = CHANGED if phase == FIRE else SEEKING
+        most = rounds + (most_firings if phase == FIRE else MOST_SEEKS)
+        while _flagged(rows, flag) & alive:
+            if rounds == most:
+                lane = lowest_lane(_flagged(rows, flag) & alive)
+                work[FLAG_ROW, lane] = CASCADE if phase == FIRE else UNLOCATED
+            else:
+                _run_phase(code, phase, rows, alive)
+                rounds += 1
+    return rounds
 
 
 @entry_point
@@ -123,89 +83,105 @@ def drive(
     rows: Rows,
     block: Block,
     results: Results,
-    work: np.ndarray,
+    workspace: np.ndarray,
     lanes: np.ndarray,
     progress: np.ndarray,
     passes: int,
 ) -> bool:
-    """Take up to ``passes`` steps; true once the block has ended. Call again to go on."""
-    groups = work.shape[0]
+    """Take up to ``passes`` steps; true once the block has ended. Call again to go on.
+
+    It is one long function because numba's time to compile, and the cost of a call, both grow
+    with every helper that takes these tuples. Indices are unsigned to spare a test for each.
+    """
+    groups = len(workspace)
+    first_group = np.int64(workspace.ctypes.data)
+    group_bytes = workspace.shape[1] * ROW_BYTES
     times = block.times
-    values = results.values
     while True:
         anyone = 0
         for group in range(groups):
-            flags = address(work, group, FLAG_ROW)
+            flags = first_group + group * group_bytes  # they are the first row
             alive = progress[ALIVE + group]
             while lanes_at_least(flags, OUTPUT) & alive:
-                due = _flagged(work, group, OUTPUT) & alive
+                work = workspace[group]
+                doing = lanes[group]
+
+                # Record the lanes that have reached an output time.
+                due = _flagged(flags, np.int64(OUTPUT)) & alive
                 if due:
-                    _run_phase(code, OBSERVE, work, group, alive)
+                    _run_phase(code, np.int64(OBSERVE), flags, alive)
                 while due:
                     lane = np.uint64(lowest_lane(due))
                     due &= due - 1
-                    run = np.uint64(results.offset + lanes[group, lane, RUN])
-                    cursor = lanes[group, lane, CURSOR]
+                    run = np.uint64(results.offset + doing[lane, RUN])
+                    cursor = np.uint64(doing[lane, CURSOR])
                     for k in range(len(rows.recorded)):
-                        values[k, run, np.uint64(cursor)] = work[group, rows.recorded[k], lane]
-                    if cursor + 1 == len(times):
+                        results.values[k, run, cursor] = work[rows.recorded[k], lane]
+                    doing[lane, CURSOR] += 1
+                    if doing[lane, CURSOR] == len(times):
                         # An exact solver's clock is still at its last event.
-                        work[group, INPUT_ROW, lane] = times[cursor]
-                        work[group, FLAG_ROW, lane] = DONE
+                        work[INPUT_ROW, lane] = times[cursor]
+                        work[FLAG_ROW, lane] = DONE
                         continue
                     for k in range(len(rows.tallies)):
-                        work[group, rows.tallies[k], lane] = 0.0
-                    lanes[group, lane, CURSOR] = cursor + 1
-                    work[group, STOP_ROW, lane] = times[cursor + 1]
-                    work[group, FLAG_ROW, lane] = RUNNING
+                        work[rows.tallies[k], lane] = 0.0
+                    work[STOP_ROW, lane] = times[cursor + np.uint64(1)]
+                    work[FLAG_ROW, lane] = RUNNING
                 if not lanes_at_least(flags, SEEKING) & alive:
                     break
-                alive = _replace_ended(rows, block, results, work, group, lanes, progress)
+
+                # Give each lane whose run has ended the next run.
+                ended = lanes_at_least(flags, DONE) & alive
+                while ended:
+                    lane = np.uint64(lowest_lane(ended))
+                    ended &= ended - 1
+                    if doing[lane, RUN] >= 0:
+                        status = int(work[FLAG_ROW, lane])
+                        if status == DONE and progress[CLOCK] - doing[lane, BORN] > block.budget:
+                            status = OVER_BUDGET
+                        run = np.uint64(results.offset + doing[lane, RUN])
+                        results.status[run] = status
+                        for k in range(len(rows.kept)):
+                            results.finals[k, run] = work[rows.kept[k], lane]
+                        if status > STIFF and progress[FAILED_RUN] < 0:
+                            progress[FAILED_RUN] = doing[lane, RUN]
+                            for k in range(len(results.failed_inputs)):
+                                results.failed_inputs[k] = work[INPUT_ROW + k, lane]
+                    if progress[NEXT_RUN] == len(block.columns):
+                        alive &= ~(1 << np.int64(lane))
+                        continue
+                    run = np.uint64(progress[NEXT_RUN])
+                    progress[NEXT_RUN] += 1
+                    doing[lane, RUN] = run
+                    doing[lane, CURSOR] = 0
+                    doing[lane, BORN] = progress[CLOCK]
+                    for k in range(len(rows.cleared)):
+                        work[rows.cleared[k], lane] = 0.0
+                    column = np.uint64(block.columns[run])
+                    for k in range(len(block.starts)):
+                        work[INPUT_ROW + k, lane] = block.starts[k, column]
+                    work[KEY_ROW, lane] = as_real(block.streams[0, run])
+                    work[GAMMA_ROW, lane] = as_real(block.streams[1, run])
+                    work[STOP_ROW, lane] = times[0]
+                    work[FLAG_ROW, lane] = CHANGED
+                progress[ALIVE + group] = alive
                 if block.halts and progress[FAILED_RUN] >= 0:
                     return True
-                _repeat(code, FIRE, work, group, alive, CHANGED, rows.most_firings, CASCADE)
-                passes -= _repeat(code, SEEK, work, group, alive, SEEKING, MOST_SEEKS, UNLOCATED)
+                passes -= _settle(code, rows.most_firings, work, alive)
             anyone |= alive
         if not anyone or passes <= 0:
             return not anyone
         passes -= 1
         progress[CLOCK] += 1
+
         # Groups take turns at each routine, so that one's work hides the other's latency.
         for routine in range(code.phases[STEP], code.phases[STEP + 1]):
             for group in range(groups):
-                if progress[ALIVE + group]:
-                    perform(code, routine, work, group, lanes_spanned(progress[ALIVE + group]))
+                alive = progress[ALIVE + group]
+                if alive:
+                    perform(code.routines, routine, first_group + group * group_bytes, alive)
         if progress[CLOCK] % 256 == 0:
-            _enforce_budget(block.budget, work, lanes, progress[CLOCK])
-
-
-@helper
-def _replace_ended(
-    rows: Rows,
-    block: Block,
-    results: Results,
-    work: np.ndarray,
-    group: int,
-    lanes: np.ndarray,
-    progress: np.ndarray,
-) -> int:
-    """Give each lane whose run has ended the next run; return the lanes that are in use."""
-    ended = lanes_at_least(address(work, group, FLAG_ROW), DONE) & progress[ALIVE + group]
-    while ended:
-        lane = lowest_lane(ended)
-        ended &= ended - 1
-        doing = lanes[group, lane]
-        if doing[RUN] >= 0:
-            _retire(rows, block, results, work[group], lane, doing, progress)
-        if progress[NEXT_RUN] < len(block.columns):
-            doing[RUN] = progress[NEXT_RUN]
-            doing[CURSOR] = 0
-            doing[BORN] = progress[CLOCK]
-            progress[NEXT_RUN] += 1
-            _load(rows, block, work[group], lane, doing[RUN])
-        else:
-            progress[ALIVE + group] &= ~(1 << lane)
-    return progress[ALIVE + group]
+            _enforce_budget(block.budget, workspace, lanes, progress[CLOCK])
 
 
 @helper

@@ -13,7 +13,7 @@ from epiuq.engine.switches import SINCE, spacing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
 
-_ROUNDINGS = graph.symbol("roundings")
+_ROUNDINGS, FRACTIONAL = graph.symbols("rounding", 2)
 _CLEAR_TO, _REACH, _CREEP, _CROWDED = graph.symbols("search", 4)
 _MOST_CROWDED = 1000  # switches in a row that are only round-off apart
 _ONWARDS = select(T >= STOP, driver.OUTPUT, driver.RUNNING)
@@ -45,23 +45,24 @@ def _rounded(states: Sequence[Node]) -> list[Node]:
     return rounded
 
 
-def fire(dynamics: Dynamics, whole: bool) -> Routine:
+def rounding(dynamics: Dynamics) -> tuple[Routine, Routine]:
+    """Note in FRACTIONAL the runs that were left with part of a person, and then round those."""
+    states = dynamics.states
+    has_fraction = graph.any_of(apply("floor", state) < state for state in states)
+    rounded = {**dict(zip(states, _rounded(states))), _ROUNDINGS: _ROUNDINGS + 1, FRACTIONAL: ZERO}
+    return {FRACTIONAL: FLAG.equals(driver.CHANGED) & has_fraction}, only_if(FRACTIONAL, rounded)
+
+
+def fire(dynamics: Dynamics) -> Routine:
     """Fire the first event that is due. The driver repeats this until none is."""
     network = dynamics.network
-    states = _rounded(dynamics.states) if whole else dynamics.states
-    routine = dict(zip(dynamics.states, states))
-    if whole:
-        fractional = graph.any_of(apply("floor", state) < state for state in dynamics.states)
-        routine[_ROUNDINGS] = _ROUNDINGS + fractional
+    routine: dict[Node, Node] = {}
     fired = halts = broken = ZERO
-    conditions = dynamics.at(dynamics.conditions, states, T)
-    for event, holds, was in zip(network.events, conditions, was_true(network)):
+    for event, holds, was in zip(network.events, dynamics.conditions, was_true(network)):
         fires = holds & ~was & ~fired
         routine[was] = holds & (was | fires)
         fired |= fires
-        for target, value in zip(
-            event.assignments, dynamics.at(list(event.assignments.values()), states, T)
-        ):
+        for target, value in event.assignments.items():
             if target is HALT:
                 halts |= fires
                 continue

@@ -74,9 +74,12 @@ def _core(network: Network, solver: Solver) -> _Core:
         layout.row(node)
     step = solver.trace(dynamics)
     steps = _laid_out(step.routines, layout, hoist=True)
-    fire = layout.tape(events.fire(dynamics, solver.whole), hoist=True)
+    fire = layout.tape(events.fire(dynamics), hoist=True)
     seek = (layout.tape(events.seek(dynamics), hoist=True),) if dynamics.schedule.searched else ()
-    prepare = _laid_out([events.MARK_CHANGE, *jumps(network)], layout, hoist=False)
+    note, rounded = events.rounding(dynamics) if solver.whole else ({}, {})
+    prepare = _laid_out([{**events.MARK_CHANGE, **note}, *jumps(network)], layout, hoist=False)
+    if rounded:
+        prepare += (layout.tape(rounded, guard=events.FRACTIONAL),)
     phases = (steps, (*prepare, *_hoisted(network, layout), fire), seek)
     return _Core(layout, phases, [*step.memory, *events.MEMORY])
 

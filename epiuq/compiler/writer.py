@@ -1,0 +1,245 @@
+"""Tapes in LLVM's text form.
+
+Writing the vectors out, rather than leaving loops to the vectoriser, compiles several times
+faster, and cannot quietly fall back to scalar code.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from epiuq.compiler.tape import LANES, OPERATIONS, UNGUARDED, LaidStage, Subroutine, Tape
+
+# LLVM's time grows faster than a function's length, so a long tape becomes several functions.
+PIECE_LENGTH = 400
+ROW = f"<{LANES} x double>"
+_SINGLE_ROW = f"<{LANES} x float>"
+_INSTRUCTIONS = {
+    **{name: (f"f{name}", "real", "real") for name in ("add", "sub", "mul", "div")},
+    **{name: (f"fcmp o{name}", "real", "truth") for name in ("lt", "le", "eq")},
+    **{name: (name, "truth", "truth") for name in ("and", "or")},
+    **{f"i{name}": (name, "word", "word") for name in ("add", "mul", "xor", "or", "and")},
+    "shr": ("lshr", "word", "word"),
+}
+_INTRINSICS = {name: (name, 1) for name in ("floor", "sqrt", "log", "sin", "cos")} | {
+    "abs": ("fabs", 1),
+    "pow": ("pow", 2),
+    "fma": ("fma", 3),
+}
+
+
+class Writer:
+    """A row is loaded once, and kept in each type that it is used as.
+
+    The rows in ``narrow`` hold single precision, whatever the precision of the arithmetic.
+    """
+
+    def __init__(
+        self, tape: Tape, lanes: int = LANES, single: bool = False, narrow: Collection[int] = ()
+    ) -> None:
+        self.tape = tape
+        self.lanes = lanes
+        self.narrow = narrow
+        self.bits = 32 if single else 64
+        self.element = "float" if single else "double"
+        self.real = f"<{lanes} x {self.element}>"
+        self.types = {
+            "real": self.real,
+            "word": f"<{lanes} x i{self.bits}>",
+            "truth": f"<{lanes} x i1>",
+        }
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self.values: dict[int, dict[str, str]] = {}
+
+    def emit(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def splat(self, element: str) -> str:
+        return "<" + ", ".join([element] * self.lanes) + ">"
+
+    def select(self, condition: str, then: str, otherwise: str) -> str:
+        real = self.real
+        return f"select {self.types['truth']} {condition}, {real} {then}, {real} {otherwise}"
+
+    def position(self, row: int) -> str:
+        return str(row)
+
+    def place(self, row: int) -> tuple[str, str]:
+        """The type that a row has in memory, and a pointer to it."""
+        held = _SINGLE_ROW if row in self.narrow else f"<{self.lanes} x double>"
+        pointer = self.emit(f"getelementptr {ROW}, {ROW}* %work, i64 {self.position(row)}")
+        return held, self.emit(f"bitcast {ROW}* {pointer} to {held}*")
+
+    def converted(self, value: str, source: str, target: str) -> str:
+        if source == target:
+            return value
+        return self.emit(
+            f"{'fpext' if 'float' in source else 'fptrunc'} {source} {value} to {target}"
+        )
+
+    def constant(self, bits: int) -> dict[str, str]:
+        word = bits % 2**self.bits
+        if self.bits == 32:
+            rounded = np.uint64(bits).view(float).astype(np.float32)
+            bits = int(np.float64(rounded).view(np.uint64))
+        return {
+            "real": self.splat(f"{self.element} 0x{bits:016X}"),
+            "word": self.splat(f"i{self.bits} {word}"),
+        }
+
+    def get(self, row: int, kind: str = "real") -> str:
+        real = self.real
+        if row not in self.values and row in self.tape.constants:
+            self.values[row] = self.constant(self.tape.constants[row])
+        elif row not in self.values:
+            held, pointer = self.place(row)
+            loaded = self.emit(f"load {held}, {held}* {pointer}, align 64")
+            self.values[row] = {"real": self.converted(loaded, held, real)}
+        forms = self.values[row]
+        if kind in forms:
+            return forms[kind]
+        if kind == "truth":
+            conversion = f"fcmp une {real} {self.get(row)}, zeroinitializer"
+        elif kind == "word":
+            conversion = f"bitcast {real} {self.get(row)} to {self.types['word']}"
+        elif "word" in forms:
+            conversion = f"bitcast {self.types['word']} {forms['word']} to {real}"
+        else:
+            ones = self.splat(f"{self.element} 1.0")
+            conversion = self.select(forms["truth"], ones, "zeroinitializer")
+        forms[kind] = self.emit(conversion)
+        return forms[kind]
+
+    def operation(self, name: str, a: int, b: int, c: int) -> tuple[str, str]:
+        """The type of the result, and the instruction that gives it."""
+        real = self.real
+        if name in _INSTRUCTIONS:
+            instruction, takes, gives = _INSTRUCTIONS[name]
+            operands = f"{self.get(a, takes)}, {self.get(b, takes)}"
+            return gives, f"{instruction} {self.types[takes]} {operands}"
+        if name in _INTRINSICS:
+            function, arity = _INTRINSICS[name]
+            callee = f"{real} @llvm.{function}.v{self.lanes}f{self.bits}"
+            self.declarations.add(f"declare {callee}({', '.join([real] * arity)})")
+            arguments = ", ".join(f"{real} {self.get(row)}" for row in (a, b, c)[:arity])
+            return "real", f"call {callee}({arguments})"
+        if name == "load":
+            return "real", self.gathered(self.get(a, "word"))
+        if name == "not":
+            truth = self.types["truth"]
+            return "truth", f"xor {truth} {self.get(a, 'truth')}, {self.splat('i1 true')}"
+        if name == "select":
+            return "real", self.select(self.get(a, "truth"), self.get(b), self.get(c))
+        x = self.get(a)
+        y = self.get(b)
+        if name == "ratio":
+            quotient = self.emit(f"fdiv {real} {x}, {y}")
+            return "real", self.select(self.get(a, "truth"), quotient, "zeroinitializer")
+        first = self.emit(f"fcmp {'olt' if name == 'min' else 'ogt'} {real} {x}, {y}")
+        return "real", self.select(first, x, y)
+
+    def gathered(self, addresses: str) -> str:
+        """Lane by lane, which is no slower than a gather instruction."""
+        instruction = f"bitcast {self.real} zeroinitializer to {self.real}"
+        for lane in range(self.lanes):
+            vector = self.emit(instruction)
+            address = self.emit(f"extractelement {self.types['word']} {addresses}, i32 {lane}")
+            pointer = self.emit(f"inttoptr i64 {address} to double*")
+            value = self.emit(f"load double, double* {pointer}")
+            instruction = f"insertelement {self.real} {vector}, double {value}, i32 {lane}"
+        return instruction
+
+    def compute(self, name: str, row: int, a: int, b: int, c: int) -> None:
+        if name == "copy":
+            self.get(a)
+            self.values[row] = self.values[a]
+        else:
+            kind, instruction = self.operation(name, a, b, c)
+            self.values[row] = {kind: self.emit(instruction)}
+
+    def store(self, row: int) -> None:
+        held, pointer = self.place(row)
+        value = self.converted(self.get(row), self.real, held)
+        self.lines.append(f"store {held} {value}, {held}* {pointer}, align 64")
+
+    def statements(self, code: list[list[int]], read_later: Collection[int] = ()) -> None:
+        self.values = {}
+        last_written = {row: at for at, (_, row, *_) in enumerate(code)}
+        for at, (opcode, row, a, b, c) in enumerate(code):
+            self.compute(OPERATIONS[opcode], row, a, b, c)
+            if at == last_written[row] and (row in self.tape.stored or row in read_later):
+                self.store(row)
+
+
+def function(name: str, lines: list[str], arguments: str = "") -> str:
+    header = f"define void @{name}({ROW}* noalias %work{arguments}) nounwind {{"
+    return "\n".join([header, *lines, "ret void", "}"])
+
+
+def tape_module(tape: Tape, name: str) -> str:
+    writer = Writer(tape)
+    code = tape.code.tolist()
+    if len(code) <= PIECE_LENGTH:
+        writer.statements(code)
+        return "\n".join([*sorted(writer.declarations), function(name, writer.lines)])
+    functions = []
+    calls = list[str]()
+    read_later = set[int]()
+    for first in reversed(range(0, len(code), PIECE_LENGTH)):
+        part = code[first : first + PIECE_LENGTH]
+        writer.lines = []
+        writer.statements(part, read_later)
+        functions.append(function(f"{name}_{first}", writer.lines))
+        calls.insert(0, f"call void @{name}_{first}({ROW}* %work)")
+        for _, row, *operands in reversed(part):
+            read_later.discard(row)
+            read_later.update(operands)
+    return "\n".join([*sorted(writer.declarations), *functions, function(name, calls)])
+
+
+def _copied(row: int, source: str, target: str) -> list[str]:
+    name = f"%{source}{row}"
+    return [
+        f"{name}.from = getelementptr {ROW}, {ROW}* %{source}, i64 {row}",
+        f"{name}.to = getelementptr {ROW}, {ROW}* %{target}, i64 {row}",
+        f"{name} = load {ROW}, {ROW}* {name}.from, align 64",
+        f"store {ROW} {name}, {ROW}* {name}.to, align 64",
+    ]
+
+
+def _write_stage(writer: Writer, stage: LaidStage, label: str) -> None:
+    lines = writer.lines
+    if stage.tape.guard != UNGUARDED:
+        lines += [f"br label %{label}.test", f"{label}.test:"]
+        held, pointer = writer.place(stage.tape.guard)
+        guard = writer.emit(f"load {held}, {held}* {pointer}, align 64")
+        lanes = writer.emit(f"fcmp une {held} {guard}, zeroinitializer")
+        bits = writer.emit(f"bitcast <{LANES} x i1> {lanes} to i{LANES}")
+        some = writer.emit(f"icmp ne i{LANES} {bits}, 0")
+        otherwise = "done" if stage.is_gate else f"{label}.end"
+        lines += [f"br i1 {some}, label %{label}.body, label %{otherwise}", f"{label}.body:"]
+    writer.statements(stage.tape.code.tolist())
+    lines += [f"br label %{label}.{'test' if stage.repeats else 'end'}", f"{label}.end:"]
+
+
+def subroutine_module(subroutine: Subroutine, name: str) -> str:
+    """Its stages work on a frame of their own."""
+    stages = subroutine.stages
+    narrow = {row for stage in stages if stage.is_single for row in stage.tape.stored}
+    declarations = set()
+    lines = [f"%work = alloca {ROW}, i32 {subroutine.size}, align 64"]
+    for row in range(subroutine.arguments):
+        lines += _copied(row, "caller", "work")
+    for number, stage in enumerate(stages):
+        writer = Writer(stage.tape, single=stage.is_single, narrow=narrow)
+        writer.lines = lines
+        _write_stage(writer, stage, f"stage{number}")
+        declarations |= writer.declarations
+    lines += ["br label %done", "done:", *_copied(subroutine.arguments, "work", "caller")]
+    body = function(name, lines).replace("noalias %work", "noalias %caller")
+    return "\n".join([*sorted(declarations), body])
