@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from epiuq.compiler.counts import BINOMIAL, POISSON
-from epiuq.compiler.elementary import probability_within
+from epiuq.compiler.elementary import power, probability_within
 from epiuq.compiler.procedures import Invocation
 from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
@@ -23,7 +23,7 @@ from epiuq.engine.solver import Option, Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
-from epiuq.expressions.graph import PARAMETER, Node, Operand, T, greatest, select
+from epiuq.expressions.graph import PARAMETER, STATE, Node, Operand, T, greatest, select
 from epiuq.model.network import Network
 from epiuq.solvers.tau_leap import LARGEST_COUNT
 
@@ -59,6 +59,11 @@ def _shares(people: Node, rates: Sequence[Node], step: Node) -> list[Node]:
     ]
 
 
+def _on_lanes(node: Node) -> Node:
+    """A mixing exponent, as in I^0.97, would otherwise take a tenth of the step's time."""
+    return power(*node.args) if node.op == "pow" and not node.args[1].kinds & STATE else node
+
+
 def _finish(dynamics: Dynamics, counts: Sequence[Node]) -> Routine:
     states = dynamics.moved(counts)
     (turned,) = dynamics.at([dynamics.is_triggered], states, _TARGET)
@@ -76,10 +81,11 @@ def _trace(dynamics: Dynamics) -> Step:
     network = dynamics.network
     stream = Stream()
     valid = dynamics.is_valid(graph.total(dynamics.rates))
+    valid, *given = graph.rewrite([valid, *dynamics.rates], _on_lanes, STATE)
     on_grid = grid_time(network, _STEP, intervals_begun(network, _STEP, T))
     arrives = dynamics.horizon <= on_grid + SAME_TIME * _STEP
     target = select(valid, select(arrives, dynamics.horizon, on_grid), T)
-    rates = [select(valid, greatest(rate, 0), 0) for rate in dynamics.rates]
+    rates = [select(valid, greatest(rate, 0), 0) for rate in given]
     # The exits of a compartment take turns: each draws from those whom the one before it left.
     orders: dict[int, dict[Node, Operand]] = defaultdict(dict)
     turns: dict[int, list[Invocation]] = defaultdict(list)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from epiuq.errors import EpiuqError, collecting, listing, shorten, warn
-from epiuq.expressions.graph import TALLY
+from epiuq.expressions import graph
+from epiuq.expressions.graph import TALLY, Node
 from epiuq.files.spans import as_numbers, lengthened, period_starts, start_coordinate
 from epiuq.files.tables import key_of
 from epiuq.model.model import Model
@@ -133,6 +135,15 @@ class Series:
     labels: list[str]  # their times, for messages
     times: np.ndarray
     starts: np.ndarray  # of their periods, if they count events
+
+    @cached_property
+    def arguments(self) -> list[Node]:
+        return [argument.nodes[0] for argument in self.observation.arguments]
+
+    @cached_property
+    def parts(self) -> list[Node]:
+        """What a run must record: the counts in the arguments, and all else in them whole."""
+        return graph.leaves(self.arguments, TALLY)
 
     def datum(self, at: int) -> str:
         return f"{self.observation.column} = {self.values[at]:g} at {self.labels[at]}"

@@ -25,7 +25,7 @@ _AIMED_ERROR = 0.1
 _FEWEST_PARTICLES = 1000
 _MOST_PARTICLES = 30_000
 _PILOT_DRAWS = 8
-_POOR_ERROR = 2.0
+_POOR_ERROR = 3.0
 
 
 def particles_for(fit: Fit, draws: Draws, settings: Settings) -> int:

@@ -13,8 +13,6 @@ import xarray as xr
 from epiuq.aliases import Attributes, Coordinates, Keys, Variables
 from epiuq.engine.ensemble import Settings
 from epiuq.errors import EpiuqError
-from epiuq.expressions import graph
-from epiuq.expressions.graph import TALLY
 from epiuq.files.source import Source
 from epiuq.model.draws import Draws, Samples, record_of
 from epiuq.model.model import Model, require_model, restore
@@ -76,9 +74,9 @@ class Fit:
 
     @cached_property
     def arguments(self) -> Output:
-        """What a run must record: the counts in the observations' arguments, and all else whole."""
+        """What a run must record for all the series."""
         outputs = [argument for each in self.series for argument in each.observation.arguments]
-        parts = graph.leaves((output.nodes[0] for output in outputs), TALLY)
+        parts = dict.fromkeys(part for each in self.series for part in each.parts)
         tallies = {tally: flows for output in outputs for tally, flows in output.tallies.items()}
         return Output("", {}, tuple(parts), tallies)
 

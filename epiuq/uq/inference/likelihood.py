@@ -38,13 +38,13 @@ class Likelihood:
             self.model.inner.values.valid(draws.table(checked=False)).all(axis=0) & ~batch.failed
         )
         for each in self.series:
-            nodes = [argument.nodes[0] for argument in each.observation.arguments]
             known = {
                 part: self._at(each, batch.values[parts.index(part)], bool(part.kinds & TALLY))
-                for part in graph.leaves(nodes, TALLY)
+                for part in each.parts
             }
             shape = (len(draws), len(each.times))
-            arguments = np.array([np.broadcast_to(x, shape) for x in graph.evaluate(nodes, known)])
+            found = graph.evaluate(each.arguments, known)
+            arguments = np.array([np.broadcast_to(x, shape) for x in found])
             usable = FAMILIES[each.observation.family].valid(*arguments) & valid[:, None]
             yield each, np.where(usable, arguments, np.nan)
 

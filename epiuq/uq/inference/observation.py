@@ -59,10 +59,13 @@ def _log_rounded_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.n
     sd = np.maximum(sd, 1e-100)
     high = (y + 0.5 - mean) / sd
     low = np.where(y > 0, (y - 0.5 - mean) / sd, -np.inf)
-    nearer = special.log_ndtr(np.minimum(high, -low))
-    further = special.log_ndtr(np.minimum(low, -high))
-    density = nearer + np.log(-np.expm1(further - nearer))
-    return np.where((sd > 1e-100) | (nearer > -1), density, -np.inf)
+    nearer = np.minimum(high, -low)
+    further = np.minimum(low, -high)
+    density = np.array(np.log(special.ndtr(nearer) - special.ndtr(further)))
+    if (far := nearer < -30).any():  # where only its logarithm can be held
+        upper, lower = (special.log_ndtr(each[far]) for each in (nearer, further))
+        density[far] = np.where(upper > -1e150, upper + np.log(-np.expm1(lower - upper)), -np.inf)
+    return density
 
 
 def _rounded_normal_mean(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

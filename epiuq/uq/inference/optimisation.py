@@ -17,7 +17,7 @@ from epiuq.solvers.options import RunOptions, recorded
 from epiuq.uq.inference.evaluation import standard_errors
 from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.mixture import Mixture
-from epiuq.uq.inference.resampling import systematic
+from epiuq.uq.inference.resampling import Resampling
 from epiuq.uq.inference.sampler import population_for, tempered, tolerable_rise
 from epiuq.uq.inference.targets import FilteredTarget, Target, target_for
 
@@ -70,7 +70,7 @@ def _by_iterated_filters(
             logs = target(scores).logs
             if logs.max() > -np.inf:
                 weights = np.exp(tolerable_rise(logs, 1.0) * (logs - logs.max()))
-                cloud = scores[systematic(weights[None], generator.random(1))]
+                cloud = scores[Resampling(weights[None], generator.random(1)).parents]
             advance(1)
     others = generator.permutation(cloud)[: _RACERS - len(mixture.centres)]
     racers = np.vstack([mixture.centres, others])

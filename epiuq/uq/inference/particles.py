@@ -30,7 +30,7 @@ from epiuq.uq.inference.data import Series
 from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.likelihood import impossible
 from epiuq.uq.inference.observation import FAMILIES
-from epiuq.uq.inference.resampling import Genealogy, systematic
+from epiuq.uq.inference.resampling import Genealogy, Resampling
 
 Result = TypeVar("Result")
 PARTICLES_AT_ONCE = 6000  # enough to hide Python's share of a leg, and few enough for the cache
@@ -138,9 +138,8 @@ class Filter:
             at = int(np.searchsorted(series.times, time))
             if at == len(series.times) or (time < series.times[at] and time <= series.starts[at]):
                 continue
-            nodes = [argument.nodes[0] for argument in series.observation.arguments]
             known = {}
-            for node in graph.leaves(nodes, TALLY):
+            for node in series.parts:
                 values = recorded[node]
                 if node.kinds & TALLY:
                     values = np.maximum(values, 0) + self.open_counts.pop((number, node), 0)
@@ -151,7 +150,7 @@ class Filter:
                     values = np.fmax.reduce(values, axis=1, keepdims=True)
                 known[node] = values
             if time == series.times[at]:
-                yield series, at, graph.evaluate(nodes, known)
+                yield series, at, graph.evaluate(series.arguments, known)
 
     def _resampled(
         self, leg: int, due: Sequence[tuple[Series, int, list[np.ndarray]]], failed: np.ndarray
@@ -174,20 +173,19 @@ class Filter:
             if not kept.size:
                 return kept
         logs -= highest[:, None]
-        # Very small numbers are slow, and weights below this are never drawn.
-        weights = np.exp(np.maximum(logs, -100, out=logs), out=logs)
-        self.pointwise[self.alive, leg] = highest + np.log(weights.mean(axis=1))
-        parents = systematic(weights, self.levels[self.alive, leg])
+        # Weights need few digits, and NumPy's exp is several times faster in single precision.
+        weights = np.exp(logs.clip(-80).astype(np.float32)).astype(float)
+        resampling = Resampling(weights, self.levels[self.alive, leg])
+        self.pointwise[self.alive, leg] = highest + np.log(resampling.totals / self.size)
         if self.genealogy:
-            self.variances[self.alive, leg] = self.genealogy.added_variance(weights)
-            self.genealogy.descend(parents)
-        return parents if kept is None else kept[parents]
+            self.variances[self.alive, leg] = self.genealogy.added_variance(resampling)
+        return resampling.parents if kept is None else kept[resampling.parents]
 
     def _keep(self, draws: np.ndarray, particles: np.ndarray) -> None:
         self.alive = self.alive[draws]
         self.slots = self.slots[:, particles]
         if self.genealogy:
-            self.genealogy.keep(particles)
+            self.genealogy.keep(draws)
 
     def _explain(self, row: int, series: Series, at: int, arguments: list[np.ndarray]) -> None:
         draw = self.alive[row]

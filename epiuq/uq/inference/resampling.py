@@ -5,20 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 LAG = 6  # observations; families are followed for between one and two such stretches
+_MOST_FAMILIES = 128
 
 
-def systematic(weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The parent of each particle, as positions in the flattened (population, particle) weights.
+class Resampling:
+    """Systematic resampling of (population, particle) weights. Each has an offset in (0, 1)."""
 
-    Each population has one offset, in (0, 1). Parents come in order.
-    """
-    populations, size = weights.shape
-    reach = np.cumsum(weights, axis=1)
-    reach *= size / reach[:, -1:]
-    reach += offsets.clip(1e-9, 1 - 1e-9)[:, None]
-    ends = reach.astype(np.intp)
-    ends += size * np.arange(populations)[:, None]
-    return np.cumsum(np.bincount(ends.ravel())[:-1])
+    def __init__(self, weights: np.ndarray, offsets: np.ndarray) -> None:
+        populations, size = weights.shape
+        self.running = np.cumsum(weights, axis=1)
+        self.totals = self.running[:, -1]
+        reach = self.running * (size / self.totals[:, None])
+        reach += offsets.clip(1e-6, 1 - 1e-6)[:, None] + size * np.arange(populations)[:, None]
+        # Where each particle's children end, and each child's parent, counting all populations.
+        self.ends = reach.astype(np.intp).ravel()
+        self.parents = np.cumsum(np.bincount(self.ends)[:-1])
 
 
 class Genealogy:
@@ -26,41 +27,39 @@ class Genealogy:
 
     Weighing makes two particles less likely to come from different families, by a factor whose
     logarithm adds up to the variance (Chan and Lai 2013; Lee and Whiteley 2018). Families are
-    founded anew from time to time, since old ones die out (Olsson and Douc 2019).
+    founded anew from time to time, since old ones die out (Olsson and Douc 2019). Children keep
+    their parents' order, so a family is a stretch of particles, and is known by where it ends.
     """
 
     def __init__(self, populations: int, size: int) -> None:
-        self.founders = np.tile(np.arange(size), populations)
-        self.older = self.younger = self.founders
+        self.size = size
+        self.founders = np.linspace(0, size, min(size, _MOST_FAMILIES) + 1).astype(int)
+        self.edges = np.tile(self.founders, (3, populations, 1))  # the newest families first
         self.generation = 0
 
-    def added_variance(self, weights: np.ndarray) -> np.ndarray:
-        estimates = []
-        for families in (self.older, self.younger):
-            before = _diversity(families, np.ones_like(weights))
-            with np.errstate(divide="ignore", invalid="ignore"):
-                loss = np.log(before / _diversity(families, weights).clip(1e-3))
-            estimates.append(np.where(before > 0.5, loss, np.nan))
-        fresh = -np.log(_diversity(self.founders[: weights.size], weights).clip(1e-3))
-        for estimate in estimates[::-1]:
-            fresh = np.where(np.isnan(estimate), fresh, estimate)
-        return fresh
+    def keep(self, populations: np.ndarray) -> None:
+        self.edges = self.edges[:, populations]
 
-    def keep(self, particles: np.ndarray) -> None:
-        self.older = self.older[particles]
-        self.younger = self.younger[particles]
-
-    def descend(self, parents: np.ndarray) -> None:
+    def added_variance(self, resampling: Resampling) -> np.ndarray:
+        """That of one weighing, after which the families follow the resampling."""
+        firsts = self.size * np.arange(self.edges.shape[1])[:, None]
+        lasts = self.edges + firsts - 1
+        is_inside = self.edges > 0
+        weights = resampling.running.ravel()[lasts] * is_inside
+        before, after = (_diversity(each) for each in (self.edges, weights))
+        losses = np.log(before.clip(1e-3) / after.clip(1e-3))
+        loss = losses[0]
+        for age in (1, 2):
+            loss = np.where(before[age] > 0.5, losses[age], loss)
+        self.edges[1:] = ((resampling.ends[lasts] - firsts) * is_inside)[1:]
         self.generation += 1
-        self.keep(parents)
         if self.generation % LAG == 0:
-            self.older = self.younger
-            self.younger = self.founders[: len(parents)]
+            self.edges[2] = self.edges[1]
+            self.edges[1] = self.founders
+        return loss
 
 
-def _diversity(families: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The probability that two particles, drawn by weight, are of different families."""
-    populations, size = weights.shape
-    labels = families.reshape(weights.shape) + size * np.arange(populations)[:, None]
-    shares = np.bincount(labels.ravel(), weights.ravel(), weights.size).reshape(weights.shape)
-    return 1 - np.einsum("ij,ij->i", shares, shares) / shares.sum(axis=1) ** 2
+def _diversity(running: np.ndarray) -> np.ndarray:
+    """From running totals of the families' weights: how often two draws are of different ones."""
+    weights = running[..., 1:] - running[..., :-1]
+    return 1 - (weights * weights).sum(axis=-1) / running[..., -1] ** 2

@@ -17,7 +17,7 @@ from epiuq.engine import workers
 from epiuq.errors import EpiuqError, warn
 from epiuq.uq.inference.diagnostics import effective_size, r_hat
 from epiuq.uq.inference.moves import Moves
-from epiuq.uq.inference.resampling import systematic
+from epiuq.uq.inference.resampling import Resampling
 from epiuq.uq.inference.targets import Points, Target
 
 ISLANDS = 4
@@ -80,7 +80,7 @@ def tempered(target: Target, count: int, generator: np.random.Generator) -> Poin
             rise = 1 - heat if number == _MOST_HEATS - 1 else tolerable_rise(points.logs, 1 - heat)
             logs = (rise * points.logs).reshape(ISLANDS, -1)
             weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-            points = points[systematic(weights, generator.random(ISLANDS))]
+            points = points[Resampling(weights, generator.random(ISLANDS)).parents]
             before = heat
             heat = 1.0 if rise == 1 - heat else heat + rise
             points = target.tuned(points, heat)
