@@ -63,6 +63,7 @@ OTHER_VALUES = {
     "output_types": ["mean"],
     "outputs": ["S"],
     "parameters": ["beta"],
+    "particles": 50,
     "pathogen": "other",
     "period": 5,
     "precision": 0.005,
@@ -124,6 +125,8 @@ def usual_calls(name):
         ],
         "influential": lambda: [{"screening": epiuq.morris(MODEL, "R0", time=0, seed=1)}],
         "invasion": lambda: [{"model": TWO_STRAINS}],
+        "log_likelihood": lambda: [fit, {**fit, "method": "gillespie"}],
+        "reconstruct": lambda: [{"posterior": epiuq.best_fit(**fit, seed=1)}],
         "load": lambda: [{"name": "sir"}],
         "optimal_control": lambda: [
             {"model": MODEL, "controls": {"gamma": (0, 3)}, "cost": "I + 9 * gamma^2"}

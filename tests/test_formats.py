@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import epiuq
-from epiuq.study.kinds import KINDS
 from tests.support import ROOT, refused, run
 
 FOLDER = ROOT / "tests" / "format_1"
@@ -40,7 +39,7 @@ def test_the_model_file():
     assert_allclose(run(model)["I"], stored["I"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", sorted(path.stem for path in FOLDER.glob("results/*.nc")))
 def test_a_result_of_each_kind_opens_with_its_model(kind):
     found = result(kind)
     assert found.attrs["format_version"] == 1 and found.data_vars

@@ -20,6 +20,17 @@ OUTBREAK = epiuq.Model(
     priors={"beta": "uniform(0.25, 0.45)", "gamma": "uniform(0.1, 0.2)"},
     observations={"cases": "negbin(0.5 * onset, 20)"},
 )
+
+DRIFTING = OUTBREAK.replace(
+    flows=["onset = S -> I : beta * exp(drift) * S * I / 1000", "I -> R : gamma * I"],
+    noise={"drift": "random_walk(0.05)"},
+)
+# Each is simulated, fitted and forecast as one model under one method.
+TRUTHS = {
+    "ode": (OUTBREAK, "ode"),
+    "gillespie": (OUTBREAK, "gillespie"),
+    "gillespie with drift": (DRIFTING, "gillespie"),
+}
 ISHIGAMI = epiuq.Model(
     flows=[],
     compartments={"X": 0},
@@ -42,32 +53,26 @@ def _share_inside(draws: xr.DataArray, truth: float, generator: np.random.Genera
     return [abs(rank - 0.5) <= level / 2 for level in LEVELS]
 
 
-def fit_and_forecast(truth_method: str, count: int = 200) -> np.ndarray:
-    """As (beta, gamma, cases two weeks ahead; level). The forecast uses the truth's method."""
+def fit_and_forecast(truth: str, count: int = 200) -> np.ndarray:
+    """The share of outbreaks covered, as (beta, gamma, cases two weeks ahead; level)."""
+    model, method = TRUTHS[truth]
     generator = np.random.default_rng(0)
     hits = []
-    truths = epiuq.sample(OUTBREAK, count, seed=1)
-    observed = epiuq.forecast(OUTBREAK, WEEKS, samples=truths, method=truth_method, seed=2)[
-        "cases"
-    ].squeeze(drop=True)
+    truths = epiuq.sample(model, count, seed=1)
+    observed = epiuq.forecast(model, WEEKS, samples=truths, method=method, seed=2)["cases"]
     for index in range(count):
-        cases = observed.isel(sample=index, drop=True)
+        cases = observed.isel(sample=index, drop=True).squeeze(drop=True)
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", epiuq.EpiuqWarning
-            )  # every data set counts, whatever its fit
-            posterior = epiuq.calibrate(OUTBREAK, cases[:FITTED_WEEKS], seed=index, steps=300)
+            warnings.simplefilter("ignore", epiuq.EpiuqWarning)  # every data set counts
+            posterior = epiuq.calibrate(
+                model, cases[:FITTED_WEEKS], method=method, seed=index, ess=200, steps=300
+            )
         ahead = epiuq.forecast(
-            OUTBREAK,
-            WEEKS[FITTED_WEEKS:],
-            samples=posterior,
-            method=truth_method,
-            seed=index,
-            outputs=[],
+            model, WEEKS[FITTED_WEEKS:], samples=posterior, seed=index, outputs=[]
         )
         pairs = [(posterior[name], truths[name][index].item()) for name in ("beta", "gamma")]
         pairs.append((ahead["cases"].isel(time=1), cases[FITTED_WEEKS + 1].item()))
-        hits.append([_share_inside(draws, truth, generator) for draws, truth in pairs])
+        hits.append([_share_inside(draws, value, generator) for draws, value in pairs])
     return np.mean(hits, axis=0)
 
 
@@ -117,8 +122,5 @@ if __name__ == "__main__":
         )
     for event in RARE_EVENTS:
         print(f"Rare {event}: coverage and largest error", rare_intervals(event))
-    for method in ("ode", "gillespie"):
-        print(
-            f"Truth by {method}: beta, gamma, forecast at {LEVELS}",
-            fit_and_forecast(method).tolist(),
-        )
+    for truth in TRUTHS:
+        print(f"{truth}: beta, gamma, forecast at {LEVELS}", fit_and_forecast(truth).tolist())

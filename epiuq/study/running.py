@@ -86,8 +86,7 @@ class _Run:
             for name, value in (("seed", seed), ("data", analysis.data))
             if name in kind.arguments
         }
-        # A sampler's batches are too small to be worth sending anywhere.
-        if "options" in kind.arguments and "data" not in kind.arguments:
+        if "options" in kind.arguments:
             keys |= self.placement
         result = kind.run(analysis.model, **keys)
         if isinstance(result, xr.DataArray):

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from epiuq.compiler.counts import BINOMIAL, POISSON
-from epiuq.compiler.elementary import minus_log, normal_quantile, probability_within
+from epiuq.compiler.elementary import minus_log, normal_quantile, power, probability_within
 from epiuq.compiler.gamma import STANDARD_GAMMA
 from epiuq.compiler.program import Function
 from epiuq.engine.streams import GAMMA, KEY, Stream, open_streams, uniforms
@@ -99,6 +99,29 @@ def test_the_binomial_sampler_gives_the_exact_quantile(n, p):
     exact = stats.binom(n, p)
     for levels in (LEVELS[::5], beside_each_jump(exact)):
         assert_inverts(BINOMIAL(levels, n, p), exact, levels, slack=2e-12)
+
+
+@pytest.mark.parametrize("gap", [1e-10, 1e-7, 1e-6, 1e-5, 1e-4])
+def test_single_precision_is_never_trusted_across_a_jump(gap):
+    generator = np.random.default_rng(0)
+    sizes = np.round(10 ** generator.uniform(0, 6, 40_000))
+    shares = 10 ** generator.uniform(-4, 0, sizes.size)
+    for sampler, arguments, exact in (
+        (BINOMIAL, (sizes, shares), stats.binom(sizes, shares)),
+        (POISSON, (sizes * shares,), stats.poisson(sizes * shares)),
+    ):
+        jumps = exact.cdf(
+            np.floor(exact.mean() + 2 * exact.std() * generator.normal(size=sizes.size))
+        )
+        levels = (jumps + generator.choice([-gap, gap], sizes.size)).clip(1e-9, 1 - 1e-9)
+        assert_inverts(sampler(levels, *arguments), exact, levels, slack=2e-11)
+
+
+def test_powers_on_the_lanes():
+    a, b = graph.symbols("power", 2)
+    table = np.array(np.meshgrid([0, 0.3, 1, 7, 1e9, -2], [0, 0.976, 5, 6, -1.5])).reshape(2, -1)
+    with np.errstate(all="ignore"):
+        assert_allclose(Function([a, b], [power(a, b)])(table)[0], np.power(*table), rtol=1e-13)
 
 
 @pytest.mark.parametrize("mean", [1e6 + 1, 1e10, 1e14])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import epiuq
@@ -174,3 +175,26 @@ def test_r0_says_which_instant_it_uses():
         0.5,
         10,
     ) and "t = 0" in early.attrs["meaning"]
+
+
+@pytest.mark.parametrize("interpolation", ["step", "linear"])
+@pytest.mark.parametrize("argument", ["t", "mod(t, 37)"])
+@pytest.mark.parametrize("method", ["ode", "gillespie"])
+def test_a_long_table_is_integrated_exactly(interpolation, argument, method):
+    generator = np.random.default_rng(0)
+    times = np.sort(np.concatenate([generator.uniform(1, 35, 300), 5 + 1e-4 * np.arange(40)]))
+    values = generator.uniform(0, 3, len(times))
+    table = {"times": times, "values": values, "interpolation": interpolation}
+    model = inflow(f"rate({argument})", tables={"rate": table})
+    heights = values[:-1] if interpolation == "step" else (values[1:] + values[:-1]) / 2
+    lap = times[0] * values[0] + np.diff(times) @ heights + (37 - times[-1]) * values[-1]
+    total = lap + 37 * values[-1] if argument == "t" else 2 * lap
+    found = run(model, [37, 74], method)["X"]
+    if method == "ode":
+        assert_allclose(found, [lap, total], rtol=1e-9)
+    else:
+        assert_mean(found, [lap, total])
+    probes = np.sort(np.concatenate([times, times - 1e-9, [0, 36]]))
+    rows = np.maximum(np.searchsorted(times, probes, "right") - 1, 0)
+    expected = values[rows] if interpolation == "step" else np.interp(probes, times, values)
+    assert_allclose(run(model, probes, outputs="rate")["rate"], expected, atol=1e-9)

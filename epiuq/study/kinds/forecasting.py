@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -29,6 +28,7 @@ from epiuq.study.report.sections import (
     each_series,
     figure,
     in_words,
+    method_of,
     of,
     panels,
     percent,
@@ -39,6 +39,7 @@ from epiuq.uq.bands import ENSEMBLE_DIMS, Levels, read_levels
 from epiuq.uq.forecasting.comparison import is_stochastic
 
 _MOST_FINDINGS = 2
+_TITLES = {"forecast": "Forecast", "simulate": "Trajectories", "reconstruct": "The fitted epidemic"}
 
 
 def _summary(runs: xr.Dataset, levels: Levels, simultaneous: bool) -> xr.Dataset:
@@ -47,12 +48,6 @@ def _summary(runs: xr.Dataset, levels: Levels, simultaneous: bool) -> xr.Dataset
         if set(ENSEMBLE_DIMS) & set(runs.dims)
         else runs
     )
-
-
-def method_of(result: xr.Dataset) -> str:
-    """The method that made a result, or the runs that it sums up."""
-    options = json.loads(result.attrs["options"])
-    return options.get("of", {}).get("options", options).get("method", "ode")
 
 
 def _simulate(
@@ -111,6 +106,18 @@ def _forecast(
         for each in model.inner.observations:
             summary[f"sources of {each.name}"] = epiuq.spread(runs, each.name)["share"]
     return summary
+
+
+def _reconstruct(
+    model: Model,
+    *,
+    seed: int,
+    samples: xr.Dataset,
+    outputs: Outputs | None = None,
+    levels: Levels = (0.5, 0.9, 0.95),
+    simultaneous: bool = False,
+) -> xr.Dataset:
+    return _summary(epiuq.reconstruct(samples, outputs, seed=seed), levels, simultaneous)
 
 
 def _averted(
@@ -172,9 +179,10 @@ def ensemble(subject: Subject) -> Section:
     is_forecast = subject.analysis.kind == "forecast"
     observed = [name for name in result.data_vars if "column" in result[name].attrs]
     names = [str(name) for name in result.data_vars if "source" not in result[name].dims]
+    names = [name for name in names if not name.startswith("expected ")]
     shown = (
-        names
-        if "outputs" in keys and not observed
+        [*observed, *(name for name in names if name not in observed)]
+        if "outputs" in keys
         else [*observed, *(n for n in names if n == "prevalence")] or names
     )
     samples = keys.get("samples")
@@ -190,7 +198,7 @@ def ensemble(subject: Subject) -> Section:
     )
     onwards = f", from t = {result.attrs['origin']:g}" if is_forecast else ""
     section = Section(
-        "Forecast" if is_forecast else "Trajectories",
+        _TITLES[subject.analysis.kind],
         f"The model was run by {solver} with {drawn}{onwards}.",
     )
     if "level" in result.dims:
@@ -315,6 +323,11 @@ KINDS = {
         checks={**_BAND_CHECKS, "outputs": _check_outputs, "origin": is_time},
         expects_fit=True,
     ),
+    "reconstruct": Kind(
+        _reconstruct,
+        ensemble,
+        checks={**_BAND_CHECKS, "outputs": _check_outputs, "samples": is_text},
+    ),
     "averted": Kind(
         _averted,
         averted,
@@ -329,7 +342,10 @@ KINDS = {
     "backtest": Kind(
         epiuq.backtest,
         backtest,
-        SOLVER_KEYS,
-        checks={"origins": are_times, "horizon": counted("horizon")},
+        (*SOLVER_KEYS, "particles", "ess"),
+        checks={
+            "origins": are_times,
+            **{key: counted(key) for key in ("horizon", "particles", "ess")},
+        },
     ),
 }

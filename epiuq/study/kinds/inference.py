@@ -7,13 +7,31 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 
 import epiuq
 from epiuq import plots
+from epiuq.solvers.methods import SOLVERS
 from epiuq.study.kinds.checks import counted
-from epiuq.study.kinds.record import Kind
-from epiuq.study.report.sections import Section, Subject, figure, in_words, interval, tabulated
+from epiuq.study.kinds.record import SOLVER_KEYS, Kind
+from epiuq.study.report.sections import (
+    Section,
+    Subject,
+    figure,
+    in_words,
+    interval,
+    method_of,
+    over_samples,
+    tabulated,
+)
+
+
+def _likelihood_of(result: xr.Dataset) -> str:
+    solver = SOLVERS[method_of(result)].title
+    if "particles" not in result.attrs:
+        return f"with the exact likelihood of {solver}"
+    return f"with a filter of {result.attrs['particles']:,} particles, run by {solver}"
 
 
 def calibrate(subject: Subject) -> Section:
@@ -39,13 +57,14 @@ def calibrate(subject: Subject) -> Section:
 
     return Section(
         "Calibration",
-        f"The ODE was fitted to {series} by ensemble MCMC (emcee; {result.sizes['chain']} chains, "
-        f"R-hat at most {max(r_hat.values()):.3f}, at least {min(ess.values()):,.0f} effective "
-        "draws).",
+        f"The model was fitted to {series}, {_likelihood_of(result)}. The posterior was sampled by "
+        f"tempering and population MCMC ({result.sizes['chain']} chains, R-hat at most "
+        f"{max(r_hat.values()):.3f}, at least {min(ess.values()):,.0f} effective draws).",
         [
             "The fit gives "
             f"{in_words([f'{name} = {interval(result[name])}' for name in names[:4]])}."
         ],
+        [f"The log evidence is {result.attrs['log_evidence']:.1f}."],
         panels=[("", panel(name)) for name in names],
         caption="Each posterior against its prior. Where the two are alike, the data say little.",
         table=pd.DataFrame(
@@ -61,19 +80,38 @@ def best_fit(subject: Subject) -> Section:
     )
     return Section(
         "Best fit",
-        "The likelihood was maximised by differential evolution.",
+        f"The best fit was sought {_likelihood_of(subject.result)}.",
         [f"The best fit is {values}."],
         table=tabulated(subject.result),
     )
 
 
+def log_likelihood(subject: Subject) -> Section:
+    result = subject.result
+    error = result["error"].median().item()
+    about = f", with a standard error of {figure(error, 2)}" if error else ""
+    values = result["log_likelihood"]
+    value = interval(values) if values.dims else f"{values.item():.2f}"
+    return Section(
+        "Likelihood",
+        f"The data were weighed {_likelihood_of(result)}.",
+        [f"The log-likelihood is {value}{about}."],
+        table=over_samples(result, ["pointwise"]),
+    )
+
+
+_FITTING_KEYS = tuple(key for key in SOLVER_KEYS if key != "method")
+_PARTICLES = {"particles": counted("particles")}
 KINDS = {
     "calibrate": Kind(
         epiuq.calibrate,
         calibrate,
-        ("rtol", "atol"),
-        checks={"ess": counted("ess"), "steps": counted("steps")},
+        _FITTING_KEYS,
+        checks={"ess": counted("ess"), "steps": counted("steps"), **_PARTICLES},
         supplies="samples",
     ),
-    "best_fit": Kind(epiuq.best_fit, best_fit, ("rtol", "atol"), supplies="samples"),
+    "best_fit": Kind(
+        epiuq.best_fit, best_fit, _FITTING_KEYS, checks=_PARTICLES, supplies="samples"
+    ),
+    "log_likelihood": Kind(epiuq.log_likelihood, log_likelihood, _FITTING_KEYS, checks=_PARTICLES),
 }

@@ -73,7 +73,10 @@ class Kind:
     def _check_solver(self, model: Model, keys: Spec) -> None:
         default = self.arguments["method"].default if "method" in self.arguments else "ode"
         method = keys.get("method", default)
-        if method in SOLVERS and "method" in self.keys:
+        is_the_fits = (
+            "method" not in keys and self.expects_fit and isinstance(keys.get("samples"), str)
+        )
+        if method in SOLVERS and "method" in self.keys and not is_the_fits:
             options = {key: keys.get(key) for key in OPTION_NAMES if key not in self.arguments}
             solver = settings_for(method, options).solver
             require_persons(Draws(model), solver, typed="samples" not in keys)

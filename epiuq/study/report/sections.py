@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -132,6 +133,12 @@ def panels(
 
 def of(label: str) -> str:
     return f" of {label}" if label else ""
+
+
+def method_of(result: xr.Dataset) -> str:
+    """The method that made a result, or the runs that it sums up."""
+    options = json.loads(result.attrs["options"])
+    return options.get("of", {}).get("options", options).get("method", "ode")
 
 
 def tabulated(result: xr.Dataset, names: Sequence[Hashable] | None = None) -> pd.DataFrame:

@@ -13,13 +13,14 @@ from epiuq.aliases import Keys, Priors, Replicates, Times
 from epiuq.engine import workers
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import EpiuqError, collecting, located, time_label, unknown, warn, whole_number
+from epiuq.files.spans import summed
 from epiuq.model.model import Model, require_model
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.uq.bands import members
 from epiuq.uq.forecasting.forecast import forecast
 from epiuq.uq.forecasting.scoring import scores_of
 from epiuq.uq.inference.calibration import calibrate
-from epiuq.uq.inference.data import column_in, dated, periods, tidy
+from epiuq.uq.inference.data import column_in, dated, is_counted, periods, tidy
 
 FORECASTERS = ("model", "baseline")
 DEFAULT_ORIGINS = 5
@@ -29,20 +30,24 @@ _BASELINE_PATHS = 4000
 
 class BacktestOptions(RunOptions, total=False):
     method: str
+    particles: int | None
+    ess: int
     replicates: Replicates | None
 
 
-def naive_paths(past: np.ndarray, steps: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def naive_paths(
+    times: np.ndarray, past: np.ndarray, later: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
     """The last value, plus past changes drawn with either sign, as in the FluSight baseline."""
-    known = np.flatnonzero(~np.isnan(past))
-    if len(known) < 2:
-        return np.full((len(steps), 1), np.nan)
-    changes = np.diff(past[known])
-    ahead = steps + len(past) - 1 - known[-1]
-    walks = generator.choice(np.append(changes, -changes), (ahead.max(), _BASELINE_PATHS)).cumsum(
-        axis=0
-    )
-    return np.maximum(past[known[-1]] + walks[ahead - 1], 0 if past[known].min() >= 0 else -np.inf)
+    known = ~np.isnan(past)
+    times, past = times[known], past[known]
+    if len(past) < 2:
+        return np.full((len(later), 1), np.nan)
+    changes = np.diff(past)
+    ahead = np.maximum(np.round((later - times[-1]) / np.median(np.diff(times))), 1).astype(int)
+    steps = generator.choice(np.append(changes, -changes), (ahead.max(), _BASELINE_PATHS))
+    paths = past[-1] + steps.cumsum(axis=0)[ahead - 1]
+    return np.maximum(paths, 0) if past.min() >= 0 else paths
 
 
 def _origin_rows(model: Model, stops: np.ndarray, origins: Times | None, horizon: int) -> list[int]:
@@ -71,10 +76,22 @@ def _one_origin(
 ) -> xr.Dataset:
     past = data.isel(time=slice(row + 1))
     future = data.isel(time=slice(row + 1, row + 1 + horizon))
-    starts, stops = (each[row : row + 1 + horizon] for each in periods(model, data))
-    times = np.union1d(starts[1:], stops[1:])
+    stops = periods(model, data)[1][row : row + 1 + horizon]
+    columns = {
+        each: column
+        for each in model.inner.observations
+        if (column := column_in(data, each.column)) is not None
+    }
+    opens = {
+        each: periods(model, data, column)[0][row + 1 : row + 1 + horizon]
+        for each, column in columns.items()
+        if is_counted(each)
+    }
+    times = np.unique(np.concatenate([stops, *opens.values()]))
     times = times[times > stops[0]]
-    posterior = calibrate(model, past, priors=priors, seed=subseed(seed, row, 0))
+    fitting = {key: value for key, value in options.items() if key != "replicates"}
+    running = {key: value for key, value in options.items() if key not in ("particles", "ess")}
+    posterior = calibrate(model, past, priors=priors, seed=subseed(seed, row, 0), **fitting)
     runs = forecast(
         model,
         times,
@@ -82,23 +99,25 @@ def _one_origin(
         origin=stops[0],
         outputs=[],
         seed=subseed(seed, row, 1),
-        **options,
+        **running,
     )
     generator = np.random.default_rng(subseed(seed, row, 2))
     found = {}
-    steps = np.maximum(
-        np.round((stops[1:] - stops[0]) / np.median(np.diff(periods(model, past)[1]))), 1
-    ).astype(int)
-    for each in model.inner.observations:
-        if (column := column_in(data, each.column)) is not None:
-            ours = members(runs[each.name])[np.searchsorted(times, stops[1:])]
-            naive = naive_paths(past[column].values.astype(float), steps, generator)
-            observed = future[column].values.astype(float)
-            found[each.name] = xr.concat(
-                [scores_of(paths, observed) for paths in (ours, naive)], "forecaster"
-            )
-    scores = xr.concat(list(found.values()), "series").rename(time="horizon")
-    return scores.assign_coords(
+    for each, column in columns.items():
+        paths = members(runs[each.name])
+        ours = paths[np.searchsorted(times, stops[1:])]
+        for at, start in enumerate(opens.get(each, ())):
+            # A count whose period began before the origin is partly in the past, and is left out.
+            total = summed(paths, np.append(stops[0], times[:-1]), times, start, stops[at + 1])
+            ours[at] = np.nan if total is None else total
+        naive = naive_paths(
+            periods(model, past)[1], past[column].values * 1.0, stops[1:], generator
+        )
+        observed = future[column].values.astype(float)
+        scores = [scores_of(ensemble, observed) for ensemble in (ours, naive)]
+        found[each.name] = xr.concat(scores, "forecaster")
+    joined = xr.concat(list(found.values()), "series").rename(time="horizon")
+    return joined.assign_coords(
         series=list(found), horizon=np.arange(1, len(stops)), forecaster=list(FORECASTERS)
     )
 
@@ -130,7 +149,8 @@ def backtest(
     seed : int, default None
         The seed. None draws one, which the result records.
     **options
-        ``method``, ``replicates`` and the options of ``simulate``.
+        ``method`` and its options, for both the fits and the forecasts; ``particles`` and ``ess``,
+        as for ``calibrate``; ``replicates``, ``threads`` and ``client``.
 
     Returns
     -------
@@ -155,7 +175,9 @@ def backtest(
     >>> epiuq.backtest(model, data, origins=[4], horizon=1, seed=1)["wis"].shape
     (1, 1, 2, 1)
     """
-    run_options = {k: v for k, v in options.items() if k not in ("method", "replicates")}
+    run_options = {
+        k: v for k, v in options.items() if k not in ("method", "replicates", "particles", "ess")
+    }
     if "origin" in run_options:
         raise unknown("option", "origin", ["origins"])
     settings_for(options.get("method", "ode"), run_options)

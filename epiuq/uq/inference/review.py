@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import special
 
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
@@ -42,7 +43,9 @@ def _piles_up(prior: Prior, values: np.ndarray) -> float | None:
 
 
 def review_parameters(priors: Mapping[str, Prior], scores: np.ndarray, draws: Draws) -> None:
-    idle = (np.abs(scores.mean(axis=0)) < 0.25) & (scores.std(axis=0) > 0.9)
+    deciles = np.linspace(0.1, 0.9, 9)
+    below = (scores[:, :, None] < special.ndtri(deciles)).mean(axis=0)
+    idle = (np.abs(below - deciles).max(axis=1) < 0.1) & (scores.std(axis=0) > 0.9)
     if idle.any():
         names = [label for label, is_idle in zip(priors, idle) if is_idle]
         warn(

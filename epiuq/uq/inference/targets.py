@@ -202,7 +202,7 @@ class FilteredTarget(Target):
 
 def target_for(fit: Fit, priors: Priors | None, particles: int | None, options: Keys) -> Target:
     particles = read_particles(fit, particles)
+    settings = settings_for(fit.method, options)
     if fit.is_random:
-        return FilteredTarget(fit, priors, settings_for(fit.method, options), particles)
-    # A batch of plain ODE runs is over too soon for threads to pay.
-    return ExactTarget(fit, priors, settings_for(fit.method, {"threads": 1, **options}))
+        return FilteredTarget(fit, priors, settings, particles)
+    return ExactTarget(fit, priors, settings)

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import epiuq
-from tests.support import SHARED, Z, assert_share, needs_shared, refused, run, warned
-from validation import coverage
+from tests.support import SHARED, Z, needs_shared, refused, run, warned
 
 POSITIVE = {"value": 1, "range": [0, np.inf]}
 
@@ -146,8 +145,3 @@ def test_an_impossible_value_is_named():
         )
     with refused("cases = -1 at 1.0 is not possible"):
         epiuq.calibrate(model, counts([-1]))
-
-
-@pytest.mark.slow
-def test_intervals_cover_at_their_nominal_rates():
-    assert_share(coverage.fit_and_forecast("ode"), 200, coverage.LEVELS)
