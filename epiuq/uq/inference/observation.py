@@ -61,10 +61,12 @@ def _log_rounded_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.n
     low = np.where(y > 0, (y - 0.5 - mean) / sd, -np.inf)
     nearer = np.minimum(high, -low)
     further = np.minimum(low, -high)
-    density = np.array(np.log(special.ndtr(nearer) - special.ndtr(further)))
+    density = np.array(np.log(np.maximum(special.ndtr(nearer) - special.ndtr(further), 1e-300)))
     if (far := nearer < -30).any():  # where only its logarithm can be held
         upper, lower = (special.log_ndtr(each[far]) for each in (nearer, further))
-        density[far] = np.where(upper > -1e150, upper + np.log(-np.expm1(lower - upper)), -np.inf)
+        with np.errstate(all="ignore"):
+            logs = upper + np.log(-np.expm1(lower - upper))
+        density[far] = np.where(upper > -1e150, logs, -np.inf)
     return density
 
 
