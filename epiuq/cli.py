@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import io
+import sys
+
 import click
 
 from epiuq.errors import EpiuqError
@@ -10,6 +13,9 @@ from epiuq.version import __version__
 
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> object:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):  # a console may lack a model's letters
+                stream.reconfigure(errors="backslashreplace")
         try:
             return super().invoke(context)
         except EpiuqError as error:
@@ -80,11 +86,18 @@ def models() -> None:
 
 @main.command()
 @click.argument("file")
-def check(file: str) -> None:
-    """Validate and summarise a model or a study."""
+@click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="For a data file, an option of read_cases, as in --set dayfirst=true.",
+)
+def check(file: str, settings: tuple[str, ...]) -> None:
+    """Validate and summarise a model or a study, or show how a data file is understood."""
     from epiuq.study import commands
 
-    click.echo(commands.check(file))
+    click.echo(commands.check(file, commands.parse_settings(settings)))
 
 
 @main.command()

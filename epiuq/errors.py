@@ -6,6 +6,7 @@ import difflib
 import inspect
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -73,7 +74,7 @@ def shorten(text: object, width: int = 100) -> str:
 
 def time_label(time: object) -> str:
     """A date without its midnight; a number as it is."""
-    return str(time).partition("T")[0]
+    return re.sub(r"(?<=\d)T\d.*", "", str(time))
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -25,6 +25,7 @@ _TOKEN = re.compile(
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "→": "->", "≤": "<=", "≥": ">="}
 )
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺−–", "0123456789-+--")
 _LABEL = "'[^']*'|\"[^\"]*\""
 _DATE = re.compile(r"(?<![\w.])[12]\d{3}-[01]\d-[0-3]\d(?![\w.])")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -79,11 +80,25 @@ class FlowTree:
     rate: Loop
 
 
+def _as_typed(text: str) -> str:
+    """Undo what print does to a formula, such as 1·5 for 1.5, and 2×10−3 for 2e-3."""
+
+    def power(found: re.Match[str]) -> str:
+        return f"^({found[1].translate(_RAISED)})"
+
+    if not text.isascii():
+        text = re.sub(r"(?:(?<=\b10)|(?<=\)))([⁻⁺]?[⁰¹²³⁴-⁹]+)", power, text)
+        lowered = r"(?<=[0-9])\s*[×·]\s*10([-−–][0-9]+)(?![\w.])"
+        text = re.sub(lowered, lambda found: "e" + found[1].translate(_RAISED), text)
+        text = re.sub(r"(?<![\w.^])([0-9]+)·(?!10\s*(?:\^|\*\*))([0-9]+)(?![0-9.])", r"\1.\2", text)
+    return text.translate(_TYPOGRAPHY)
+
+
 class _Parser:
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
             raise EpiuqError(f"longer than {MAX_LENGTH:,} characters. Split it into expressions.")
-        self.text = text.translate(_TYPOGRAPHY).strip()
+        self.text = _as_typed(text).strip()
         if date := _DATE.search(re.sub(_LABEL, "", self.text)):
             raise EpiuqError(
                 f"{date[0]} looks like a date, but would be read as a subtraction. Give the date "

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,130 +19,33 @@ from epiuq.errors import (
     time_label,
     warn,
     warn_if_given,
+    whole_number,
 )
-from epiuq.files.grids import (
-    MISSING,
-    Grid,
-    decimal_mark,
-    looks_numeric,
-    number_in,
-    read_grid,
-    without_note,
+from epiuq.files.cells import Cells, combined
+from epiuq.files.grids import MAX_CELLS, TableSource, name_of
+from epiuq.files.headers import is_count, is_relative, key_of, name_for
+from epiuq.files.numbers import looks_numeric
+from epiuq.files.repeats import (
+    counting_periods,
+    is_line_list,
+    label_columns,
+    refuse_repeats,
+    total_rows,
+    unreported,
 )
-from epiuq.files.periods import Column, fields_of
 from epiuq.files.spans import as_numbers, period_starts, start_coordinate
-from epiuq.files.tables import Table, as_list, key_of, role_of
-from epiuq.files.text import PathLike
+from epiuq.files.tables import as_list
+from epiuq.files.times import (
+    TimeOptions,
+    find_table,
+    row_periods,
+    time_columns,
+    time_labels,
+    timed_rows,
+)
+from epiuq.files.values import ColumnChoice, missing_marks, read_values, value_columns
 
-
-def _periods(
-    table: Table, columns: list[int], grid: Grid, options: Column
-) -> tuple[np.ndarray, np.ndarray]:
-    labels = table.labels(columns)
-    lines = [line for line, _ in table.rows]
-    roles = [role_of(table.headers[at]) for at in columns]
-    is_calendar = roles[0] not in ("time", "day") and all(map(fields_of, labels))
-    if (
-        all(map(looks_numeric, labels))
-        and not is_calendar
-        and not any(len(fields_of(each) or "") > 2 for each in labels)
-    ):
-        if roles == ["date"] and min(map(len, labels)) == 5:
-            raise EpiuqError(
-                f"'{labels[0]}' looks like a spreadsheet's day number. Format that column as dates."
-            )
-        decimal = decimal_mark(labels, grid.delimiter)
-        ends = np.array(
-            [number_in(label, decimal, f"line {line}") for label, line in zip(labels, lines)]
-        )
-        distinct, back = np.unique(ends, return_inverse=True)
-        return period_starts(distinct, options.period)[back], ends
-    header = " ".join(f"{key_of(table.headers[at])} {role}" for at, role in zip(columns, roles))
-    if options.period is None and (opening := table.opening_column(columns)) is not None:
-        starts, ends = (
-            replace(options, cells=table.labels([at]), lines=lines, period=1).periods()[1]
-            for at in (opening, *columns)
-        )
-        # A first day that repeats the last day before it is a boundary, not a day of its own.
-        starts = (
-            starts
-            if np.isin(starts, ends).sum() == len(ends) - 1 > 0 and (starts < ends).all()
-            else starts - 1
-        )
-    else:
-        starts, ends = replace(options, header=header, cells=labels, lines=lines).periods()
-    return starts.astype("datetime64[s]"), ends.astype("datetime64[s]")
-
-
-def _value_columns(
-    table: Table,
-    columns: str | Sequence[str] | Mapping[str, str] | None,
-    used: set[int],
-    missing: set[str],
-) -> dict[str, int]:
-    if columns is not None:
-        named = (
-            columns if isinstance(columns, Mapping) else {name: name for name in as_list(columns)}
-        )
-        return {str(name): table.position(header) for name, header in named.items()}
-    found = {}
-    for at, header in enumerate(table.headers):
-        cells = [cell for cell in table.cells(at) if cell.casefold() not in missing]
-        if (
-            header
-            and at not in used
-            and not role_of(header)
-            and 2 * sum(map(looks_numeric, cells)) >= len(cells)
-        ):
-            found[without_note(header).lower().replace(" ", "_")] = at
-    if not found:
-        raise EpiuqError(
-            f"has no column of numbers among {listing(table.headers)}. Name one with columns=."
-        )
-    return found
-
-
-def _numbers(table: Table, at: int, decimal: str, missing: set[str]) -> np.ndarray:
-    values = []
-    header = table.headers[at]
-    for line, cells in table.rows:
-        try:
-            values.append(
-                np.nan
-                if cells[at].casefold() in missing
-                else number_in(cells[at], decimal, f"line {line}, {header}")
-            )
-        except EpiuqError as error:
-            raise EpiuqError(
-                f"{error} Mend it, list it in missing=, or leave the column out with columns=."
-            ) from None
-    if (negative := np.less(values, 0)).any():
-        at = int(negative.argmax())
-        warn(
-            f"line {table.rows[at][0]}: {header} is negative ({values[at]:g}). If that marks a "
-            "gap, list it in missing=."
-        )
-    return np.array(values)
-
-
-def _refuse_repeats(table: Table, ends: np.ndarray, columns: list[int]) -> None:
-    order = np.argsort(ends, kind="stable")
-    for first, second in zip(
-        order[:-1][np.diff(ends[order]).astype(float) == 0],
-        order[1:][np.diff(ends[order]).astype(float) == 0],
-    ):
-        (line, cells) = table.rows[first]
-        (other_line, other_cells) = table.rows[second]
-        differing = [
-            (h, a)
-            for h, a, b in zip(table.headers, cells, other_cells)
-            if a != b and not looks_numeric(a)
-        ]
-        example = f'where={{"{differing[0][0]}": "{differing[0][1]}"}}' if differing else "where="
-        raise EpiuqError(
-            f"lines {line} and {other_line} repeat the time {table.labels(columns)[first]}. Pick "
-            f'one series with {example}, or add them up with repeats="sum".'
-        )
+_ROWS = "row"  # the dimension of a table whose times run across; each row becomes a series
 
 
 def _differences(name: str, totals: np.ndarray, ends: np.ndarray, falling: str) -> np.ndarray:
@@ -154,10 +59,217 @@ def _differences(name: str, totals: np.ndarray, ends: np.ndarray, falling: str) 
     return np.diff(revised, prepend=0)
 
 
+def _increments(
+    name: str, totals: np.ndarray, starts: np.ndarray, ends: np.ndarray, falling: str
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Of one running total, with their own starts if it is reported less often than the rows."""
+    present = np.flatnonzero(~np.isnan(totals))
+    if len(present) < 2 or np.diff(present).min() == 1:
+        return _differences(name, totals, ends, falling), None
+    counts = totals.copy()
+    counts[present] = _differences(name, totals[present], ends[present], falling)
+    own = starts.copy()
+    own[present] = np.append(period_starts(ends[present[:2]])[0], ends[present[:-1]])
+    return counts, own
+
+
+class CaseReader:
+    """One reading of a table, with the arguments of ``read_cases``. ``notes`` say how it went."""
+
+    def __init__(self, source: TableSource, **options: Any) -> None:
+        self.source = source
+        self.options = options
+        period = options.get("period")
+        weeks = options.get("weeks")
+        season_start = options.get("season_start")
+        self.timing = TimeOptions(
+            options.get("time"),
+            options.get("dayfirst"),
+            weeks and one_of("weeks", weeks, ["iso", "mmwr"]),
+            None if period is None or isinstance(period, Mapping) else between("period", period),
+            None if season_start is None else whole_number("season_start", season_start),
+        )
+        self.where = options.get("where") or {}
+        if not isinstance(self.where, Mapping):
+            raise EpiuqError('where needs columns and values, as {"region": "North"}.')
+        self.repeats = one_of("repeats", options.get("repeats", "error"), ["error", "sum", "count"])
+        self.missing = missing_marks(options.get("missing"))
+        self.table = find_table(source, self.timing, options.get("encoding"), options.get("sheet"))
+        self.notes = self.table.notes
+
+    def read(self) -> xr.Dataset:
+        with located(name_of(self.source)):
+            self._select_rows()
+            self._lay_out()
+            values = self._counted() if self.repeats == "count" else self._summed()
+            return self._labelled(self._by_name(values))
+
+    def _select_rows(self) -> None:
+        table = self.table
+        self.dims = {
+            dim: table.position(self.options[dim])
+            for dim in ("location", "vintage")
+            if self.options.get(dim) is not None
+        }
+        # The column of vintages holds dates too, but not those of the rows.
+        blank = Cells([""], np.zeros(len(table), int))
+        others = [blank if at in self.dims.values() else x for at, x in enumerate(table.columns)]
+        self.roles = time_columns(replace(table, columns=others), self.timing.time)
+        self.used = {*self.roles, *self.dims.values(), *map(table.position, self.where)}
+        for at in self.dims.values():
+            table = table.labelled(at)
+        labels = time_labels(table, self.roles, self.timing)
+        if self.options.get("columns") is None and is_line_list(table, self.used, labels):
+            self.repeats = "count"
+        table = table.filtered(self.where)
+        self.table = timed_rows(table, self.roles, self.timing, has_cases=self.repeats == "count")
+
+    def _dimension(self, dim: str, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """Its labels, and each row's place among them."""
+        if dim != "vintage":
+            return np.array(cells.spellings, object), cells.codes
+        days = replace(self.timing, period=1)
+        table = replace(self.table, notes=[])
+        return np.unique(row_periods(table, {self.dims[dim]: None}, days)[1], return_inverse=True)
+
+    def _lay_out(self) -> None:
+        """Settle the result's dimensions, and the place of each row in them."""
+        table = self.table
+        if self.repeats == "count":
+            starts, ends = row_periods(table, self.roles, replace(self.timing, period=1))
+            self.starts, self.ends = counting_periods(starts, ends, self.timing.period)
+            times = np.searchsorted(self.ends, ends)
+        else:
+            starts, ends = row_periods(table, self.roles, self.timing)
+            self.ends, first, times = np.unique(ends, return_index=True, return_inverse=True)
+            self.starts = starts[first]
+        cells = {dim: table.columns[at] for dim, at in self.dims.items()}
+        if table.is_turned and self.repeats == "error":
+            names = [
+                column
+                for at, column in enumerate(table.columns[:-2])
+                if at not in self.used
+                and not column.mostly(looks_numeric)
+                and any(column.spellings)
+            ]
+            if self.dims or self.where:
+                names = [column for column in names if len(column.spellings) > 1 and not self.dims]
+            if names:
+                cells[_ROWS] = combined(names, lambda *parts: " ".join(filter(None, parts)))
+        laid = {dim: self._dimension(dim, column) for dim, column in cells.items()}
+        self.coords = {dim: labels for dim, (labels, _) in laid.items()}
+        self.shape = (*map(len, self.coords.values()), len(self.ends))
+        if math.prod(self.shape) > MAX_CELLS:
+            raise EpiuqError(f"would fill over {MAX_CELLS:,} cells. Pick some rows with where=.")
+        self.places = np.ravel_multi_index(
+            (*(codes for _, codes in laid.values()), times), self.shape
+        )
+
+    def _gathered(self, weights: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(self.places, weights, math.prod(self.shape)).reshape(self.shape)
+
+    def _counted(self) -> dict[str, np.ndarray]:
+        self.notes.append("Each row is one case, and the rows are counted.")
+        warn_if_given("a line list", columns=self.options.get("columns") is not None)
+        return {"cases": self._gathered().astype(float)}
+
+    def _summed(self) -> dict[str, np.ndarray]:
+        table = self.table
+        if self.repeats == "error":
+            refuse_repeats(table, self.places, time_labels(table, self.roles, self.timing))
+        chosen = value_columns(table, self.options.get("columns"), self.used, self.missing)
+        values = read_values(table, chosen, self.options.get("decimal"), self.missing)
+        for name, column in values.items():
+            if (negative := column < 0).any():
+                warn(
+                    f"line {table.lines[negative][0]}: {table.title(chosen[name])} is negative "
+                    f"({column[negative][0]:g}). If that marks a gap, list it in missing=."
+                )
+        rows = self._gathered()
+        is_absent = rows == 0
+        if rows.max() > 1:
+            labels = label_columns(table, {*self.roles, *self.dims.values(), *chosen.values()})
+            counts = [values[name] for name in values if is_count(name)] or list(values.values())
+            is_sum = total_rows(table, labels, self.places, counts[0])
+            table.without(is_sum, "totals of other rows")
+            values = {name: np.where(is_sum, 0, column) for name, column in values.items()}
+            if self.options.get("cumulative"):
+                is_absent |= unreported(table, labels, self.places, self.shape)
+            if relative := [name for name, at in chosen.items() if is_relative(table.headers[at])]:
+                warn(f"{listing(relative)} is summed too, which a rate cannot be. Use columns=.")
+        return {name: np.where(is_absent, np.nan, self._gathered(x)) for name, x in values.items()}
+
+    def _by_name(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Where the times run across, the rows are the series, and ``columns`` picks among them."""
+        if _ROWS in self.coords:
+            values = dict(zip(map(name_for, self.coords.pop(_ROWS)), values["cases"]))
+        asked = self.options.get("columns")
+        if not self.table.is_turned or asked is None:
+            return values
+        named = asked if isinstance(asked, Mapping) else {name: name for name in as_list(asked)}
+        if len(values) == len(named) == 1:
+            return dict(zip(named, values.values()))
+        return {name: values[_among(values, header)] for name, header in named.items()}
+
+    def _undo_running_totals(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Change them to counts, and give the starts of those whose periods are their own."""
+        cumulative = self.options.get("cumulative")
+        falling = one_of("falling", self.options.get("falling", "error"), ["error", "revise"])
+        warn_if_given(
+            "columns that are not cumulative", falling=falling != "error" and not cumulative
+        )
+        running = (
+            list(values)
+            if cumulative is True
+            else [_among(values, name) for name in as_list(cumulative or None)]
+        )
+        own_starts = {}
+        for name in running:
+            for series in values[name].reshape(-1, len(self.ends)):
+                series[:], own = _increments(name, series, self.starts, self.ends, falling)
+                if own is not None:
+                    own_starts[name] = own
+                elif len(running) < len(
+                    values
+                ):  # across an absent row, the rise is not one period's
+                    series[1:][self.starts[1:] != self.ends[:-1]] = np.nan
+        if len(running) == len(values):
+            self.starts[1:] = self.ends[:-1]
+        return own_starts
+
+    def _labelled(self, values: dict[str, np.ndarray]) -> xr.Dataset:
+        """A series also notes the length of its periods, which follows it into another Dataset."""
+        own_starts = self._undo_running_totals(values)
+        period = self.options.get("period")
+        for name, length in period.items() if isinstance(period, Mapping) else ():
+            starts = period_starts(self.ends, between("period", length))
+            own_starts[_among(values, name)] = starts.astype(self.ends.dtype)
+        if clash := values.keys() & {"time", "period_start", *self.coords}:
+            raise EpiuqError(
+                f"a column cannot be named '{clash.pop()}'. Rename it with "
+                f"columns={{name: header}}."
+            )
+        variables = {}
+        for name, counts in values.items():
+            lengths = np.unique(
+                as_numbers(self.ends) - as_numbers(own_starts.get(name, self.starts))
+            )
+            noted = {"period": lengths[0]} if len(lengths) == 1 else {}
+            variables[name] = ((*self.coords, "time"), counts, noted)
+        coords = {start_coordinate(name): ("time", each) for name, each in own_starts.items()}
+        times = {"time": self.ends, "period_start": ("time", self.starts)}
+        return xr.Dataset(variables, {**self.coords, **times, **coords})
+
+
+def _among(names: Iterable[str], name: object) -> str:
+    by_key = {key_of(each): each for each in names}
+    return by_key[one_of("column", key_of(name), by_key)]
+
+
 def read_cases(
-    path: PathLike,
+    path: TableSource,
     *,
-    columns: str | Sequence[str] | Mapping[str, str] | None = None,
+    columns: ColumnChoice = None,
     time: str | Sequence[str] | None = None,
     where: Mapping[str, object] | None = None,
     cumulative: bool | str | Sequence[str] = False,
@@ -170,6 +282,9 @@ def read_cases(
     falling: str = "error",
     sheet: str | None = None,
     encoding: str | None = None,
+    season_start: int | None = None,
+    location: str | None = None,
+    vintage: str | None = None,
 ) -> xr.Dataset:
     """Read case data from a CSV, TSV or xlsx table.
 
@@ -177,8 +292,8 @@ def read_cases(
 
     Parameters
     ----------
-    path : path
-        The file.
+    path : path or DataFrame
+        The table. Its times may run down a column or across a row. A line list is counted.
     columns : str, list or dict, default None
         The columns to read, or ``{name: header}``. None means every numeric one, in lower case.
     time : str or list, default None
@@ -198,13 +313,19 @@ def read_cases(
     missing : str, number or list, default None
         Further marks of a missing value.
     repeats : str, default "error"
-        ``"sum"`` adds up the rows that share a time.
+        ``"sum"`` adds up the rows that share a time, and ``"count"`` counts them.
     falling : str, default "error"
         ``"revise"`` lowers earlier totals where a running total falls.
     sheet : str, default None
         The sheet of a workbook.
     encoding : str, default None
         The text's encoding. None detects it.
+    season_start : int, default None
+        The first week of a season such as 2007-08, or its first month if the rows are not weeks.
+    location : str, default None
+        The column that names each row's place. It becomes the dimension ``location``.
+    vintage : str, default None
+        The column with the date on which each row was known. It becomes the dimension ``vintage``.
 
     Returns
     -------
@@ -218,90 +339,5 @@ def read_cases(
     >>> epiuq.read_cases("cases.csv")["cases"].values
     array([3., 8.])
     """
-    grid = read_grid(path, encoding, sheet)
-    if not isinstance(where or {}, Mapping):
-        raise EpiuqError('where needs columns and values, as {"region": "North"}.')
-    marks = {*MISSING, *(str(mark).casefold() for mark in as_list(missing))}
-    options = Column(
-        "",
-        (),
-        (),
-        dayfirst,
-        weeks and one_of("weeks", weeks, ["iso", "mmwr"]),
-        None if period is None or isinstance(period, Mapping) else between("period", period),
-    )
-    warn_if_given("a file that is not a workbook", sheet=bool(sheet and grid.delimiter))
-    warn_if_given("columns that are not cumulative", falling=falling != "error" and not cumulative)
-    with located(path):
-        table = Table.find(grid, as_list(time))
-        time_columns = table.time_columns(time)
-        table = table.filtered(where or {}).data_rows(time_columns)
-        starts, ends = _periods(table, time_columns, grid, options)
-        if one_of("repeats", repeats, ["error", "sum"]) == "error":
-            _refuse_repeats(table, ends, time_columns)
-        chosen = _value_columns(
-            table, columns, {*time_columns, *map(table.position, where or {})}, marks
-        )
-        cells = (
-            cell
-            for at in chosen.values()
-            for cell in table.cells(at)
-            if cell.casefold() not in marks
-        )
-        decimal = (
-            one_of("decimal", decimal, ".,") if decimal else decimal_mark(cells, grid.delimiter)
-        )
-        ends, first, back = np.unique(ends, return_index=True, return_inverse=True)
-        values = {
-            name: np.bincount(back, _numbers(table, at, decimal, marks))
-            for name, at in chosen.items()
-        }
-        starts = starts[first]
-        by_key = {key_of(name): name for name in values}
-        running = (
-            list(values)
-            if cumulative is True
-            else [by_key[one_of("column", key_of(n), by_key)] for n in as_list(cumulative or None)]
-        )
-        own_starts: dict[str, np.ndarray] = {}
-        for name in running:
-            present = np.flatnonzero(~np.isnan(values[name]))
-            policy = one_of("falling", falling, ["error", "revise"])
-            if len(present) > 1 and np.diff(present).min() > 1:  # reported less often than the rows
-                values[name][present] = _differences(
-                    name, values[name][present], ends[present], policy
-                )
-                own_starts[name] = starts.copy()
-                own_starts[name][present] = np.append(
-                    period_starts(ends[present[:2]])[0], ends[present[:-1]]
-                )
-                continue
-            values[name] = _differences(name, values[name], ends, policy)
-            if len(running) < len(values):  # across an absent row, the rise is not one period's
-                values[name][1:][starts[1:] != ends[:-1]] = np.nan
-        if len(running) == len(values):
-            starts[1:] = ends[:-1]
-        for name, length in period.items() if isinstance(period, Mapping) else ():
-            column = by_key[one_of("column", key_of(name), by_key)]
-            own_starts[column] = period_starts(ends, between("period", length)).astype(ends.dtype)
-        if clash := values.keys() & {"time", "period_start"}:
-            raise EpiuqError(
-                f"a column cannot be named '{clash.pop()}'. Rename it with columns={{name: "
-                "header}."
-            )
-    return _labelled(values, ends, starts, own_starts)
-
-
-def _labelled(
-    values: Mapping[str, np.ndarray],
-    ends: np.ndarray,
-    starts: np.ndarray,
-    own_starts: Mapping[str, np.ndarray],
-) -> xr.Dataset:
-    """A series also notes the length of its periods, which follows it into another Dataset."""
-    variables = {}
-    for name, counts in values.items():
-        lengths = np.unique(as_numbers(ends) - as_numbers(own_starts.get(name, starts)))
-        variables[name] = ("time", counts, {"period": lengths[0]} if len(lengths) == 1 else {})
-    coords = {start_coordinate(name): ("time", each) for name, each in own_starts.items()}
-    return xr.Dataset(variables, {"time": ends, "period_start": ("time", starts), **coords})
+    options = dict(locals())
+    return CaseReader(options.pop("path"), **options).read()

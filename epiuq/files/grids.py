@@ -1,132 +1,107 @@
-"""The cells of a CSV, TSV or xlsx file as text, and the numbers in them."""
+"""The one door for tables: a CSV, TSV or xlsx file, or a DataFrame, as a grid of text."""
 
 from __future__ import annotations
 
 import csv
-import datetime
 import io
 import itertools
+import os
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
-from epiuq.errors import EpiuqError, one_of, shorten
-from epiuq.files.text import PathLike, read_bytes, read_text
+import numpy as np
+import pandas as pd
 
-MAX_CELLS = 5_000_000
-MAX_UNZIPPED_BYTES = 100_000_000
-MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "<na>",
-        "nan",
-        "null",
-        "none",
-        "missing",
-        "unknown",
-        "nd",
-        "n.d.",
-        "nr",
-        r"\n",
-    }
-    | {"-", "--", "–", "—", ".", "..", "...", "…", ":", "?", "*"}
-)
-_NOTE = re.compile(r"(?<=\w)\s*(?:[*†‡§¶¹²³⁴]+|\[\w{1,6}\]|\([a-z]\))$")
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
-_PLAIN = _INVISIBLE | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
-_NUMBER = re.compile(r"[-+−]?(?=[.,]?[0-9])[0-9.,'’ ]*(?:[eE][-+]?[0-9]+)?")
+from epiuq.errors import EpiuqError, listing, located, shorten, warn_if_given
+from epiuq.files.cells import Cells
+from epiuq.files.numbers import MISSING
+from epiuq.files.text import PathLike, decoded, read_bytes
+from epiuq.files.workbooks import Rows, read_sheets
+
+MAX_TABLE_BYTES = 200_000_000
+MAX_CELLS = 20_000_000
+TableSource: TypeAlias = PathLike | pd.DataFrame | pd.Series
 
 
-class Exact(str):
-    """A number that a spreadsheet held as one, so that its point is surely a decimal point."""
-
-    __slots__ = ()
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
-    rows: list[tuple[int, list[str]]]  # each with its line number; none is empty
-    delimiter: str
+    """It has no empty rows or columns, and no comments."""
+
+    columns: list[Cells]
+    lines: np.ndarray  # each row's number in the file
+    delimiter: str = ""  # none for a workbook or a DataFrame
+    sheet: str = ""
+    is_headed: bool = False  # whether its first row is known to hold the headers
+
+    def head(self, count: int) -> list[list[str]]:
+        """The first rows, each up to its last cell that is not blank."""
+        rows = []
+        for row in range(min(count, len(self.lines))):
+            cells = [column.at(row) for column in self.columns]
+            rows.append(cells[: max(at for at, cell in enumerate(cells) if cell) + 1])
+        return rows
 
 
-def as_text(value: object) -> object:
-    """A cell that a spreadsheet will show, not run."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+def _too_large() -> EpiuqError:
+    return EpiuqError(f"has over {MAX_CELLS:,} cells. Cut it down to the rows that are needed.")
 
 
-def without_note(cell: str) -> str:
-    return cell if isinstance(cell, Exact) else _NOTE.sub("", cell)
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ")
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return Exact(repr(value).removesuffix(".0"))
-    text = "" if value is None else " ".join(str(value).translate(_PLAIN).split())
-    return text[2:-1] if re.fullmatch(r'=".*"', text) else text
-
-
-def _grid(rows: Iterable[tuple[int, Iterable[object]]], delimiter: str) -> Grid:
-    kept = []
-    count = 0
-    for line, row in rows:
-        cells = list(map(_cell, row))
-        if (count := count + len(cells) + 1) > MAX_CELLS:
-            raise EpiuqError(
-                f"has over {MAX_CELLS:,} cells. Cut it down to the rows that are needed."
-            )
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            kept.append((line, cells))
-    return Grid(kept, delimiter)
-
-
-def _spreadsheet(data: bytes, sheet: str | None) -> Grid:
-    import openpyxl
-
-    try:
-        if (
-            sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > MAX_UNZIPPED_BYTES
-        ):
-            raise EpiuqError(
-                f"unpacks to over {MAX_UNZIPPED_BYTES // 10**6} MB. Save the sheet as CSV."
-            )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            grids = {}
-            for page in (
-                book.worksheets
-                if sheet is None
-                else [book[one_of("sheet", sheet, book.sheetnames)]]
-            ):
-                page.reset_dimensions()
-                grids[page.title] = _grid(enumerate(page.iter_rows(values_only=True), 1), "")
-    except EpiuqError:
-        raise
-    except Exception as error:  # openpyxl raises whatever its parsers do
-        raise EpiuqError(
-            f"is not a readable xlsx workbook ({shorten(error)}). Save it as xlsx or CSV."
-        ) from None
-    tables = [
-        name for name, grid in grids.items() if sum(len(cells) > 1 for _, cells in grid.rows) > 1
-    ]
-    if len(tables) > 1:
-        raise EpiuqError(
-            f"has tables on several sheets ({', '.join(tables)}). Choose one with sheet=."
+def _tidied(columns: Sequence[Cells], lines: np.ndarray, delimiter: str) -> Grid:
+    is_used = np.zeros(len(lines), bool)
+    for column in columns:
+        is_used |= column.passing(bool)
+    if columns:
+        is_used &= ~columns[0].passing(
+            lambda cell: cell[:1] == "#" and cell.casefold() not in MISSING
         )
-    return grids[tables[0] if tables else next(iter(grids))]
+    if not is_used.all():
+        columns = [column[is_used] for column in columns]
+    return Grid([each for each in columns if any(each.spellings)], lines[is_used], delimiter)
+
+
+def _gathered(rows: Rows, delimiter: str = "") -> Grid:
+    cells: list[object] = []
+    lines = []
+    ends = [0]
+    for line, row in rows:
+        cells += row
+        lines.append(line)
+        ends.append(len(cells))
+        if len(cells) + len(lines) > 2 * MAX_CELLS:
+            raise _too_large()
+    widths = np.diff(ends)
+    if widths.max(initial=0) * np.count_nonzero(widths) > MAX_CELLS:
+        raise _too_large()
+    flat = np.array([*cells, None], object)
+    firsts = np.array(ends[:-1], int)[widths > 0]
+    columns = [
+        Cells.of(flat[np.where(at < widths[widths > 0], firsts + at, -1)])
+        for at in range(widths.max(initial=0))
+    ]
+    return _tidied(columns, np.array(lines, int)[widths > 0], delimiter)
+
+
+def _from_frame(frame: pd.DataFrame | pd.Series) -> Grid:
+    """Its lines are numbered as in the file that it would be saved as."""
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("cases" if frame.name is None else frame.name)
+    if frame.size > MAX_CELLS:
+        raise _too_large()
+    parts = [(name, frame.iloc[:, at]) for at, name in enumerate(frame.columns)]
+    if not (isinstance(frame.index, pd.RangeIndex) and frame.index.name is None):
+        levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+        parts = [(each.name, each) for each in levels] + parts
+    columns = []
+    for name, values in parts:
+        body = Cells.of(values)
+        header = Cells.of([" ".join(map(str, name)) if isinstance(name, tuple) else name])
+        codes = np.append(len(body.spellings), body.codes)
+        columns.append(Cells([*body.spellings, *header.spellings], codes).respelt())
+    grid = _tidied(columns, np.arange(len(frame) + 1) + 1, "")
+    return replace(grid, is_headed=True)
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -148,70 +123,72 @@ def _delimiter(text: str) -> str:
     return best if 2 * agreement(best) > agreement(" ") or agreement(best) > 1 else " "
 
 
-def read_grid(path: PathLike, encoding: str | None = None, sheet: str | None = None) -> Grid:
-    data = read_bytes(path)
+def _from_text(text: str) -> Grid:
+    declared = re.match(r'"?sep=([^"\n])"?\n', text, re.IGNORECASE)
+    try:
+        delimiter = declared[1] if declared else _delimiter(text)
+        if text.count("\n") + text.count(delimiter) > MAX_CELLS + 1000:
+            raise _too_large()
+        reader = _reader(text[declared.end() - 1 :] if declared else text, delimiter)
+        grid = _gathered(((reader.line_num, row) for row in reader), delimiter)
+    except (csv.Error, ValueError) as error:
+        raise EpiuqError(f"cannot be split into cells ({error}). Check its quotes.") from None
+    if text.count('"') % 2 and len(grid.lines) > 1 and grid.lines[-1] > grid.lines[-2] + 1:
+        last_cells = [column.at(-1) for column in grid.columns]
+        if any(delimiter in cell for cell in last_cells):
+            line = grid.lines[-2] + 1
+            raise EpiuqError(f"line {line} opens a quotation mark that is never closed. Remove it.")
+    is_quoted_whole = len(grid.columns) == 1 and text.lstrip().startswith('"')
+    if is_quoted_whole and grid.columns[0].mostly(re.compile("[,;]").search):
+        # A spreadsheet that expected another separator has kept each line as one cell.
+        return _from_text("\n".join(map(grid.columns[0].at, range(len(grid.lines)))))
+    return grid
+
+
+def _chosen_sheet(grids: Mapping[str, Grid], suits: Callable[[Grid], bool]) -> Grid:
+    """Notes and contents often have sheets of their own."""
+    names = list(grids)
+    for test in (lambda grid: len(grid.lines), lambda grid: len(grid.columns) > 1, suits):
+        names = [name for name in names if test(grids[name])] or names
+    if len(names) > 1 and len(grids[names[0]].lines):
+        raise EpiuqError(
+            f"has tables on several sheets ({listing(names)}). Choose one with sheet=."
+        )
+    return replace(grids[names[0]], sheet=names[0]) if names else Grid([], np.empty(0, int))
+
+
+def _has_numbers(grid: Grid) -> bool:
+    return any(each.is_numeric.any() for each in grid.columns)
+
+
+def name_of(source: TableSource) -> str:
+    """What a message calls the table."""
+    return "the DataFrame" if isinstance(source, pd.DataFrame | pd.Series) else str(source)
+
+
+def read_grid(
+    source: TableSource,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    suits: Callable[[Grid], bool] = _has_numbers,
+) -> Grid:
+    """``suits`` says which sheets of a workbook could be the one that is meant."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        warn_if_given("a DataFrame", encoding=encoding is not None, sheet=sheet is not None)
+        with located(name_of(source)):
+            return _from_frame(source)
+    if not isinstance(source, str | os.PathLike):
+        raise EpiuqError(f"a table is a file's path or a DataFrame; got {shorten(source)}.")
+    data = read_bytes(source, MAX_TABLE_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise EpiuqError(
-            f"{path}: is an old xls workbook, or has a password. Save it as xlsx or CSV."
+            f"{source}: is an old xls workbook, or has a password. Save it as xlsx or CSV."
         )
-    text = "" if data.startswith(b"PK\x03\x04") else read_text(path, encoding)
-    try:
-        if data.startswith(b"PK\x03\x04"):
-            return _spreadsheet(data, sheet)
-        declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
-        delimiter = declared[1] if declared else _delimiter(text)
-        reader = _reader(text[declared.end() - 1 :] if declared else text, delimiter)
-        return _grid(((reader.line_num, row) for row in reader), delimiter)
-    except (EpiuqError, csv.Error) as error:
-        raise EpiuqError(f"{path}: {error}") from None
-
-
-def looks_numeric(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(without_note(cell)))
-
-
-def _reading(cell: str, decimal: str) -> float | None:
-    """The number, if the cell is well formed with this decimal mark."""
-    if isinstance(cell, Exact):
-        return float(cell)
-    grouping = "[,'’ ]" if decimal == "." else "[.'’ ]"
-    mark = re.escape(decimal)
-    whole = (
-        rf"[0-9]*|[1-9][0-9]{{0,2}}(?:{grouping}[0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}}"
-    )
-    cell = without_note(cell).replace("−", "-")
-    if not looks_numeric(cell) or not re.fullmatch(
-        rf"[-+]?(?:{whole})(?:{mark}[0-9]*)?(?:[eE][-+]?[0-9]+)?", cell
-    ):
-        return None
-    digits = re.sub(grouping, "", cell).replace(decimal, ".")
-    return float(digits) if digits.count(".") < 2 else None
-
-
-def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
-    """Decided by the cells that can be read only one way, and else by the file's habits."""
-    readings = {
-        cell: (_reading(cell, "."), _reading(cell, ",")) for cell in cells if looks_numeric(cell)
-    }
-    points, commas = (sum(pair[other] is None for pair in readings.values()) for other in (1, 0))
-    unclear = [cell for cell, (point, comma) in readings.items() if point != comma]
-    if points != commas or not unclear or delimiter == ",":
-        return "," if commas > points else "."
-    # Whole numbers below 1000, beside others with three digits after a mark, are counts.
-    plain = [
-        pair[0] for cell, pair in readings.items() if cell not in unclear and pair[0] is not None
-    ]
-    marks = {mark for mark in ".," for cell in unclear if mark in cell}
-    if len(marks) == 1 and plain and 100 <= max(plain) < 1000:
-        return "." if marks == {","} else ","
-    raise EpiuqError(
-        f"'{unclear[0]}' could have a decimal mark or a thousands separator. Say which with "
-        'decimal="." or ",".'
-    )
-
-
-def number_in(cell: str, decimal: str, place: str) -> float:
-    value = _reading(cell, decimal)
-    if value is None or not abs(value) < 1e308:
-        raise EpiuqError(f"{place}: '{shorten(cell, 40)}' is not a number.")
-    return value
+    if data.startswith(b"PK\x03\x04"):
+        warn_if_given("a workbook", encoding=encoding is not None)
+        with located(source):
+            return _chosen_sheet(read_sheets(data, sheet, _gathered), suits)
+    warn_if_given("a file that is not a workbook", sheet=sheet is not None)
+    text = decoded(data, source, encoding)
+    with located(source):
+        return _from_text(text)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,33 +16,37 @@ import numpy as np
 from epiuq.errors import EpiuqError, warn, warn_if_given
 from epiuq.files.spans import as_numbers, lengthened, period_starts
 
-MONTHS = (
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
+MONTHS = tuple(
+    names.split()
+    for names in (
+        "january januar jänner janvier enero gennaio janeiro januari",
+        "february februar février fevrier febrero febbraio fevereiro februari",
+        "march märz mrz mars marzo março maart mrt",
+        "april avril abril aprile",
+        "may mai mayo maggio maio mei",
+        "june juni juin junio giugno junho",
+        "july juli juillet julio luglio julho",
+        "august août aout agosto augustus",
+        "september septembre septiembre settembre setembro",
+        "october oktober octobre octubre ottobre outubro",
+        "november novembre noviembre novembro",
+        "december dezember décembre diciembre dicembre dezembro",
+    )
 )
 _YEAR = r"(?P<year>[12]\d{3})"
 _SMALL = r"\d{1,2}"
-_NAMED = r"(?P<month>[a-z]{3,9})\.?"
+_NAMED = r"(?P<month>[a-zäçéû]{3,10})\.?"
 _DAY = rf"(?P<day>{_SMALL})(?:st|nd|rd|th)?"
 _ANY_YEAR = r"(?P<year>[12]\d{3}|\d\d)"
-_WEEK = r"(?P<mark>w|wk|week|kw|ew|se)[ .-]?(?P<week>\d{1,2})"
+_WEEK = r"(?P<mark>w|wk|week|kw|ew|se|s)[ .-]?(?P<week>\d{1,2})"
 _SPELLINGS = [
-    re.compile(pattern)
+    re.compile(pattern, re.ASCII)
     for pattern in (
         rf"{_YEAR}[-/.](?P<month>{_SMALL})[-/.]{_DAY}",
-        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)",
+        rf"{_YEAR}(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)",
+        rf"{_YEAR}[年년] ?(?P<month>{_SMALL})[月월] ?{_DAY}[日일]",
         rf"(?P<first>{_SMALL})(?P<mark>[-/.]) ?(?P<second>{_SMALL})[-/.] ?{_ANY_YEAR}",
-        rf"{_DAY}[-/. ]*{_NAMED}[-/, ]*{_ANY_YEAR}",
+        rf"{_DAY}[-/. ]*(?:de )?{_NAMED}[-/, ]*(?:de )?{_ANY_YEAR}",
         rf"{_NAMED}[-/ ]{_DAY}[-/, ]+{_ANY_YEAR}",
         rf"{_YEAR}[-/ ]{_NAMED}[-/ ]{_DAY}",
         rf"{_YEAR}[-/_, ]*q(?P<quarter>[1-4])",
@@ -51,6 +56,7 @@ _SPELLINGS = [
         rf"{_YEAR}-?m(?P<month>{_SMALL})",
         rf"{_YEAR}[-/ ]{_NAMED}",
         rf"{_NAMED}[-/, ]*{_YEAR}",
+        rf"{_NAMED}-(?P<year>\d\d)",
         rf"{_YEAR}(?:[-/_ ]|(?=\d\d$))(?P<part>{_SMALL})",
         rf"(?P<part>{_SMALL})[-/.]{_YEAR}",
         rf"{_YEAR}(?:[.,]0+)?",
@@ -60,26 +66,50 @@ _CLOCK = re.compile(
     r"[t ]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|[-+]\d\d:?\d\d))?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_ISO = re.compile(r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}")
 Fields = dict[str, str]
+
+
+def month_number(name: str) -> int | None:
+    """From a name or its first letters, if only one month begins so."""
+    text = name.casefold().removesuffix(".")
+    found = [k for k, names in enumerate(MONTHS, 1) if any(each.startswith(text) for each in names)]
+    return found[0] if len(found) == 1 and len(text) >= 3 else None
+
+
+def without_clock(cell: str) -> str:
+    return _CLOCK.sub("", cell.casefold()) if ":" in cell else cell
 
 
 def fields_of(cell: str) -> Fields | None:
     """The parts of a calendar label, such as year and week; None if it is no such label."""
-    text = _WEEKDAY.sub("", _CLOCK.sub("", cell.casefold()))
+    text = _WEEKDAY.sub("", without_clock(cell[:100]).casefold())
     for spelling in _SPELLINGS:
         if found := spelling.fullmatch(text):
             fields = found.groupdict()
             if fields.get("month", "").isalpha():
-                matches = [
-                    str(number)
-                    for number, name in enumerate(MONTHS, 1)
-                    if name.startswith(fields["month"])
-                ]
-                if not matches:
+                if not (number := month_number(fields["month"])):
                     continue
-                fields["month"] = matches[0]
+                fields["month"] = str(number)
             return fields
     return None
+
+
+def season_year(label: str) -> int | None:
+    """The first year of a label such as 2007-08 or 2007/2008."""
+    found = re.fullmatch(r"(?:FY ?)?([12][0-9]{3}) ?[-/–] ?((?:[12][0-9])?[0-9]{2})", label)
+    return int(found[1]) if found and str(int(found[1]) + 1).endswith(found[2]) else None
+
+
+def are_seasons(labels: Sequence[str], is_said: bool = False) -> bool:
+    """Alone, 2007-08 may as well be a month, unless the header says otherwise."""
+    return (
+        bool(labels)
+        and all(map(season_year, labels))
+        and (
+            is_said or len(set(labels)) > 1 or not re.fullmatch(r"\d{4}.(0[1-9]|1[0-2])", labels[0])
+        )
+    )
 
 
 @dataclass(frozen=True)
@@ -95,17 +125,18 @@ class Column:
 
     def periods(self) -> tuple[np.ndarray, np.ndarray]:
         """The start and the end of each label's period."""
+        if all(map(_ISO.fullmatch, self.cells)):
+            with suppress(ValueError):  # the slower way names the line
+                return self._days(np.array(self.cells, "datetime64[D]"))
         labels = [fields_of(cell) or {} for cell in self.cells]
-        for fields in labels:
-            if "part" in fields:
-                unit = (
-                    "week"
-                    if re.search("week|wk", self.header)
-                    else "quarter"
-                    if "quarter" in self.header
-                    else "month"
-                )
-                fields[unit] = fields.pop("part")
+        parts = [fields for fields in labels if "part" in fields]
+        is_weekly = bool(self.weeks or re.search("week|wk", self.header))
+        is_weekly = is_weekly or (
+            "month" not in self.header and any(int(each["part"]) > 12 for each in parts)
+        )
+        for fields in parts:
+            unit = "week" if is_weekly else "quarter" if "quarter" in self.header else "month"
+            fields[unit] = fields.pop("part")
         self._settle_day_and_month(labels)
         units = [
             next((unit for unit in ("day", "week", "month", "quarter", "year") if unit in f), "")
@@ -170,7 +201,7 @@ class Column:
         )
         try:
             return datetime.date(year, month, int(fields.get("day", 1)))
-        except ValueError:
+        except (ValueError, OverflowError):
             raise EpiuqError(
                 f"line {line}: '{cell}' is not a date in the calendar. Mend it, or check dayfirst=."
             ) from None
@@ -184,13 +215,8 @@ class Column:
             name: (numbers > 0) & (ends[name] < _first_week_end(years + 1, name)) for name in ends
         }
         possible = [name for name in ends if fits[name].all()]
-        named = (
-            "mmwr"
-            if re.search("mmwr|epi|cdc", self.header)
-            else "iso"
-            if "iso" in self.header
-            else None
-        )
+        hints = {"iso": "iso|kw\\b|woche", "mmwr": "mmwr|epi|cdc"}
+        named = next((name for name, hint in hints.items() if re.search(hint, self.header)), None)
         spelt = {"w": "iso", "kw": "iso", "ew": "mmwr", "se": "mmwr"}.get(labels[0].get("mark", ""))
         calendar = self.weeks or (possible[0] if len(possible) == 1 else named or spelt)
         if calendar is None and possible:

@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,10 +16,12 @@ import xarray as xr
 
 from epiuq.aliases import Attributes
 from epiuq.errors import EpiuqError, listing, shorten
+from epiuq.files.names import is_reserved_name, with_portable_labels
 from epiuq.files.text import PathLike, replacing, write_text
 from epiuq.version import RESULT_FORMAT, __version__
 
 ALWAYS_FITS = 2**28
+_NOT_IN_FOLDERS = str.maketrans('/\\*<>:"|?', "÷∖×‹›∶”¦¿")
 # The region that a part fills, and what computes it.
 Part = tuple[dict[str, slice], Callable[[], xr.Dataset]]
 
@@ -62,7 +64,18 @@ def as_dataset(array: xr.DataArray, name: object = None) -> xr.Dataset:
     return making_room(array.rename(None), name).to_dataset(name=name, promote_attrs=True)
 
 
+def _netcdf_names(dataset: xr.Dataset) -> dict[Hashable, str]:
+    """Labels in brackets lose what netCDF cannot hold: a slash, or a space in a coordinate."""
+    names = {}
+    for name in dataset.variables:
+        portable = with_portable_labels(str(name), is_coordinate=name in dataset.coords)
+        if portable != name and name not in dataset.dims:
+            names[name] = portable
+    return names
+
+
 def write_netcdf(dataset: xr.Dataset, path: PathLike, groups: Mapping[str, xr.Dataset]) -> None:
+    dataset = dataset.rename(_netcdf_names(dataset))
     if slashed := [name for name in dataset.variables if "/" in str(name)]:
         raise EpiuqError(
             f"netCDF allows no '/' in the name '{listing(slashed)}'. Rename it, or name the "
@@ -77,7 +90,9 @@ def write_netcdf(dataset: xr.Dataset, path: PathLike, groups: Mapping[str, xr.Da
             with open(partial, "wb+") as file:
                 dataset.to_netcdf(file, engine="h5netcdf")
                 for name, group in groups.items():
-                    group.drop_encoding().to_netcdf(file, mode="a", group=name, engine="h5netcdf")
+                    group.drop_encoding().rename(_netcdf_names(group)).to_netcdf(
+                        file, mode="a", group=name, engine="h5netcdf"
+                    )
         except (TypeError, ValueError, RuntimeError) as error:
             raise EpiuqError(
                 f"{path}: cannot be saved as netCDF ({shorten(error, 300)})."
@@ -179,14 +194,34 @@ def write_in_parts(
         with _writing(target):
             _fill(partial, identity.assign_attrs(seed=log["seed"]), parts(log["seed"]), log)
             _swap(partial, target)
-    return xr.open_zarr(target)
+    stored = xr.open_zarr(target)
+    return stored.rename(json.loads(stored.attrs.pop("renamed", "{}")))
+
+
+def _folder_names(part: xr.Dataset) -> dict[Hashable, str]:
+    """Each variable of a store is a folder, whose name must suit macOS and Windows as well."""
+    taken: set[str] = set()
+    names: dict[Hashable, str] = {}
+    for name in sorted(map(str, part.variables), key=lambda name: name not in part.dims):
+        folder = with_portable_labels(name, name in part.coords).translate(_NOT_IN_FOLDERS)
+        while folder.casefold() in taken or is_reserved_name(folder):
+            folder += "_"
+        taken.add(folder.casefold())
+        if folder != name:
+            names[name] = folder
+    return names
 
 
 def _fill(folder: Path, identity: xr.Dataset, parts: Iterable[Part], log: Attributes) -> None:
     for index, (region, compute) in enumerate(parts):
         if index >= log["done"]:
             part = compute()
+            names = _folder_names(part)
+            part = part.rename(names)
             if index == 0:
+                identity = identity.rename({k: names[k] for k in names if k in identity.coords})
+                if names:
+                    identity.attrs["renamed"] = json.dumps({new: old for old, new in names.items()})
                 _lay_out(folder, identity, part)
             values = part.drop_vars(list(part.coords)).drop_attrs()
             values.to_zarr(folder, mode="r+", region=region or None)

@@ -1,188 +1,190 @@
-"""Find the table in a grid of cells: its header, its time columns and its rows of data."""
+"""Find the table in a grid of cells: its headers, and the rows below them."""
 
 from __future__ import annotations
 
+import itertools
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from epiuq.errors import EpiuqError, listing, unknown
-from epiuq.files.grids import (
-    Grid,
-    looks_numeric,
-    without_note,
-)
+from epiuq.files.cells import Cells
+from epiuq.files.grids import Grid
+from epiuq.files.headers import is_blank, key_of, role_of
+from epiuq.files.numbers import looks_numeric, without_note
 from epiuq.files.periods import fields_of
 
-_PREFIX = r"(?:(?:iso|mmwr|epi|cdc|calendar|report|reporting|reference|onset|year) ?)*"
-_TIME_HEADERS = {
-    "date": r"(?:.* )?(?:date|datum|fecha)(?: .*)?|week ?(?:end|start|begin|commenc|of).*",
-    "week": rf"{_PREFIX}(?:week|wk|kw|woche|semana|semaine)(?: ?(?:no|number|num))?",
-    "month": rf"{_PREFIX}(?:month|monat|mes|mois)",
-    "quarter": rf"{_PREFIX}(?:quarter|qtr|quartal)",
-    "year": rf"{_PREFIX}(?:year|yr|jahr|año|ano|année|annee)",
-    "day": r"days?|tag|jour",
-    "time": r"t|time|period|time period",
-}
-_SUMMARY = re.compile(r"(?:grand |sub)?totals?\b|sum\b|all\b|mean\b|average\b", re.IGNORECASE)
-
-
-def key_of(name: object) -> str:
-    return " ".join(re.sub(r"[_.\-]", " ", without_note(str(name))).casefold().split())
-
-
-def role_of(header: str) -> str | None:
-    return next(
-        (role for role, pattern in _TIME_HEADERS.items() if re.fullmatch(pattern, key_of(header))),
-        None,
-    )
+_ROWS_SEARCHED = 300
 
 
 def as_list(value: object) -> list[Any]:
-    return (
-        [] if value is None else list(value) if isinstance(value, list | tuple | set) else [value]
-    )
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple | set) else [value]
 
 
-@dataclass(frozen=True)
+def _spanning(top: Sequence[str], below: Sequence[str]) -> list[str]:
+    """Two rows of headers as one. A header in the top row reaches over the blanks beside it."""
+    headers = []
+    over = ""
+    for upper, lower in itertools.zip_longest(top, below, fillvalue=""):
+        over = upper or over
+        is_alone = not lower or role_of(lower) or lower == over
+        headers.append(lower or upper if is_alone else f"{over} {lower}".strip())
+    return headers
+
+
+def _repeated(headers: Sequence[str]) -> list[str]:
+    counts = Counter(key_of(header) for header in headers if header)
+    return [header for header in headers if header and counts[key_of(header)] > 1]
+
+
+def _headers(rows: Sequence[list[str]], wanted: Sequence[str]) -> tuple[list[str], int] | None:
+    """The headers and their last row: the first that names a time, else the one above numbers."""
+    has_data = [any(looks_numeric(cell) or fields_of(cell) for cell in row) for row in rows]
+    widths = [sum(map(bool, row)) for row in rows]
+    wordy = [
+        at
+        for at, row in enumerate(rows)
+        if not has_data[at] and any(has_data[at + 1 : at + 3])
+        # A lone cell is a title, unless it stands over the last or the only column.
+        if widths[at] > 1 or (has_data[at + 1] and len(row) == len(rows[at + 1]))
+    ]
+    keys = set(map(key_of, wanted))
+    named = [at for at in wordy if any(role_of(cell) or key_of(cell) in keys for cell in rows[at])]
+    chosen = [at for at in named if at + 1 not in named] or [at for at in wordy if has_data[at + 1]]
+    if not chosen:
+        return None
+    at = chosen[0]
+    headers = rows[at]
+    has_gaps = any(not cell for cell in headers[1:]) or len(headers) < len(rows[at + 1])
+    if not has_data[at + 1] and widths[at + 1] > 1 and (has_gaps or _repeated(headers)):
+        return _spanning(headers, rows[at + 1]), at + 1
+    if at - 1 in wordy and (_repeated(headers) or (not headers[0] and role_of(rows[at - 1][0]))):
+        return _spanning(rows[at - 1], headers), at
+    return headers, at
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
     headers: list[str]
-    rows: list[tuple[int, list[str]]]
+    columns: list[Cells]
+    lines: np.ndarray
+    delimiter: str
+    notes: list[str] = field(default_factory=list)  # how it was understood, for `epiuq check`
+    is_turned: bool = False  # whether its times ran across; its last column then has the values
 
     @classmethod
-    def find(cls, grid: Grid, wanted: Sequence[str]) -> Table:
-        """The header is the first row that names a time column, else the one above the numbers."""
-        rows = [(line, cells) for line, cells in grid.rows if not cells[0].startswith("#")]
-        has_data = [any(looks_numeric(c) or fields_of(c) for c in cells) for _, cells in rows[:300]]
-        wordy = [
-            at
-            for at, (_, cells) in enumerate(rows[:300])
-            if sum(map(bool, cells)) > 1 and not has_data[at] and any(has_data[at + 1 : at + 3])
-        ]
-        keys = set(map(key_of, wanted))
-        named = [at for at in wordy if any(role_of(c) or key_of(c) in keys for c in rows[at][1])]
-        chosen = [at for at in named if at + 1 not in named] or [
-            at for at in wordy if has_data[at + 1]
-        ]
-        if not chosen:
+    def below(cls, grid: Grid, headers: Sequence[str], row: int) -> Table:
+        """The rows after ``row``, without repeats of it, as on each page of a printed table."""
+        padded = [*headers, *[""] * (len(grid.columns) - len(headers))]
+        table = cls(padded, grid.columns, grid.lines, grid.delimiter)
+        is_header = np.full(len(grid.lines), row >= 0)
+        for column in grid.columns:
+            is_header &= column.codes == column.codes[row]
+        if grid.sheet:
+            table.notes.append(f"The sheet is {grid.sheet}.")
+        if row >= 0:
+            table.notes.append(f"The headers are on line {grid.lines[row]}.")
+        return table.rows(~is_header & (np.arange(len(grid.lines)) > row))
+
+    @classmethod
+    def find(cls, grid: Grid, wanted: Sequence[str] = (), needs_headers: bool = True) -> Table:
+        rows = grid.head(_ROWS_SEARCHED)
+        found = (rows[0], 0) if grid.is_headed and rows else _headers(rows, wanted)
+        if found is None and (needs_headers or not rows):
             raise EpiuqError(
                 "has no table with a row of headers above its numbers, such as: date,cases."
             )
-        headers = rows[chosen[0]][1]
-        body = [(line, cells) for line, cells in rows[chosen[0] + 1 :] if cells != headers]
-        if repeated := [
-            h for at, h in enumerate(headers) if h and key_of(h) in map(key_of, headers[:at])
-        ]:
+        headers, row = found or ([], -1)
+        if repeated := _repeated(headers):
             raise EpiuqError(f"has two columns headed '{repeated[0]}'. Rename one.")
-        return cls(
-            headers, [(line, cells + [""] * (len(headers) - len(cells))) for line, cells in body]
+        table = cls.below(grid, ["" if is_blank(each) else each for each in headers], row)
+        return table.checked(len(headers)) if found else table
+
+    def checked(self, named: int) -> Table:
+        """Cells beyond the headers are either R's row numbers, or a number split at its comma."""
+        extra = [column.is_numeric for column in self.columns[named:]]
+        if not np.any(extra):
+            return self
+        numbered = self.columns[0].readings[self.columns[0].codes, 0] == 1 + np.arange(len(self))
+        if len(extra) == 1 and numbered.all() and not role_of(self.headers[0]):
+            return replace(self, headers=["", *self.headers[:-1]])
+        last = self.columns[named]
+        is_split = last.passing(re.compile(r"[0-9]{3}").fullmatch) | ~last.is_numeric
+        if (
+            len(extra) == 1
+            and last.is_numeric.mean() > 0.9
+            and not is_split.all()
+            and len(self) > 1
+        ):
+            return self  # a last column whose header is blank
+        line = self.lines[np.any(extra, axis=0)][0]
+        raise EpiuqError(
+            f"line {line} has more cells than the header. Put numbers with commas in quotes, or "
+            "give the last column a header."
         )
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def rows(self, kept: np.ndarray) -> Table:
+        if kept.dtype == bool and kept.all():
+            return self
+        return replace(self, columns=[each[kept] for each in self.columns], lines=self.lines[kept])
+
+    def without(self, dropped: np.ndarray, what: str) -> Table:
+        if dropped.any():
+            self.notes.append(
+                f"Left out as {what}: line {listing(np.unique(self.lines[dropped]))}."
+            )
+        return self.rows(~dropped)
+
+    def title(self, position: int) -> str:
+        return self.headers[position] or f"column {position + 1}"
 
     def position(self, name: object) -> int:
-        keys = [key_of(header) for header in self.headers]
+        keys = [key_of(self.title(at)) for at in range(len(self.headers))]
         if key_of(name) not in keys:
-            raise unknown("column", name, self.headers)
+            raise unknown("column", name, map(self.title, range(len(keys))))
         return keys.index(key_of(name))
 
-    def cells(self, position: int) -> list[str]:
-        return [cells[position] for _, cells in self.rows]
+    def has_row_numbers(self) -> bool:
+        """Whether the first column is the index that pandas or R saves, with no header."""
+        numbers = self.columns[0].readings[:, 0]
+        is_unnamed = self.headers[0] in ("", "index", "X") and any(self.headers)
+        return is_unnamed and len(numbers) == len(self) and bool((numbers % 1 == 0).all())
 
-    def time_columns(self, time: str | Sequence[str] | None) -> list[int]:
-        if time is not None:
-            return [self.position(name) for name in as_list(time)]
-        roles = {
-            role: [at for at, h in enumerate(self.headers) if role_of(h) == role]
-            for role in _TIME_HEADERS
-        }
-        dates = roles["date"] or [
-            at
-            for at in range(len(self.headers))
-            if "day" in (fields_of(self.rows[0][1][at]) or "")
-            or "first" in (fields_of(self.rows[0][1][at]) or "")
-        ]
-        dates = [at for at in dates if re.search(r"\bend", key_of(self.headers[at]))] or dates
-        finer = roles["week"] or (
-            roles["month"] + roles["day"] if roles["month"] else roles["quarter"]
-        )
-        if finer and fields_of(self.rows[0][1][finer[0]]):
-            roles["year"] = []
-        found = dates or roles["year"] + finer or roles["time"] or roles["day"]
-        if not found:
-            raise EpiuqError(
-                f"has no time column among {listing(self.headers)}. Name it with time=."
-            )
-        if len(dates) > 1 or len({role_of(self.headers[at]) for at in found}) < len(found):
-            raise EpiuqError(
-                f"has several time columns: {listing(self.headers[at] for at in found)}. Choose "
-                "with time=."
-            )
-        return found
-
-    def opening_column(self, columns: Sequence[int]) -> int | None:
-        """Beside a column of last days, the one with each period's first day."""
-        if len(columns) > 1 or not re.search(r"\bend|\bto\b", key_of(self.headers[columns[0]])):
-            return None
-        for at, header in enumerate(self.headers):
-            opens = re.search(r"\b(start|begin|commenc|from\b)", key_of(header))
-            if opens and at not in columns and all(map(fields_of, self.cells(at))):
-                return at
-        return None
-
-    def labels(self, columns: Sequence[int]) -> list[str]:
-        """Each row's time as one label. A year given only when it changes is carried down."""
-        if len(columns) == 1:
-            return [without_note(cell) for cell in self.cells(columns[0])]
-        labels = []
-        year = ""
-        columns = sorted(columns, key=lambda at: role_of(self.headers[at]) != "year")
-        for _, cells in self.rows:
-            first, *rest = (re.sub(r"[.,]0+$", "", without_note(cells[at])) for at in columns)
-            year = first or year
-            labels.append("-".join([year, *rest]) if all(rest) else first and f"{first}-")
-        return labels
-
-    def data_rows(self, columns: Sequence[int]) -> Table:
-        """Without totals and footnotes. A row of numbers with no readable time is an error."""
-        kept = []
-        for (line, cells), label in zip(self.rows, self.labels(columns)):
-            if fields_of(label) or looks_numeric(label):
-                if len(cells) > len(self.headers) and any(
-                    map(looks_numeric, cells[len(self.headers) :])
-                ):
-                    raise EpiuqError(
-                        f"line {line} has more cells than the header. Put numbers with commas in "
-                        "quotes."
-                    )
-                kept.append((line, cells))
-            elif not any(
-                map(_SUMMARY.match, [cells[at] for at in columns] if label else cells)
-            ) and not re.match(r"(?i)(source|note)s?\b|[*†‡]", cells[0]):
-                others = [cell for at, cell in enumerate(cells) if at not in columns]
-                if any(map(looks_numeric, others)):
-                    raise EpiuqError(
-                        f"line {line}: '{label}' is not a time. Write dates as 2020-03-31, or "
-                        "name the column with time=."
-                    )
-        if not kept:
-            raise EpiuqError("has no row with a time and a value.")
-        return replace(self, rows=kept)
+    def labelled(self, position: int) -> Table:
+        """With a label that stands only at the top of its rows given to them all."""
+        column = self.columns[position]
+        is_given = column.passing(bool)
+        is_once = is_given.sum() == len(column.spellings) - 1
+        if self.is_turned or not (len(self) and is_given[0] and is_once and is_given.mean() <= 0.5):
+            return self
+        self.notes.append(f"Blanks under {self.title(position)} take the label above them.")
+        columns = list(self.columns)
+        columns[position] = column.carried_down()
+        return replace(self, columns=columns)
 
     def filtered(self, where: Mapping[str, object]) -> Table:
         def plain(value: object) -> str | float:
-            return (
-                float(str(value))
-                if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", str(value))
-                else str(value).strip().casefold()
-            )
+            text = " ".join(str(value).split()).casefold().removesuffix(" 00:00:00")
+            return float(text) if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", text) else without_note(text)
 
         table = self
+        for name in where:
+            table = table.labelled(self.position(name))
         for name, values in where.items():
-            at = self.position(name)
-            present = {plain(cell) for cell in table.cells(at)}
+            column = table.columns[self.position(name)]
+            cells = list(map(plain, column.spellings))
             for value in as_list(values):
-                if plain(value) not in present:
-                    raise unknown(f"{name}", value, dict.fromkeys(table.cells(at)))
+                if plain(value) not in cells:
+                    raise unknown(f"{name}", value, column.spellings)
             wanted = set(map(plain, as_list(values)))
-            table = replace(table, rows=[row for row in table.rows if plain(row[1][at]) in wanted])
+            table = table.rows(np.array([cell in wanted for cell in cells], bool)[column.codes])
         return table

@@ -28,11 +28,12 @@ _MARKS = (
 def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
         with open(Path(path).expanduser(), "rb") as file:
-            data = file.read(min(limit, max(os.fstat(file.fileno()).st_size, MAX_FILE_BYTES)) + 1)
+            size = os.fstat(file.fileno()).st_size
+            data = file.read(max(size, MAX_FILE_BYTES) + 1) if size <= limit else b""
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise EpiuqError(f"{path}: cannot be read ({cause}). Check the path.") from None
-    if len(data) > limit:
+    if size > limit or len(data) > max(size, MAX_FILE_BYTES):
         raise EpiuqError(f"{path}: larger than the limit of {limit // 10**6} MB.")
     return data
 
@@ -52,16 +53,20 @@ def _detect_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: PathLike, encoding: str | None = None, limit: int = MAX_FILE_BYTES) -> str:
-    """The file's text with plain line ends. Bytes that are not Unicode read as Windows-1252."""
-    data = read_bytes(path, limit)
+def decoded(data: bytes, path: PathLike, encoding: str | None = None) -> str:
+    """The text with plain line ends. Bytes that are not Unicode read as Windows-1252."""
     try:
         text = data.decode(encoding) if encoding else data.decode(_detect_encoding(data), "replace")
-    except (UnicodeDecodeError, LookupError) as error:
+    except (UnicodeError, LookupError, TypeError) as error:
         raise EpiuqError(f"{path}: cannot be read as {encoding} ({error}).") from None
     if "\0" in text:
         raise EpiuqError(f"{path}: not a text file. Save it as UTF-8 text.")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff")).rstrip("\x1a")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
+    return decoded(read_bytes(path, limit), path)
 
 
 def parse_toml(text: str, path: PathLike) -> Attributes:

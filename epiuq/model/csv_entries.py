@@ -1,4 +1,4 @@
-"""Entries such as ``{ csv = "file" }``, whose numbers go into the model so that it stands alone."""
+"""Entries that name a table, whose numbers go into the model so that it stands alone."""
 
 from __future__ import annotations
 
@@ -6,41 +6,56 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from epiuq.aliases import Keys
-from epiuq.errors import EpiuqError, listing
+from epiuq.errors import EpiuqError, is_number
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
 from epiuq.model.spec import Spec
 
 
-def with_csv_entries(keys: Keys, folder: Path, source: Source, strata: object = None) -> Spec:
-    """``keys`` with those entries read. ``strata`` are the model's, if the keys have none."""
+def _is_frame(value: object) -> bool:
+    return hasattr(value, "iloc")
+
+
+def with_csv_entries(keys: Keys, folder: Path, source: Source, known: Keys | None = None) -> Spec:
+    """``keys`` with those entries read. ``known`` are the keys of a model that they will change."""
     read = dict(keys)
+    whole = {**(known or {}), **keys}
     for section in ("compartments", "parameters", "tables"):
         entries = keys.get(section)
         for key, entry in entries.items() if isinstance(entries, Mapping) else ():
+            entry = {"csv": entry} if section == "tables" and _is_frame(entry) else entry
             if isinstance(entry, Mapping) and "csv" in entry:
                 with source.at(section, key):
-                    numbers = _read(section, key, dict(entry), folder, keys.get("strata", strata))
+                    numbers = _read(section, key, dict(entry), folder, whole)
                 read[section] = {**read[section], key: numbers}
     return read
 
 
-def _read(section: str, key: str, entry: Spec, folder: Path, strata: object) -> Spec:
-    from epiuq.files.matrices import read_matrix, read_series
+def _read(section: str, key: str, entry: Spec, folder: Path, model: Keys) -> Spec:
+    from epiuq.files import covariates, matrices
 
-    path = folder / Path(str(entry.pop("csv"))).expanduser()
+    table = entry.pop("csv")
+    table = table if _is_frame(table) else folder / Path(str(table)).expanduser()
+    names = covariates.OPTIONS if section == "tables" else matrices.OPTIONS
+    options = {name: entry.pop(name) for name in names if name in entry}
     if section == "tables":
-        entry["times"], entry["values"] = read_series(path, entry.pop("column", None))
+        times = model.get("times")
+        start = times.get("start", 0) if isinstance(times, Mapping) else 0
+        is_dated = model.get("start_date") and is_number(start)
+        entry["times"], entry["values"] = covariates.read_covariate(
+            table, key, options, entry.get("interpolation") == "linear", start if is_dated else None
+        )
+    elif axes := _axes(key, model):
+        entry["value"] = matrices.read_matrix(table, axes, options)
     else:
-        entry["value"] = read_matrix(path, _axes(key, strata))
+        raise EpiuqError("a CSV file fills an array over one or two dimensions of [strata].")
     return entry
 
 
-def _axes(key: str, strata: object) -> list[list[str]]:
+def _axes(key: str, model: Keys) -> list[list[str]]:
+    """The labels of each dimension, if the key is a whole array over one or two."""
     dims = [index.name for index in parse_name(key).indices or ()]
-    known = strata if isinstance(strata, dict) else {}
-    if len(dims) not in (1, 2) or not all(isinstance(known.get(dim), list) for dim in dims):
-        raise EpiuqError(
-            f"a CSV file fills one or two dimensions of [strata], not [{listing(dims)}]."
-        )
-    return [[str(label) for label in known[dim]] for dim in dims]
+    strata = model["strata"] if isinstance(model.get("strata"), Mapping) else {}
+    if len(dims) > 2 or not all(isinstance(strata.get(dim), list | tuple) for dim in dims):
+        return []
+    return [[str(label) for label in strata[dim]] for dim in dims]

@@ -80,7 +80,7 @@ class Model:
         {'beta': 0.5, 'gamma': 0.1}
         """
         scenario = changes.pop("scenario", self.inner.scenario)
-        changes = with_csv_entries(changes, Path(), Source(), self.inner.spec.get("strata"))
+        changes = with_csv_entries(changes, Path(), Source(), self.inner.spec)
         spec = changed(self.inner.spec, changes)
         if scenario in list(spec.get("scenarios") or {}) and "scenarios" not in changes:
             spec["scenarios"][scenario] = _yielding(spec["scenarios"][scenario], changes)

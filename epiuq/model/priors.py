@@ -65,8 +65,11 @@ def distribution_call(text: str, families: Mapping[str, Sequence[str]]) -> Call:
     call = parse(text)
     if not isinstance(call, Call):
         raise EpiuqError(f"needs a distribution, with its arguments: one of {listing(families)}.")
-    if call.function not in families:
+    spellings = {name.replace("_", ""): name for name in families}
+    spelt = call.function.casefold().replace("_", "").replace("negativebinomial", "negbin")
+    if spelt not in spellings:
         raise unknown("distribution", call.function, families)
+    call = Call(spellings[spelt], call.args)
     if len(call.args) != len(families[call.function]):
         raise EpiuqError(f"write it as {call.function}({listing(families[call.function])}).")
     return call

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,7 +21,16 @@ Bindings = dict[str, tuple[str, int]]
 
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}
 _UNARY = ("abs", "exp", "log", "sqrt", "sin", "cos", "floor")
-_ARITY = dict.fromkeys((*_UNARY, "sum"), 1) | {"mod": 2, "pi": 0}
+# A table of the model's own may have one of these names, and then comes first.
+_DERIVED: dict[str, Callable[..., Node]] = {
+    "ln": lambda x: apply("log", x),
+    "log10": lambda x: apply("log", x) / math.log(10),
+    "log2": lambda x: apply("log", x) / math.log(2),
+    "ceil": lambda x: -apply("floor", -x),
+    "tanh": lambda x: 1 - 2 / (apply("exp", 2 * x) + 1),
+    "pow": lambda x, y: x**y,
+}
+_ARITY = dict.fromkeys((*_UNARY, *_DERIVED, "sum"), 1) | {"mod": 2, "pow": 2, "pi": 0}
 FUNCTIONS = (*_ARITY, "min", "max")
 
 
@@ -225,6 +234,8 @@ class Scope:
 
     def call(self, call: Call, bindings: Bindings) -> Node:
         function = call.function
+        if function not in self.tables and function not in self.arrays:
+            function = function.lower() if function.lower() in FUNCTIONS else function
         if function not in FUNCTIONS and function not in self.tables:
             if function in self.arrays:
                 raise EpiuqError(f"'{function}' is not a function. Write {function} * (...).")
@@ -232,7 +243,7 @@ class Scope:
         if function in ("min", "max"):
             if len(call.args) < 2:
                 raise EpiuqError(f"{function}() takes two or more arguments.")
-        elif len(call.args) != (arity := _ARITY.get(function, 1)):
+        elif len(call.args) != (arity := 1 if function in self.tables else _ARITY[function]):
             raise EpiuqError(f"{function}() takes {arity} argument(s), not {len(call.args)}.")
         if function == "sum":
             return self.summed(call.args[0], bindings)
@@ -240,6 +251,8 @@ class Scope:
         if function in ("min", "max"):
             # The last operand wins a comparison with NaN, so constants go first and hide none.
             return graph.reduce(function, sorted(args, key=lambda arg: arg.op != "number"), 0.0)
+        if function in _DERIVED and function not in self.tables:
+            return _DERIVED[function](*args)
         if function == "pi":
             return number(math.pi)
         if function == "mod":

@@ -14,6 +14,7 @@ from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, Node
 from epiuq.expressions.syntax import parse_name
+from epiuq.files.names import with_own_labels
 from epiuq.files.source import Source
 from epiuq.model.network import Event, Network
 from epiuq.model.noise import check_arguments
@@ -118,6 +119,8 @@ class Values:
             return name
         if not isinstance(name, str):
             raise unknown("parameter", name, self.row)
+        if with_own_labels(name) != name and with_own_labels(name) in self.row:
+            return self.label(with_own_labels(name))  # as it was saved
         settable(self._names, name, _SECTIONS)
         elements = self._names.scope.elements(parse_name(name))
         if len(elements) > 1:

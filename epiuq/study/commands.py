@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+import inspect
 import json
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Client
-from epiuq.errors import EpiuqError, collecting, located, shorten, time_label
+from epiuq.errors import (
+    EpiuqError,
+    collecting,
+    listing,
+    located,
+    one_of,
+    shorten,
+    time_label,
+    warn_if_given,
+)
+from epiuq.files.cases import CaseReader, read_cases
+from epiuq.files.spans import as_numbers
 from epiuq.files.text import parse_toml, read_text, write_text
 from epiuq.model.reading import CATALOG, built_in_models, load, locate
 from epiuq.model.spec import Spec
@@ -35,19 +49,54 @@ def _data_lines(data: xr.Dataset | None) -> Iterator[str]:
     for name, values in data.items():
         first, last = map(time_label, data["time"].values[[0, -1]])
         yield (
-            f"  data {name}: {values.size} rows, {first} to {last}, {int(values.isnull().sum())} "
-            f"missing, total {values.sum().item():g}"
+            f"  data {name}: {values.size:,} values, {first} to {last}, "
+            f"{int(values.isnull().sum())} "
+            f"missing, total {values.sum().item():,.10g}"
         )
 
 
-def check(target: str) -> str:
-    """A summary of a model or a study, with its warnings; an error if it is not valid."""
+def _is_data(path: Path) -> bool:
+    if path.suffix.lower() in (".toml", ".xml", ".sbml", ".nc", ".zarr"):
+        return False
+    is_table = path.suffix.lower() in (".csv", ".tsv", ".tab", ".xlsx", ".xls", ".xlsm")
+    return is_table or not re.search(
+        r"^\s*(?:<|(?:flows|model)\s*=)", read_text(path), re.MULTILINE
+    )
+
+
+def _understanding(path: str, options: Spec) -> Iterator[str]:
+    for name in options:
+        one_of("option", name, list(inspect.signature(read_cases).parameters)[1:])
+    flags = {"True": True, "False": False}
+    reader = CaseReader(path, **{k: flags.get(str(each), each) for k, each in options.items()})
+    data = reader.read()
+    yield from dict.fromkeys(reader.notes)
+    ends, starts = (data[name].values for name in ("time", "period_start"))
+    lengths = np.unique(as_numbers(ends) - as_numbers(starts))
+    span = f"{lengths[0]:g}" + (f" to {lengths[-1]:g}" if len(lengths) > 1 else "")
+    unit = "day(s)" if ends.dtype.kind == "M" else "in the model's time"
+    yield (
+        f"There are {len(ends):,} periods of {span} {unit}. The first runs from the end of "
+        f"{time_label(starts[0])} to the end of {time_label(ends[0])}."
+    )
+    for dim in data.dims:
+        if dim != "time":
+            yield f"Each {dim} is read apart: {listing(map(time_label, data[dim].values))}."
+    yield from _data_lines(data)
+
+
+def check(target: str, options: Spec) -> str:
+    """A summary of a model, a study or a data file, with its warnings."""
     from epiuq.deterministic.reproduction import r0
     from epiuq.simulation import simulate
     from epiuq.study.reading import is_study, read_study
 
     with collecting(messages := list[str]()):
-        if is_study(locate(target)):
+        is_data = _is_data(locate(target))
+        warn_if_given("a model or a study", set=bool(options) and not is_data)
+        if is_data:
+            lines = list(_understanding(target, options))
+        elif is_study(locate(target)):
             study = read_study(target)
             lines = [study.title, *_data_lines(study.data)]
             lines += [

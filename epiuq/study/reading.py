@@ -10,8 +10,9 @@ from pathlib import Path
 import xarray as xr
 
 from epiuq.aliases import Priors
-from epiuq.errors import EpiuqError, collecting, located, one_of, unknown, whole_number
+from epiuq.errors import EpiuqError, collecting, located, one_of, unknown, warn, whole_number
 from epiuq.files.cases import read_cases
+from epiuq.files.names import is_reserved_name
 from epiuq.files.source import Source
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.model import spec
@@ -76,6 +77,7 @@ class _Reader:
         if spec.text(name) not in self.loaded:
             changes = {key: value for key, value in self.keys.items() if key in _MODEL_KEYS}
             model = load(locate(name, self.folder))
+            changes = with_csv_entries(changes, self.folder, Source(), model.inner.spec)
             if "priors" in changes:
                 model = model.replace(priors=None)
             self.loaded[name] = model.replace(**changes)
@@ -98,6 +100,8 @@ class _Reader:
                 "an analysis names a file, so it needs a name of its own in letters, digits, - "
                 "and _."
             )
+        if is_reserved_name(name):
+            warn(f"Windows allows no file named {name}. Rename that analysis.")
         keys = spec.table(entry)
         kind = one_of("kind of analysis", keys.pop("kind", name), KINDS)
         title = keys.pop("title", None)
@@ -148,7 +152,6 @@ def read_study(
             one_of("key", key, (*_OWN_KEYS, *_MODEL_KEYS))
     with source.at("format"):
         spec.check_format(keys.get("format", FORMAT), FORMAT)
-    keys = with_csv_entries(keys, path.parent, source)
     reader = _Reader(keys, source, path.parent if source.path else Path(), values)
     with source.at(""):
         model = reader.model(keys["model"], keys.get("scenario"))

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from epiuq.files.grids import as_text
+from epiuq.files.cells import as_text
 from epiuq.files.text import write_text
 from epiuq.model.model import Model, facts_about
 from epiuq.model.spec import Spec

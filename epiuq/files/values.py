@@ -1,0 +1,91 @@
+"""The columns of a table that hold values, and their numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from epiuq.errors import EpiuqError, listing, located, one_of, shorten, warn
+from epiuq.files.grids import TableSource, name_of, read_grid
+from epiuq.files.headers import is_total, key_of, name_for, role_of
+from epiuq.files.numbers import MISSING, decimal_mark, numbers_in
+from epiuq.files.tables import Table, as_list
+from epiuq.files.times import is_spelt_date
+
+_WITHHELD = re.compile(r"[<>≤≥~]=? ?[0-9]|suppressed|withheld|censored|^x$", re.IGNORECASE)
+ColumnChoice: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
+
+
+def missing_marks(missing: object) -> set[str]:
+    return {*MISSING, *(str(mark).casefold() for mark in as_list(missing))}
+
+
+def value_columns(
+    table: Table, columns: ColumnChoice, used: Collection[int], missing: Collection[str]
+) -> dict[str, int]:
+    """By name, those that were asked for, or else all that hold numbers and no time."""
+    if table.is_turned:
+        return {"cases": len(table.columns) - 1}
+    if columns is not None:
+        named = columns if isinstance(columns, Mapping) else {k: k for k in as_list(columns)}
+        return {str(name): table.position(header) for name, header in named.items()}
+    found = {}
+    for at, (header, cells) in enumerate(zip(table.headers, table.columns)):
+        if at in used or (not any(cells.spellings) and not header):
+            continue
+        words = cells[~cells.is_numeric]
+        words = words[~words.passing(lambda cell: cell.casefold() in missing)]
+        if at == 0 and table.has_row_numbers():
+            reason = "row numbers"
+        elif role_of(header) not in (None, "season") and key_of(header) != "data":
+            reason = "another time"
+        elif len(words) > cells.is_numeric.sum() or cells.mostly(is_spelt_date):
+            reason = "text"
+            if words.mostly(_WITHHELD.search):
+                warn(
+                    f"{table.title(at)} is left out, since most of its cells are like "
+                    f"'{shorten(words.at(0), 40)}'. To read the others, list those in missing=."
+                )
+        else:
+            if not header and any(table.headers):
+                warn(f"{table.title(at)} has no header, so it is named column_{at + 1}.")
+            found[name_for(table.title(at))] = at
+            continue
+        table.notes.append(f"Left out as {reason}: {table.title(at)}.")
+    return found
+
+
+def read_values(
+    table: Table, chosen: Mapping[str, int], decimal: str | None, missing: Collection[str]
+) -> dict[str, np.ndarray]:
+    if not chosen:
+        names = listing(filter(None, table.headers))
+        raise EpiuqError(f"has no column of numbers among {names}. Name one with columns=.")
+    columns = [table.columns[at] for at in chosen.values()]
+    mark = one_of("decimal", decimal, ".,") if decimal else decimal_mark(columns, table.delimiter)
+    table.notes.append(f"The decimal mark is '{mark}'.")
+    values = {}
+    for (name, at), cells in zip(chosen.items(), columns):
+        try:
+            values[name] = numbers_in(cells, table.lines, mark, table.title(at), missing)
+        except EpiuqError as error:
+            raise EpiuqError(
+                f"{error} Mend it, list it in missing=, or leave the column out with columns=."
+            ) from None
+        if cells.mostly(lambda cell: cell.endswith("%")):
+            table.notes.append(f"The percentages in {table.title(at)} are read as shares of 1.")
+    return values
+
+
+def read_columns(source: TableSource) -> dict[str, np.ndarray]:
+    """Every column of a table that has nothing but numbers, such as draws, by its header."""
+    grid = read_grid(source)
+    with located(name_of(source)):
+        table = Table.find(grid)
+        counts = np.sum([column.is_numeric for column in table.columns], axis=0)
+        table = table.rows((counts > 0) & ~table.columns[0].passing(is_total))
+        places = range(len(table) and table.has_row_numbers(), len(table.columns))
+        return read_values(table, {table.title(at): at for at in places}, None, ())
