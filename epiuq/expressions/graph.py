@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import gc
 import math
+import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -98,12 +99,14 @@ class Node:
 
 
 _nodes: weakref.WeakValueDictionary[tuple[Hashable, ...], Node] = weakref.WeakValueDictionary()
+_interning = threading.RLock()
 
 
 def _intern(key: tuple[Any, ...], args: tuple[Node, ...], value: Any, kinds: int) -> Node:
     node = _nodes.get(key)
     if node is None:
-        node = _nodes.setdefault(key, Node(key[0], args, value, kinds))
+        with _interning:
+            node = _nodes.setdefault(key, Node(key[0], args, value, kinds))
     return node
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
@@ -25,6 +26,8 @@ Samples: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, Arr
 
 TABLE_ENTRIES = 2**19  # values held at once, however many draws there are
 AT_ORIGIN = "(origin)"  # ends the name of what a stochastic fit keeps beside each draw
+GIVEN = "(given)"  # ends the name of a value that the data set for one location
+RECORD = "record(location)"  # the coordinate with the attributes of each location's result
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +54,16 @@ class Draws:
             named, labels = _unpack(samples)
             arrays = {name: _numbers(name, named[name]) for name in named}
             at_origin = {k: arrays.pop(k) for k in named if str(k).endswith(AT_ORIGIN)}
-            columns = {model.inner.values.label(name): each for name, each in arrays.items()}
+            given = {k[: -len(GIVEN)]: arrays.pop(k) for k in named if str(k).endswith(GIVEN)}
+            label = model.inner.values.label
+            columns = {label(name): each for name, each in arrays.items()}
             lengths = {len(values) for values in columns.values()}
             if len(lengths) != 1 or 0 in lengths:
                 sizes = listing(f"{name} has {len(values)}" for name, values in columns.items())
                 raise EpiuqError(f"needs arrays of one length, and not empty ({sizes or 'none'}).")
         at_origin = {name: each for name, each in at_origin.items() if len(each) in lengths}
-        draws = replace(cls.of(model, columns), at_origin=at_origin)
+        local = {label(name): np.resize(each, min(lengths)) for name, each in given.items()}
+        draws = replace(cls.of(model, local | columns), at_origin=at_origin)
         if reviewed:
             _warn_of_scenario_priors(model, columns, samples)
         _warn_of_changed_values(model, columns, samples)
@@ -132,10 +138,20 @@ class Draws:
 
 def _unpack(samples: Samples) -> tuple[Mapping[str, ArrayLike], np.ndarray | None]:
     """The draws of each name, and the samples' labels if they have any."""
+    if isinstance(samples, str | os.PathLike):
+        from epiuq.files.values import read_columns
+
+        return read_columns(samples), None
     if isinstance(samples, xr.DataArray) and samples.name:
         samples = samples.to_dataset()
     if isinstance(samples, xr.Dataset):
-        samples = samples.reset_coords([k for k in samples.coords if str(k).endswith(AT_ORIGIN)])
+        if "location" in samples.dims:
+            raise EpiuqError(
+                "they are of several locations. Pick one, as in "
+                f".sel(location={samples['location'].values[0]!r})."
+            )
+        beside = [name for name in samples.coords if str(name).endswith((AT_ORIGIN, GIVEN))]
+        samples = samples.reset_coords(beside)
         if {"chain", "draw"} <= set(samples.dims):
             # Draw by draw, so that the first samples come from every chain.
             ordered = samples.transpose("draw", "chain", ...)
@@ -147,7 +163,9 @@ def _unpack(samples: Samples) -> tuple[Mapping[str, ArrayLike], np.ndarray | Non
         return columns, samples.index.to_numpy()
     if isinstance(samples, Mapping):
         return {str(name): values for name, values in samples.items()}, None
-    raise EpiuqError(f"needs a Dataset, a DataFrame or a dict of arrays; got {shorten(samples)}.")
+    raise EpiuqError(
+        f"needs a Dataset, a DataFrame, a table's path or a dict of arrays; got {shorten(samples)}."
+    )
 
 
 def _flat(variable: xr.DataArray, most_dims: int) -> np.ndarray:
@@ -192,10 +210,17 @@ def joined(parts: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate(list(parts), axis=-1)
 
 
+def _own_attributes(holder: object) -> Attributes:
+    record = getattr(holder, "coords", {}).get(RECORD)
+    if record is not None and record.ndim == 0:
+        return json.loads(record.item())
+    return getattr(holder, "attrs", {})
+
+
 def record_of(samples: Samples | None) -> Attributes:
     """The attributes that say what made some draws. Each variable of a posterior has them too."""
     holders = [samples, *(samples.values() if isinstance(samples, Mapping) else ())]
-    records = (getattr(each, "attrs", {}) for each in holders)
+    records = map(_own_attributes, holders)
     return next((each for each in records if "model" in each), {})
 
 

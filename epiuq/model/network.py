@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from epiuq.expressions.graph import STATE, TIME, ZERO, Node, T
 Result = TypeVar("Result")
 # (position, whole number) pairs: compartments and counts, or flows and weights.
 Counts = tuple[tuple[int, int], ...]
+_building = threading.RLock()
 FASTEST_DRAIN = 1e8  # per head and unit of time
 
 
@@ -71,7 +73,9 @@ class Network:
     def remember(self, key: Hashable, build: Callable[[], Result]) -> Result:
         """Keep what is derived from the structure alone, such as a kernel, with the structure."""
         if key not in self._derived:
-            self._derived[key] = build()
+            with _building:  # threads that need the same thing wait for one to make it
+                if key not in self._derived:
+                    self._derived[key] = build()
         return self._derived[key]
 
     @cached_property

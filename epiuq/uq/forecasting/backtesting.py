@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import json
-from typing import Unpack
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -16,11 +19,13 @@ from epiuq.errors import EpiuqError, collecting, located, time_label, unknown, w
 from epiuq.files.spans import summed
 from epiuq.model.model import Model, require_model
 from epiuq.solvers.options import RunOptions, recorded, settings_for
-from epiuq.uq.bands import members
+from epiuq.uq.bands import members, quantiles
 from epiuq.uq.forecasting.forecast import forecast
+from epiuq.uq.forecasting.hub import QUANTILES
 from epiuq.uq.forecasting.scoring import scores_of
 from epiuq.uq.inference.calibration import calibrate
-from epiuq.uq.inference.data import column_in, dated, is_counted, periods, tidy
+from epiuq.uq.inference.data import as_last_known, column_in, dated, is_counted, periods, tidy
+from epiuq.uq.inference.locations import has_locations, on_each_locations_data
 
 FORECASTERS = ("model", "baseline")
 DEFAULT_ORIGINS = 5
@@ -50,31 +55,57 @@ def naive_paths(
     return np.maximum(paths, 0) if past.min() >= 0 else paths
 
 
-def _origin_rows(model: Model, stops: np.ndarray, origins: Times | None, horizon: int) -> list[int]:
+@dataclass(frozen=True)
+class _Origin:
+    label: Any  # as the data label their times
+    row: int  # the last that was known
+    past: xr.Dataset
+
+
+def _origins_in_rows(
+    model: Model, data: xr.Dataset, origins: Times | None, horizon: int
+) -> list[_Origin]:
+    stops = periods(model, data)[1]
     if origins is None:
         last = len(stops) - 1 - horizon
         rows = list(range(max(_FEWEST_ROWS - 1, last - DEFAULT_ORIGINS + 1), last + 1))
     else:
         times = model.inner.timeline(origins).times
         rows = sorted(set((np.searchsorted(stops, times + 1e-9) - 1).tolist()))
-    if not rows or rows[0] < _FEWEST_ROWS - 1 or rows[-1] >= len(stops) - 1:
-        raise EpiuqError(
-            f"each origin needs {_FEWEST_ROWS} rows of data up to it and one after. Change "
-            "origins or horizon."
-        )
-    return rows
+    return [_Origin(data["time"].values[row], row, data.isel(time=slice(row + 1))) for row in rows]
+
+
+def _origins_in_vintages(model: Model, data: xr.Dataset, origins: Times | None) -> list[_Origin]:
+    """Each sees the latest vintage by then, and no row of it that is dated later."""
+    data = data.sortby("vintage")
+    stops = periods(model, data)[1]
+    known = model.inner.timeline(data["vintage"].values, -math.inf)
+    asked = known if origins is None else model.inner.timeline(origins)
+    labels = replace(asked, asked_as_dates=known.asked_as_dates).coords()["time"]
+    columns = [each for o in model.inner.observations if (each := column_in(data, o.column))]
+    found = []
+    for label, time in zip(labels, asked.times):
+        if time < known.times[0]:
+            raise EpiuqError(f"the origin {time_label(label)} is before the first vintage.")
+        then = as_last_known(data.isel(vintage=known.times <= time + 1e-9))
+        has_value = then[columns].to_dataarray().notnull().any("variable").values
+        row = int(np.flatnonzero(has_value & (stops <= time + 1e-9)).max(initial=-1))
+        if origins is not None or _FEWEST_ROWS - 1 <= row < len(stops) - 1:
+            found.append(_Origin(label, row, then.isel(time=slice(row + 1))))
+    return found
 
 
 def _one_origin(
     model: Model,
     data: xr.Dataset,
-    row: int,
+    origin: _Origin,
     horizon: int,
     seed: int,
     priors: Priors | None,
     options: Keys,
 ) -> xr.Dataset:
-    past = data.isel(time=slice(row + 1))
+    row = origin.row
+    past = origin.past
     future = data.isel(time=slice(row + 1, row + 1 + horizon))
     stops = periods(model, data)[1][row : row + 1 + horizon]
     columns = {
@@ -115,11 +146,24 @@ def _one_origin(
         )
         observed = future[column].values.astype(float)
         scores = [scores_of(ensemble, observed) for ensemble in (ours, naive)]
-        found[each.name] = xr.concat(scores, "forecaster")
+        found[each.name] = xr.concat(scores, "forecaster").assign(
+            observed=("time", observed),
+            forecast=(("time", "quantile"), quantiles(np.sort(ours), np.array(QUANTILES))),
+        )
     joined = xr.concat(list(found.values()), "series").rename(time="horizon")
     return joined.assign_coords(
-        series=list(found), horizon=np.arange(1, len(stops)), forecaster=list(FORECASTERS)
+        series=list(found),
+        horizon=np.arange(1, len(stops)),
+        forecaster=list(FORECASTERS),
+        quantile=list(QUANTILES),
+        target_time=("horizon", future["time"].values),
     )
+
+
+def relative(scores: xr.DataArray, over: Sequence[str]) -> xr.DataArray:
+    """The model's total score over the baseline's, where both have one."""
+    totals = scores.where(scores.notnull().all("forecaster")).mean(over)
+    return totals.sel(forecaster="model", drop=True) / totals.sel(forecaster="baseline", drop=True)
 
 
 def backtest(
@@ -139,9 +183,12 @@ def backtest(
     model : Model
         The model.
     data : Dataset
-        Case data over ``time``, as ``read_cases`` gives them.
+        Case data over ``time``, as ``read_cases`` gives them. Each ``location`` is tested apart.
+        With a ``vintage``, each origin sees only what was known by then, and is scored on the
+        latest.
     origins : numbers or dates, default None
-        The last time that each fit sees. None means the last five that are possible.
+        The last time that each fit sees. None means the last five that are possible, or every
+        vintage.
     horizon : int, default 4
         How many rows ahead to forecast.
     priors : dict, default None
@@ -157,6 +204,8 @@ def backtest(
     Dataset
         The scores of ``score`` over ``origin``, ``series``, ``forecaster`` and ``horizon``, and
         ``relative_wis``, which is below 1 if the model beat a baseline that expects no change.
+        ``relative_wis_log`` is the same on the log scale. ``forecast`` has the model's quantiles,
+        and ``observed`` the values that followed.
 
     References
     ----------
@@ -181,18 +230,30 @@ def backtest(
     if "origin" in run_options:
         raise unknown("option", "origin", ["origins"])
     settings_for(options.get("method", "ode"), run_options)
+    if has_locations(data):
+        arguments = {"origins": origins, "horizon": horizon, "priors": priors, "seed": seed}
+        return on_each_locations_data(backtest, model, data, **arguments, **options)
     data = tidy(data)
     seed = read_seed(seed)
     horizon = whole_number("horizon", horizon)
-    model = dated(require_model(model), data)
-    rows = _origin_rows(model, periods(model, data)[1], origins, horizon)
+    latest = as_last_known(data)
+    model = dated(require_model(model), latest)
+    if "vintage" in data.dims:
+        chosen = _origins_in_vintages(model, data, origins)
+    else:
+        chosen = _origins_in_rows(model, data, origins, horizon)
+    if not chosen or not all(_FEWEST_ROWS <= each.row + 1 < data.sizes["time"] for each in chosen):
+        raise EpiuqError(
+            f"each origin needs {_FEWEST_ROWS} rows of data up to it and one after. Change "
+            "origins or horizon."
+        )
     found = []
     messages = []
-    with workers.progress(len(rows), "origins") as advance:
-        for row in rows:
-            label = time_label(data["time"].values[row])
+    with workers.progress(len(chosen), "origins") as advance:
+        for origin in chosen:
+            label = time_label(origin.label)
             with located(f"origin {label}"), collecting(new := list[str]()):
-                found.append(_one_origin(model, data, row, horizon, seed, priors, options))
+                found.append(_one_origin(model, latest, origin, horizon, seed, priors, options))
             messages += [f"at origin {label}, {message}" for message in new]
             advance(1)
     if messages:
@@ -200,15 +261,10 @@ def backtest(
             f"the backtest's fits gave {len(messages)} warning(s), kept in its attribute "
             f"'warnings'. The last: {messages[-1]}"
         )
-    scores = xr.concat(found, "origin", join="outer").assign_coords(
-        origin=data["time"].values[rows]
-    )
-    mean = (
-        scores["wis"].where(scores["wis"].notnull().all("forecaster")).mean(["origin", "horizon"])
-    )
-    scores["relative_wis"] = mean.sel(forecaster="model", drop=True) / mean.sel(
-        forecaster="baseline", drop=True
-    )
+    scores = xr.concat(found, "origin", join="outer", coords=["target_time"], compat="equals")
+    scores = scores.assign_coords(origin=[each.label for each in chosen])
+    for name in ("wis", "wis_log"):
+        scores[f"relative_{name}"] = relative(scores[name], ["origin", "horizon"])
     asked = {"origins": origins, "horizon": horizon, "priors": priors, **recorded(options)}
     return scores.assign_attrs(
         results.attributes(model, "backtest", asked, seed), warnings=json.dumps(messages)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 from dataclasses import replace
-from typing import Unpack
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.aliases import Outputs, Replicates, Time, Times
+from epiuq.aliases import Keys, Outputs, Replicates, Time, Times
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions.graph import Node
@@ -27,6 +28,7 @@ from epiuq.uq.forecasting.origin import (
 )
 from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
 from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.locations import for_each_location, has_locations
 from epiuq.uq.sampling import sample
 
 DEFAULT_RUNS = 1000
@@ -65,6 +67,10 @@ def _past_draws(
     return draws, [label for label in own if not (under_scenario and label in draws.columns)]
 
 
+def _for_location(model: Model, samples: xr.Dataset, **arguments: Any) -> xr.Dataset:
+    return forecast(model, samples=samples, **arguments)
+
+
 def forecast(
     model: Model,
     times: Times | None = None,
@@ -90,7 +96,7 @@ def forecast(
         The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
         own.
     samples : Dataset, DataFrame or dict of arrays, default None
-        A posterior, or any draws. None means 1,000 from the priors.
+        A posterior, which may be over ``location``, or any draws. None means 1,000 from the priors.
     origin : number or date, default None
         Where the forecast starts. None means the last time of the data behind a posterior, or else
         the model's start.
@@ -118,6 +124,15 @@ def forecast(
     >>> epiuq.forecast(model, [7, 14], seed=1)["cases"].dims
     ('sample', 'time')
     """
+    if isinstance(samples, xr.Dataset) and has_locations(samples):
+        shared: Keys = {
+            "origin": origin,
+            "method": method,
+            "replicates": replicates,
+            "outputs": outputs,
+        }
+        local = partial(_for_location, times=times, **shared, **recorded(options))
+        return for_each_location(local, require_model(model), samples, seed, options)
     fit = fit_behind(require_model(model), samples, origin)
     seed = read_seed(seed)
     model = _on_calendar_of(fit.model, model)

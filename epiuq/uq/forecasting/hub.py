@@ -15,7 +15,7 @@ import xarray as xr
 
 from epiuq.aliases import Time
 from epiuq.errors import EpiuqError, collecting, one_of, shorten
-from epiuq.files.grids import as_text
+from epiuq.files.cells import as_text
 from epiuq.files.spans import as_numbers, forecast_starts, summed
 from epiuq.files.text import PathLike, read_text, write_text
 from epiuq.model.calendar import calendar_of

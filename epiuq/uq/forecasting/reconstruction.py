@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -13,11 +14,13 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, shorten
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws, record_of
+from epiuq.model.model import Model
 from epiuq.simulation import Simulation
 from epiuq.solvers.options import settings_for
 from epiuq.uq.forecasting.forecast import DEFAULT_RUNS
 from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
-from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.fit import Fit, restored
+from epiuq.uq.inference.locations import for_each_location, has_locations
 from epiuq.uq.inference.paths import legs_of
 
 
@@ -61,7 +64,20 @@ def reconstruct(
     >>> epiuq.reconstruct(epiuq.calibrate(model, data, seed=1), "X", seed=1)["X"].dims
     ('sample', 'time')
     """
-    fit = Fit.read(posterior)
+    if not has_locations(posterior):
+        return _reconstructed(None, posterior, outputs, seed)
+    model = restored(posterior.attrs["model"])
+    return for_each_location(partial(_reconstructed, outputs=outputs), model, posterior, seed, {})
+
+
+def _reconstructed(
+    like: Model | None,
+    posterior: xr.Dataset,
+    outputs: Outputs | None,
+    seed: int | None,
+    threads: int | None = None,
+) -> xr.Dataset:
+    fit = Fit.read(posterior, like)
     if fit is None or not fit.series:
         raise EpiuqError(
             "reconstruct takes the Dataset from calibrate() or best_fit(), with its attributes; "
@@ -70,7 +86,7 @@ def reconstruct(
     model = fit.model
     seed = read_seed(seed)
     draws = Draws.read(model, posterior, reviewed=False)
-    settings = settings_for(fit.method, fit.options)
+    settings = settings_for(fit.method, {**fit.options, "threads": threads})
     chosen = outputs_beside(model, outputs)
     legs = None
     if fit.is_random:

@@ -15,7 +15,8 @@ from epiuq.files.stores import as_dataset
 from epiuq.model.calendar import calendar_of
 from epiuq.uq.bands import ENSEMBLE_DIMS, members, quantiles
 from epiuq.uq.forecasting.hub import QUANTILES
-from epiuq.uq.inference.data import column_in, count_starts, tidy
+from epiuq.uq.inference.data import as_last_known, column_in, count_starts, tidy
+from epiuq.uq.inference.locations import has_locations
 
 COVERAGE_LEVELS = (0.5, 0.9, 0.95)
 
@@ -45,6 +46,8 @@ def scores_of(ensemble: np.ndarray, observed: np.ndarray) -> xr.Dataset:
     ordered = np.sort(ensemble, axis=-1)
     count = ensemble.shape[-1]
     found = interval_score(np.array(QUANTILES), quantiles(ordered, np.array(QUANTILES)), observed)
+    logs = np.log1p(quantiles(ordered, np.array(QUANTILES)).clip(0))
+    found["wis_log"] = interval_score(np.array(QUANTILES), logs, np.log1p(observed.clip(0)))["wis"]
     scatter = ordered @ (2 * np.arange(count) - count + 1) / count**2
     found["crps"] = np.abs(ordered - observed[:, None]).mean(axis=1) - scatter
     tails = (1 - np.array(COVERAGE_LEVELS)) / 2
@@ -104,6 +107,16 @@ def _matched(
     return matched, there
 
 
+def _by_location(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+    labels = [each for each in forecast["location"].values if each in data["location"].values]
+    if not labels:
+        raise EpiuqError("the forecast and the data have no location in common. Match the labels.")
+    parts = [
+        score(*(x.sel(location=label, drop=True) for x in (forecast, data))) for label in labels
+    ]
+    return xr.concat(parts, "location", join="outer").assign_coords(location=labels)
+
+
 def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
     """Score a forecast against what happened. Lower is better.
 
@@ -118,7 +131,8 @@ def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
     -------
     Dataset
         Over ``series`` and the times in both: ``wis`` on the hubs' 23 quantiles, its three parts,
-        ``crps``, and ``coverage`` of each ``level``.
+        ``wis_log``, which is the same after log(1 + x), ``crps``, and ``coverage`` of each
+        ``level``.
 
     References
     ----------
@@ -144,7 +158,9 @@ def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
         raise EpiuqError(
             f"score takes the trajectories from forecast(), then the data; got {shorten(forecast)}."
         )
-    data = tidy(data)
+    data = as_last_known(tidy(data))
+    if has_locations(forecast) and has_locations(data):
+        return _by_location(forecast, data)
     found = {}
     observed = [name for name, array in forecast.data_vars.items() if "column" in array.attrs]
     for name in observed or forecast.data_vars:

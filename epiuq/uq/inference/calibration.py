@@ -12,9 +12,11 @@ import xarray as xr
 from epiuq.aliases import Coordinates, Priors, Variables
 from epiuq.engine.streams import read_seed
 from epiuq.errors import warn, whole_number
+from epiuq.model.draws import RECORD
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
 from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.locations import has_locations, on_each_locations_data
 from epiuq.uq.inference.paths import FILTER_LABEL, stored_rows
 from epiuq.uq.inference.review import review_parameters, review_residuals, review_size
 from epiuq.uq.inference.sampler import (
@@ -28,6 +30,18 @@ from epiuq.uq.inference.targets import ExactTarget, target_for
 BAD_R_HAT = 1.05
 FEW_DRAWS = 400
 _HOPELESS_STEPS = 12
+
+
+def _with_worst_diagnostics(posterior: xr.Dataset) -> xr.Dataset:
+    """Of a posterior over locations."""
+    records = [json.loads(each) for each in posterior[RECORD].values]
+    for key, worst in (("r_hat", max), ("ess", min)):
+        found = [json.loads(each[key]) for each in records]
+        posterior.attrs[key] = json.dumps({k: worst(each[k] for each in found) for k in found[0]})
+    return posterior.assign_attrs(
+        converged=min(each["converged"] for each in records),
+        log_evidence=sum(each["log_evidence"] for each in records),
+    )
 
 
 def calibrate(
@@ -48,8 +62,8 @@ def calibrate(
     ----------
     model : Model
         The model.
-    data : Dataset
-        Case data over ``time``, as ``read_cases`` gives them.
+    data : Dataset or DataFrame
+        Case data over ``time``, as ``read_cases`` gives them. Each ``location`` is taken apart.
     priors : dict, default None
         The prior of each uncertain parameter, in place of the model's.
     seed : int, default None
@@ -91,6 +105,10 @@ def calibrate(
     >>> round(epiuq.calibrate(model, data, seed=1)["rate"].mean().item())
     10
     """
+    asked = {"ess": ess, "steps": steps, "method": method, "particles": particles}
+    if has_locations(data):
+        arguments = {"priors": priors, "seed": seed, **asked, **options}
+        return _with_worst_diagnostics(on_each_locations_data(calibrate, model, data, **arguments))
     fit = Fit.of(model, data, method, options, read_seed(seed))
     target = target_for(fit, priors, particles, options)
     labels = list(target.priors)
@@ -121,7 +139,6 @@ def calibrate(
     coords: Coordinates = {"chain": np.arange(ISLANDS), "draw": np.arange(len(draws) // ISLANDS)}
     if fit.is_random:
         coords |= by_chain(dict(zip([FILTER_LABEL, *stored_rows(fit)], chains.points.carried.T)))
-    asked = {"ess": ess, "steps": steps, "method": method, "particles": particles}
     posterior = target.result(
         "calibrate", asked | recorded(options), by_chain(draws.columns), coords
     )

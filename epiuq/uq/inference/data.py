@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from epiuq.errors import EpiuqError, collecting, listing, shorten, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import TALLY, Node
+from epiuq.files.cases import read_cases
+from epiuq.files.headers import key_of
 from epiuq.files.spans import as_numbers, lengthened, period_starts, start_coordinate
-from epiuq.files.tables import key_of
 from epiuq.model.model import Model
 from epiuq.model.outputs import Observation
 from epiuq.uq.inference.observation import FAMILIES
@@ -21,6 +24,8 @@ from epiuq.uq.inference.observation import FAMILIES
 
 def tidy(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """Case data sorted by time, with a ``period_start`` of the same kind as ``time``."""
+    if isinstance(data, pd.DataFrame | pd.Series | str | os.PathLike):
+        data = read_cases(data)
     if isinstance(data, xr.DataArray) and data.name:
         data = data.to_dataset()
     if not isinstance(data, xr.Dataset) or "time" not in data.indexes or not data.sizes["time"]:
@@ -36,6 +41,17 @@ def tidy(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
         # The lengths that the series note were those of other times, as before a resampling.
         data = data.drop_attrs().assign_coords(period_start=("time", period_starts(times)))
     return data
+
+
+def as_last_known(data: xr.Dataset) -> xr.Dataset:
+    """Each value from the latest vintage that has it."""
+    if "vintage" not in data.dims:
+        return data
+    data = data.sortby("vintage")
+    latest = data.isel(vintage=-1, drop=True)
+    for position in reversed(range(data.sizes["vintage"] - 1)):
+        latest = latest.fillna(data.isel(vintage=position, drop=True))
+    return latest
 
 
 def count_starts(data: xr.Dataset, column: Hashable) -> np.ndarray:
@@ -156,7 +172,7 @@ def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Serie
     if array.dims != ("time",) or array.dtype.kind not in "biuf":
         raise EpiuqError(
             f"the data's '{observation.column}' must be numbers over time alone, not over "
-            f"{array.dims}."
+            f"{array.dims}. Select one series, or name that dimension location."
         )
     present = ~np.isnan(array.values.astype(float))
     values = array.values[present].astype(float)

@@ -19,6 +19,7 @@ from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.uq.inference.data import periods, tidy
 from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.likelihood import Likelihood
+from epiuq.uq.inference.locations import has_locations, on_each_locations_data
 from epiuq.uq.inference.particles import Filtered, filtered, read_particles
 
 _AIMED_ERROR = 0.1
@@ -113,8 +114,8 @@ def log_likelihood(
     ----------
     model : Model
         The model.
-    data : Dataset
-        Case data over ``time``, as ``read_cases`` gives them.
+    data : Dataset or DataFrame
+        Case data over ``time``, as ``read_cases`` gives them. Each ``location`` is taken apart.
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws of parameters or initial values. None means the model's own values.
     method : str, default "ode"
@@ -148,12 +149,15 @@ def log_likelihood(
     >>> round(epiuq.log_likelihood(model, data)["log_likelihood"].item(), 2)
     -4.43
     """
+    asked = {"method": method, "particles": particles}
+    if has_locations(data):
+        arguments = {"samples": samples, "seed": seed, **asked, **options}
+        return on_each_locations_data(log_likelihood, model, data, **arguments)
     fit = Fit.of(model, data, method, options, read_seed(seed))
     draws = Draws.read(fit.model, samples)
     draws.table()  # refuses values that are out of range
     settings = settings_for(method, options)
-    asked = {"method": method, "particles": particles, **recorded(options)}
-    attrs = results.attributes(fit.model, "log_likelihood", asked, fit.seed)
+    attrs = results.attributes(fit.model, "log_likelihood", asked | recorded(options), fit.seed)
     particles = read_particles(fit, particles)
     if fit.is_random:
         attrs["particles"] = particles = particles or particles_for(fit, draws, settings)

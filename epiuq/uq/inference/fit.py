@@ -19,7 +19,7 @@ from epiuq.model.model import Model, require_model, restore
 from epiuq.model.outputs import Output
 from epiuq.solvers.options import recorded, settings_for
 from epiuq.solvers.persons import require_persons
-from epiuq.uq.inference.data import Series, dated, observed, periods, series_of, tidy
+from epiuq.uq.inference.data import Series, as_last_known, dated, observed, periods, series_of, tidy
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Fit:
     @classmethod
     def of(cls, model: Model, data: xr.Dataset, method: str, options: Keys, seed: int = 0) -> Fit:
         """Line the data up with the model, and refuse what could not be fitted."""
-        data = tidy(data)
+        data = as_last_known(tidy(data))
         observations = observed(require_model(model), data)
         model = dated(model, data)
         series = [series_of(model, data, each) for each in observations]
@@ -110,7 +110,7 @@ class Fit:
     @classmethod
     def read(cls, samples: Samples | None, like: Model | None = None) -> Fit | None:
         """The fit that made ``samples``, if they record one. ``like`` may be the same model."""
-        attrs = record_of(samples)
+        attrs = {} if "location" in getattr(samples, "dims", ()) else record_of(samples)
         if "origin" not in attrs or "model" not in attrs:
             return None
         is_like = like is not None and like.inner.json == attrs["model"]
@@ -124,7 +124,7 @@ _HOW = ("method", "options", "rows", "is_dated", "particles", "seed")
 
 
 def _from_record(attrs: Attributes, model: Model | None = None) -> Fit:
-    model = model or _restored(attrs["model"])
+    model = model or restored(attrs["model"])
     data = json.loads(attrs.get("data", "{}"))
     series = [
         Series(
@@ -141,7 +141,7 @@ def _from_record(attrs: Attributes, model: Model | None = None) -> Fit:
 
 
 @lru_cache(maxsize=8)  # a cluster's worker meets the same model again and again
-def _restored(recorded_model: str) -> Model:
+def restored(recorded_model: str) -> Model:
     keys = json.loads(recorded_model)
     keys.pop("priors", None)  # a user's own distribution is recorded by its name alone
     return restore(keys, keys.pop("scenario", None), Source())

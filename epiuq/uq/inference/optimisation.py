@@ -16,6 +16,7 @@ from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
 from epiuq.uq.inference.evaluation import standard_errors
 from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.locations import has_locations, on_each_locations_data
 from epiuq.uq.inference.mixture import Mixture
 from epiuq.uq.inference.resampling import Resampling
 from epiuq.uq.inference.sampler import population_for, tempered, tolerable_rise
@@ -106,8 +107,8 @@ def best_fit(
     ----------
     model : Model
         The model.
-    data : Dataset
-        Case data over ``time``, as ``read_cases`` gives them.
+    data : Dataset or DataFrame
+        Case data over ``time``, as ``read_cases`` gives them. Each ``location`` is taken apart.
     priors : dict, default None
         The prior of each uncertain parameter, in place of the model's.
     seed : int, default None
@@ -144,6 +145,10 @@ def best_fit(
     >>> round(epiuq.best_fit(model, data, seed=1)["rate"].item(), 2)
     10.0
     """
+    asked = {"method": method, "particles": particles}
+    if has_locations(data):
+        arguments = {"priors": priors, "seed": seed, **asked, **options}
+        return on_each_locations_data(best_fit, model, data, **arguments)
     fit = Fit.of(model, data, method, options, read_seed(seed))
     precise = options if fit.is_random else {"rtol": 1e-9, **options}
     target = target_for(fit, priors, particles, precise)
@@ -159,5 +164,4 @@ def best_fit(
                 f"the best fit of {label}, {values[label]:.6g}, is at the edge of {prior}. Widen "
                 "it, or doubt the model."
             )
-    asked = {"method": method, "particles": particles, **recorded(options)}
-    return target.result("best_fit", asked, values, {}).assign_attrs(attrs)
+    return target.result("best_fit", asked | recorded(options), values, {}).assign_attrs(attrs)
