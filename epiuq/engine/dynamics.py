@@ -83,7 +83,7 @@ class Dynamics:
         form = "whole" if is_stepped else form
         rates = getattr(network, f"{form}_rates")
         rates = graph.rewrite(rates, _cancel_round_off, PARAMETER)
-        rates = graph.rewrite(rates, _shared_division, STATE)
+        rates = rates if network.signed else graph.rewrite(rates, _shared_division, STATE)
         conditions = [event.condition for event in network.events]
         held, switches = freeze(conditions if is_stepped else [*conditions, *rates])
         self.conditions = held[: len(conditions)]

@@ -53,7 +53,7 @@ def rounding(dynamics: Dynamics) -> tuple[Routine, Routine]:
     return {FRACTIONAL: FLAG.equals(driver.CHANGED) & has_fraction}, only_if(FRACTIONAL, rounded)
 
 
-def fire(dynamics: Dynamics) -> Routine:
+def fire(dynamics: Dynamics, whole: bool) -> Routine:
     """Fire the first event that is due. The driver repeats this until none is."""
     network = dynamics.network
     routine: dict[Node, Node] = {}
@@ -66,7 +66,7 @@ def fire(dynamics: Dynamics) -> Routine:
             if target is HALT:
                 halts |= fires
                 continue
-            if target.kinds & graph.STATE:
+            if target.kinds & graph.STATE and (whole or target not in network.signed):
                 value = select(value < -1e-9, value, greatest(0, value))  # forgive round-off
                 broken |= fires & (value < 0)
             broken |= fires & ~(apply("abs", value) < INFINITY)

@@ -74,7 +74,7 @@ def _core(network: Network, solver: Solver) -> _Core:
         layout.row(node)
     step = solver.trace(dynamics)
     steps = _laid_out(step.routines, layout, hoist=True)
-    fire = layout.tape(events.fire(dynamics), hoist=True)
+    fire = layout.tape(events.fire(dynamics, solver.whole), hoist=True)
     seek = (layout.tape(events.seek(dynamics), hoist=True),) if dynamics.schedule.searched else ()
     note, rounded = events.rounding(dynamics) if solver.whole else ({}, {})
     prepare = _laid_out([{**events.MARK_CHANGE, **note}, *jumps(network)], layout, hoist=False)

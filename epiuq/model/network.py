@@ -68,6 +68,7 @@ class Network:
     infections: dict[str, Counts] = field(default_factory=dict)
     noises: tuple[Noise, ...] = ()  # their nodes are the last of the model's own parameters
     start: float = 0.0  # from which the grids of noises and fixed steps are laid
+    signed: frozenset[Node] = frozenset()  # compartments that the ODE lets fall below zero
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def remember(self, key: Hashable, build: Callable[[], Result]) -> Result:
@@ -136,13 +137,19 @@ class Network:
             for rate, needs in zip(self.rates, self.guards)
         ]
 
+    def _sources(self, needs: Counts) -> list[Node]:
+        return [self.states[index] for index, _ in needs if self.states[index] not in self.signed]
+
+    def bounded(self, state: Node, value: Node, floor: float = 0.0) -> Node:
+        """A value for a compartment, which only a signed one may have below zero."""
+        return value if state in self.signed else graph.greatest(floor, value)
+
     @cached_property
     def fluid_rates(self) -> list[Node]:
         """Rates for continuous amounts: they fall to zero, steeply if need be, with a source."""
         rates = []
         for rate, needs in zip(self.rates, self.guards):
-            for index, _ in needs:
-                source = self.states[index]
+            for source in self._sources(needs):
                 rate = graph.select(source > 0, graph.least(FASTEST_DRAIN * source, rate), 0)
             rates.append(rate)
         return rates
@@ -152,7 +159,7 @@ class Network:
         """Rates for the ODE. A flow that would drain its source asks whether that is empty."""
         rates = []
         for rate, needs, fading in zip(self.rates, self.guards, fading_with(self.rates)):
-            for source in (self.states[index] for index, _ in needs):
+            for source in self._sources(needs):
                 if source in fading:
                     rate = graph.select(source, graph.least(FASTEST_DRAIN * source, rate), 0)
                 else:

@@ -1,4 +1,4 @@
-"""Load a model: by its built-in name, or from a TOML, SBML or result file."""
+"""Load a model by its built-in name, or from a TOML, SBML or result file; and export one."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from epiuq.errors import EpiuqError, shorten, unknown
 from epiuq.files.source import Source
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.model.csv_entries import with_csv_entries
-from epiuq.model.model import Model, restore
+from epiuq.model.model import Model, require_model, restore
 
 CATALOG = Path(__file__).parent / "catalog"
 
@@ -79,3 +79,31 @@ def _from_result(path: Path, scenario: str | None) -> Model:
     keys = json.loads(attributes["model"])
     recorded = keys.pop("scenario", None)
     return restore(keys, scenario or recorded, Source(str(path)))
+
+
+def export_sbml(model: Model, path: PathLike) -> None:
+    """Write a model as SBML Level 3, under its current scenario.
+
+    Strata are written out, so ``S[child]`` becomes the species ``S_child``. A warning names what
+    SBML cannot hold, such as priors, observations and noise.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    path : path
+        The file. An earlier one there survives if the write fails.
+
+    References
+    ----------
+    Keating and others (2020), Molecular Systems Biology 16, e9110.
+
+    Examples
+    --------
+    >>> epiuq.export_sbml(epiuq.Model(flows=["I -> : 0.1 * I"], compartments={"I": 9}), "decay.xml")
+    >>> epiuq.load("decay.xml").compartments
+    {'I': 9.0}
+    """
+    from epiuq.model.sbml.writing import write_sbml
+
+    write_sbml(require_model(model), path)

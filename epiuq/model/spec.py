@@ -125,7 +125,7 @@ def _fields(value: object, readers: Mapping[str, Reader], *required: str) -> Spe
 
 def _compartment(value: object) -> Spec:
     entry = value if isinstance(value, Mapping) else {"value": value}
-    return _fields(entry, {"value": plain, "about": text}, "value")
+    return _fields(entry, {"value": plain, "about": text, "signed": flag}, "value")
 
 
 def _parameter(value: object) -> Spec:
@@ -216,6 +216,7 @@ _WHOLE: dict[str, Reader] = {
     "name": text,
     "about": text,
     "citation": text,
+    "ode_only": text,
     "time_unit": text,
     "start_date": lambda value: str(as_date(value)),
     "times": _times,

@@ -264,6 +264,12 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
         infections,
         tuple(read_noises(names, spec.get("noise", {}))),
         calendar.start,
+        frozenset(
+            node
+            for key, entry in spec["compartments"].items()
+            if entry.get("signed")
+            for node, _ in names.scope.elements(parse_name(key))
+        ),
     )
     return Structure(
         names,
@@ -290,6 +296,8 @@ def _shape(spec: Spec, section: str, source: Source) -> list[object]:
         declares = all(index.name in spec.get("strata", {}) for index in name.indices or ())
         if declares or name.name not in fixed:
             shape.append(key)
+        if entry.get("signed"):
+            shape.append([key, "signed"])
         if fixed.setdefault(name.name, entry.get("fixed", False)):
             shape.append([key, entry["value"]])
     return shape

@@ -37,6 +37,7 @@ class Values:
         self.row = {node.value: row for row, node in enumerate(self.inputs)}
         self._limits = np.tile([-math.inf, math.inf], (len(self.inputs), 1))
         self._limits[len(structure.network.parameters) :, 0] = 0
+        self._limits[[self.row[node.value] for node in structure.network.signed], 0] = -math.inf
         self._noises = structure.network.noise_centres
         self.own = {node: graph.number(centre) for node, centre in self._noises.items()}
         self.changes: dict[Node, Node] = {}

@@ -90,7 +90,7 @@ class AdaptiveStep:
 
     def move_probe(self, stage: int, states: Sequence[Node], share: float) -> dict[Node, Node]:
         """End a stage: the next slopes are at these states, that far through the step."""
-        routine = {probe: greatest(0, state) for probe, state in zip(self.probe, states)}
+        routine = dict(zip(self.probe, map(self.dynamics.network.bounded, self.states, states)))
         routine[PROBE_TIME] = TARGET if share == 1 else fma(share, STEP_LENGTH, T)
         if stage:
             return routine | {_LOWEST_SO_FAR: least(_LOWEST_SO_FAR, _LOWEST)}
@@ -100,10 +100,12 @@ class AdaptiveStep:
     def scales(self) -> list[Node]:
         """The reciprocal of the error that each compartment is allowed."""
         floors = absolute_tolerances(self.dynamics.network, self.probe)
-        return [
-            1 / fma(RTOL, greatest(old, new), floor)
-            for old, new, floor in zip(self.states, self.probe, floors)
+        signed = self.dynamics.network.signed
+        sizes = [
+            greatest(old, new, -old, -new) if old in signed else greatest(old, new)
+            for old, new in zip(self.states, self.probe)
         ]
+        return [1 / fma(RTOL, size, floor) for size, floor in zip(sizes, floors)]
 
     def _squared_error(self, errors: Sequence[Node]) -> Node:
         error = graph.total((each * scale) ** 2 for each, scale in zip(errors, self.scales()))

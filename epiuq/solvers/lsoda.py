@@ -58,6 +58,7 @@ class _Stretch:
         self.system = network.remember("implicit", lambda: _System.of(network))
         self.lane = lane
         self.count = len(network.states)
+        self.floors = np.array([-np.inf if x in network.signed else 0 for x in network.states])
         extra = [
             lane[kernel.row_of[n]] if n in kernel.row_of else 0.0
             for n in (SINCE, FOUND_CHANGE, STOP)
@@ -78,7 +79,7 @@ class _Stretch:
 
     def at(self, time: float, values: np.ndarray) -> np.ndarray:
         self.inputs[0] = time
-        self.inputs[self.states, 0] = np.maximum(values[: self.count], 0)
+        self.inputs[self.states, 0] = np.maximum(values[: self.count], self.floors)
         return self.inputs
 
     def check(self, time: float, values: np.ndarray) -> np.ndarray:
@@ -90,7 +91,7 @@ class _Stretch:
     def jacobian(self, time: float, values: np.ndarray) -> np.ndarray:
         matrix = np.zeros((len(values), len(values)))
         # Just inside the boundary, where the guard on an empty source has its steep slope.
-        inside = self.at(time, np.maximum(values, 1e-300))
+        inside = self.at(time, np.maximum(values[: self.count], self.floors + 1e-300))
         matrix[self.system.pattern] = np.nan_to_num(self.system.jacobian(inside)[:, 0])
         return matrix
 
@@ -119,7 +120,7 @@ class _Stretch:
         before = self.values
         flag = self._go_to(horizon)
         self.lane[driver.INPUT_ROW] = self.time
-        self.lane[self.rows[: self.count]] = np.maximum(self.values[: self.count], 0)
+        self.lane[self.rows[: self.count]] = np.maximum(self.values[: self.count], self.floors)
         self.lane[self.rows[self.count :]] += np.maximum((self.values - before)[self.count :], 0)
         return flag
 
@@ -155,7 +156,7 @@ def finish_implicitly(
     network: Network, kernel: Kernel, job: Job, block: Block, results: Results
 ) -> FailedRun | None:
     """Run the block's one run again from its start."""
-    if network.remember("has surfaces", lambda: bool(surfaces_in(network.rates))):
+    if network.remember("has surfaces", lambda: bool(surfaces_in(network.rates, network.signed))):
         warn(
             "a stiff run was left to LSODA, which does not locate the thresholds on the state in "
             "its rates. Write them as steep, smooth functions."

@@ -7,7 +7,16 @@ from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import LOGICAL, STATE, ZERO
 from epiuq.model.draws import Draws
+from epiuq.model.model import Model
 from epiuq.model.network import Network
+
+
+def require_events(model: Model, method: str) -> None:
+    if reason := model.inner.spec.get("ode_only"):
+        raise EpiuqError(
+            f"{method} needs flows that are events, but this model is for the ODE only: {reason}. "
+            "If its flows are the events that you mean, use model.replace(ode_only=None)."
+        )
 
 
 def require_persons(draws: Draws, solver: Solver, typed: bool = True) -> None:
@@ -20,7 +29,10 @@ def require_persons(draws: Draws, solver: Solver, typed: bool = True) -> None:
         _warn_of_equalities(model.inner.network, solver)
     if not solver.random:
         return
+    require_events(model, solver.name)
     start = model.inner.values.point[len(model.inner.network.parameters) :]
+    if (start < 0).any():
+        raise EpiuqError(f'{solver.name} cannot start below zero. Use method="ode".')
     if 0 < start.sum() <= 1.001 and (start % 1).any():
         raise EpiuqError(
             f"the initial values add up to {start.sum():g}, so the model seems to be written in "

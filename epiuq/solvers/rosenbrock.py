@@ -15,7 +15,7 @@ from epiuq.engine.solver import Solver, Step
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.elimination import Pivot, factorised, pivots_for, solved
-from epiuq.expressions.graph import ZERO, Node, T, fma, greatest
+from epiuq.expressions.graph import ZERO, Node, T, fma
 from epiuq.model.network import Network
 from epiuq.solvers.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
 from epiuq.solvers.lsoda import finish_implicitly
@@ -74,7 +74,7 @@ class _Rodas(AdaptiveStep):
     def linearise(self, pivots: Sequence[Pivot]) -> tuple[Routine, Routine]:
         """The routine that factorises the step's matrix, and the one that solves with it."""
         # Just inside the boundary, where the guard on an empty source has its slope.
-        inside = [greatest(state, 1e-100) for state in self.states]
+        inside = [self.dynamics.network.bounded(state, state, 1e-100) for state in self.states]
         slopes = self.dynamics.at(list(self.jacobian.values()), inside, T)
         matrix = {place: -slope for place, slope in zip(self.jacobian, slopes)}
         for k in range(len(self.slopes)):

@@ -26,7 +26,7 @@ def _sign(node: Node) -> Node:
 class Sliding:
     def __init__(self, dynamics: Dynamics) -> None:
         network = dynamics.network
-        self.surfaces = surfaces_in(dynamics.rates)
+        self.surfaces = surfaces_in(dynamics.rates, network.signed)
         # Just past its surface, the formula of a side may have no value.
         self.rates = [
             rate if mean is rate else select(apply("abs", mean) < INFINITY, mean, rate)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 
 from epiuq.expressions import graph
@@ -85,7 +85,7 @@ def _emptiness(test: Node) -> tuple[Node, tuple[Node, Node]] | None:
     return compartment, (empty, full)
 
 
-def surfaces_in(rates: Sequence[Node]) -> list[Surface]:
+def surfaces_in(rates: Sequence[Node], signed: Collection[Node]) -> list[Surface]:
     found: dict[Hashable, Surface] = {}
     facing: dict[Hashable, bool] = {}
 
@@ -96,7 +96,7 @@ def surfaces_in(rates: Sequence[Node]) -> list[Surface]:
     for test in graph.ordered(rates, lambda node: node.kinds & STATE and node.op not in _TESTS):
         if test.op not in _TESTS or not test.kinds & STATE:
             continue
-        if emptiness := _emptiness(test):
+        if (emptiness := _emptiness(test)) and emptiness[0] not in signed:
             compartment, values = emptiness
             surface_at(compartment, compartment, compartment).tests[test] = values
         elif test.op != "eq":

@@ -19,8 +19,10 @@ def absolute_tolerances(network: Network, states: Sequence[Node]) -> list[Node]:
     """The tolerance of the infected shrinks with their total: a deep trough sets the next wave."""
     scales = [graph.ONE] * len(states)
     for members in network.carriers.values():
-        carrying = graph.total(states[index] for index in members)
-        for index in members:
+        carrying = graph.total(
+            states[i] for i in members if network.states[i] not in network.signed
+        )
+        for index in members if carrying is not graph.ZERO else ():
             scales[index] = graph.least(scales[index], carrying)
     return [ATOL if scale is graph.ONE else graph.fma(ATOL, scale, NEGLIGIBLE) for scale in scales]
 

@@ -19,6 +19,7 @@ from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.network import Network, is_scheduled
+from epiuq.solvers.persons import require_events
 
 SMALL_POPULATION = 100
 _OPENS, _CLOSES = graph.symbols("span of imports", 2)
@@ -116,6 +117,7 @@ def review_branching(
 ) -> None:
     """``from_start`` asks about the model's own first cases, rather than one introduced case."""
     network = where.network
+    require_events(draws.model, "the branching process")
     warn_of_importation(draws, timeline)
     if noisy := [n.value for n in graph.symbols_in(network.rates) if n in network.noise_centres]:
         warn(f"the branching process holds the noise {listing(noisy)} at its centre. {SIMULATE}")

@@ -6,10 +6,9 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-import libsbml
-
 from epiuq.errors import EpiuqError
 from epiuq.expressions.syntax import MAX_LENGTH, Call, Operation, Tree
+from epiuq.model.sbml.library import libsbml
 
 MAX_NESTING = 200
 TIME = "the time"  # what `lookup` is asked for; no SBML id has a space
@@ -71,6 +70,33 @@ def _hyperbolic(sign: str, x: Tree) -> Tree:
     return combined("/", combined(sign, _call("exp", x), _call("exp", _negative(x))), 2.0)
 
 
+def _tanh(x: Tree) -> Tree:
+    """Written out, since the model may use the name tanh for something else."""
+    growth = _call("exp", combined("*", 2.0, x))
+    return combined("-", 1.0, combined("/", 2.0, combined("+", growth, 1.0)))
+
+
+def _reciprocal(x: Tree) -> Tree:
+    return combined("/", 1.0, x)
+
+
+def _area(sign: str, x: Tree) -> Tree:
+    """The inverse of sinh, for +, or of cosh."""
+    return _call("log", combined("+", x, _call("sqrt", combined(sign, combined("^", x, 2.0), 1.0))))
+
+
+def _area_tangent(x: Tree) -> Tree:
+    return combined(
+        "/", _call("log", combined("/", combined("+", 1.0, x), combined("-", 1.0, x))), 2.0
+    )
+
+
+def _factorial(n: Tree) -> Tree:
+    """Of a whole number. Past 170 it is too large to hold."""
+    pieces = ((float(math.factorial(k)), combined("<", n, k + 0.5)) for k in range(171))
+    return _piecewise(*itertools.chain.from_iterable(pieces), 1e308)
+
+
 def _operator(symbol: str, empty: float | None = None) -> Callable[..., Tree]:
     return lambda *args: combined(symbol, *args) if args or empty is None else empty
 
@@ -118,9 +144,21 @@ _RULES: dict[str, Callable[..., Tree]] = {
     "FUNCTION_TAN": lambda x: combined("/", _call("sin", x), _call("cos", x)),
     "FUNCTION_SINH": lambda x: _hyperbolic("-", x),
     "FUNCTION_COSH": lambda x: _hyperbolic("+", x),
-    "FUNCTION_TANH": lambda x: combined(
-        "-", 1.0, combined("/", 2.0, combined("+", _call("exp", combined("*", 2.0, x)), 1.0))
-    ),
+    "FUNCTION_TANH": _tanh,
+    "FUNCTION_SEC": lambda x: _reciprocal(_call("cos", x)),
+    "FUNCTION_CSC": lambda x: _reciprocal(_call("sin", x)),
+    "FUNCTION_COT": lambda x: combined("/", _call("cos", x), _call("sin", x)),
+    "FUNCTION_SECH": lambda x: _reciprocal(_hyperbolic("+", x)),
+    "FUNCTION_CSCH": lambda x: _reciprocal(_hyperbolic("-", x)),
+    "FUNCTION_COTH": lambda x: _reciprocal(_tanh(x)),
+    "FUNCTION_ARCSINH": lambda x: _area("+", x),
+    "FUNCTION_ARCCOSH": lambda x: _area("-", x),
+    "FUNCTION_ARCTANH": _area_tangent,
+    "FUNCTION_ARCCSCH": lambda x: _area("+", _reciprocal(x)),
+    "FUNCTION_ARCSECH": lambda x: _area("-", _reciprocal(x)),
+    "FUNCTION_ARCCOTH": lambda x: _area_tangent(_reciprocal(x)),
+    "FUNCTION_FACTORIAL": _factorial,
+    "LOGICAL_IMPLIES": lambda a, b: combined("or", Operation(("not",), (a,)), b),
 }
 _BY_TYPE = {getattr(libsbml, f"AST_{name}"): rule for name, rule in _RULES.items()}
 

@@ -2,95 +2,24 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
-from xml.parsers import expat
+from typing import Any
 
-from epiuq.errors import EpiuqError, located, shorten
-
-try:
-    import libsbml
-except ImportError:
-    raise EpiuqError(
-        "reading SBML needs an extra. Install it: pip install 'epiuq[sbml]'."
-    ) from None
-
-from collections.abc import Callable
-
+from epiuq.errors import EpiuqError, located
 from epiuq.expressions.printing import written
-from epiuq.expressions.syntax import KEYWORDS, Name, Operation, Tree
+from epiuq.expressions.syntax import KEYWORDS, Name, Operation, Tree, names_in
 from epiuq.model.declarations import RESERVED
-from epiuq.model.sbml.mathml import MAX_NESTING, TIME, Translator, combined, number
+from epiuq.model.sbml.document import opened
+from epiuq.model.sbml.library import libsbml
+from epiuq.model.sbml.mathml import TIME, Translator, combined, number
+from epiuq.model.sbml.signs import Signs
+from epiuq.model.sbml.transfers import Transfer, transfers_of
+from epiuq.model.scope import FUNCTIONS
 from epiuq.model.spec import Spec
-
-
-def _check_xml(text: str) -> None:
-    """libsbml crashes on deep nesting, and expands entities without limit."""
-    parser = expat.ParserCreate()
-    depth = 0
-
-    def enter(*_: object) -> None:
-        nonlocal depth
-        if (depth := depth + 1) > MAX_NESTING:
-            raise EpiuqError(f"is nested more than {MAX_NESTING} deep.")
-
-    def leave(*_: object) -> None:
-        nonlocal depth
-        depth -= 1
-
-    def refuse(*_: object) -> None:
-        raise EpiuqError("has a DOCTYPE, which SBML does not use. Remove it.")
-
-    parser.StartElementHandler = enter
-    parser.EndElementHandler = leave
-    parser.StartDoctypeDeclHandler = refuse
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise EpiuqError(f"not well-formed XML: {error}.") from None
-
-
-def _unsupported(document: libsbml.SBMLDocument, model: libsbml.Model) -> Iterator[str]:
-    if document.getLevel() < 2:
-        yield "SBML Level 1"
-    for at in range(document.getNumPlugins()):
-        package = document.getPlugin(at).getPackageName()
-        if (
-            document.getLevel() > 2
-            and package != "l3v2extendedmath"
-            and document.getPackageRequired(package)
-        ):
-            yield f"the package '{package}'"
-    for rule in model.getListOfRules():
-        if not rule.isAssignment():
-            yield (
-                f"the rate rule for '{rule.getVariable()}' (write it as reactions)"
-                if rule.isRate()
-                else "an algebraic rule"
-            )
-    if model.getNumConstraints():
-        yield "a constraint"
-    if any(each.isSetConversionFactor() for each in (model, *model.getListOfSpecies())):
-        yield "a conversion factor"
-    for reaction in model.getListOfReactions():
-        if reaction.isSetFast() and reaction.getFast():
-            yield f"the fast reaction '{reaction.getId()}'"
-        for part in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
-            name = part.getId()
-            count = part.getStoichiometry()
-            computed = name and (model.getInitialAssignment(name) or model.getRule(name))
-            if part.isSetStoichiometryMath() or computed or not (count >= 0 and count % 1 == 0):
-                yield (
-                    "the variable, unset or fractional stoichiometry in reaction "
-                    f"'{reaction.getId()}'"
-                )
-    for event in model.getListOfEvents():
-        delay = event.getDelay().getMath() if event.isSetDelay() else None
-        if delay is not None and not (delay.isNumber() and delay.getValue() == 0):
-            yield f"the delay of event '{event.getId()}'"
-        if event.isSetPriority():
-            yield f"the priority of event '{event.getId()}'"
 
 
 def _directions(rate: Tree) -> tuple[Tree, Tree] | None:
@@ -116,6 +45,10 @@ class _Reader:
         self.assigned = {
             a.getVariable() for e in model.getListOfEvents() for a in e.getListOfEventAssignments()
         }
+        self.transfers: list[Transfer] = []
+        self.slopes: dict[str, Tree] = {}  # what rate rules and fractions add to each derivative
+        self.formulas: dict[str, Tree] = {}
+        self.jumps: list[tuple[str, Tree]] = []  # what events set
         self.names: dict[tuple[str, ...], str] = {}
         self.spec: Spec = {
             "compartments": {},
@@ -134,6 +67,9 @@ class _Reader:
             self.taken.add(self.names.setdefault(ids, name))
         return self.names[ids]
 
+    def is_state(self, symbol: str) -> bool:
+        return bool(self.model.getSpecies(symbol) or self.model.getRateRuleByVariable(symbol))
+
     def volume(self, symbol: str) -> str | None:
         """The compartment that a species is a concentration in, if it is one."""
         species = self.model.getSpecies(symbol)
@@ -151,7 +87,7 @@ class _Reader:
         if symbol == TIME:
             return Name("t")
         if reaction := self.model.getReaction(symbol):
-            return self.rate(reaction)
+            return self.rate(reaction, self.running)
         volume = self.volume(symbol)
         return (
             combined("/", Name(self.name(symbol)), self.running(volume))
@@ -163,9 +99,11 @@ class _Reader:
         """What an id stands for at the start, in terms of parameters that never change."""
         if symbol == TIME:
             return 0.0
-        if rule := self.model.getRule(symbol):
+        if rule := self.model.getAssignmentRuleByVariable(symbol):
             return self.translator.tree(rule.getMath(), self.initial)
-        if self.model.getSpecies(symbol) is None and symbol not in self.assigned:
+        if reaction := self.model.getReaction(symbol):
+            return self.rate(reaction, self.initial)
+        if not self.is_state(symbol) and symbol not in self.assigned:
             return Name(self.name(symbol))
         volume = self.volume(symbol)
         return (
@@ -194,11 +132,13 @@ class _Reader:
                 number(species.getInitialConcentration()),
                 self.initial(species.getCompartment()),
             )
+        if (part := self.model.getSpeciesReference(symbol)) and part.isSetStoichiometry():
+            return number(part.getStoichiometry())
         if parameter and parameter.isSetValue():
             return number(parameter.getValue())
         raise EpiuqError(f"'{symbol}' has no value. Give it one.")
 
-    def rate(self, reaction: libsbml.Reaction) -> Tree:
+    def rate(self, reaction: libsbml.Reaction, outer: Callable[[str], Tree]) -> Tree:
         law = reaction.getKineticLaw()
         local = {each.getId(): each for each in law.getListOfParameters()} if law else {}
         for symbol, each in local.items():
@@ -207,82 +147,180 @@ class _Reader:
             )
 
         def lookup(symbol: str) -> Tree:
-            return (
-                Name(self.name(reaction.getId(), symbol))
-                if symbol in local
-                else self.running(symbol)
-            )
+            return Name(self.name(reaction.getId(), symbol)) if symbol in local else outer(symbol)
 
         return self.translator.tree(law.getMath() if law else None, lookup)
 
-    def side(self, parts: libsbml.ListOfSpeciesReferences) -> str:
-        terms = []
+    def side(self, parts: libsbml.ListOfSpeciesReferences) -> list[tuple[str, Tree]]:
+        """The species that a reaction changes, each with its stoichiometry."""
+        found = []
         for part in parts:
             species = self.model.getSpecies(part.getSpecies())
-            count = int(part.getStoichiometry())
+            if part.isSetStoichiometryMath():
+                count = self.translator.tree(part.getStoichiometryMath().getMath(), self.running)
+            elif part.getId() in self.variable_counts:
+                count = self.running(part.getId())
+            elif math.isnan(part.getStoichiometry()):
+                raise EpiuqError(f"the stoichiometry of '{part.getSpecies()}' is not set. Set it.")
+            else:
+                count = number(part.getStoichiometry())
             if count and not (
                 species and (species.getBoundaryCondition() or species.getConstant())
             ):
-                terms.append(f"{count} " * (count > 1) + self.name(part.getSpecies()))
-        return " + ".join(terms)
+                found.append((self.name(part.getSpecies()), count))
+        return found
+
+    @cached_property
+    def variable_counts(self) -> set[str]:
+        """The ids of the stoichiometries that something sets."""
+        model = self.model
+        ids = {
+            part.getId()
+            for reaction in model.getListOfReactions()
+            for part in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+        }
+        set_ones = (
+            each for each in ids - {""} if model.getInitialAssignment(each) or model.getRule(each)
+        )
+        return {*set_ones, *(ids & self.assigned)}
+
+    def add_slope(self, name: str, slope: Tree, reason: str) -> None:
+        self.slopes[name] = combined("+", self.slopes.get(name, 0.0), slope)
+        self.spec.setdefault("ode_only", reason)
+
+    def add_rate_rule(self, rule: libsbml.Rule) -> None:
+        symbol = rule.getVariable()
+        slope = self.amount(symbol, rule.getMath(), self.running)
+        volume = self.volume(symbol)
+        if volume and (growth := self.model.getRule(volume)):
+            if not growth.isRate():
+                raise EpiuqError(f"its compartment, {volume}, has an assignment rule. Use amounts.")
+            spread = combined(
+                "*", self.running(symbol), self.translator.tree(growth.getMath(), self.running)
+            )
+            slope = combined("+", slope, spread)
+        reason = f"'{symbol}' follows a rate rule, which does not say what the events are"
+        self.add_slope(self.name(symbol), slope, reason)
 
     def add_reaction(self, reaction: libsbml.Reaction) -> None:
         left = self.side(reaction.getListOfReactants())
         right = self.side(reaction.getListOfProducts())
-        rate = self.rate(reaction)
+        rate = self.rate(reaction, self.running)
         name = reaction.getId()
-        halves = _directions(rate) if reaction.getReversible() else None
-        if left or right:
-            self.spec["flows"].append(
-                f"{self.name(name)} = {left} -> {right} : {written(halves[0] if halves else rate)}"
-            )
-            if halves:
-                self.spec["flows"].append(
-                    f"{self.name(name, 'reverse')} = {right} -> {left} : {written(halves[1])}"
+        if not all(isinstance(count, float) and count % 1 == 0 for _, count in left + right):
+            reason = f"the stoichiometry of reaction '{name}' is not a fixed whole number"
+            for sign, side in (("-", left), ("+", right)):
+                for species, count in side:
+                    self.add_slope(species, combined(sign, 0.0, combined("*", count, rate)), reason)
+        elif left or right:
+            sources, targets = (_counts(side) for side in (left, right))
+            forward, backward = (reaction.getReversible() and _directions(rate)) or (rate, None)
+            self.transfers.append(Transfer(sources, targets, forward, self.name(name)))
+            if backward is not None:
+                self.transfers.append(
+                    Transfer(targets, sources, backward, self.name(name, "reverse"))
                 )
 
     def add_event(self, event: libsbml.Event) -> None:
         trigger = event.getTrigger()
-        parts = event.getListOfEventAssignments()
+        changes = {
+            self.name(each.getVariable()): self.amount(
+                each.getVariable(), each.getMath(), self.running
+            )
+            for each in event.getListOfEventAssignments()
+        }
+        self.jumps += changes.items()
         self.spec["events"].append(
             {
                 "when": written(
                     self.translator.tree(trigger.getMath() if trigger else None, self.running)
                 ),
-                "set": {
-                    self.name(a.getVariable()): _entry(
-                        self.amount(a.getVariable(), a.getMath(), self.running)
-                    )
-                    for a in parts
-                },
+                "set": {name: _entry(value) for name, value in changes.items()},
                 "at_start": not trigger.getInitialValue(),
             }
         )
 
+    def add_symbol(self, symbol: str) -> None:
+        name = self.name(symbol)
+        if rule := self.model.getAssignmentRuleByVariable(symbol):
+            self.formulas[name] = self.amount(symbol, rule.getMath(), self.running)
+            self.spec["expressions"][name] = written(self.formulas[name])
+        else:
+            value = self.value(symbol)
+            self.jumps.append((name, value))
+            self.spec["compartments" if self.is_state(symbol) else "parameters"][name] = _entry(
+                value
+            )
+
+    def varies(self, tree: Tree) -> bool:
+        return not self.spec["parameters"].keys() >= set(names_in(tree)) - set(FUNCTIONS)
+
+    def signs(self, transfers: Sequence[Transfer]) -> Signs:
+        """SBML stops no reaction when a species runs out, so find what could fall below zero."""
+        signed: set[str] = set()
+        while True:
+            signs = Signs(self.formulas, signed)
+            found = {name for name, value in self.jumps if not signs.is_never_negative(value)}
+            for each in transfers:
+                forward, backward = signs.directions(each.rate)
+                for sign, rate in ((1, forward), (-1, backward)):
+                    found.update(
+                        name
+                        for name in (*each.sources, *each.targets)
+                        if sign * (each.sources.get(name, 0) - each.targets.get(name, 0)) > 0
+                        if rate is not None and not signs.vanishes(each.rate, name)
+                    )
+            if found <= signed:
+                return signs
+            signed |= found
+
+    def add_flows(self) -> None:
+        transfers = [*self.transfers, *transfers_of(self.slopes, self.varies)]
+        signs = self.signs(transfers)
+        for each in transfers:
+            forward, backward = signs.directions(each.rate)
+            left, right = (
+                " + ".join(f"{count} " * (count > 1) + name for name, count in side.items())
+                for side in (each.sources, each.targets)
+            )
+            label = each.name and f"{each.name} = "
+            self.spec["flows"].append(f"{label}{left} -> {right} : {written(forward)}")
+            if backward is not None:
+                self.spec["flows"].append(f"{right} -> {left} : {written(backward)}")
+        for name, value in self.spec["compartments"].items():
+            if name in signs.signed:
+                self.spec["compartments"][name] = {"value": value, "signed": True}
+
     def read(self) -> Spec:
         model = self.model
-        for each in (
+        declared = (
             *model.getListOfSpecies(),
             *model.getListOfParameters(),
             *model.getListOfCompartments(),
-        ):
-            symbol = each.getId()
-            with located(f"{each.getElementName()} '{symbol}'"):
-                if rule := model.getRule(symbol):
-                    self.spec["expressions"][self.name(symbol)] = written(
-                        self.amount(symbol, rule.getMath(), self.running)
-                    )
-                else:
-                    section = "compartments" if model.getSpecies(symbol) else "parameters"
-                    self.spec[section][self.name(symbol)] = _entry(self.value(symbol))
+        )
+        counts = map(model.getSpeciesReference, sorted(self.variable_counts))
+        for each in (*declared, *counts):
+            with located(f"{each.getElementName()} '{each.getId()}'"):
+                self.add_symbol(each.getId())
         for add, items in (
+            (self.add_rate_rule, [rule for rule in model.getListOfRules() if rule.isRate()]),
             (self.add_reaction, model.getListOfReactions()),
-            (self.add_event, model.getListOfEvents()),
+            (self.add_event, sorted(model.getListOfEvents(), key=_priority, reverse=True)),
         ):
             for each in items:
                 with located(f"{each.getElementName()} '{each.getId()}'"):
                     add(each)
+        self.add_flows()
         return self.spec
+
+
+def _counts(side: Sequence[tuple[str, Any]]) -> Counter[str]:
+    return sum((Counter({name: int(count)}) for name, count in side), Counter())
+
+
+def _priority(event: libsbml.Event) -> float:
+    priority = event.getPriority().getMath() if event.isSetPriority() else None
+    return 0.0 if priority is None else priority.getValue()
 
 
 def _entry(tree: Tree) -> float | str:
@@ -291,17 +329,7 @@ def _entry(tree: Tree) -> float | str:
 
 def read_sbml(text: str, path: Path) -> Spec:
     # The text is decoded already, whatever its declaration says.
-    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
     with located(path):
-        _check_xml(text)
-        document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
-        for error in map(document.getError, range(document.getNumErrors())):
-            if error.isError() or error.isFatal():
-                raise EpiuqError(
-                    f"line {error.getLine()}: not valid SBML: {shorten(error.getMessage(), 300)}"
-                )
-        if (model := document.getModel()) is None:
-            raise EpiuqError("holds no SBML model.")
-        for feature in _unsupported(document, model):
-            raise EpiuqError(f"{feature} is not supported. Remove it, or write the model as TOML.")
+        document = opened(text)
+        model = document.getModel()
         return {"name": model.getName() or model.getId() or path.stem, **_Reader(model).read()}
