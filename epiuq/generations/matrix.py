@@ -29,8 +29,9 @@ _ENDLESS = 1e14
 
 def next_generation(network: Network, pathogen: str) -> tuple[Entries, Entries]:
     """F, the new infections, and V, the transitions, over the pathogen's carriers."""
-    carriers = network.carriers[pathogen]
-    infections = {flow for flow, _ in network.infections[pathogen]}
+    carriers = network.targets[pathogen]
+    pathogens = [pathogen] if pathogen in network.carriers else network.carriers
+    infections = {flow for each in pathogens for flow, _ in network.infections[each]}
     new = []
     moved = []
     for index in carriers:
@@ -59,7 +60,7 @@ class _NextGeneration:
     def __init__(self, network: Network, pathogen: str, per_case: bool) -> None:
         with graph.uncollected():
             new, moved = (per_case_matrices if per_case else next_generation)(network, pathogen)
-            size = len(network.carriers[pathogen])
+            size = len(network.targets[pathogen])
             self.new = Pattern.of(new, size)
             self.moved = Pattern.of(moved, size)
             entries = [*new.values(), *moved.values()]
@@ -87,6 +88,14 @@ class _NextGeneration:
         )
         return np.where(endless, np.inf, spectral_radii(matrices))
 
+    def offspring(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = self.entries(table)
+        starts, row_of = np.unique(self.new.rows, return_inverse=True)
+        new = np.zeros((self.new.size, len(starts), table.shape[1]))
+        new[self.new.columns, row_of] = values[: len(row_of)]
+        transposed = Pattern(self.moved.columns, self.moved.rows, self.moved.size)
+        return starts, transposed.solve(values[len(row_of) :], new)
+
     def _radius(self, new: np.ndarray, moved: np.ndarray) -> float:
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
@@ -104,10 +113,20 @@ class _NextGeneration:
             return float(spectral_radii((matrix @ solve(np.eye(self.new.size)))[..., None])[0])
 
 
+def _generation(network: Network, pathogen: str, per_case: bool) -> _NextGeneration:
+    key = ("R0", pathogen, per_case)
+    return network.remember(key, lambda: _NextGeneration(network, pathogen, per_case))
+
+
+def mean_offspring(
+    network: Network, target: str, table: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The kinds that new cases start as, and each case's children, as (kind, start, draw)."""
+    return _generation(network, target, per_case=False).offspring(_timed(network, table, 0.0))
+
+
 def _radii(network: Network, pathogen: str, table: np.ndarray, per_case: bool) -> np.ndarray:
-    generation = network.remember(
-        ("R0", pathogen, per_case), lambda: _NextGeneration(network, pathogen, per_case)
-    )
+    generation = _generation(network, pathogen, per_case)
     entries = len(generation.new.rows) + min(generation.new.size, LARGEST_DENSE) ** 2
     size = max(1, 8 * TABLE_ENTRIES // entries)
     with np.errstate(all="ignore"):

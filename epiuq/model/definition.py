@@ -23,6 +23,9 @@ from epiuq.model.structure import structure_of
 from epiuq.model.values import Values
 from epiuq.model.warnings import ModelWarning, carriers_left_out
 
+# No flow need use the parameter that `extinction` takes as its dispersion.
+_DISPERSIONS = ("k", "dispersion")
+
 
 class Definition:
     """A model's keys, checked and expanded. Unlike ``Model``, it may change between releases."""
@@ -64,7 +67,7 @@ class Definition:
         set_by_events = [bare(key) for event in self.spec.get("events", []) for key in event["set"]]
         used = names_used([self.spec, set_by_events])
         for name in (*self.names.named("parameters"), *self.names.named("noise")):
-            if name not in used:
+            if name not in used and name not in _DISPERSIONS:
                 yield (
                     self.names.sections[name],
                     name,

@@ -28,6 +28,7 @@ from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network, is_scheduled
 from epiuq.solvers.ode import ODE
+from epiuq.stochastic.dispersion import Dispersion, dispersed_survival, read_dispersion
 from epiuq.stochastic.warnings import review_branching
 
 _HORIZON = graph.symbol("branching horizon", PARAMETER)
@@ -178,12 +179,18 @@ def survival_until(
 
 
 def log_extinction(
-    draws: Draws, where: Linearisation, target: str, timeline: Timeline | None
+    draws: Draws,
+    where: Linearisation,
+    target: str,
+    timeline: Timeline | None,
+    dispersion: Dispersion | None = None,
 ) -> np.ndarray:
     """The log of the chance that the line of one case dies out, as (kind, time, draw)."""
     network = draws.model.inner.network
     table = where.table(draws)
-    if timeline is None:
+    if dispersion is not None:
+        survival = dispersed_survival(draws, where.network, target, table, dispersion)[:, None]
+    elif timeline is None:
         survival = eventual_survival(where.network, network.targets[target], table)[:, None]
     else:
         count = len(network.parameters)
@@ -194,14 +201,18 @@ def log_extinction(
 
 
 def extinction_values(
-    draws: Draws, where: Linearisation, target: str, timeline: Timeline | None
+    draws: Draws,
+    where: Linearisation,
+    target: str,
+    timeline: Timeline | None,
+    dispersion: Dispersion | None = None,
 ) -> np.ndarray:
     """The chance of extinction from the initial state, as (time, draw)."""
     network = draws.model.inner.network
     rows = len(network.parameters) + np.array(network.targets[target])
 
     def of_part(part: Draws) -> np.ndarray:
-        logs = log_extinction(part, where, target, timeline)
+        logs = log_extinction(part, where, target, timeline, dispersion)
         cases = part.table()[rows][:, None]
         return np.exp((np.where((cases == 0) & np.isinf(logs), 0, logs) * cases).sum(axis=0))
 
@@ -209,7 +220,7 @@ def extinction_values(
 
 
 def _most_draws(kinds: int, timeline: Timeline | None) -> int:
-    return 2**23 // (kinds * (1 if timeline is None else len(timeline.times)))
+    return 2**23 // (kinds * (kinds if timeline is None else len(timeline.times))) + 1
 
 
 def labelled(values: np.ndarray, draws: Draws, timeline: Timeline | None, *own: str) -> Labelled:
@@ -242,6 +253,7 @@ def introductions(
     samples: Samples | None = None,
     at: At = "disease-free",
     time: Time | None = None,
+    dispersion: Dispersion | None = None,
 ) -> xr.Dataset:
     """The probability that one introduced case of each kind dies out, by the branching process.
 
@@ -258,6 +270,10 @@ def introductions(
         The state to linearise at: ``"disease-free"``, ``"initial"``, or the values of compartments.
     time : number or date, default None
         The instant at which rates that vary are held. None means the model's start.
+    dispersion : float or str, default None
+        The negative binomial k of the number that one case infects, or the name of a parameter that
+        holds it. It replaces the model's own variation between cases. Smaller means more
+        superspreading.
 
     Returns
     -------
@@ -279,11 +295,14 @@ def introductions(
     model.inner.network.pathogens()
     where = Linearisation(model, at, time)
     timeline = None if times is None else model.inner.timeline(times, where.instant)
+    dispersion = read_dispersion(model, dispersion, timeline)
     shape = (len(draws), 1 if timeline is None else len(timeline.times), len(network.infected))
     chances = np.ones((*shape, len(network.targets)))
     for column, (target, carriers) in enumerate(network.targets.items()):
         parts = draws.parts(_most_draws(len(carriers), timeline))
-        logs = joined(log_extinction(draws[part], where, target, timeline) for part in parts)
+        logs = joined(
+            log_extinction(draws[part], where, target, timeline, dispersion) for part in parts
+        )
         chances[..., column][..., np.searchsorted(network.infected, carriers)] = np.exp(logs).T
     attrs = finish_branching(draws, where, timeline, from_start=False)
     coords = {**draws.coords("probability", "case"), **(timeline.coords() if timeline else {})}
@@ -291,7 +310,9 @@ def introductions(
         "case": [network.states[i].value for i in network.infected],
         "pathogen": list(network.targets),
     }
-    attrs |= results.attributes(model, "introductions", where.options())
+    attrs |= results.attributes(
+        model, "introductions", {**where.options(), "dispersion": dispersion}
+    )
     return xr.Dataset(
         {"probability": labelled(chances, draws, timeline, "case", "pathogen")}, coords, attrs
     )

@@ -19,6 +19,7 @@ from epiuq.solvers.methods import COUNTING_METHODS
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.persons import require_persons
 from epiuq.stochastic.branching import extinction_values, finish_branching, labelled
+from epiuq.stochastic.dispersion import Dispersion, read_dispersion
 from epiuq.stochastic.fadeout import SHARES, Fadeout, binomial_interval
 from epiuq.stochastic.master import extinct_by
 from epiuq.stochastic.warnings import warn_of_importation
@@ -104,6 +105,7 @@ def extinction(
     escape_error: float = ESCAPE_ERROR,
     cap: int | None = None,
     time: Time | None = None,
+    dispersion: Dispersion | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """The probability that each pathogen dies out, from the model's initial state.
@@ -138,6 +140,10 @@ def extinction(
         For ``"master"`` in an open population, the largest count that is followed.
     time : number or date, default None
         The instant at which rates that vary are held. None means the model's start.
+    dispersion : float or str, default None
+        The negative binomial k of the number that one case infects, or the name of a parameter that
+        holds it. It replaces the model's own variation between cases. Smaller means more
+        superspreading.
     **options
         The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
 
@@ -151,6 +157,7 @@ def extinction(
     References
     ----------
     Allen and van den Driessche (2013), Mathematical Biosciences 243, 99-108.
+    Lloyd-Smith, Schreiber, Kopp and Getz (2005), Nature 438, 355-359.
 
     Examples
     --------
@@ -169,6 +176,7 @@ def extinction(
     unused |= (
         {} if simulated else {"replicates": replicates, "precision": precision, **recorded(options)}
     )
+    unused |= {} if method == "branching" else {"dispersion": dispersion}
     if ignored := [name for name, value in unused.items() if value is not None]:
         raise EpiuqError(
             f'{listing(ignored)} does not apply to method="{method}". Drop it, or change the '
@@ -184,11 +192,14 @@ def extinction(
         warn_if_given(
             "runs from the initial state, which need no linearisation", at=at != "disease-free"
         )
-    asked = {"method": method, **where.options(), "cap": cap, **recorded(options)}
+    dispersion = read_dispersion(model, dispersion, timeline)
+    asked = {"method": method, **where.options(), "cap": cap, "dispersion": dispersion}
+    asked |= recorded(options)
     attrs: Attributes = {}
     if method == "branching":
         values = np.stack(
-            [extinction_values(draws, where, target, timeline).T for target in targets], axis=-1
+            [extinction_values(draws, where, target, timeline, dispersion).T for target in targets],
+            axis=-1,
         )
         variables = {"probability": labelled(values, draws, timeline, "pathogen")}
         attrs = finish_branching(draws, where, timeline, from_start=True)

@@ -29,6 +29,7 @@ from epiuq.solvers.options import CommonOptions, recorded, settings_for
 from epiuq.solvers.persons import require_persons
 from epiuq.solvers.tolerances import RTOL
 from epiuq.stochastic.branching import extinction_values
+from epiuq.stochastic.dispersion import Dispersion, read_dispersion
 from epiuq.stochastic.warnings import review_branching
 
 # A name, an expression, or a function of the Dataset that ``simulate`` gives.
@@ -42,6 +43,7 @@ class ReplicatedOptions(CommonOptions, total=False):
     replicates: int | None
     at: At
     time: Time | None
+    dispersion: Dispersion | None
 
 
 class ResponseOptions(ReplicatedOptions, total=False):
@@ -69,6 +71,7 @@ class Response:
         at = options.pop("at", "disease-free")
         time = options.pop("time", None)
         count = options.pop("replicates", None)
+        dispersion = options.pop("dispersion", None)
         self.settings = settings_for(method, options)
         self.seed = read_seed(seed)
         self.function = output if callable(output) else None
@@ -87,6 +90,10 @@ class Response:
         self.timeline = None
         if self.runs or (fades and times is not None):
             self.timeline = model.inner.timeline(times, None if self.runs else self.where.instant)
+        self.dispersion = read_dispersion(model, dispersion, self.timeline) if fades else None
+        warn_if_given(
+            'an output other than "extinction"', dispersion=dispersion is not None and not fades
+        )
         if not self.analyses:
             warn_if_given("this output", at=at != "disease-free", time=time is not None)
         if not self.runs and not (fades and method != "ode"):
@@ -169,7 +176,7 @@ class Response:
         ]
         return found[0] if len(found) == 1 else np.concatenate(found)
 
-    def _simulation(
+    def simulation(
         self, draws: Draws, outputs: list[Output], streams: np.ndarray | None
     ) -> Simulation:
         assert self.timeline is not None
@@ -181,7 +188,7 @@ class Response:
     def _part(self, draws: Draws, streams: np.ndarray | None) -> np.ndarray:
         if self.function is None:
             return self._expression(draws, streams)
-        simulation = self._simulation(draws, self.outputs, streams)
+        simulation = self.simulation(draws, self.outputs, streams)
         batch = simulation.run(strict=False)
         self.failure = self.failure or batch.reason
         value = self.function(runs := simulation.labelled(batch))
@@ -223,7 +230,7 @@ class Response:
             node for node in inside if not node.kinds & DERIVED and self._change_in_a_run([node])
         ]
         if simulated:
-            batch = self._simulation(draws, [replace(output, nodes=tuple(simulated))], streams).run(
+            batch = self.simulation(draws, [replace(output, nodes=tuple(simulated))], streams).run(
                 strict=False
             )
             self.failure = self.failure or batch.reason
@@ -265,7 +272,9 @@ class Response:
                     if each.pathogen in where.network.targets
                     else next(iter(where.network.targets))
                 )
-                known[symbol] = extinction_values(draws, where, target, self.timeline).T
+                known[symbol] = extinction_values(
+                    draws, where, target, self.timeline, self.dispersion
+                ).T
         self.failure = self.failure or where.undefined.reason
         return {symbol: values.reshape(len(draws), 1, -1) for symbol, values in known.items()}
 
@@ -340,8 +349,8 @@ def evaluate(
     seed : int, default None
         The seed. None draws one, which the result records.
     **options
-        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; and the options
-        of ``simulate``.
+        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
+        as for ``extinction``; and the options of ``simulate``.
 
     Returns
     -------

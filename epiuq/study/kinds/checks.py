@@ -15,6 +15,7 @@ from epiuq.model.outputs import read_output
 from epiuq.model.spec import Spec, flag, text
 from epiuq.solvers.methods import OPTION_NAMES
 from epiuq.solvers.options import read_replicates
+from epiuq.stochastic.dispersion import read_dispersion
 
 # It takes the model, the key's value and all the keys, and raises EpiuqError if need be.
 Check = Callable[[Model, Any, Spec], object]
@@ -72,6 +73,9 @@ USUAL_CHECKS: dict[str, Check] = {
     "samples": _samples,
     "output": lambda model, output, _: read_output(model.inner.structure, output),
     "replicates": lambda _model, replicates, _: read_replicates(replicates),
+    "dispersion": lambda model, k, keys: read_dispersion(
+        model, k, model.inner.timeline(keys["times"]) if "times" in keys else None
+    ),
     "at": lambda model, at, _: Linearisation(model, at).table(Draws(model)),
     "parameter": lambda model, name, _: model.inner.values.label(name),
     "pathogen": lambda model, name, _: one_of("pathogen", name, model.inner.network.targets),

@@ -76,6 +76,10 @@ def extinction(subject: Subject) -> Section:
             f" and from {int(result['replicates'].max()):,} {options['method']} runs, with exact "
             "binomial intervals"
         )
+    dispersion = options.get("dispersion")
+    superspreading = (
+        "" if dispersion is None else f", with superspreading (dispersion {dispersion}),"
+    )
     section = Section(
         "Extinction",
         method + (" and from the master equation." if options["method"] == "master" else "."),
@@ -101,7 +105,8 @@ def extinction(subject: Subject) -> Section:
         )
         if label in present or (label == "all" and len(present) > 1):
             section.findings.append(
-                f"The chance that {'all infection' if label == 'all' else label} dies out {event} "
+                f"The chance that {'all infection' if label == 'all' else label} dies out "
+                f"{event}{superspreading} "
                 f"is {estimate(one['probability'])}{ends}{beside}."
             )
     shown = {"pathogen": present + ["all"] * (len(present) > 1)} if present else {}
@@ -181,7 +186,7 @@ KINDS = {
     "extinction": Kind(
         _beside_theory,
         extinction,
-        (*_RUN_KEYS, "escape_error"),
+        (*_RUN_KEYS, "escape_error", "dispersion"),
         needs_pathogen=True,
         methods=EXTINCTION_METHODS,
         checks={
