@@ -85,7 +85,9 @@ def forecast_on(
     new_year = np.datetime64(f"{season_of(reference)}-12-31") - start
     model = epiuq.load("influenza")
     if leaves_out:
-        model = model.replace(**tomllib.loads(LEFT_OUT.read_text())[str(season_of(reference))])
+        model = model.replace(
+            **tomllib.loads(LEFT_OUT.read_text()).get(str(season_of(reference)), {})
+        )
     model = model.replace(start_date=str(start), parameters={"new_year": int(new_year.astype(int))})
     seed = int(reference.astype("datetime64[D]").astype(int))
     with warnings.catch_warnings():
