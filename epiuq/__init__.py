@@ -59,6 +59,7 @@ if TYPE_CHECKING:
     from epiuq.uq.sensitivity.polynomial_chaos import pce as pce
     from epiuq.uq.sensitivity.polynomial_chaos import surrogate as surrogate
     from epiuq.uq.sensitivity.prcc import prcc as prcc
+    from epiuq.uq.sensitivity.shapley import shapley as shapley
     from epiuq.uq.sensitivity.sobol import sobol as sobol
 
 _EXPORTS = {
@@ -88,6 +89,7 @@ _EXPORTS = {
     "uq.response": ["evaluate"],
     "uq.sensitivity.sobol": ["sobol"],
     "uq.sensitivity.morris": ["influential", "morris"],
+    "uq.sensitivity.shapley": ["shapley"],
     "uq.sensitivity.prcc": ["prcc"],
     "uq.sensitivity.polynomial_chaos": ["pce", "surrogate"],
     "uq.sensitivity.elasticities": ["elasticities"],

@@ -12,7 +12,7 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import Attributes, Outputs, Replicates, Times
-from epiuq.engine.ensemble import Batch, Ensemble, Settings
+from epiuq.engine.ensemble import Batch, Ensemble, Legs, Settings
 from epiuq.engine.state import ONE_RUN, Starts
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing
@@ -54,7 +54,7 @@ class Simulation:
     # For runs that go on from an earlier state: the rows of that state, over the draws.
     resumed: Mapping[Node, np.ndarray] = field(default_factory=dict)
     streams: np.ndarray | None = None  # in place of the samples' labels, to pick random streams
-    legs: np.ndarray | None = None  # the streams up to each time, as (time, 2, run)
+    legs: Legs | None = None
 
     @property
     def _replicates(self) -> np.ndarray:

@@ -14,7 +14,16 @@ from epiuq.errors import collecting
 
 # These choose where or how a result is made or kept, and have tests of their own.
 WITHOUT_EFFECT = {"threads", "client", "store", "max_steps"}
-NO_OPTIONS = {"EpiuqError", "EpiuqWarning", "Model", "plots", "save", "run_study", "read_cases"}
+NO_OPTIONS = {
+    "EpiuqError",
+    "EpiuqWarning",
+    "Model",
+    "plots",
+    "save",
+    "run_study",
+    "read_cases",
+    "export_sbml",
+}
 MODEL = epiuq.Model(
     flows=["new = S -> I : beta * (1 + t / 9) * S * I / N", "I -> : gamma * I"],
     compartments={"S": 1000, "I": 3},
@@ -45,6 +54,7 @@ OTHER_VALUES = {
     "budget": 100,
     "by": 1,
     "cap": 5,
+    "dispersion": 0.2,
     "escape_error": 0.4,
     "ess": 9000,
     "final_cost": "100 * I",
@@ -96,7 +106,7 @@ def runs(scale=1.0):
 def usual_calls(name):
     """The required arguments of each function, once for each way in which it works."""
     fit = {"model": MODEL, "data": DATA}
-    if name in ("sobol", "morris", "prcc", "pce", "evaluate", "elasticities"):
+    if name in ("sobol", "morris", "prcc", "pce", "shapley", "evaluate", "elasticities"):
         return [{"model": MODEL, "output": output} for output in ("I", "(R0 - 2)^2")]
     special = {
         "averted": lambda: [{"baseline": runs(), "intervention": runs(0.8)}],

@@ -52,6 +52,14 @@ class Batch:
 
 
 @dataclass(frozen=True)
+class Legs:
+    """Paths that are pieced together: each leg starts afresh, with random streams of its own."""
+
+    stops: np.ndarray
+    streams: np.ndarray  # (leg, 2, run)
+
+
+@dataclass(frozen=True)
 class Ensemble:
     """When ``strict``, the first failed run raises an error."""
 
@@ -70,19 +78,25 @@ class Ensemble:
         return State(self.network, table, np.arange(len(starts)), moved_on(starts.streams))
 
     def along(
-        self, legs: np.ndarray, times: np.ndarray, outputs: Sequence[Node], kept: Sequence[Node]
+        self, legs: Legs, times: np.ndarray, outputs: Sequence[Node], kept: Sequence[Node]
     ) -> Batch:
-        """As ``run``, but up to each of the times the runs take its streams in ``legs``."""
+        """As ``run``, for these legs. An output time inside a leg is a pause in it."""
         rows = inputs_of(self.network)
         tallies = dict.fromkeys(self.network.tallies, 0.0)
         state = self.starts.part(slice(None))
         values = []
-        for time, streams in zip(times, legs):
+        opens = -np.inf
+        for stop, streams in zip(legs.stops, legs.streams):
+            due = times[(times > opens) & (times <= stop)]
+            is_last = stop >= times[-1]
             ensemble = replace(self, starts=replace(state, streams=streams))
-            batch = ensemble.run(np.array([time]), outputs, [*rows, *kept])
-            values.append(batch.values)
-            table = batch.finals[: len(rows)]
-            state = State(self.network, table, np.arange(len(state)), streams).setting(tallies)
+            batch = ensemble.run(due if is_last else np.union1d(due, stop), outputs, [*rows, *kept])
+            values.append(batch.values[:, :, : len(due)])
+            if is_last:
+                break
+            state = State(self.network, batch.finals[: len(rows)], np.arange(len(state)), streams)
+            state = state.setting(tallies) if stop in due else state
+            opens = stop
         return replace(
             batch, values=np.concatenate(values, axis=2), finals=batch.finals[len(rows) :]
         )

@@ -5,7 +5,7 @@ A plot shows one series; keywords such as ``pathogen="hiv"`` pick it.
 
 from epiuq.plots.dynamics import bifurcation, extinction, r0_grid, schedule
 from epiuq.plots.ensembles import distribution, fan, posterior
-from epiuq.plots.sensitivity import elasticities, morris, pce, prcc, sobol
+from epiuq.plots.sensitivity import elasticities, morris, pce, prcc, shapley, sobol
 
 __all__ = [
     "bifurcation",
@@ -19,5 +19,6 @@ __all__ = [
     "prcc",
     "r0_grid",
     "schedule",
+    "shapley",
     "sobol",
 ]

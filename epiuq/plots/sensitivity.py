@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.container import BarContainer
+from matplotlib.ticker import PercentFormatter
 
 from epiuq.plots.style import COLOURS, GREY, colour, legend, picked, prepared, text, time_axis
 
@@ -55,6 +56,35 @@ def _one_or_many_times(
     return result.squeeze("time") if result[needs].sizes.get("time") == 1 else result
 
 
+def _shares(ax: Axes, result: xr.Dataset, labels: Mapping[str, str]) -> Axes:
+    """Two kinds of share as bars, ranked by the first; over time, the first alone as lines."""
+    main = next(iter(labels))
+
+    def ends(one: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+        return one[main] - one[f"{main}_conf"], one[main] + one[f"{main}_conf"]
+
+    if "time" in result[main].dims:
+        label = f"share of variance ({labels[main]})"
+        _lines(ax, result, main, label, ends if f"{main}_conf" in result else None)
+        ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        return ax
+    result = _leading(result, main, MOST_BARS)
+    places = _ranked_axis(ax, result, "share of variance")
+    for (name, label), shift, shade in zip(labels.items(), (-0.2, 0.2), (COLOURS[0], COLOURS[5])):
+        ax.barh(
+            places + shift,
+            result[name],
+            0.4,
+            xerr=result.get(f"{name}_conf"),
+            color=shade,
+            label=label,
+            error_kw={"lw": 0.8},
+        )
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    legend(ax, loc="lower right")
+    return ax
+
+
 def sobol(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Axes:
     """First-order and total indices as bars; over time, the leading total indices as lines.
 
@@ -76,32 +106,33 @@ def sobol(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Ax
     --------
     >>> ax = epiuq.plots.sobol(epiuq.sobol(epiuq.load("sir"), "R0", seed=1))
     """
-    ax = prepared(ax)
     result = _one_or_many_times(result, "ST", select)
-    if "time" in result["ST"].dims:
-        ends = (
-            (lambda one: (one["ST"] - one["ST_conf"], one["ST"] + one["ST_conf"]))
-            if "ST_conf" in result
-            else None
-        )
-        return _lines(ax, result, "ST", "total index: share of variance", ends)
-    result = _leading(result, "ST", MOST_BARS)
-    places = _ranked_axis(ax, result, "share of variance")
-    for name, label, shift, shade in (
-        ("ST", "total", -0.2, COLOURS[0]),
-        ("S1", "first order", 0.2, COLOURS[5]),
-    ):
-        ax.barh(
-            places + shift,
-            result[name],
-            0.4,
-            xerr=result.get(f"{name}_conf"),
-            color=shade,
-            label=label,
-            error_kw={"lw": 0.8},
-        )
-    legend(ax, loc="lower right")
-    return ax
+    return _shares(prepared(ax), result, {"ST": "total", "S1": "first order"})
+
+
+def shapley(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Axes:
+    """First-order shares and Shapley effects as bars; over time, the leading shares as lines.
+
+    Parameters
+    ----------
+    result : Dataset
+        The result of ``epiuq.shapley``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.shapley(epiuq.shapley(epiuq.load("sir"), "R0", seed=1))
+    """
+    result = _one_or_many_times(result, "effect", select)
+    return _shares(prepared(ax), result, {"first_order": "first order", "effect": "Shapley effect"})
 
 
 def pce(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Axes:

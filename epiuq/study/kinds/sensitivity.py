@@ -132,6 +132,40 @@ def sobol(subject: Subject) -> Section:
     return section
 
 
+def shapley(subject: Subject) -> Section:
+    result = subject.result
+    output = result.attrs["output"]
+    last = result.isel(time=-1) if "time" in result.dims else result
+    at = f" at {when(result)}" if "time" in result.dims else ""
+    section = Section(
+        f"What to measure next for {output}",
+        f"Shapley effects on {output} were estimated by regression on every subset of the "
+        f"parameters, from {result.attrs['runs']:,} runs.",
+        panels=panels(plots.shapley, result, result["effect"]),
+        caption=(
+            "A first-order share is the variance that measuring this one parameter would remove. "
+            "The Shapley effects divide what the parameters explain fairly among them."
+        ),
+        table=_ranked(
+            last, ["first_order", "first_order_conf", "effect", "effect_conf"], "first_order"
+        ),
+    )
+    for label, where in each_series(last["effect"]):
+        one = last.sel(where)
+        if one["first_order"].isnull().all():
+            continue
+        best = one.isel(one["first_order"].argmax(...))
+        name = best["parameter"].item()
+        chance = f" Chance accounts for {percent(one['noise'])}." if "noise" in one else ""
+        section.findings.append(
+            f"To narrow {output}{of(label)}{at}, measure {name} next: knowing it would remove "
+            f"{percent(best['first_order'])} of the variance.{chance}"
+            if best["first_order"] > max(0.02, best["first_order_conf"].item())
+            else f"No single measurement would narrow {output}{of(label)}{at} by much.{chance}"
+        )
+    return section
+
+
 def pce(subject: Subject) -> Section:
     result = subject.result
     output = subject.result.attrs["output"]
@@ -228,7 +262,7 @@ def _check_parameters(model: Model, names: str | list[str], _keys: Spec) -> None
         model.inner.values.label(name)
 
 
-_RESPONSE_KEYS = (*SOLVER_KEYS, "replicates", "at", "time")
+_RESPONSE_KEYS = (*SOLVER_KEYS, "replicates", "at", "time", "dispersion")
 KINDS = {
     "sobol": Kind(
         epiuq.sobol,
@@ -243,10 +277,11 @@ KINDS = {
     "morris": Kind(
         epiuq.morris, morris, _RESPONSE_KEYS, checks={"grid": counted("grid")}, supplies="priors"
     ),
+    "shapley": Kind(epiuq.shapley, shapley, _RESPONSE_KEYS, expects_fit=True),
     "prcc": Kind(epiuq.prcc, prcc, _RESPONSE_KEYS),
     "pce": Kind(epiuq.pce, pce, _RESPONSE_KEYS, checks={"order": counted("order")}),
     "elasticities": Kind(
         epiuq.elasticities, elasticities, ("at", "time"), checks={"parameters": _check_parameters}
     ),
-    "evaluate": Kind(epiuq.evaluate, evaluate, ("at", "time")),
+    "evaluate": Kind(epiuq.evaluate, evaluate, ("at", "time", "dispersion")),
 }

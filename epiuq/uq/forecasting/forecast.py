@@ -23,6 +23,7 @@ from epiuq.solvers.persons import require_persons
 from epiuq.uq.forecasting.origin import (
     carried_on,
     fit_behind,
+    on_calendar_of,
     warn_of_initial_state,
     with_scenario_draws,
 )
@@ -32,17 +33,6 @@ from epiuq.uq.inference.locations import for_each_location, has_locations
 from epiuq.uq.sampling import sample
 
 DEFAULT_RUNS = 1000
-
-
-def _on_calendar_of(fitted: Model, model: Model) -> Model:
-    date = fitted.inner.calendar.start_date
-    if date and not model.inner.calendar.start_date:
-        model = model.replace(start_date=date)
-    if (date, fitted.start) != (model.inner.calendar.start_date, model.start):
-        raise EpiuqError(
-            "the posterior was fitted with another start or start_date. Use the same, or fit again."
-        )
-    return model
 
 
 def _past_draws(
@@ -135,7 +125,7 @@ def forecast(
         return for_each_location(local, require_model(model), samples, seed, options)
     fit = fit_behind(require_model(model), samples, origin)
     seed = read_seed(seed)
-    model = _on_calendar_of(fit.model, model)
+    model = on_calendar_of(fit.model, model)
     opens = fit.origin if origin is None else model.inner.calendar.time_of(origin)
     if not opens >= model.start:
         raise EpiuqError(f"origin, t = {opens:g}, is before the model's start.")

@@ -44,6 +44,17 @@ def fit_behind(model: Model, samples: Samples | None, origin: Time | None) -> Fi
     return fit
 
 
+def on_calendar_of(fitted: Model, model: Model) -> Model:
+    date = fitted.inner.calendar.start_date
+    if date and not model.inner.calendar.start_date:
+        model = model.replace(start_date=date)
+    if (date, fitted.start) != (model.inner.calendar.start_date, model.start):
+        raise EpiuqError(
+            "the posterior was fitted with another start or start_date. Use the same, or fit again."
+        )
+    return model
+
+
 def _is_posterior(samples: object) -> bool:
     if isinstance(samples, xr.Dataset | xr.DataArray):
         return bool({"chain", "draw"} & {*samples.dims, *samples.coords})

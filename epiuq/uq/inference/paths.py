@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from epiuq.engine.dynamics import inputs_of, was_true
-from epiuq.engine.ensemble import Ensemble, Settings
+from epiuq.engine.ensemble import Ensemble, Legs, Settings
 from epiuq.engine.grids import clocks_at
 from epiuq.engine.state import ONE_RUN, Starts, State
 from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
@@ -70,8 +70,8 @@ def _slots(
     return slots
 
 
-def legs_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> np.ndarray:
-    """For each draw, the streams of a path given all the data, as (stop, 2, draw).
+def legs_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Legs:
+    """For each draw, a path given all the data.
 
     A posterior's draw runs its own filter again, which makes the path exact for any number of
     particles (Andrieu, Doucet and Holenstein 2010). Other draws get a larger, fresh one.
@@ -93,7 +93,8 @@ def legs_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> np.ndarray
     slots = _slots(fit, filters, size, picks, subseed(seed, 4), settings, _RETRIES)
     slots = slots.swapaxes(0, 1).reshape(-1, len(fit.stops))[:count]
     labels = np.resize(filters.ids, count)
-    return np.array([on_leg(slot_streams(fit, labels, each), k) for k, each in enumerate(slots.T)])
+    streams = [on_leg(slot_streams(fit, labels, each), leg) for leg, each in enumerate(slots.T)]
+    return Legs(fit.stops, np.array(streams))
 
 
 def _filtered_state(fit: Fit, draws: Draws, time: float, seed: int, settings: Settings) -> State:
@@ -103,9 +104,8 @@ def _filtered_state(fit: Fit, draws: Draws, time: float, seed: int, settings: Se
     if time == fit.origin and stored.keys() <= draws.at_origin.keys():
         rows = {node: draws.at_origin[name] for name, node in stored.items()}
         return starts.part().setting({T: time, **rows, **clocks_at(network, time)})
-    times = np.append(fit.stops[fit.stops < time], time)
     legs = legs_of(fit, draws, seed, settings)
-    table = Ensemble(starts, settings).along(legs, times, (), inputs_of(network)).finals
+    table = Ensemble(starts, settings).along(legs, np.array([time]), (), inputs_of(network)).finals
     return State(network, table, np.arange(len(draws)), starts.part().streams)
 
 

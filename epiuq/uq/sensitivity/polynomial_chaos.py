@@ -134,8 +134,8 @@ def pce(
     order : int, default None
         The polynomial's order. None gives each time the order with the least error.
     **options
-        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; and the options
-        of ``simulate``.
+        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
+        as for ``extinction``; and the options of ``simulate``.
 
     Returns
     -------

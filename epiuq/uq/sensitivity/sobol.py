@@ -302,8 +302,8 @@ def sobol(
     level : float, default 0.95
         The coverage of the intervals.
     **options
-        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; and the options
-        of ``simulate``.
+        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
+        as for ``extinction``; and the options of ``simulate``.
 
     Returns
     -------

@@ -1,0 +1,84 @@
+"""An output under a posterior: each draw's own past, and its forecast from there."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiuq.aliases import Keys, Times
+from epiuq.engine.ensemble import Legs
+from epiuq.engine.streams import on_leg
+from epiuq.errors import EpiuqError, collecting
+from epiuq.model.draws import Draws
+from epiuq.model.model import Model
+from epiuq.model.outputs import Output
+from epiuq.simulation import Simulation
+from epiuq.uq.forecasting.origin import carried_on, on_calendar_of
+from epiuq.uq.inference.fit import Fit
+from epiuq.uq.inference.paths import legs_of
+from epiuq.uq.response import OutputChoice, Response
+
+
+class _Forecast(Response):
+    fit: Fit
+
+    def simulation(
+        self, draws: Draws, outputs: list[Output], streams: np.ndarray | None
+    ) -> Simulation:
+        rows = carried_on(self.fit, draws, draws, self.fit.origin, self.seed, self.settings)
+        return replace(super().simulation(draws, outputs, streams), resumed=rows)
+
+
+class _Reconstruction(Response):
+    """It follows each draw's filtered path through the fit's stops, and then goes on."""
+
+    fit: Fit
+
+    def simulation(
+        self, draws: Draws, outputs: list[Output], streams: np.ndarray | None
+    ) -> Simulation:
+        plain = super().simulation(draws, outputs, streams)
+        past = legs_of(self.fit, draws, self.seed, self.settings).streams.repeat(self.replicates, 2)
+        later = plain.timeline.times[plain.timeline.times > self.fit.origin]
+        fresh = plain.starts().part().streams
+        legs = np.array([*past, *(on_leg(fresh, leg) for leg in range(len(later)))])
+        return replace(plain, legs=Legs(np.append(self.fit.stops, later), legs))
+
+
+def response_after(
+    fit: Fit | None,
+    model: Model,
+    output: OutputChoice,
+    times: Times | None,
+    method: str | None,
+    seed: int | None,
+    options: Keys,
+) -> Response:
+    """By default, it takes the fit's method and options."""
+    if fit is None or not fit.series:
+        return Response(model, output, times, method or "ode", seed, options)
+    model = on_calendar_of(fit.model, model)
+    with collecting([]):
+        plain = Response(model, output, times, "ode", seed, {})
+    if not plain.runs or plain.timeline is None:
+        return Response(model, output, times, method or "ode", seed, options)
+    method = method or fit.method
+    options = {**(fit.options if method == fit.method else {}), **options}
+    first = plain.timeline.times[0]
+    response: _Forecast | _Reconstruction
+    if first > fit.origin:
+        response = _Forecast(model, output, times, method, seed, options)
+        response.timeline = replace(plain.timeline, opens=fit.origin)
+        response.coords |= response.timeline.coords()
+    elif fit.is_random:
+        if model is not fit.model or method != fit.method:
+            raise EpiuqError(
+                f"up to t = {fit.origin:g}, a stochastic fit has only the paths of its own model "
+                "and method. Ask for later times."
+            )
+        response = _Reconstruction(model, output, times, method, seed, options)
+    else:
+        return Response(model, output, times, method, seed, options)
+    response.fit = fit
+    return response
