@@ -86,7 +86,7 @@ class _Run:
             for name, value in (("seed", seed), ("data", analysis.data))
             if name in kind.arguments
         }
-        if "options" in kind.arguments:
+        if {"options", "client"} & kind.arguments.keys():
             keys |= self.placement
         result = kind.run(analysis.model, **keys)
         if isinstance(result, xr.DataArray):

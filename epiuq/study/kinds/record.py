@@ -21,7 +21,7 @@ from epiuq.study.report.sections import Section, Subject
 
 SOLVER_KEYS = ("method", *OPTION_NAMES, "max_steps")
 # These come from the study or the command line, not from an analysis's own keys.
-SUPPLIED = ("model", "data", "seed", "threads", "options")
+SUPPLIED = ("model", "data", "seed", "threads", "client", "options")
 COMMON_KEYS = ("kind", "model", "scenario", "title", "data")
 
 

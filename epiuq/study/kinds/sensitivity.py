@@ -172,7 +172,7 @@ def pce(subject: Subject) -> Section:
     last, at = _at_its_height(result, "sd")
     section = Section(
         f"Polynomial chaos for {output}",
-        f"A polynomial chaos expansion of {output} (chaospy; order up to {result.attrs['order']}) "
+        f"A polynomial chaos expansion of {output} (order up to {result.attrs['order']}) "
         f"was fitted by least squares to {result.attrs['runs']:,} evaluations.",
         panels=panels(plots.pce, result, result["ST"]),
         caption="Sobol indices read from the polynomial: a second route to the same quantities.",

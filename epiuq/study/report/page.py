@@ -211,7 +211,7 @@ def write_report(
                 f"Python {platform.python_version()}",
                 *(
                     f"{name} {metadata.version(name)}"
-                    for name in ("numpy", "scipy", "numba", "SALib", "chaospy")
+                    for name in ("numpy", "scipy", "numba", "SALib")
                 ),
             ]
         ),

@@ -1,17 +1,14 @@
-"""Orthonormal polynomial bases from chaospy, and least squares on them.
+"""Orthonormal polynomial bases, and least squares on them.
 
-Each parameter is mapped to a uniform or a normal variable first. chaospy's own bases for skewed
-distributions, such as the lognormal, give wrong indices.
+Each parameter is mapped to a uniform or a normal variable first. Polynomials in a skewed variable,
+such as a lognormal one, need not converge to the output at all.
 """
 
 from __future__ import annotations
 
 import itertools
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -19,27 +16,17 @@ from scipy import linalg, special
 from epiuq.model.priors import Prior
 
 
-@cache
-def _polynomials(family: str, order: int) -> Any:
-    # Importing chaospy sends the root logger to the null device.
-    root = logging.getLogger()
-    handlers = root.handlers[:]
-    level = root.level
-    import chaospy
-
-    for handler in set(root.handlers).difference(handlers):
-        root.removeHandler(handler)
-        handler.close()
-    root.setLevel(level)
-    variable = chaospy.Uniform(-1, 1) if family == "legendre" else chaospy.Normal()
-    return chaospy.generate_expansion(order, variable, normed=True)
-
-
 def _univariate(family: str, order: int, levels: np.ndarray) -> np.ndarray:
-    germ = (
-        2 * levels - 1 if family == "legendre" else special.ndtri(np.clip(levels, 1e-16, 1 - 1e-16))
-    )
-    return _polynomials(family, order)(germ).reshape(order + 1, -1)
+    """As (degree, point)."""
+    degrees = np.arange(order + 1)
+    if family == "legendre":
+        return (
+            np.polynomial.legendre.legvander(2 * levels - 1, order) * np.sqrt(2 * degrees + 1)
+        ).T
+    germ = special.ndtri(np.clip(levels, 1e-16, 1 - 1e-16))
+    return (
+        np.polynomial.hermite_e.hermevander(germ, order) / np.sqrt(special.factorial(degrees))
+    ).T
 
 
 def family_for(prior: Prior) -> str:

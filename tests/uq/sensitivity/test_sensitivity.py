@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -275,15 +272,6 @@ def test_chaos_with_skewed_priors_and_as_a_surrogate():
     assert_allclose(band, np.outer(stats.gamma(3).ppf([0.05, 0.5, 0.95]), [1, 2]), rtol=0.02)
     with warned("poor surrogate"):
         assert epiuq.pce(ISHIGAMI, "f", order=2, seed=0)["error"] > 0.5
-
-
-def test_chaospy_is_loaded_late_and_leaves_logging_alone():
-    code = (
-        "import epiuq, logging, sys; m = epiuq.load('sir'); epiuq.r0(m); assert 'chaospy' not in "
-        "sys.modules;epiuq.pce(m, 'R0'); assert not logging.root.handlers and logging.root.level "
-        "== logging.WARNING"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_elasticities_of_a_run_a_computed_parameter_and_a_bound():
