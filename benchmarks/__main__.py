@@ -10,21 +10,14 @@ from contextlib import nullcontext
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import epiuq
-from benchmarks import analyses, filters, scaling, solvers
+from benchmarks import analyses, filters, hard, scaling, solvers
 from benchmarks.measuring import one_core
-from epiuq.compiler.cache import processor
+from epiuq.compiler.target import host, processor
 
 ON_ONE_CORE = (
-    *(
-        solvers.w1,
-        solvers.w2,
-        solvers.w3,
-        solvers.w4,
-        solvers.w5,
-        solvers.uneven,
-        solvers.published,
-    ),
-    *(analyses.r0, analyses.sobol, analyses.chaos, analyses.rare, filters.p1, filters.p2),
+    *(solvers.w1, solvers.w2, solvers.w3, solvers.w4, solvers.w5, hard.w7, hard.w8),
+    *(filters.p1, filters.p2, solvers.uneven, solvers.published, hard.covariate),
+    *(analyses.r0, analyses.sobol, analyses.chaos, analyses.rare),
 )
 ON_ALL_CORES = (
     scaling.threads,
@@ -40,8 +33,7 @@ def main(names: list[str]) -> None:
     if set(names) - set(known):
         raise SystemExit(f"Choose from: {' '.join(known)}")
     warnings.simplefilter("ignore", epiuq.EpiuqWarning)
-    name, features = processor()
-    print(f"Processor: {name}, {'with' if '+avx512f' in features else 'without'} AVX-512\n")
+    print(f"Processor: {host()[0]}; code for {processor()[0]}\n")
     print("| Workload | epiuq | Against | Ratio | Check |\n|---|--:|---|--:|---|")
     for benchmark in (known[name] for name in names or known):
         with one_core() if benchmark in ON_ONE_CORE else nullcontext():

@@ -31,10 +31,20 @@ class Verdict:
         return max(self.mean_failures, self.sd_failures) <= 1
 
 
-def judge(case: Path, method: str, seed: int) -> Verdict:
+def enlarged(model: epiuq.Model) -> epiuq.Model:
+    """With so many idle flows that exact simulation takes the tree of rates."""
+    return model.replace(
+        strata={"idle": [f"i{k}" for k in range(250)]},
+        compartments={"Idle[idle]": 0},
+        flows=[*model.flows[:1], "Idle[idle] -> : Idle[idle]", *model.flows[1:]],
+    )
+
+
+def judge(case: Path, method: str, seed: int, is_large: bool = False) -> Verdict:
     expected = pd.read_csv(case / f"{case.name}-results.csv")
     species = [name.removesuffix("-mean") for name in expected if name.endswith("-mean")]
     model = epiuq.load(case / f"{case.name}-sbml-l3v1.xml")
+    model = enlarged(model) if is_large else model
     runs = epiuq.simulate(
         model, expected["time"], method=method, replicates=RUNS, outputs=species, seed=seed
     )
@@ -57,11 +67,11 @@ def judge(case: Path, method: str, seed: int) -> Verdict:
     )
 
 
-def exact_verdicts(case: Path) -> list[Verdict]:
+def exact_verdicts(case: Path, is_large: bool = False) -> list[Verdict]:
     """Failures come in streaks, since neighbouring times share their runs: so up to two reruns."""
-    verdicts = [judge(case, "gillespie", int(case.name))]
+    verdicts = [judge(case, "gillespie", int(case.name), is_large)]
     while not verdicts[-1].passes and len(verdicts) < 3:
-        verdicts.append(judge(case, "gillespie", 1000 * len(verdicts) + int(case.name)))
+        verdicts.append(judge(case, "gillespie", 1000 * len(verdicts) + int(case.name), is_large))
     return verdicts
 
 
@@ -70,15 +80,15 @@ def cases(folder: Path) -> list[Path]:
 
 
 if __name__ == "__main__":
-    print(
-        "| Case | Gillespie: failures of mean, sd | Passes | Tau-leap: excess error of mean, sd "
-        "|\n|---|---|---|---|"
-    )
+    print("| Case | Direct method | Tree of rates | Tau-leap: excess error of mean, sd |")
+    print("|---|---|---|---|")
     for each in cases(Path(sys.argv[1])):
-        exact = exact_verdicts(each)
+        cells = []
+        for is_large in (False, True):
+            exact = exact_verdicts(each, is_large)
+            failures = "; rerun ".join(f"{v.mean_failures}, {v.sd_failures}" for v in exact)
+            cells.append(f"{'passes' if exact[-1].passes else 'fails'} ({failures})")
         leap = judge(each, "tau-leap", int(each.name))
-        failures = "; rerun ".join(f"{v.mean_failures}, {v.sd_failures}" for v in exact)
         print(
-            f"| {each.name} | {failures} | {'yes' if exact[-1].passes else 'no'} | "
-            f"{leap.mean_excess:.1%}, {leap.sd_excess:.1%} |"
+            f"| {each.name} | {' | '.join(cells)} | {leap.mean_excess:.1%}, {leap.sd_excess:.1%} |"
         )

@@ -1,125 +1,124 @@
-"""Compiled code on disk. A missing, damaged or unwritable cache only ever costs time."""
+"""Compiled code on disk. A missing, damaged, full or unwritable cache only ever costs time."""
 
 from __future__ import annotations
 
 import hashlib
+import itertools
 import os
-import pickle
+import platform
+import re
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import llvmlite
 import numba
-from llvmlite import binding as llvm
-from numba.core import caching, compiler, serialize
-from numba.core.runtime import rtsys
+import numpy as np
 
-from epiuq.aliases import Keys
+from epiuq.compiler.target import host, numba_settings, processor
 from epiuq.errors import EpiuqError
 from epiuq.files.text import replacing
 
+MOST_BYTES = 500_000_000
 _CHECKSUM_BYTES = 32
 _COMPILED_PARTS = ("compiler", "engine")  # all that numba compiles is in these folders
-
-
-@cache
-def processor() -> tuple[str, str]:
-    """The name and features of the processor that code is made for."""
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list the features of some processors
-        return llvm.get_host_cpu_name(), ""
+_ENTRY = re.compile(r"[0-9a-f]{40}|\.[0-9a-f]{32}\.partial")  # nothing else is ever deleted
+_STORES_BETWEEN_PRUNINGS = 100
+_stores = itertools.count()
 
 
 @cache
 def _toolchain() -> bytes:
+    """Machines that share a folder share only the entries that suit them both."""
     package = Path(__file__).parents[1]
     paths = sorted(path for part in _COMPILED_PARTS for path in (package / part).glob("*.py"))
     sources = [path.read_bytes() for path in paths]
-    tools = (
-        sys.version,
-        numba.__version__,
-        llvmlite.__version__,
-        processor(),
-        os.environ.get("NUMBA_CPU_NAME"),
-    )
-    return hashlib.sha256(b"".join([repr(tools).encode(), *sources])).digest()
+    versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    machine = (sys.platform, platform.machine(), host(), processor(), numba_settings())
+    return hashlib.sha256(b"".join([repr((versions, machine)).encode(), *sources])).digest()
+
+
+def _candidates() -> Iterator[Path]:
+    if chosen := os.environ.get("EPIUQ_CACHE", "").strip():
+        yield Path(os.path.expandvars(os.path.expanduser(chosen))).absolute()
+    usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
+    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+    for home in (os.environ.get(variable, ""), usual):
+        if os.path.isabs(home := os.path.expanduser(home)):
+            yield Path(home, "epiuq")
+            break
+    with suppress(OSError):
+        yield Path(tempfile.gettempdir(), f"epiuq-{_user()}")
+
+
+def _user() -> int:
+    return os.getuid() if hasattr(os, "getuid") else 0
 
 
 @cache
-def folder() -> Path | None:
-    """The first usable of $EPIUQ_CACHE, the user's cache folder and a private temporary one."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    candidates: list[Callable[[], Path]] = [
-        lambda: Path(os.environ["EPIUQ_CACHE"]),
-        lambda: Path(home, "epiuq"),
-        lambda: Path(tempfile.gettempdir(), f"epiuq-{user}"),
-    ]
-    for candidate in candidates:
-        with suppress(OSError, KeyError):
-            path = candidate()
+def folders() -> tuple[Path, ...]:
+    """Those that are read, up to the first that can also be written."""
+    found = []
+    for path in _candidates():
+        with suppress(OSError):
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # What is in the cache gets executed, so it must be nobody else's.
-            if path.stat().st_uid == user and os.access(path, os.W_OK):
-                return path
-    return None
+            # What is in the cache gets executed, so it must be the user's or the system's.
+            if path.stat().st_uid in (_user(), 0):
+                found.append(path)
+                tempfile.TemporaryFile(dir=path).close()
+                break
+    return tuple(found)
 
 
-def _path(key: bytes) -> Path | None:
-    where = folder()
-    return where and where / hashlib.sha256(_toolchain() + key).hexdigest()[:40]
+def _name(key: bytes) -> str:
+    return hashlib.sha256(_toolchain() + key).hexdigest()[:40]
+
+
+def _checksum(name: str, payload: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + payload).digest()
 
 
 def fetch(key: bytes) -> bytes | None:
-    path = _path(key)
-    try:
-        stored = path.read_bytes() if path else b""
-    except OSError:
-        return None
-    checksum = stored[:_CHECKSUM_BYTES]
-    payload = stored[_CHECKSUM_BYTES:]
-    return payload if hashlib.sha256(payload).digest() == checksum else None
+    name = _name(key)
+    for folder in folders():
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            is_trusted = (folder / name).stat().st_uid in (_user(), 0)
+            if is_trusted and _checksum(name, stored[_CHECKSUM_BYTES:]) == stored[:_CHECKSUM_BYTES]:
+                with suppress(OSError):
+                    os.utime(folder / name)  # the entries unused for longest go first
+                return stored[_CHECKSUM_BYTES:]
+    return None
+
+
+def entries(folder: Path) -> list[tuple[float, int, Path]]:
+    """When each was last used, its size and its path."""
+    found = []
+    with suppress(OSError):
+        for path in folder.iterdir():
+            with suppress(OSError):  # another process may be pruning too
+                if _ENTRY.fullmatch(path.name):
+                    found.append((path.stat().st_mtime, path.stat().st_size, path))
+    return found
+
+
+def _prune(folder: Path) -> None:
+    total = 0
+    for _, size, path in sorted(entries(folder), reverse=True):
+        total += size
+        if total > MOST_BYTES:
+            with suppress(OSError):
+                path.unlink()
 
 
 def store(key: bytes, payload: bytes) -> None:
-    if path := _path(key):
-        with suppress(EpiuqError), replacing(path) as partial:
-            partial.write_bytes(hashlib.sha256(payload).digest() + payload)
-
-
-class _NumbaCache(caching.NullCache):
-    """numba's own cache fails on a damaged file, and misses changes to helpers in other files."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def load_overload(self, signature: object, context: object) -> compiler.CompileResult | None:
-        payload = fetch(f"{self.name}{signature}".encode())
-        if payload is None:
-            return None
-        # numba's own cache loads every extension here, for half a second. We need only this.
-        rtsys.initialize(context)
-        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
-
-    def save_overload(self, signature: object, result: compiler.CompileResult) -> None:
-        store(f"{self.name}{signature}".encode(), serialize.dumps(result._reduce()))
-
-
-def helper(function: Callable[..., object]) -> Any:
-    """Compile for use inside other compiled code. Nothing allocates, so nothing is counted."""
-    options: Keys = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, error_model="numpy", **options)(function)
-
-
-def entry_point(function: Callable[..., object]) -> Any:
-    """Compile on first use, keep on disk, and run without the interpreter lock."""
-    options: Keys = {"_nrt": False, "no_cfunc_wrapper": True}
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    dispatcher._cache = _NumbaCache(function.__name__)
-    return dispatcher
+    for folder in folders()[-1:]:
+        name = _name(key)
+        # The checksum would show a write that a crash cut short, so there is no need to wait.
+        with suppress(EpiuqError), replacing(folder / name, is_durable=False) as partial:
+            partial.write_bytes(_checksum(name, payload) + payload)
+        if next(_stores) % _STORES_BETWEEN_PRUNINGS == 0:
+            _prune(folder)

@@ -10,6 +10,7 @@ from epiuq.compiler.writer import ROW, Writer, function
 _FEW_LANES = 2  # a single run of a large model need not pay for all the lanes
 _ARGUMENTS = ", i32* %lines, i64 %count, i64 %width"
 _FIELDS = ("opcode", "to", "a", "b", "c")
+_NO_TAPE = Tape(np.empty((0, len(_FIELDS)), np.int32), {}, frozenset())
 
 
 class _LineWriter(Writer):
@@ -49,16 +50,22 @@ def _loop(writer: _LineWriter) -> list[str]:
 
 def interpreter_module(name: str) -> str:
     """A function of a workspace, a tape's lines, their number, and how many lanes are in use."""
-    nothing = Tape(np.empty((0, len(_FIELDS)), np.int32), {}, frozenset())
     parts = []
     choice = [
         f"%few = icmp sle i64 %width, {_FEW_LANES}",
         f"br i1 %few, label %on{_FEW_LANES}, label %on{LANES}",
     ]
     for lanes in (_FEW_LANES, LANES):
-        writer = _LineWriter(nothing, lanes)
+        writer = _LineWriter(_NO_TAPE, lanes)
         parts.append(function(f"{name}_{lanes}", _loop(writer), _ARGUMENTS))
         parts += sorted(writer.declarations)
         call = f"call void @{name}_{lanes}({ROW}* %work{_ARGUMENTS})"
         choice += [f"on{lanes}:", call, "br label %done"]
     return "\n".join([*parts, function(name, [*choice, "done:"], _ARGUMENTS)])
+
+
+def scalar_module(name: str) -> str:
+    """The same for one run, whose values are a plain array."""
+    writer = _LineWriter(_NO_TAPE, 1)
+    body = function(name, _loop(writer), _ARGUMENTS)
+    return "\n".join([*sorted(writer.declarations), body])

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature
 
 from epiuq.compiler.tape import LANES
 
@@ -16,6 +14,9 @@ intrinsic: Any = extending.intrinsic  # its type stubs count the context as an a
 _ROW = ir.VectorType(ir.DoubleType(), LANES)
 
 Values = Sequence[ir.Value]
+# numba does not make these types public.
+Context: TypeAlias = Any
+Signature: TypeAlias = Any
 Lowering = tuple[Signature, Callable[..., ir.Value]]  # a signature, and what writes the code
 
 
@@ -30,9 +31,7 @@ def call(
 ) -> Lowering:
     """Call the machine code at ``address``. All but the interpreter read only ``work``."""
 
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def generate(context: Context, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         routine = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 4)
         builder.call(builder.inttoptr(args[0], routine.as_pointer()), args[1:])
         return context.get_dummy_value()
@@ -44,9 +43,7 @@ def call(
 def lanes_at_least(_: Context, address: types.Type, value: types.Type) -> Lowering:
     """A bit for each lane of the row at ``address`` that is not below ``value``."""
 
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def generate(context: Context, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         row = builder.load(builder.inttoptr(args[0], _ROW.as_pointer()), align=64)
         first = builder.insert_element(_ROW(None), args[1], ir.IntType(32)(0))
         spread = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
@@ -58,9 +55,7 @@ def lanes_at_least(_: Context, address: types.Type, value: types.Type) -> Loweri
 
 @intrinsic
 def lowest_lane(_: Context, mask: types.Type) -> Lowering:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def generate(context: Context, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         return builder.cttz(args[0], ir.IntType(1)(0))
 
     return types.int64(types.int64), generate
@@ -68,19 +63,40 @@ def lowest_lane(_: Context, mask: types.Type) -> Lowering:
 
 @intrinsic
 def lanes_spanned(_: Context, mask: types.Type) -> Lowering:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def generate(context: Context, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         return builder.sub(ir.IntType(64)(64), builder.ctlz(args[0], ir.IntType(1)(0)))
 
     return types.int64(types.int64), generate
 
 
 @intrinsic
+def as_word(_: Context, real: types.Type) -> Lowering:
+    def generate(context: Context, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
+        return builder.bitcast(args[0], ir.IntType(64))
+
+    return types.uint64(types.float64), generate
+
+
+@intrinsic
 def as_real(_: Context, word: types.Type) -> Lowering:
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def generate(context: Context, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         return builder.bitcast(args[0], ir.DoubleType())
 
     return types.float64(types.uint64), generate
+
+
+def _pointer_maker(element: types.Type) -> Any:
+    def pointer(_: Context, address: types.Type) -> Lowering:
+        def generate(
+            context: Context, builder: ir.IRBuilder, _: Signature, args: Values
+        ) -> ir.Value:
+            return builder.inttoptr(args[0], context.get_value_type(types.CPointer(element)))
+
+        return types.CPointer(element)(types.int64), generate
+
+    return intrinsic(pointer)
+
+
+# An address as something to index, with no checks.
+reals_at = _pointer_maker(types.float64)
+integers_at = _pointer_maker(types.int32)

@@ -9,9 +9,10 @@ from functools import cache, partial
 
 from llvmlite import binding as llvm
 
-from epiuq.compiler.cache import fetch, processor, store
-from epiuq.compiler.interpreter import interpreter_module
+from epiuq.compiler.cache import fetch, store
+from epiuq.compiler.interpreter import interpreter_module, scalar_module
 from epiuq.compiler.tape import Subroutine, Tape
+from epiuq.compiler.target import processor
 from epiuq.compiler.writer import subroutine_module, tape_module
 
 
@@ -57,3 +58,7 @@ def address_of(source: Tape | Subroutine) -> int:
 
 def interpreter_address() -> int:
     return _loaded(b"interpreter", interpreter_module)
+
+
+def scalar_interpreter_address() -> int:
+    return _loaded(b"scalar interpreter", scalar_module)

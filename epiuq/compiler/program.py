@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from epiuq.compiler.cache import entry_point, helper
+from epiuq.compiler.internals import entry_point, helper, routine_address
 from epiuq.compiler.intrinsics import call, lanes_at_least, lanes_spanned
-from epiuq.compiler.native import address_of, interpreter_address
-from epiuq.compiler.tape import LANES, UNGUARDED, Layout, Placed, Tape
+from epiuq.compiler.native import address_of, interpreter_address, scalar_interpreter_address
+from epiuq.compiler.tape import LANES, UNGUARDED, Foreign, Layout, Placed, Tape
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 
@@ -20,6 +20,9 @@ ALIGNMENT = 64
 ROW_BYTES = 8 * LANES
 COMPILE_FROM = 20_000  # draws; below this the interpreter finishes before the compiler would
 MOST_COMPILED = 25_000  # operations, which take about five seconds
+
+
+Part: TypeAlias = Tape | Placed | Foreign
 
 
 class Code(NamedTuple):
@@ -34,7 +37,7 @@ ADDRESS, FIRST_ROW, GUARD, LINES, LINE_COUNT = range(5)
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    phases: tuple[tuple[Tape | Placed, ...], ...]
+    phases: tuple[tuple[Part, ...], ...]
     size: int
 
     @cached_property
@@ -46,12 +49,22 @@ class Program:
     def operations(self) -> int:
         """Roughly how many it takes to run each phase once."""
         parts = [part for phase in self.phases for part in phase]
-        return sum(len(part.code) if isinstance(part, Tape) else 200 for part in parts)
+        foreign = sum(part.operations for part in parts if isinstance(part, Foreign))
+        return foreign + sum(len(part.code) if isinstance(part, Tape) else 200 for part in parts)
 
     def _assemble(self, native: bool) -> Code:
-        def place(part: Tape | Placed) -> tuple[int, ...]:
+        def place(part: Part) -> tuple[int, ...]:
             if isinstance(part, Placed):
                 return address_of(part.subroutine), part.first_row, UNGUARDED, 0, 0
+            if isinstance(part, Foreign):
+                table = part.table.ctypes.data
+                return (
+                    routine_address(part.function),
+                    0,
+                    UNGUARDED,
+                    table,
+                    scalar_interpreter_address(),
+                )
             address = address_of(part) if native else interpreter_address()
             return address, 0, part.guard, part.code.ctypes.data, len(part.code)
 
@@ -76,9 +89,8 @@ class Program:
 
     @cached_property
     def _columns(self) -> tuple[np.ndarray, np.ndarray]:
-        found = {
-            row: each.ctypes.data for tape in self._tapes for row, each in tape.columns.items()
-        }
+        parts = [part for phase in self.phases for part in phase if not isinstance(part, Placed)]
+        found = {row: each.ctypes.data for part in parts for row, each in part.columns.items()}
         return np.array(list(found), int), np.array(list(found.values()), np.uint64)
 
     def workspace(self, groups: int, code: Code) -> np.ndarray:

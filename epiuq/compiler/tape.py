@@ -84,6 +84,20 @@ class Placed:
     first_row: int
 
 
+@dataclass(frozen=True, eq=False)
+class Foreign:
+    """A routine written in numba, which takes the lanes one by one.
+
+    It is called with the addresses of the workspace, of ``table`` and of the scalar interpreter,
+    and with the number of lanes in use.
+    """
+
+    function: Callable[..., None]
+    table: np.ndarray
+    operations: int  # about how many a call takes
+    columns: dict[int, np.ndarray]
+
+
 @dataclass
 class Layout:
     """Gives each symbol a row, and turns routines into tapes over those rows."""
@@ -99,6 +113,11 @@ class Layout:
         self.size += 1
         return self.size - 1
 
+    def reserve(self, count: int) -> int:
+        """The first of so many rows, for a routine's own use."""
+        self.size += count
+        return self.size - count
+
     def row(self, node: Node) -> int:
         if node not in self.rows:
             self.rows[node] = self._new_row()
@@ -109,7 +128,7 @@ class Layout:
 
         They collect in ``hoisted``, which is itself the routine that fills those rows.
         """
-        values, order = _lowered([graph.number(value) for value in routine.values()], hoist)
+        values, order = lowered([graph.number(value) for value in routine.values()], hoist)
         targets = dict(zip(map(self.row, routine), values))
         places: dict[Node, int] = {}
         constants: dict[int, int] = {}
@@ -118,7 +137,7 @@ class Layout:
         for node in order:
             if node.op in ("number", "word"):
                 places[node] = self._new_row()
-                constants[places[node]] = _bits(node)
+                constants[places[node]] = bits_of(node)
             elif node.op == "column":
                 places[node] = self.row(node)
                 columns[places[node]] = node.value
@@ -176,7 +195,7 @@ class Layout:
         return lines
 
 
-def _lowered(values: list[Node], hoist: bool) -> tuple[list[Node], list[Node]]:
+def lowered(values: list[Node], hoist: bool) -> tuple[list[Node], list[Node]]:
     """The values in operations that stay on the lanes, and their nodes in order."""
 
     def is_computed(node: Node) -> bool:
@@ -192,5 +211,5 @@ def _lowered(values: list[Node], hoist: bool) -> tuple[list[Node], list[Node]]:
     return values, order
 
 
-def _bits(node: Node) -> int:
+def bits_of(node: Node) -> int:
     return node.value if node.op == "word" else struct.unpack("Q", struct.pack("d", node.value))[0]

@@ -42,6 +42,9 @@ class Writer:
         self.tape = tape
         self.lanes = lanes
         self.narrow = narrow
+        # One lane alone has its rows side by side.
+        self.row = ROW if lanes > 1 else "<1 x double>"
+        self.aligned = f"align {64 if lanes > 1 else 8}"
         self.bits = 32 if single else 64
         self.element = "float" if single else "double"
         self.real = f"<{lanes} x {self.element}>"
@@ -72,8 +75,10 @@ class Writer:
     def place(self, row: int) -> tuple[str, str]:
         """The type that a row has in memory, and a pointer to it."""
         held = _SINGLE_ROW if row in self.narrow else f"<{self.lanes} x double>"
-        pointer = self.emit(f"getelementptr {ROW}, {ROW}* %work, i64 {self.position(row)}")
-        return held, self.emit(f"bitcast {ROW}* {pointer} to {held}*")
+        first = self.emit(f"bitcast {ROW}* %work to {self.row}*")
+        place = f"{self.row}, {self.row}* {first}, i64 {self.position(row)}"
+        pointer = self.emit(f"getelementptr {place}")
+        return held, self.emit(f"bitcast {self.row}* {pointer} to {held}*")
 
     def converted(self, value: str, source: str, target: str) -> str:
         if source == target:
@@ -98,7 +103,7 @@ class Writer:
             self.values[row] = self.constant(self.tape.constants[row])
         elif row not in self.values:
             held, pointer = self.place(row)
-            loaded = self.emit(f"load {held}, {held}* {pointer}, align 64")
+            loaded = self.emit(f"load {held}, {held}* {pointer}, {self.aligned}")
             self.values[row] = {"real": self.converted(loaded, held, real)}
         forms = self.values[row]
         if kind in forms:
@@ -165,7 +170,7 @@ class Writer:
     def store(self, row: int) -> None:
         held, pointer = self.place(row)
         value = self.converted(self.get(row), self.real, held)
-        self.lines.append(f"store {held} {value}, {held}* {pointer}, align 64")
+        self.lines.append(f"store {held} {value}, {held}* {pointer}, {self.aligned}")
 
     def statements(self, code: list[list[int]], read_later: Collection[int] = ()) -> None:
         self.values = {}

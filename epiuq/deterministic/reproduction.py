@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -13,10 +14,18 @@ from epiuq.aliases import At, Keys, Time
 from epiuq.deterministic.linearisation import Linearisation, Undefined
 from epiuq.deterministic.seasons import periodic_r0, review_period
 from epiuq.deterministic.validity import review_r0, review_slopes, spread_out, warn_of_seasons
+from epiuq.engine import workers
 from epiuq.errors import EpiuqError, between
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
+from epiuq.solvers.options import settings_for
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+_DRAWS_AT_ONCE = 16_384
 
 
 def r0_values(draws: Draws, where: Linearisation, pathogen: str) -> np.ndarray:
@@ -24,28 +33,25 @@ def r0_values(draws: Draws, where: Linearisation, pathogen: str) -> np.ndarray:
     return joined(reproduction_numbers(where.network, table, pathogen) for table in tables)
 
 
-def _periodic(draws: Draws, where: Linearisation, period: float) -> xr.DataArray:
-    pathogens = where.network.pathogens()
-    most = max(1, 2**16 // len(where.network.states) ** 2)
-    numbers = [
-        joined(periodic_r0(draws[part], where, pathogen, period) for part in draws.parts(most))
-        for pathogen in pathogens
-    ]
-    where.undefined.count //= len(pathogens)
-    where.undefined.report("R0", draws)
-    review_period(where, period)
-    review_slopes(
-        where.network, replace(where, undefined=Undefined()).table(spread_out(draws)), "R0"
-    )
-    attrs = results.attributes(where.model, "r0", {**where.options(), "period": period})
-    return xr.DataArray(
-        np.transpose(numbers).reshape(*draws.shape, -1),
-        {**draws.coords(), "pathogen": pathogens},
-        (*draws.dims, "pathogen"),
-        name="R0",
-        attrs=attrs
-        | {"time": where.instant, "meaning": f"under rates that repeat every {period:g}"},
-    )
+def _on_part(
+    model: Model,
+    at: At,
+    time: Time | None,
+    period: float | None,
+    columns: Keys,
+    ids: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray, Undefined]:
+    """R0 as (pathogen, draw), the states, and what has no value. It may run on another machine."""
+    draws = Draws(model, dict(columns), ids)
+    where = Linearisation(model, at, time)
+    network = where.network
+    if period is not None:
+        numbers = [periodic_r0(draws, where, pathogen, period) for pathogen in network.carriers]
+        where.undefined.count //= len(numbers)
+        return np.array(numbers), np.empty((0, len(draws))), where.undefined
+    table = where.table(draws)
+    numbers = [reproduction_numbers(network, table, pathogen) for pathogen in network.carriers]
+    return np.array(numbers), table[len(network.parameters) :].copy(), where.undefined
 
 
 def r0(
@@ -55,6 +61,8 @@ def r0(
     at: At = "disease-free",
     time: Time | None = None,
     period: float | None = None,
+    threads: int | None = None,
+    client: Client | None = None,
 ) -> xr.DataArray:
     """The basic reproduction number of each pathogen, from the next-generation matrix.
 
@@ -73,6 +81,10 @@ def r0(
     period : float, default None
         Give R0 under rates that repeat with this period, from ``time`` on. The uninfected then
         follow their disease-free cycle, unless ``at`` holds them elsewhere.
+    threads : int, default None
+        How many threads to use for the samples. None means one for each core.
+    client : dask Client, default None
+        A cluster to run on.
 
     Returns
     -------
@@ -93,24 +105,31 @@ def r0(
     draws = Draws.read(model, samples)
     pathogens = model.inner.network.pathogens()
     where = Linearisation(model, at, time)
-    if period is not None:
-        return _periodic(draws, where, between("period", period))
-    numbers = []
-    states = []
-    for part in draws.parts():
-        table = where.table(draws[part])
-        numbers.append(np.array([reproduction_numbers(where.network, table, p) for p in pathogens]))
-        states.append(table[len(where.network.parameters) :].copy())
-    where.undefined.report("R0", draws)
-    review_r0(draws, where)
-    warn_of_seasons(where)
-    attrs, coords = where.report(draws, joined(states))
+    settings = settings_for("ode", {"threads": threads, "client": client})
+    period = None if period is None else between("period", period)
+    most = _DRAWS_AT_ONCE if period is None else max(1, 2**16 // len(where.network.states) ** 2)
+    calls = [
+        partial(_on_part, model, at, time, period, draws[part].columns, draws[part].ids)
+        for part in draws.parts(most)
+    ]
+    numbers, states, gaps = zip(*workers.results_of(calls, settings.threads, client, "batches"))
+    reason = next((each.reason for each in gaps if each.reason), "")
+    Undefined(sum(each.count for each in gaps), reason).report("R0", draws)
+    if period is None:
+        review_r0(draws, where)
+        warn_of_seasons(where)
+        attrs, coords = where.report(draws, joined(states))
+    else:
+        review_period(where, period)
+        review_slopes(where.network, where.table(spread_out(draws)), "R0")
+        attrs = {"time": where.instant, "meaning": f"under rates that repeat every {period:g}"}
+        coords = {}
     return xr.DataArray(
         joined(numbers).T.reshape(*draws.shape, -1),
         {**draws.coords(), "pathogen": pathogens, **coords},
         (*draws.dims, "pathogen"),
         name="R0",
-        attrs=results.attributes(model, "r0", where.options()) | attrs,
+        attrs=results.attributes(model, "r0", {**where.options(), "period": period}) | attrs,
     )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiuq.compiler.cache import entry_point, helper
+from epiuq.compiler.internals import entry_point, helper
 from epiuq.compiler.intrinsics import as_real, lanes_at_least, lowest_lane
 from epiuq.compiler.program import ROW_BYTES, Code, perform
 from epiuq.compiler.tape import LANES

@@ -17,6 +17,7 @@ FLAG = graph.symbol("flag")
 STOP = graph.symbol("next output")
 FOUND_CHANGE = graph.symbol("next change")
 END = graph.symbol("last output", PARAMETER)
+BUDGET = graph.symbol("budget", PARAMETER)  # for a solver that takes many steps in one pass
 HALT = graph.symbol("halt")  # an event that sets this ends the run
 LARGEST_RATE = 1e200
 # How a rate respects its source: in whole persons, by a steep fall to zero, or by a switch.
@@ -98,7 +99,7 @@ class Dynamics:
         self.is_forced = any(rate.kinds & TIME for rate in self.rates)
         # Round-off, or the ODE's own error, can take a difference a little below zero.
         slack = 1e-12 if form == "whole" else 1e-5
-        self._margins = [
+        self.margins = [
             rate + slack * size for rate, size in zip(self.rates, _magnitudes(self.rates))
         ]
 
@@ -110,7 +111,7 @@ class Dynamics:
 
     @cached_property
     def lowest_rate(self) -> Node:
-        return graph.least(*self._margins)
+        return graph.least(*self.margins)
 
     def is_valid(self, total_rate: Node) -> Node:
         """No rate is negative; a NaN or an infinity shows in the total."""

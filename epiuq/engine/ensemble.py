@@ -14,7 +14,7 @@ from epiuq.compiler.tape import LANES
 from epiuq.engine import driver, workers
 from epiuq.engine.blocks import GROUPS, FailedRun, Job
 from epiuq.engine.driver import Block, Results
-from epiuq.engine.dynamics import END, inputs_of
+from epiuq.engine.dynamics import BUDGET, END, inputs_of
 from epiuq.engine.failures import explain
 from epiuq.engine.kernel import Kernel, kernel_for
 from epiuq.engine.solver import Solver
@@ -107,7 +107,8 @@ class Ensemble:
         """``outputs`` are recorded at each of the times, and the rows ``kept`` at the end."""
         times = np.require(times, float, ("C", "W"))
         kernel = kernel_for(self.network, self.settings.solver, outputs, kept)
-        options = {**self.settings.solver.values, END: times[-1]}
+        budget = self.settings.budget(self.network)
+        options = {**self.settings.solver.values, END: times[-1], BUDGET: budget}
         rows = {
             kernel.row_of[node]: value for node, value in options.items() if node in kernel.row_of
         }

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from epiuq.compiler.procedures import Invocation
-from epiuq.compiler.program import Program
-from epiuq.compiler.tape import Layout, Placed, Routine, Tape
+from epiuq.compiler.program import Part, Program
+from epiuq.compiler.tape import Layout, Routine, Tape
 from epiuq.engine import events
 from epiuq.engine.driver import Rows
 from epiuq.engine.dynamics import FLAG, STOP, Dynamics, Form, inputs_of
 from epiuq.engine.noise import jumps
-from epiuq.engine.solver import Solver
+from epiuq.engine.solver import Placeable, Solver
 from epiuq.engine.streams import GAMMA, KEY
 from epiuq.engine.switches import SINCE
 from epiuq.expressions import graph
@@ -34,7 +33,7 @@ class Kernel:
 @dataclass(frozen=True, eq=False)
 class _Core:
     layout: Layout
-    phases: tuple[tuple[Tape | Placed, ...], ...]
+    phases: tuple[tuple[Part, ...], ...]
     cleared: list[Node]
 
 
@@ -43,14 +42,14 @@ def dynamics_of(network: Network, form: Form) -> Dynamics:
 
 
 def _laid_out(
-    routines: Sequence[Routine | Invocation], layout: Layout, hoist: bool
-) -> tuple[Tape | Placed, ...]:
+    routines: Sequence[Routine | Placeable], layout: Layout, hoist: bool
+) -> tuple[Part, ...]:
     """A routine that is listed several times gets one tape."""
-    parts: dict[int, Tape | Placed] = {
-        id(each): each.placed(layout) for each in routines if isinstance(each, Invocation)
+    parts: dict[int, Part] = {
+        id(each): each.placed(layout) for each in routines if not isinstance(each, Mapping)
     }
     for each in routines:
-        if id(each) not in parts and not isinstance(each, Invocation):
+        if id(each) not in parts and isinstance(each, Mapping):
             parts[id(each)] = layout.tape(each, hoist)
     return tuple(parts[id(each)] for each in routines)
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from epiuq.aliases import Attributes
-from epiuq.compiler.procedures import Invocation
-from epiuq.compiler.tape import Routine
+from epiuq.compiler.tape import Foreign, Layout, Placed, Routine
 from epiuq.engine.blocks import FailedRun
 from epiuq.engine.dynamics import Dynamics, Form
 from epiuq.errors import between
@@ -18,11 +18,17 @@ from epiuq.expressions.graph import Node
 from epiuq.model.network import Network
 
 
+class Placeable(Protocol):
+    """A part of a step that is no plain routine, and lays out its own rows."""
+
+    def placed(self, layout: Layout) -> Placed | Foreign: ...
+
+
 @dataclass(frozen=True)
 class Step:
     """The routines of one step, in order. ``memory`` lists the rows carried between steps."""
 
-    routines: Sequence[Routine | Invocation]
+    routines: Sequence[Routine | Placeable]
     memory: Sequence[Node] = ()
 
 

@@ -17,7 +17,7 @@ import xarray as xr
 from epiuq.aliases import Attributes
 from epiuq.errors import EpiuqError, listing, shorten
 from epiuq.files.names import is_reserved_name, with_portable_labels
-from epiuq.files.text import PathLike, replacing, write_text
+from epiuq.files.text import PathLike, read_text, renamed, replacing, write_text
 from epiuq.version import RESULT_FORMAT, __version__
 
 ALWAYS_FITS = 2**28
@@ -134,8 +134,8 @@ def _writing(store: Path) -> Iterator[None]:
 
 def _read_log(folder: Path) -> Attributes:
     try:
-        return json.loads((folder / "progress.json").read_text())
-    except (OSError, ValueError):
+        return json.loads(read_text(folder / "progress.json"))
+    except (EpiuqError, ValueError):
         return {}
 
 
@@ -231,6 +231,6 @@ def _fill(folder: Path, identity: xr.Dataset, parts: Iterable[Part], log: Attrib
 def _swap(finished: Path, target: Path) -> None:
     earlier = target.with_name(f".{target.name}.{os.getpid()}.earlier")
     if target.exists():
-        target.rename(earlier)
-    finished.rename(target)
+        renamed(target, earlier)
+    renamed(finished, target)
     shutil.rmtree(earlier, ignore_errors=True)

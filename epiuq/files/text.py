@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 import re
+import time
 import tomllib
 import uuid
 from collections.abc import Iterator
@@ -83,21 +84,34 @@ def parse_toml(text: str, path: PathLike) -> Attributes:
         raise EpiuqError(f"{path}: not valid TOML: {error}. {hint}") from None
 
 
+def renamed(source: Path, target: Path) -> None:
+    """Windows refuses while either is open, as it often is for a moment in a virus scanner."""
+    for pause in (0.02, 0.1, 0.5):
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    source.replace(target)
+
+
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def replacing(path: PathLike, is_durable: bool = True) -> Iterator[Path]:
     """A path beside ``path`` to write to; it takes the target's place only on success."""
     target = Path(path).expanduser()
     partial = target.parent / f".{uuid.uuid4().hex}.partial"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        with open(partial, "rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(target)
+        if is_durable:
+            with open(partial, "rb+") as file:
+                os.fsync(file.fileno())
+        renamed(partial, target)
     except OSError as error:
         raise EpiuqError(
             f"{target}: cannot be written ({error.strerror or error}); any earlier file is "
-            "intact. Check the folder, its permissions and the free space."
+            "intact. Check the folder, its permissions and the free space, and close any program "
+            "that has the file open."
         ) from None
     finally:
         with suppress(OSError):

@@ -17,6 +17,7 @@ from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds
 from epiuq.expressions.graph import INFINITY, ONE, TIME, ZERO, Node, T, greatest, least, select
+from epiuq.solvers.sparse import sparse_step
 
 _SPENT, _OPENS, _WIDTH = MEMORY = graph.symbols("gillespie memory", 3)
 # A window is halved while it would waste more than this many candidate events.
@@ -52,6 +53,10 @@ def _refuse_moving_thresholds(dynamics: Dynamics) -> None:
 
 def _trace(dynamics: Dynamics) -> Step:
     _refuse_moving_thresholds(dynamics)
+    return sparse_step(dynamics) or _direct_step(dynamics)
+
+
+def _direct_step(dynamics: Dynamics) -> Step:
     stream = Stream()
     hazard = stream.exponential()
     share = stream.uniform()

@@ -139,6 +139,7 @@ def test_other_xml_is_refused(tmp_path, text):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case and case.name)
 def test_the_discrete_stochastic_suite(case):
     assert dsmts.exact_verdicts(case)[-1].passes
+    assert dsmts.exact_verdicts(case, is_large=True)[-1].passes
     leap = dsmts.judge(case, "tau-leap", 1)
     assert max(leap.mean_excess, leap.sd_excess) < 0.02
 

@@ -9,7 +9,7 @@ from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import Starts
 from epiuq.model.draws import Draws
 from epiuq.solvers import rosenbrock
-from tests.support import run
+from tests.support import quiet, run
 
 
 @pytest.fixture
@@ -97,3 +97,19 @@ def test_a_jacobian_too_dense_to_trace_is_left_to_lsoda(monkeypatch):
     model = robertson(expressions={"traced_anew": "A"})
     assert_allclose(run(model, [40])["A"], 0.7158270687, rtol=1e-6)
     assert rosenbrock.rosenbrock_for(model.inner.network) is None
+
+
+def test_stiff_runs_and_r0_on_a_cluster():
+    from distributed import Client
+
+    model = epiuq.Model(
+        flows=["I -> I + V : c * I", "V -> : c * V", "-> I : 2 * V / (1 + V)", "I -> : I"],
+        compartments={"I": 1e-3, "V": 0},
+        parameters={"c": 1e6},
+        pathogens={"x": ["I", "V"]},
+    )
+    draws = {"c": np.geomspace(1, 1e7, 40_000)}
+    few = {"c": draws["c"][::500]}
+    with quiet(), Client(processes=False, n_workers=2, dashboard_address=None) as client:
+        assert run(model, [60], samples=few, client=client).equals(run(model, [60], samples=few))
+        assert epiuq.r0(model, samples=draws, client=client).equals(epiuq.r0(model, samples=draws))
