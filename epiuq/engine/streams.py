@@ -15,7 +15,7 @@ import numpy as np
 from epiuq.compiler.elementary import minus_log, polynomial
 from epiuq.compiler.hashing import GOLDEN, hashed, mix, unit_interval
 from epiuq.errors import whole_number
-from epiuq.expressions.graph import Node, Operand, apply, fma, select, symbol
+from epiuq.expressions.graph import Node, Operand, apply, fma, select, symbol, word
 
 KEY = symbol("stream key")
 GAMMA = symbol("stream gamma")
@@ -70,13 +70,23 @@ class Stream:
 
     def __init__(self) -> None:
         self.key = KEY
+        self._spare: Node | None = None
 
     def tick(self) -> Node:
         self.key = apply("iadd", self.key, GAMMA)
         return self.key
 
     def uniform(self) -> Node:
-        return unit_interval(hashed(self.tick()))
+        """A word serves twice, the second time with its halves swapped, since hashing is dear.
+
+        Each number has all of its 52 bits, and the two are independent in their first 32.
+        """
+        if (bits := self._spare) is not None:
+            self._spare = None
+            swapped = apply("ior", apply("shr", bits, word(32)), apply("imul", bits, word(2**32)))
+            return unit_interval(swapped)
+        self._spare = hashed(self.tick())
+        return unit_interval(self._spare)
 
     def exponential(self) -> Node:
         return minus_log(self.uniform())

@@ -42,12 +42,15 @@ _FIRST, _SECOND = (np.uint64(each) for each in MULTIPLIERS)
 
 
 @helper
-def _uniform(word: Any) -> float:
-    """The number that ``Stream.uniform`` makes of the same word."""
-    word = (word ^ (word >> np.uint64(30))) * _FIRST
+def _uniforms(key: Any) -> tuple[float, float]:
+    """The two numbers that ``Stream.uniform`` makes of one word."""
+    word = (key ^ (key >> np.uint64(30))) * _FIRST
     word = (word ^ (word >> np.uint64(27))) * _SECOND
     word ^= word >> np.uint64(31)
-    return as_real((word >> np.uint64(12)) | np.uint64(ONE_BITS)) - (1 - 2.0**-53)
+    swapped = (word >> np.uint64(32)) | (word << np.uint64(32))
+    first = as_real((word >> np.uint64(12)) | np.uint64(ONE_BITS))
+    second = as_real((swapped >> np.uint64(12)) | np.uint64(ONE_BITS))
+    return first - (1 - 2.0**-53), second - (1 - 2.0**-53)
 
 
 @helper
@@ -170,16 +173,16 @@ def _next_event(table_at: int, interpreter: int, values_at: int, rows: Any) -> i
     values = reals_at(values_at)
     spent = table[SPENT_ROW] * LANES
     total = values[1]
-    gamma = as_word(rows[_GAMMA])
-    key = as_word(rows[_KEY]) + gamma
-    due = rows[_CLOCK] + max(-math.log(_uniform(key)) - rows[spent], 1e-300) / abs(total)
+    key = as_word(rows[_KEY]) + as_word(rows[_GAMMA])
+    level, share = _uniforms(key)
+    due = rows[_CLOCK] + max(-math.log(level) - rows[spent], 1e-300) / abs(total)
     if not due <= min(rows[_STOP], rows[table[BOUNDARY_ROW] * LANES], values[table[CLOSES]]):
         return _pause(table, values, rows)
-    rows[_KEY] = as_real(key + gamma)
+    rows[_KEY] = as_real(key)
     rows[_CLOCK] = due
     rows[spent] = 0.0
     rows[table[USED_ROW] * LANES] += 1
-    flow, position = _chosen(values, table[LEAVES], _uniform(key + gamma) * total)
+    flow, position = _chosen(values, table[LEAVES], share * total)
     rate = values[table[LEAVES] + flow]
     if table[IS_FORCED] and position < rate:
         probe = table[PROBES] + 2 * flow
