@@ -91,7 +91,12 @@ def w4() -> Iterator[Row]:
     for name in ("numbalsoda", "diffrax"):
         samples = dict(zip(COINFECTION_RATES, draws.T))
         mine, other, *results = _race(
-            workload, getattr(peers, name)(workload), len(draws), 10_000, samples=samples
+            workload,
+            getattr(peers, name)(workload),
+            len(draws),
+            10_000,
+            samples=samples,
+            **peers.TOLERANCES,
         )
         errors = [np.abs(each[:100] / exact - 1).max() for each in results]
         yield _row(

@@ -126,5 +126,5 @@ def _binomial() -> list[Stage]:
 
 
 # Their arguments are a level in (0, 1), then the mean, or n and p. An invalid mean gives 0.
-POISSON = Procedure((_GIVEN_LEVEL, _GIVEN_SIZE), _COUNT, _poisson)
-BINOMIAL = Procedure((_GIVEN_LEVEL, _GIVEN_SIZE, _GIVEN_P), _COUNT, _binomial)
+POISSON = Procedure((_GIVEN_LEVEL, _GIVEN_SIZE), [_COUNT], _poisson)
+BINOMIAL = Procedure((_GIVEN_LEVEL, _GIVEN_SIZE, _GIVEN_P), [_COUNT], _binomial)

@@ -49,4 +49,4 @@ def _stages() -> list[Stage]:
 
 
 # Its arguments are 64 random bits and the shape; the scale is 1. An invalid shape gives 0.
-STANDARD_GAMMA = Procedure((_KEY, _SHAPE), _VALUE, _stages)
+STANDARD_GAMMA = Procedure((_KEY, _SHAPE), [_VALUE], _stages)

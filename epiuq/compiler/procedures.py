@@ -31,13 +31,13 @@ class Procedure:
     """A stage must leave alone the lanes in which its guard is false, or lanes would interact."""
 
     arguments: Sequence[Node]
-    result: Node
+    results: Sequence[Node]
     stages: Callable[[], Sequence[Stage]]
 
     @cached_property
     def subroutine(self) -> Subroutine:
         layout = Layout()
-        for node in (*self.arguments, self.result):
+        for node in (*self.arguments, *self.results):
             layout.row(node)
         stages = tuple(
             LaidStage(
@@ -48,18 +48,18 @@ class Procedure:
             )
             for each in self.stages()
         )
-        return Subroutine(stages, len(self.arguments), layout.size)
+        return Subroutine(stages, len(self.arguments), len(self.results), layout.size)
 
     def call(self, name: str) -> Invocation:
         """A call with rows of its own."""
-        *arguments, result = graph.symbols(name, len(self.arguments) + 1)
-        return Invocation(self, tuple(arguments), result)
+        rows = tuple(graph.symbols(name, len(self.arguments) + len(self.results)))
+        return Invocation(self, rows[: len(self.arguments)], rows[len(self.arguments) :])
 
     def __call__(self, *arguments: Numbers) -> np.ndarray:
-        """The result for arrays that broadcast together."""
+        """The first result, for arrays that broadcast together."""
         arrays = np.broadcast_arrays(*arguments)
         count = len(arrays)
-        program = Program(((Placed(self.subroutine, 0),),), count + 1)
+        program = Program(((Placed(self.subroutine, 0),),), count + len(self.results))
         reads = np.repeat(np.arange(count), 2).reshape(-1, 2)
         table = np.array(arrays, float).reshape(count, -1)
         found = program.mapped(program.compiled, table, reads, np.array([count]))
@@ -72,13 +72,17 @@ class Invocation:
 
     procedure: Procedure
     arguments: tuple[Node, ...]
-    result: Node
+    results: tuple[Node, ...]
+
+    @property
+    def result(self) -> Node:
+        return self.results[0]
 
     def given(self, *values: Operand) -> dict[Node, Operand]:
         return dict(zip(self.arguments, values, strict=True))
 
     def placed(self, layout: Layout) -> Placed:
         """Its rows must lie together, so it is placed before any routine that names them."""
-        first, *others = map(layout.row, (*self.arguments, self.result))
+        first, *others = map(layout.row, (*self.arguments, *self.results))
         assert others[-1] == first + len(others)
         return Placed(self.procedure.subroutine, first)

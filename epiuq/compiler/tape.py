@@ -61,10 +61,11 @@ class LaidStage:
 
 @dataclass(frozen=True, eq=False)
 class Subroutine:
-    """Tapes on rows of their own. The first rows are the arguments, and the next is the result."""
+    """Tapes on rows of their own. The first rows are the arguments, and the next its results."""
 
     stages: tuple[LaidStage, ...]
     arguments: int
+    results: int
     size: int
 
     @cached_property

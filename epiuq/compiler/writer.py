@@ -245,6 +245,8 @@ def subroutine_module(subroutine: Subroutine, name: str) -> str:
         writer.lines = lines
         _write_stage(writer, stage, f"stage{number}")
         declarations |= writer.declarations
-    lines += ["br label %done", "done:", *_copied(subroutine.arguments, "work", "caller")]
+    lines += ["br label %done", "done:"]
+    for row in range(subroutine.arguments, subroutine.arguments + subroutine.results):
+        lines += _copied(row, "work", "caller")
     body = function(name, lines).replace("noalias %work", "noalias %caller")
     return "\n".join([*sorted(declarations), body])

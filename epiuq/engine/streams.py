@@ -6,21 +6,17 @@ the replicate, so a run does not depend on what it is computed beside.
 
 from __future__ import annotations
 
-import math
 import secrets
-from collections.abc import Sequence
 
 import numpy as np
 
-from epiuq.compiler.elementary import minus_log, polynomial
+from epiuq.compiler.elementary import minus_log
 from epiuq.compiler.hashing import GOLDEN, hashed, mix, unit_interval
 from epiuq.errors import whole_number
-from epiuq.expressions.graph import Node, Operand, apply, fma, select, symbol, word
+from epiuq.expressions.graph import Node, apply, symbol, word
 
 KEY = symbol("stream key")
 GAMMA = symbol("stream gamma")
-
-_SINE, _COSINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(8)] for odd in (1, 0))
 
 
 def read_seed(seed: int | None) -> int:
@@ -90,18 +86,3 @@ class Stream:
 
     def exponential(self) -> Node:
         return minus_log(self.uniform())
-
-    def normals(self, variances: Sequence[Operand]) -> list[Node]:
-        """By Box and Muller's method, doubling an angle that is small enough for a series."""
-        drawn: list[Node] = []
-        for first in range(0, len(variances), 2):
-            squared_radius = 2 * self.exponential()
-            turns = fma(self.uniform(), 4.0, -2.0)
-            half = (apply("abs", turns) - 1) * (math.pi / 4)
-            sine = half * polynomial(half * half, _SINE)
-            cosine = polynomial(half * half, _COSINE)
-            along = fma(-2 * sine, sine, 1.0)
-            directions = select(turns < 0, -along, along), 2 * sine * cosine
-            for variance, direction in zip(variances[first : first + 2], directions):
-                drawn.append(apply("sqrt", squared_radius * variance) * direction)
-        return drawn

@@ -11,13 +11,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiuq.aliases import Attributes
+from epiuq.compiler.normals import MOST_PAIRS, standard_normals
+from epiuq.compiler.procedures import Invocation
+from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG, Dynamics
 from epiuq.engine.solver import Option, Review, Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ONE, PARAMETER, Node, T, greatest, least, select
+from epiuq.expressions.graph import ONE, PARAMETER, Node, T, apply, fma, greatest, least, select
 from epiuq.model.network import Network
 from epiuq.solvers.step_size import PROPOSED, TOLERANCE, event_thresholds, step_size
 
@@ -60,12 +63,25 @@ def _grows_from_few(dynamics: Dynamics) -> Node:
     )
 
 
+def _normal_draws(count: int) -> tuple[Routine, list[Invocation]]:
+    """The routine that orders at least so many standard normals, and the calls that make them."""
+    pairs = (count + 1) // 2
+    draws = [
+        standard_normals(min(MOST_PAIRS, pairs - first)).call(f"normals from {first}:")
+        for first in range(0, pairs, MOST_PAIRS)
+    ]
+    stream = Stream()
+    orders = {row: stream.uniform() for draw in draws for row in draw.arguments}
+    return orders | {KEY: stream.key}, draws
+
+
 def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]) -> Step:
     network = dynamics.network
-    stream = Stream()
+    orders, draws = _normal_draws(len(dynamics.rates))
+    normals = [normal for draw in draws for normal in draw.results]
     valid = dynamics.is_valid(graph.total(dynamics.rates))
     means = [select(valid, greatest(rate, 0) * step, 0) for rate in dynamics.rates]
-    amounts = [mean + noise for mean, noise in zip(means, stream.normals(means))]
+    amounts = [fma(apply("sqrt", mean), normal, mean) for mean, normal in zip(means, normals)]
     amounts, hit = _within_means(network, amounts)
     states = [greatest(state, 0) for state in dynamics.moved(amounts)]
     time = select(valid, select(arrives, dynamics.horizon, T + step), T)
@@ -80,10 +96,9 @@ def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]
         **dict(zip(dynamics.states, states)),
         **{tally: tally + amount for tally, amount in dynamics.counted(amounts).items()},
         T: time,
-        KEY: stream.key,
         FLAG: select(valid, flag, driver.BAD_RATE),
     }
-    return Step([routine | reports | extra], [*reports, *extra])
+    return Step([orders, *draws, routine | reports | extra], [*reports, *extra])
 
 
 def _trace_adaptive(dynamics: Dynamics) -> Step:

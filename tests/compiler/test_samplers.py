@@ -6,7 +6,9 @@ from scipy import special, stats
 from epiuq.compiler.counts import BINOMIAL, POISSON
 from epiuq.compiler.elementary import minus_log, normal_quantile, power, probability_within
 from epiuq.compiler.gamma import STANDARD_GAMMA
-from epiuq.compiler.program import Function
+from epiuq.compiler.normals import standard_normals
+from epiuq.compiler.program import Function, Program
+from epiuq.compiler.tape import Placed
 from epiuq.engine.streams import GAMMA, KEY, Stream, open_streams, uniforms
 from epiuq.expressions import graph
 from epiuq.uq.inference.observation import FAMILIES
@@ -22,9 +24,18 @@ def drawn(*nodes):
 
 def test_uniform_exponential_and_normal():
     stream = Stream()
-    uniform, exponential, *normals = values = drawn(
-        stream.uniform(), stream.exponential(), *stream.normals([1, 1])
+    uniform, exponential, *levels = drawn(
+        stream.uniform(), stream.exponential(), stream.uniform(), stream.uniform()
     )
+    pair = standard_normals(1)
+    program = Program(((Placed(pair.subroutine, 0),),), 4)
+    normals = program.mapped(
+        program.compiled, np.array(levels), np.array([[0, 0], [1, 1]]), np.array([2, 3])
+    )
+    assert_allclose(np.hypot(*normals) ** 2, -2 * np.log(levels[0]), rtol=1e-6, atol=3e-7)
+    assert pair(2.0**-53, 0.75) == pytest.approx(np.sqrt(106 * np.log(2)))
+    assert stats.chisquare(np.histogram2d(*levels, 100)[0].ravel()).pvalue > P_VALUE
+    values = [uniform, exponential, *normals]
     for each, exact in zip(values, (stats.uniform(), stats.expon(), stats.norm(), stats.norm())):
         assert_follows(each, exact)
         assert stats.kstest(each, exact.cdf).pvalue > P_VALUE
