@@ -105,10 +105,10 @@ class Threshold:
         return self.distance < events * apply("abs", self.jumps[flow])
 
     def longest_step(self, rates: Sequence[Node]) -> Node:
-        """Short enough that neither the drift nor four standard deviations reach it."""
+        """Short enough that four standard deviations do not reach it, nor four times the drift."""
         speed = self.time_slope + graph.total(j * rates[flow] for flow, j in self.jumps.items())
         variance = graph.total(j * j * rates[flow] for flow, j in self.jumps.items())
-        limits = self.distance / (2 * apply("abs", speed)), self.distance**2 / (16 * variance)
+        limits = self.distance / (4 * apply("abs", speed)), self.distance**2 / (16 * variance)
         return least(*(select(limit > 0, limit, INFINITY) for limit in limits))
 
 
