@@ -11,6 +11,7 @@ import xarray as xr
 
 import epiuq
 from epiuq.errors import collecting
+from tests.support import quiet
 
 # These choose where or how a result is made or kept, and have tests of their own.
 WITHOUT_EFFECT = {"threads", "client", "store", "max_steps"}
@@ -103,6 +104,11 @@ def runs(scale=1.0):
     return epiuq.forecast(MODEL.replace(parameters={"gamma": scale}), [1, 2], samples=draws, seed=1)
 
 
+def posterior():
+    with quiet():
+        return epiuq.calibrate(MODEL, DATA, seed=1)
+
+
 def usual_calls(name):
     """The required arguments of each function, once for each way in which it works."""
     fit = {"model": MODEL, "data": DATA}
@@ -136,7 +142,7 @@ def usual_calls(name):
         "influential": lambda: [{"screening": epiuq.morris(MODEL, "R0", time=0, seed=1)}],
         "invasion": lambda: [{"model": TWO_STRAINS}],
         "log_likelihood": lambda: [fit, {**fit, "method": "gillespie"}],
-        "reconstruct": lambda: [{"posterior": epiuq.best_fit(**fit, seed=1)}],
+        "reconstruct": lambda: [{"posterior": posterior()}],
         "load": lambda: [{"name": "sir"}],
         "optimal_control": lambda: [
             {"model": MODEL, "controls": {"gamma": (0, 3)}, "cost": "I + 9 * gamma^2"}

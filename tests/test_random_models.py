@@ -53,8 +53,8 @@ def built(choice, size, cases):
 def ode_agrees_with_large_runs(choice):
     model = built(choice, 200_000, 2000)
     asked = {"times": [2, 5, 12], "outputs": ["S", "I", "R", "V"]}
-    ode = run(model, **asked).to_array()
-    runs = run(model, method="gillespie", replicates=32, **asked).to_array()
+    ode = run(model, **asked).to_dataarray()
+    runs = run(model, method="gillespie", replicates=32, **asked).to_dataarray()
     error = runs.std("replicate") / np.sqrt(32)
     # At a threshold, the mean departs from the ODE by about the square root of the size.
     assert (abs(runs.mean("replicate") - ode) <= Z * error + 0.5 * np.sqrt(200_000)).all()

@@ -11,7 +11,7 @@ from epiuq.errors import EpiuqError, listing, located, warn
 from epiuq.files.grids import TableSource, name_of
 from epiuq.files.headers import key_of
 from epiuq.files.repeats import refuse_repeats
-from epiuq.files.spans import as_numbers
+from epiuq.files.spans import DAY, as_numbers
 from epiuq.files.tables import Table
 from epiuq.files.times import (
     TimeOptions,
@@ -92,7 +92,7 @@ def read_covariate(
                 f"{name_of(source)}: the table {name} has no value on line {lines}, and bridges it."
             )
     times = ends
-    if ends.dtype.kind == "M" and (ends - starts > np.timedelta64(1, "D")).all():
+    if ends.dtype.kind == "M" and (ends - starts > DAY).all():
         times = starts + (ends - starts) // 2 if is_linear else starts
     order = np.flatnonzero(~is_missing)[np.argsort(times[~is_missing])]
     times = times.astype("datetime64[D]").astype(str) if times.dtype.kind == "M" else times

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiuq.errors import EpiuqError, warn, warn_if_given
-from epiuq.files.spans import as_numbers, lengthened, period_starts
+from epiuq.files.spans import DAY, MONTH, as_numbers, lengthened, period_starts
 
 MONTHS = tuple(
     names.split()
@@ -153,7 +153,7 @@ class Column:
         if units[0] == "week":
             starts, ends = self._weeks(labels)
             if self.period is not None and self.period % 7 == 0:
-                return ends - int(self.period), ends
+                return ends - int(self.period) * DAY, ends
             warn_if_given(
                 "numbered weeks, unless it is 7, 14 and so on", period=self.period not in (None, 1)
             )
@@ -173,7 +173,7 @@ class Column:
             return self._days(firsts)
         warn_if_given(f"rows that each name a {units[0]}", period=self.period not in (None, 1))
         months = {"month": 1, "quarter": 3, "year": 12}[units[0]]
-        return firsts - 1, _months_on(firsts, months) - 1
+        return firsts - DAY, _months_on(firsts, months) - DAY
 
     def _settle_day_and_month(self, labels: list[Fields]) -> None:
         unclear = [fields for fields in labels if "first" in fields]
@@ -210,7 +210,9 @@ class Column:
         years, numbers = (
             np.array([int(fields[part]) for fields in labels]) for part in ("year", "week")
         )
-        ends = {name: _first_week_end(years, name) + 7 * (numbers - 1) for name in ("iso", "mmwr")}
+        ends = {
+            name: _first_week_end(years, name) + 7 * (numbers - 1) * DAY for name in ("iso", "mmwr")
+        }
         fits = {
             name: (numbers > 0) & (ends[name] < _first_week_end(years + 1, name)) for name in ends
         }
@@ -231,7 +233,7 @@ class Column:
                 f"line {self.lines[at]}: {years[at]} has no {calendar.upper()} week "
                 f"{numbers[at]}. Mend it, or check weeks=."
             )
-        return ends[calendar] - 7, ends[calendar]
+        return ends[calendar] - 7 * DAY, ends[calendar]
 
     def _days(self, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         distinct, back = np.unique(dates, return_inverse=True)
@@ -247,20 +249,20 @@ class Column:
                     f"each date is the first of a month, and is read as the start of {months} "
                     "month(s). For single days, pass period=1."
                 )
-            return dates - 1, _months_on(dates, months) - 1
+            return dates - DAY, _months_on(dates, months) - DAY
         if not opening:
             return period_starts(distinct, self.period)[back], dates
         # Seen backwards in time, each row's first day is the end of its period.
         mirrored = -as_numbers(distinct)[::-1]
         lengths = (mirrored - period_starts(mirrored, self.period))[::-1]
-        return dates - 1, dates - 1 + np.ceil(lengths[back]).astype(int)
+        return dates - DAY, dates + (np.ceil(lengths[back]).astype(int) - 1) * DAY
 
 
 def _months_on(firsts: np.ndarray, months: int) -> np.ndarray:
-    return (firsts.astype("datetime64[M]") + months).astype("datetime64[D]")
+    return (firsts.astype("datetime64[M]") + months * MONTH).astype("datetime64[D]")
 
 
 def _first_week_end(years: np.ndarray, calendar: str) -> np.ndarray:
     """Week 1 holds 4 January. It ends on a Sunday (ISO) or a Saturday (MMWR)."""
-    fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
+    fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3 * DAY
     return np.busday_offset(fourth, 0, "forward", weekmask="Sun" if calendar == "iso" else "Sat")

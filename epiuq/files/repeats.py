@@ -13,7 +13,7 @@ from epiuq.files.cells import Cells, combined
 from epiuq.files.grids import MAX_CELLS
 from epiuq.files.headers import is_count, is_personal, is_total, role_of
 from epiuq.files.numbers import looks_numeric
-from epiuq.files.spans import as_numbers
+from epiuq.files.spans import DAY, MONTH, as_numbers
 from epiuq.files.tables import Table
 from epiuq.files.times import is_spelt_date
 
@@ -123,11 +123,8 @@ def counting_periods(
     is_dated = ends.dtype.kind == "M"
     if is_dated and lengths.min() >= 28:
         months = round(lengths[0] / 30.44)
-        first, last = (
-            (each + np.timedelta64(1, "D")).astype("datetime64[M]")
-            for each in (starts.min(), ends.max())
-        )
-        edges = np.arange(first, last + 1, months).astype("datetime64[D]") - 1
+        first, last = ((each + DAY).astype("datetime64[M]") for each in (starts.min(), ends.max()))
+        edges = np.arange(first, last + MONTH, months * MONTH).astype("datetime64[D]") - DAY
     else:
         length = period or lengths[0]
         count = math.ceil(

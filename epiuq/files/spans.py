@@ -7,6 +7,8 @@ import xarray as xr
 
 from epiuq.errors import collecting, warn
 
+DAY = np.timedelta64(1, "D")
+MONTH = np.timedelta64(1, "M")
 _LEAST_REPEATS = 3  # of a longer gap, before it is taken for a change of period
 
 
@@ -18,7 +20,7 @@ def start_coordinate(name: object) -> str:
 def as_numbers(times: np.ndarray) -> np.ndarray:
     """Dates as days; numbers as they are."""
     if times.dtype.kind == "M":
-        return (times - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+        return (times - np.datetime64(0, "D")) / DAY
     return times.astype(float)
 
 
@@ -50,11 +52,11 @@ def period_starts(ends: np.ndarray, period: float | None = None) -> np.ndarray:
         monthly = (
             period is None
             and len(days) > 1
-            and (days + 1 == (days + 1).astype("datetime64[M]")).all()
+            and (days + DAY == (days + DAY).astype("datetime64[M]")).all()
         )
         unit = "datetime64[M]" if monthly else "datetime64[D]"
-        starts = period_starts((days + 1).astype(unit).astype(float), period)
-        return starts.astype(np.int64).astype(unit).astype("datetime64[D]") - 1
+        starts = period_starts((days + DAY).astype(unit).astype(float), period)
+        return starts.astype(np.int64).astype(unit).astype("datetime64[D]") - DAY
     gaps = np.diff(ends)
     if period is not None or not gaps.size:
         return ends - (period or 1)

@@ -22,7 +22,7 @@ from epiuq.files.periods import (
     season_year,
     without_clock,
 )
-from epiuq.files.spans import period_starts
+from epiuq.files.spans import DAY, MONTH, period_starts
 from epiuq.files.tables import Table, as_list
 
 _NOTE_ROW = re.compile(r"(?:sources?|notes?|quelle|stand|fuente)\b|[*†‡]", re.IGNORECASE)
@@ -232,7 +232,7 @@ def _seasons(labels: Cells, options: TimeOptions) -> tuple[np.ndarray, np.ndarra
         raise EpiuqError(f"season_start needs a month for this table, from 1 to 12; got {month}.")
     years = np.array([season_year(each) for each in labels.spellings])[labels.codes]
     firsts = (12 * (years - 1970) + month - 1).astype("datetime64[M]")
-    starts, ends = (each.astype("datetime64[D]") - 1 for each in (firsts, firsts + 12))
+    starts, ends = (each.astype("datetime64[D]") - DAY for each in (firsts, firsts + 12 * MONTH))
     return starts, ends
 
 
@@ -299,7 +299,7 @@ def row_periods(
         # A first day that repeats the last day before it is a boundary, not a day of its own.
         shared = len(np.intersect1d(starts, ends))
         is_boundary = shared == len(np.unique(ends)) - 1 > 0 and (starts < ends).all()
-        starts = starts if is_boundary else starts - 1
+        starts = starts if is_boundary else starts - DAY
     else:
         starts, ends = calendar_periods(labels, table.lines, header, options)
     return starts.astype("datetime64[s]"), ends.astype("datetime64[s]")

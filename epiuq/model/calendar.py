@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from epiuq.aliases import Coordinates, Keys
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
+from epiuq.files.spans import DAY
 
 MAX_TIMES = 10_000_000
 DEFAULT_SPAN = 100
@@ -69,6 +70,12 @@ def grid(times: Keys) -> np.ndarray:
     return np.concatenate([[start], inner, [stop]]).astype(float)
 
 
+def _edges(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first day of each period, and the first day of the next."""
+    following = (periods.astype(np.int64) + 1).astype(periods.dtype)
+    return periods.astype("datetime64[D]"), following.astype("datetime64[D]")
+
+
 @dataclass(frozen=True)
 class Calendar:
     """Months and years keep their true lengths, so every year's end is a whole number of years."""
@@ -87,10 +94,9 @@ class Calendar:
 
     def _count(self, dates: ArrayLike | None) -> np.ndarray:
         """Calendar units from 1970 to the end of each day."""
-        following = np.asarray(dates, "datetime64[D]") + 1
+        following = np.asarray(dates, "datetime64[D]") + DAY
         period = following.astype(f"datetime64[{self._scale()[1]}]")
-        opens = period.astype("datetime64[D]")
-        closes = (period + 1).astype("datetime64[D]")
+        opens, closes = _edges(period)
         return period.astype(np.int64) + (following - opens) / (closes - opens)
 
     def to_time(self, dates: ArrayLike) -> np.ndarray:
@@ -106,8 +112,7 @@ class Calendar:
         size, code = self._scale()
         count = (np.asarray(times) - self.start) * size + self._count(self.start_date)
         period = np.floor(count).astype(np.int64).astype(f"datetime64[{code}]")
-        opens = period.astype("datetime64[D]")
-        closes = (period + 1).astype("datetime64[D]")
+        opens, closes = _edges(period)
         days = (count - np.floor(count)) * (closes - opens).astype(float)
         return np.round(opens.astype(np.int64) + days - 1, 5)
 

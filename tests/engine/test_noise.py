@@ -68,11 +68,13 @@ def test_solvers_scenarios_and_output_times_share_a_runs_noise():
         },
         scenarios={"less": {"events": [{"at": 0.5, "set": {"beta": 1}}]}},
     )
-    expected = run(model, [3], replicates=40)[["drift", "shock"]].to_array()
+    expected = run(model, [3], replicates=40)[["drift", "shock"]].to_dataarray()
     for method in ALL_METHODS:
         with quiet():
             runs = run(model.replace(scenario="less"), [0.4, 1, 3], method, [3, 39])
-        assert_array_equal(runs[["drift", "shock"]].to_array()[..., -1], expected[:, [3, 39], 0])
+        assert_array_equal(
+            runs[["drift", "shock"]].to_dataarray()[..., -1], expected[:, [3, 39], 0]
+        )
 
 
 def test_the_ode_follows_its_noise_even_when_stiff():

@@ -108,7 +108,7 @@ def test_an_untidy_file_reads_like_the_clean_one(
         ]
     data = read(newline.join(lines), encoding)
     assert (data["time"] == dates.values).all() and list(data) == ["cases", "rate"]
-    np.testing.assert_array_equal(data.to_array(), [np.array(counts, float), rates])
+    np.testing.assert_array_equal(data.to_dataarray(), [np.array(counts, float), rates])
 
 
 @pytest.mark.parametrize(

@@ -164,7 +164,7 @@ def test_r0(name):
 @pytest.mark.parametrize(("name", "time", "outputs", "printed"), PATHS)
 def test_trajectories(name, time, outputs, printed):
     assert_digits(
-        run(epiuq.load(name), [time], outputs=outputs.split(), rtol=1e-9).to_array(), printed
+        run(epiuq.load(name), [time], outputs=outputs.split(), rtol=1e-9).to_dataarray(), printed
     )
 
 

@@ -70,8 +70,8 @@ def test_priors_on_arrays_and_elements(tmp_path):
         seed=0,
     )
     assert list(drawn) == ["C[child,child]", "C[child,adult]", "C[adult,child]", "C[adult,adult]"]
-    assert_mean(drawn.to_array().T, [10, 2, 4, 0.5])
-    matrices = drawn.to_array().values.T.reshape(-1, 2, 2)
+    assert_mean(drawn.to_dataarray().T, [10, 2, 4, 0.5])
+    matrices = drawn.to_dataarray().values.T.reshape(-1, 2, 2)
     np.testing.assert_allclose(
         epiuq.r0(model, samples=drawn)[:, 0], 0.2 * np.linalg.eigvals(matrices).real.max(axis=1)
     )

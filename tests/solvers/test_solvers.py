@@ -40,7 +40,7 @@ def test_ode_matches_an_independent_solver():
 
     exact = solve_ivp(slopes, (0, 40), [999, 1, 0], "DOP853", [1, 10, 40], rtol=1e-13, atol=1e-30).y
     np.testing.assert_allclose(
-        run(sir(), [1, 10, 40])[["S", "I", "R"]].to_array(), exact, rtol=1e-5
+        run(sir(), [1, 10, 40])[["S", "I", "R"]].to_dataarray(), exact, rtol=1e-5
     )
 
 
@@ -135,13 +135,14 @@ def test_competing_exits_never_overdraw():
         flows=["I -> R : 3 * I", "I -> D : I"], compartments={"I": 5, "R": 0, "D": 0}
     )
     runs = run(model, [1, 50], "tau-leap", 20_000)
-    assert runs.to_array().min() >= 0 and (runs.to_array().sum("variable") == 5).all()
+    assert runs.to_dataarray().min() >= 0 and (runs.to_dataarray().sum("variable") == 5).all()
     assert_mean(runs["D"][:, 1] / 5, 0.25)
 
 
 def test_many_small_leap_runs_all_finish():
     assert (
-        run(sir(20), [1, 5, 30], "tau-leap", 100_000)[["S", "I", "R"]].to_array().values.min() >= 0
+        run(sir(20), [1, 5, 30], "tau-leap", 100_000)[["S", "I", "R"]].to_dataarray().values.min()
+        >= 0
     )
 
 
@@ -155,7 +156,7 @@ def test_a_leap_does_not_overshoot_a_ceiling():
 def test_langevin_paths_stay_valid_and_say_when_counts_are_low():
     with warned("counts are too low"):
         runs = run(sir(), np.arange(20.0), "euler-maruyama", 500)
-    states = runs[["S", "I", "R"]].to_array().values
+    states = runs[["S", "I", "R"]].to_dataarray().values
     assert states.min() >= 0 and runs.attrs["boundary_hits"] > 0 and runs["incidence"].min() >= 0
     np.testing.assert_allclose(states.sum(axis=0), 1000)
 
@@ -209,7 +210,7 @@ def test_any_closed_model_stays_closed_and_non_negative(links):
     model = epiuq.Model(flows=flows, compartments={"A": 200, "B": 15, "C": 1, "D": 0})
     for method in METHODS:
         with quiet():
-            states = run(model, [0.5, 4], method, 40).to_array().values
+            states = run(model, [0.5, 4], method, 40).to_dataarray().values
         assert states.min() >= 0
         np.testing.assert_allclose(states.sum(axis=0), 216, rtol=1e-9)
 

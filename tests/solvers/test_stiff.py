@@ -27,7 +27,7 @@ def robertson(**keys):
 def test_robertsons_problem(no_lsoda):
     """The values at t = 1e11 are those of the Test Set for IVP Solvers (Mazzia and Magherini)."""
     runs = run(robertson(), [40, 1e11], atol=1e-20)
-    found = runs[["A", "B", "C"]].to_array().values.T
+    found = runs[["A", "B", "C"]].to_dataarray().values.T
     assert_allclose(found[0], [0.7158270687, 9.185534764e-6, 0.2841637457], rtol=1e-6)
     assert_allclose(found[1], [0.2083340149701255e-7, 0.8333360770334713e-13, 1], rtol=1e-5)
     assert_allclose(runs["made"].cumsum(), runs["C"], rtol=1e-6)
@@ -60,7 +60,7 @@ def test_hires(no_lsoda):
         *(0.1175651343283149e-2, 0.2386356198831331e-2, 0.6238968252742796e-2),
         *(0.2849998395185769e-2, 0.2850001604814231e-2),
     ]
-    assert_allclose(run(model, [321.8122]).to_array().values.ravel(), published, rtol=1e-5)
+    assert_allclose(run(model, [321.8122]).to_dataarray().values.ravel(), published, rtol=1e-5)
 
 
 def test_the_order_is_five():

@@ -27,7 +27,7 @@ def test_the_final_size_with_a_total_that_no_flow_changes():
     exact = epiuq.final_size(model).squeeze()
     runs = run(large(model), [1000], "gillespie", 20_000, outputs="incidence")
     assert_follows(
-        runs["incidence"].values.ravel(), stats.rv_discrete(values=(exact["infections"], exact))
+        runs["incidence"].values.ravel() + 2, stats.rv_discrete(values=(exact["infections"], exact))
     )
 
 

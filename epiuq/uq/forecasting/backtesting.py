@@ -15,9 +15,19 @@ from epiuq import results
 from epiuq.aliases import Keys, Priors, Replicates, Times
 from epiuq.engine import workers
 from epiuq.engine.streams import read_seed, subseed
-from epiuq.errors import EpiuqError, collecting, located, time_label, unknown, warn, whole_number
+from epiuq.errors import (
+    EpiuqError,
+    collecting,
+    located,
+    time_label,
+    unknown,
+    warn,
+    warn_if_given,
+    whole_number,
+)
 from epiuq.files.spans import summed
 from epiuq.model.model import Model, require_model
+from epiuq.solvers.methods import SOLVERS
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.uq.bands import members, quantiles
 from epiuq.uq.forecasting.forecast import forecast
@@ -26,6 +36,7 @@ from epiuq.uq.forecasting.scoring import scores_of
 from epiuq.uq.inference.calibration import calibrate
 from epiuq.uq.inference.data import as_last_known, column_in, dated, is_counted, periods, tidy
 from epiuq.uq.inference.locations import has_locations, on_each_locations_data
+from epiuq.uq.inference.particles import EXACT_LIKELIHOOD
 
 FORECASTERS = ("model", "baseline")
 DEFAULT_ORIGINS = 5
@@ -247,6 +258,9 @@ def backtest(
             f"each origin needs {_FEWEST_ROWS} rows of data up to it and one after. Change "
             "origins or horizon."
         )
+    method = options.get("method", "ode")
+    if not SOLVERS[method].is_random_for(model.inner.network):
+        warn_if_given(EXACT_LIKELIHOOD, particles=options.pop("particles", None) is not None)
     found = []
     messages = []
     with workers.progress(len(chosen), "origins") as advance:

@@ -16,7 +16,7 @@ import xarray as xr
 from epiuq.aliases import Time
 from epiuq.errors import EpiuqError, collecting, one_of, shorten
 from epiuq.files.cells import as_text
-from epiuq.files.spans import as_numbers, forecast_starts, summed
+from epiuq.files.spans import DAY, MONTH, as_numbers, forecast_starts, summed
 from epiuq.files.text import PathLike, read_text, write_text
 from epiuq.model.calendar import calendar_of
 
@@ -79,8 +79,9 @@ class _Period:
         )
 
     def end_of(self, horizon: int, reference: np.datetime64) -> float:
-        following = (reference + 1).astype(f"datetime64[{self.code}]") + horizon * self.size
-        return float(as_numbers(np.array([following], "datetime64[D]") - 1)[0])
+        following = (reference + DAY).astype(f"datetime64[{self.code}]")
+        following += horizon * self.size * (MONTH if self.code == "M" else DAY)
+        return float(as_numbers(np.array([following], "datetime64[D]") - DAY)[0])
 
     def horizons(self, ends: np.ndarray, reference: np.datetime64) -> list[int]:
         """Those whose periods end at one of ``ends``."""

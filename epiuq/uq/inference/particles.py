@@ -241,12 +241,15 @@ def filtered(
     return Filtered.joined(in_chunks(task, fit, draws, size, settings))
 
 
+EXACT_LIKELIHOOD = "the ODE without noise, whose likelihood is exact"
+
+
 def read_particles(fit: Fit, particles: int | None) -> int | None:
     if particles is None:
         return None
     count = whole_number("particles", particles, 2)
     if not fit.is_random:
-        warn_if_given("the ODE without noise, whose likelihood is exact", particles=True)
+        warn_if_given(EXACT_LIKELIHOOD, particles=True)
         return None
     rows = len(inputs_of(fit.model.inner.network))
     require_memory(8 * count * (2 * rows + 16), "Use fewer particles.")

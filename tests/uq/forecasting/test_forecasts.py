@@ -132,12 +132,12 @@ def test_scores_equal_an_independent_librarys():
     ensemble, observed = np.random.default_rng(0).gamma(2, 5, (4, 500)), np.array([0.1, 8, 12, 70])
     found, levels = scores_of(ensemble, observed), np.array(QUANTILES)
     pinball = scoringrules.quantile_score(
-        observed[:, None], np.quantile(ensemble, levels, axis=1).T, levels, backend="numpy"
+        observed[:, None], np.quantile(ensemble, levels, axis=1).T, levels
     )
     assert_allclose(found["wis"], 2 * pinball.mean(axis=1))
     assert_allclose(
         found["crps"],
-        scoringrules.crps_ensemble(observed, ensemble, estimator="nrg", backend="numpy"),
+        scoringrules.crps_ensemble(observed, ensemble, estimator="nrg"),
     )
     assert found["coverage"].sel(level=0.9).values.tolist() == [0, 1, 1, 0]
     assert found["overprediction"][0] > 0 == found["underprediction"][0]

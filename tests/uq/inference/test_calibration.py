@@ -68,7 +68,7 @@ def test_the_boarding_school_fits(school):
         ("poisson(I)", [1.68943, 0.47612], -76.2891),
     ):
         found = epiuq.best_fit(model.replace(observations={"in_bed": observation}), data, seed=0)
-        assert_allclose(found.to_array(), exact, atol=1e-5)
+        assert_allclose(found.to_dataarray(), exact, atol=1e-5)
         assert found.attrs["log_likelihood"] == pytest.approx(log_likelihood, abs=0.003)
     stan = model.replace(
         parameters={"v": 0.1},
@@ -79,8 +79,8 @@ def test_the_boarding_school_fits(school):
     assert_posterior(posterior, "beta", 1.735, 0.053, 5e-4)
     assert_posterior(posterior, "gamma", 0.542, 0.045, 5e-4)
     assert (
-        arviz_stats.ess(posterior).to_array().min() > 1000
-        and arviz_stats.rhat(posterior).to_array().max() < 1.02
+        arviz_stats.ess(posterior).to_dataarray().min() > 1000
+        and arviz_stats.rhat(posterior).to_dataarray().max() < 1.02
     )
 
 

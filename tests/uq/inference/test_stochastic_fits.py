@@ -200,8 +200,8 @@ def test_ten_correlated_parameters_converge():
     model, data = filters.stepped_seir()
     with quiet():
         fit = epiuq.calibrate(model, data, seed=1)
-    assert arviz_stats.rhat(fit).to_array().max() <= 1.01
-    assert arviz_stats.ess(fit).to_array().min() >= 1000
+    assert arviz_stats.rhat(fit).to_dataarray().max() <= 1.01
+    assert arviz_stats.ess(fit).to_dataarray().min() >= 1000
 
 
 @needs_shared

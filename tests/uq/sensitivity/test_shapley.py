@@ -81,7 +81,7 @@ def test_the_advice_holds_on_a_fitted_sir():
             left.append(variance(measured, epiuq.calibrate(measured, data, seed=2)))
     removed = 1 - np.mean(left) / variance(model, fit)
     # A variance from 1,000 effective draws has a relative error of sqrt(2 / 1000).
-    error = np.hypot(best["first_order_conf"] / 2, (1 - removed) * np.sqrt(2 / 1000))
+    error = np.hypot(best["first_order_conf"].item() / 2, (1 - removed) * np.sqrt(2 / 1000))
     assert removed == pytest.approx(best["first_order"].item(), abs=Z * error)
 
 
