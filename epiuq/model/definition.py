@@ -25,6 +25,7 @@ from epiuq.model.warnings import ModelWarning, carriers_left_out
 
 # No flow need use the parameter that `extinction` takes as its dispersion.
 _DISPERSIONS = ("k", "dispersion")
+_PROSE_AND_PRIORS = ("about", "citation", "labels", "unit", "priors")
 
 
 class Definition:
@@ -73,10 +74,20 @@ class Definition:
                     name,
                     "nothing uses it. Check the spelling, or remove it.",
                 )
-
+        for name in self.spec.get("labels", {}):
+            if not any(name in names for names in self._all_names()):
+                yield "labels", name, "nothing has this name. Check the spelling, or remove it."
         for message in self._population_warnings(a for o in self.observations for a in o.arguments):
             yield "observations", "", message
         yield from carriers_left_out(self.structure.network, self.values.point)
+
+    def _all_names(self) -> Iterator[Iterable[str]]:
+        yield self.names.sections
+        yield self.names.scope.arrays
+        yield (*RESERVED, "prevalence", "incidence", "R0", "Rt")
+        for section in ("pathogens", "observations", "scenarios"):
+            yield self.spec.get(section, {})
+        yield from self.spec.get("strata", {}).values()
 
     def _population_warnings(self, outputs: Iterable[Output]) -> list[str]:
         shares = frozenset().union(*(output.shares for output in outputs))
@@ -115,5 +126,5 @@ def names_used(value: object) -> set[str]:
     if isinstance(value, str):
         return set(re.findall(NAME, value))
     if isinstance(value, Mapping):
-        value = [each for key, each in value.items() if key not in ("about", "citation", "priors")]
+        value = [each for key, each in value.items() if key not in _PROSE_AND_PRIORS]
     return set().union(*map(names_used, value)) if isinstance(value, list) else set()

@@ -173,11 +173,14 @@ class Model:
         return "\n".join([repr(self)[1:-1], *facts, "flows:", *flows])
 
     def _repr_html_(self) -> str:
+        from epiuq.model.diagram.drawing import diagram_svg
+
         cell = 'style="text-align:left;vertical-align:top"'
         cells = {name: html.escape(fact) for name, fact in facts_about(self).items()}
         cells["flows"] = "<br>".join(f"<code>{html.escape(flow)}</code>" for flow in self.flows)
         rows = "".join(f"<tr><th {cell}>{k}</th><td {cell}>{v}</td></tr>" for k, v in cells.items())
-        return f"<p><strong>{html.escape(repr(self)[1:-1])}</strong></p><table>{rows}</table>"
+        heading = f"<p><strong>{html.escape(repr(self)[1:-1])}</strong></p>"
+        return f"{heading}{diagram_svg(self.inner)}<table>{rows}</table>"
 
 
 def restore(keys: Keys, scenario: str | None, source: Source) -> Model:

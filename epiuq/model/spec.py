@@ -130,7 +130,8 @@ def _compartment(value: object) -> Spec:
 
 def _parameter(value: object) -> Spec:
     entry = value if isinstance(value, Mapping) else {"value": value}
-    return _fields(entry, {"value": plain, "range": _range, "about": text, "fixed": flag}, "value")
+    readers = {"value": plain, "range": _range, "about": text, "unit": text, "fixed": flag}
+    return _fields(entry, readers, "value")
 
 
 def _labels(value: object) -> list[str]:
@@ -236,6 +237,7 @@ _BY_ENTRY: dict[str, Reader] = {
     "priors": plain_prior,
     "observations": _observation,
     "scenarios": _scenario,
+    "labels": text,
 }
 KEYS = (*_WHOLE, *_BY_ENTRY)
 

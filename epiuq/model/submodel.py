@@ -14,6 +14,8 @@ from epiuq.model.definition import names_used
 from epiuq.model.model import Model, require_model, restore
 from epiuq.model.spec import Spec, bare
 
+_NOT_FORMULAS = ("about", "unit", "column", "interpolation", "scipy")
+
 
 def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
     """``tree`` with these names at zero, and the terms that then vanish left out."""
@@ -45,7 +47,7 @@ def _cleaned(value: object, gone: Collection[str]) -> Any:
     if not isinstance(value, dict):
         return value
     return {
-        key: each if key in ("about", "column", "interpolation", "scipy") else _cleaned(each, gone)
+        key: each if key in _NOT_FORMULAS else _cleaned(each, gone)
         for key, each in value.items()
         if key.partition("[")[0].strip() not in gone
     }
@@ -139,4 +141,8 @@ def submodel(model: Model, without: str) -> Model:
     spec["infections"] = {
         p: flows for p, flows in spec["infections"].items() if p in spec["pathogens"]
     }
+    if "labels" in spec:
+        removed = names_used([model.inner.spec, list(model.pathogens)]) - names_used(spec)
+        kept = spec["labels"].keys() - (removed - spec["pathogens"].keys())
+        spec["labels"] = {name: label for name, label in spec["labels"].items() if name in kept}
     return restore(spec, scenario, Source())

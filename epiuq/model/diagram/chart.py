@@ -1,0 +1,74 @@
+"""What a flow diagram shows: a box for each declared compartment, and the arrows between them."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+from epiuq.errors import EpiuqError, shorten
+from epiuq.model.definition import Definition
+from epiuq.model.glossary import Glossary
+
+MOST_BOXES = 100
+MOST_ARROWS = 400
+_LONGEST_LABEL = 40
+
+
+@dataclass
+class Box:
+    label: str
+    carries: tuple[str, ...] = ()  # the pathogens, by their labels
+    has_inflow: bool = False
+    has_outflow: bool = False
+    has_loop: bool = False  # people move between its strata
+
+
+@dataclass(frozen=True)
+class Chart:
+    boxes: list[Box]
+    arrows: dict[tuple[int, int], bool]  # whether each (source, target) is an infection
+
+
+def _boxes(model: Definition) -> tuple[list[Box], list[int]]:
+    """The boxes, and the one that holds each state. All strata of a compartment share one."""
+    glossary = Glossary(model.spec)
+    declared: dict[str, str] = {}
+    for key in model.spec["compartments"]:
+        name, bracket, strata = key.partition("[")
+        declared.setdefault(name.strip(), bracket + strata)
+    boxes = [
+        Box(f"{shorten(glossary.label(name), _LONGEST_LABEL)}\n{strata}".strip())
+        for name, strata in declared.items()
+    ]
+    positions = {name: at for at, name in enumerate(declared)}
+    box_of = [positions[state.value.partition("[")[0]] for state in model.network.states]
+    for pathogen, carriers in model.network.carriers.items():
+        for at in {box_of[index] for index in carriers}:
+            boxes[at].carries += (shorten(glossary.label(pathogen), _LONGEST_LABEL),)
+    return boxes, box_of
+
+
+def chart_of(model: Definition) -> Chart:
+    boxes, box_of = _boxes(model)
+    network = model.network
+    infections = {flow for flows in network.infections.values() for flow, _ in flows}
+    arrows: dict[tuple[int, int], bool] = {}
+    for index, flow in enumerate(network.flows):
+        sources = [box_of[state] for state, change in flow.change if change < 0]
+        targets = [box_of[state] for state, change in flow.change if change > 0]
+        for target in targets:
+            boxes[target].has_inflow |= not sources
+        for source in sources:
+            boxes[source].has_outflow |= not targets
+        for pair in itertools.product(sources, targets):
+            if pair[0] == pair[1]:
+                boxes[pair[0]].has_loop = True
+            else:
+                arrows[pair] = arrows.get(pair, False) or index in infections
+    if len(boxes) > MOST_BOXES or len(arrows) > MOST_ARROWS:
+        raise EpiuqError(
+            f"a diagram holds {MOST_BOXES} compartments and {MOST_ARROWS} arrows, and this model "
+            f"needs {len(boxes):,} and {len(arrows):,}. Declare repeated compartments with "
+            "[strata]."
+        )
+    return Chart(boxes, arrows)
