@@ -112,6 +112,17 @@ def _review_time(network: Network, by_time: bool) -> None:
         )
 
 
+def _noises_at_work(draws: Draws, network: Network) -> list[str]:
+    """Those that a rate uses, and that have not been given a size of 0."""
+    used = set(graph.symbols_in(network.rates))
+    return [
+        noise.node.value
+        for noise in network.noises
+        if noise.node in used
+        and np.any(draws.model.inner.values.compute(noise.arguments[0], draws.table()))
+    ]
+
+
 def review_branching(
     draws: Draws, where: Linearisation, timeline: Timeline | None, from_start: bool
 ) -> None:
@@ -119,7 +130,7 @@ def review_branching(
     network = where.network
     require_events(draws.model, "the branching process")
     warn_of_importation(draws, timeline)
-    if noisy := [n.value for n in graph.symbols_in(network.rates) if n in network.noise_centres]:
+    if noisy := _noises_at_work(draws, network):
         warn(f"the branching process holds the noise {listing(noisy)} at its centre. {SIMULATE}")
     _review_time(draws.model.inner.network, timeline is not None)
     draws = spread_out(draws)
