@@ -3,21 +3,31 @@
 A plot shows one series; keywords such as ``pathogen="hiv"`` pick it.
 """
 
+from epiuq.plots.backtests import backtest, coverage
 from epiuq.plots.dynamics import bifurcation, extinction, r0_grid, schedule
-from epiuq.plots.ensembles import distribution, fan, posterior
+from epiuq.plots.ensembles import distribution, fan, rt
+from epiuq.plots.fits import diagnostics, fit, pairs, posterior
+from epiuq.plots.models import diagram
 from epiuq.plots.sensitivity import elasticities, morris, pce, prcc, shapley, sobol
 
 __all__ = [
+    "backtest",
     "bifurcation",
+    "coverage",
+    "diagnostics",
+    "diagram",
     "distribution",
     "elasticities",
     "extinction",
     "fan",
+    "fit",
     "morris",
+    "pairs",
     "pce",
     "posterior",
     "prcc",
     "r0_grid",
+    "rt",
     "schedule",
     "shapley",
     "sobol",

@@ -10,7 +10,21 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 
 from epiuq.errors import EpiuqError
-from epiuq.plots.style import COLOURS, GREY, colour, legend, picked, prepared, text, time_axis
+from epiuq.model.glossary import Glossary
+from epiuq.plots.style import (
+    COLOURS,
+    GREY,
+    colour,
+    dashes,
+    in_percent,
+    legend,
+    named,
+    picked,
+    prepared,
+    text,
+    time_axis,
+    value_axis,
+)
 
 
 def _central(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
@@ -23,6 +37,42 @@ def _central(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArr
             chance.quantile(0.975, "sample"),
         )
     return chance, result.get("lower", chance), result.get("upper", chance)
+
+
+def _pathogens(result: xr.Dataset) -> list[str]:
+    return [text(Glossary.of(result).label(name)) for name in result["pathogen"].values]
+
+
+def _curves(ax: Axes, result: xr.Dataset, is_theory: bool) -> None:
+    times = time_axis(ax, result)
+    names = _pathogens(result)
+    for index, name in enumerate(names):
+        middle, lower, upper = (each.isel(pathogen=index) for each in _central(result))
+        if is_theory:
+            shade = "black" if len(names) == 1 else colour(index)
+            ax.plot(times, middle, color=shade, linestyle="--", label=f"{name}, theory")
+        else:
+            ax.plot(times, middle, color=colour(index), label=name)
+            ax.fill_between(times, lower, upper, color=colour(index), alpha=0.2, linewidth=0)
+    ax.set(ylabel="probability of extinction", ylim=(0, 1.04))
+    in_percent(ax.yaxis)
+
+
+def _bars(ax: Axes, result: xr.Dataset, is_theory: bool, has_both: bool) -> None:
+    middle, *ends = (each.values.ravel() for each in _central(result))
+    rows = np.arange(len(middle))
+    ax.barh(
+        rows + 0.36 * is_theory - 0.18 * has_both,
+        middle,
+        0.34,
+        xerr=np.abs(np.array(ends) - middle),
+        color=COLOURS[4 * is_theory],
+        label="theory" if is_theory else "estimate",
+        error_kw={"lw": 0.8},
+    )
+    ax.set_yticks(rows, _pathogens(result))
+    ax.set(xlabel="probability of extinction", xlim=(0, 1), ylim=(len(rows) - 0.4, -0.6))
+    in_percent(ax.xaxis)
 
 
 def extinction(
@@ -56,43 +106,15 @@ def extinction(
     >>> ax = epiuq.plots.extinction(epiuq.extinction(model, [10, 20, 30]))
     """
     ax = prepared(ax)
-    for other, each in enumerate([result] if theory is None else [result, theory]):
+    for each in [result] if theory is None else [result, theory]:
+        is_theory = each is not result
         each = picked(each, "probability", select, ("pathogen", "time", "sample"))
         each = each if "pathogen" in each.dims else each.expand_dims("pathogen")
-        names = each["pathogen"].values
-        (middle, lower, upper) = _central(each)
         if each.sizes.get("time", 1) > 1:
-            times = time_axis(ax, each)
-            for index, name in enumerate(names):
-                low, mid, high = (values.sel(pathogen=name) for values in (lower, middle, upper))
-                label = f"{text(name)}, theory" if other else text(name)
-                ax.plot(
-                    times,
-                    mid,
-                    color="black" if other and len(names) == 1 else colour(index),
-                    linestyle="--" if other else "-",
-                    label=label,
-                )
-                ax.fill_between(
-                    times, low, high, color=colour(index), alpha=0.2 * (not other), linewidth=0
-                )
+            _curves(ax, each, is_theory)
         else:
-            ends = np.array([values.values.ravel() for values in (middle, lower, upper)])
-            places = np.arange(len(names)) + 0.2 * other - 0.1 * (theory is not None)
-            label = "theory" if other else "estimate"
-            ax.errorbar(
-                places,
-                ends[0],
-                np.abs(ends[1:] - ends[0]),
-                fmt="D" if other else "o",
-                color=COLOURS[other],
-                capsize=3,
-                label=label,
-            )
-            ax.set_xticks(range(len(names)), map(text, names))
-            ax.set_xlim(-0.6, len(names) - 0.4)
-    ax.set(ylabel="probability of extinction", ylim=(0, 1.04))
-    legend(ax, loc="lower right")
+            _bars(ax, each, is_theory, theory is not None)
+    legend(ax)
     return ax
 
 
@@ -150,7 +172,9 @@ def bifurcation(
         labelled.add(label)
     if (folds := result["fold"].values).any():
         ax.plot(x[folds], y[folds], "o", color="black", markersize=4, label="fold")
-    ax.set(xlabel=text(result.attrs["parameter"]), ylabel=f"{text(output)} at equilibrium")
+    value_axis(ax.xaxis, result, result.attrs["parameter"])
+    value_axis(ax.yaxis, result, output)
+    ax.set_ylabel(f"{ax.get_ylabel()} at equilibrium")
     legend(ax)
     return ax
 
@@ -187,7 +211,8 @@ def r0_grid(result: xr.DataArray, *, ax: Axes | None = None, **select: object) -
         )
     axes = [grid[dim].values for dim in grid.dims]
     values = np.ma.masked_invalid(grid.values)
-    ax.set(xlabel=text(grid.dims[0]), ylabel=text(grid.dims[1]) if grid.ndim == 2 else "R0")
+    ax.set_xlabel(named(result, grid.dims[0]))
+    ax.set_ylabel(named(result, grid.dims[1]) if grid.ndim == 2 else "R0")
     if grid.ndim == 1:
         ax.plot(axes[0], values, color=COLOURS[0])
         ax.axhline(1, color=GREY, linestyle="--")
@@ -230,7 +255,8 @@ def schedule(plan: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         raise EpiuqError("schedule takes the result of optimal_control().")
     ax = prepared(ax)
     for index, name in enumerate(plan.attrs["controls"].split()):
-        ax.plot(time_axis(ax, plan), plan[name], color=colour(index), label=text(name))
+        label = named(plan, name)
+        ax.plot(time_axis(ax, plan), plan[name], color=colour(index), ls=dashes(index), label=label)
     ax.set_ylabel("control")
     legend(ax)
     return ax

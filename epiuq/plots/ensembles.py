@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-import json
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from epiuq.errors import EpiuqError, one_of
-from epiuq.model.priors import Prior
-from epiuq.plots.style import COLOURS, GREY, legend, picked, prepared, text, time_axis
+from epiuq.errors import one_of
+from epiuq.plots.style import (
+    COLOURS,
+    DARK,
+    legend,
+    picked,
+    prepared,
+    time_axis,
+    value_axis,
+)
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
-from epiuq.uq.inference.data import column_in
+from epiuq.uq.inference.data import as_last_known, column_in
 
 
 def _name(result: xr.Dataset | xr.DataArray, output: str | None) -> str:
@@ -23,6 +29,25 @@ def _name(result: xr.Dataset | xr.DataArray, output: str | None) -> str:
             map(str, result.data_vars),
         )
     return output or str(getattr(result, "name", None) or "value")
+
+
+def draw_bands(ax: Axes, times: np.ndarray, band: xr.DataArray) -> None:
+    if len(times) == 1 and times.dtype.kind != "M":  # a band needs some width to be seen
+        times = times + np.array([-0.1, 0.1])
+        band = band.isel(time=[0, 0])
+    if "level" in band.dims:
+        levels = np.sort(band["level"].values)[::-1]
+        for level, shade in zip(levels, np.linspace(0.15, 0.4, len(levels))):
+            lower, upper = (band.sel(level=level, bound=bound) for bound in ("lower", "upper"))
+            label = f"{100 * level:g}%"
+            ax.fill_between(times, lower, upper, color=COLOURS[0], alpha=shade, lw=0, label=label)
+        band = band.sel(level=levels[0], bound="median")
+    ax.plot(times, band, color=DARK, label="median")
+
+
+def draw_data(ax: Axes, times: ArrayLike, values: ArrayLike) -> None:
+    size = 4 if np.size(times) < 60 else 2
+    ax.plot(times, values, "o", color=COLOURS[1], markersize=size, label="data")
 
 
 def fan(
@@ -62,36 +87,43 @@ def fan(
     result = picked(runs, name, select, ("time", "level", "bound", *ENSEMBLE_DIMS))
     times = time_axis(ax, result, as_dates=data is None or data["time"].dtype.kind == "M")
     band = bands(result[name]) if set(ENSEMBLE_DIMS) & set(result[name].dims) else result[name]
-    if "level" in band.dims:
-        levels = np.sort(band["level"].values)[::-1]
-        for level, shade in zip(levels, np.linspace(0.15, 0.4, len(levels))):
-            lower, upper = (band.sel(level=level, bound=bound) for bound in ("lower", "upper"))
-            ax.fill_between(
-                times,
-                lower,
-                upper,
-                color=COLOURS[0],
-                alpha=shade,
-                linewidth=0,
-                label=f"{100 * level:g}%",
-            )
-        band = band.sel(level=levels[0], bound="median")
-    ax.plot(times, band, color="#003B5C", label="median")
-    if (
-        data is not None
-        and (column := column_in(data, result[name].attrs.get("column", name))) is not None
-    ):
-        ax.plot(
-            data["time"].values,
-            data[column].values,
-            "o",
-            color=COLOURS[1],
-            markersize=4,
-            label="data",
-        )
-    ax.set_ylabel(text(name))
+    draw_bands(ax, times, band)
+    column = None if data is None else column_in(data, result[name].attrs.get("column", name))
+    if data is not None and column is not None:
+        if "location" in data.dims:
+            data = data.sel(location=result["location"].item())
+        draw_data(ax, data["time"].values, as_last_known(data)[column].values)
+    value_axis(ax.yaxis, result, name)
     if ax.dataLim.ymin >= 0:
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, 1.05 * ax.dataLim.ymax or 1)
+    legend(ax)
+    return ax
+
+
+def rt(runs: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, **select: object) -> Axes:
+    """The reproduction number over time, with its bands and the threshold of 1.
+
+    Parameters
+    ----------
+    runs : Dataset or DataArray
+        Trajectories with the output ``"Rt"``, or their ``bands``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.rt(epiuq.forecast(epiuq.load("sir"), outputs="Rt", seed=1))
+    """
+    ax = fan(runs, "Rt", data=None, ax=ax, **select)
+    ax.axhline(1, color=COLOURS[1], linestyle="--", linewidth=1, label="Rt = 1")
+    ax.set(ylabel="reproduction number, Rt", ylim=(0, max(1.1, ax.get_ylim()[1])))
     legend(ax)
     return ax
 
@@ -148,61 +180,8 @@ def distribution(
             label="95% interval",
         )
         if name == "R0" and drawn.min() < 1 < drawn.max():
-            ax.axvline(1, color=COLOURS[1], label="R0 = 1")
+            ax.axvline(1, color=COLOURS[1], linestyle="--", label="R0 = 1")
         legend(ax)
-    ax.set(xlabel=text(name), ylabel="density", yticks=[])
-    return ax
-
-
-def posterior(result: xr.Dataset, parameter: str, *, ax: Axes | None = None) -> Axes:
-    """One parameter's posterior against its prior.
-
-    Parameters
-    ----------
-    result : Dataset
-        The result of ``epiuq.calibrate``.
-    parameter : str
-        The parameter to draw.
-    ax : Axes, default None
-        Where to draw. None makes a new figure.
-
-    Returns
-    -------
-    Axes
-        The axes drawn on.
-
-    Examples
-    --------
-    >>> model = epiuq.Model(
-    ...     flows=["new = -> X : rate"],
-    ...     compartments={"X": 0},
-    ...     parameters={"rate": 10},
-    ...     priors={"rate": "uniform(1, 30)"},
-    ...     observations={"cases": "poisson(new)"},
-    ... )
-    >>> data = xr.Dataset({"cases": ("time", [9, 12, 8, 11, 10])}, {"time": [1, 2, 3, 4, 5]})
-    >>> ax = epiuq.plots.posterior(epiuq.calibrate(model, data, seed=1), "rate")
-    """
-    if "prior_limits" not in getattr(result, "attrs", {}):
-        raise EpiuqError("posterior takes the result of calibrate().")
-    ax = distribution(result, parameter, ax=ax)
-    entry, limits = (json.loads(result.attrs[key])[parameter] for key in ("priors", "prior_limits"))
-    prior = Prior.from_entry(entry, tuple(limits))
-    (low, high) = ax.get_xlim()
-    # Wide enough to show the prior's shape, unless that would squeeze the posterior to a line.
-    reach = prior.quantile(np.array([0.002, 0.998]))
-    edges = np.linspace(
-        min(low, max(reach[0], low - 2 * (high - low))),
-        max(high, min(reach[1], high + 2 * (high - low))),
-        300,
-    )
-    ax.plot(
-        (edges[1:] + edges[:-1]) / 2,
-        np.diff(prior.level(edges)) / np.diff(edges),
-        color=GREY,
-        linestyle="--",
-        label="prior",
-    )
-    ax.containers[-1][0].set_label("posterior")
-    legend(ax)
+    value_axis(ax.xaxis, values, name)
+    ax.set(ylabel="density", yticks=[])
     return ax

@@ -8,12 +8,25 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.container import BarContainer
-from matplotlib.ticker import PercentFormatter
 
-from epiuq.plots.style import COLOURS, GREY, colour, legend, picked, prepared, text, time_axis
+from epiuq.model.glossary import Glossary
+from epiuq.plots.style import (
+    COLOURS,
+    GREY,
+    colour,
+    dashes,
+    in_percent,
+    legend,
+    picked,
+    prepared,
+    text,
+    time_axis,
+    wrapped,
+)
 
-MOST_BARS = 12
+MOST_BARS = 8
 MOST_LINES = 6
+_LABEL_WIDTH = 25
 
 
 def _leading(result: xr.Dataset, name: str, most: int) -> xr.Dataset:
@@ -22,9 +35,17 @@ def _leading(result: xr.Dataset, name: str, most: int) -> xr.Dataset:
     return result.isel(parameter=np.argsort(-sizes.values, kind="stable")[:most])
 
 
+def _labels(result: xr.Dataset) -> list[str]:
+    """Each parameter with its meaning, if that fits on two lines."""
+    glossary = Glossary.of(result)
+    names = result["parameter"].values
+    full = [wrapped(glossary.explained(name), _LABEL_WIDTH) for name in names]
+    return [each if each.count("\n") < 2 else text(name) for each, name in zip(full, names)]
+
+
 def _ranked_axis(ax: Axes, result: xr.Dataset, label: str) -> np.ndarray:
     places = np.arange(result.sizes["parameter"])
-    ax.set_yticks(places, map(text, result["parameter"].values))
+    ax.set_yticks(places, _labels(result), fontsize="small")
     ax.set(xlabel=label, ylim=(len(places) - 0.4, -0.6))
     ax.axvline(0, color=GREY, linewidth=0.8)
     return places
@@ -39,13 +60,13 @@ def _lines(
 ) -> Axes:
     times = time_axis(ax, result)
     result = _leading(result, name, MOST_LINES)
-    for index, parameter in enumerate(result["parameter"].values):
-        one = result.sel(parameter=parameter)
-        ax.plot(times, one[name], color=colour(index), label=text(parameter))
+    for index, parameter in enumerate(_labels(result)):
+        one = result.isel(parameter=index)
+        ax.plot(times, one[name], color=colour(index), linestyle=dashes(index), label=parameter)
         if ends:
             ax.fill_between(times, *ends(one), color=colour(index), alpha=0.15, linewidth=0)
     ax.set_ylabel(label)
-    legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
+    legend(ax)
     return ax
 
 
@@ -66,7 +87,7 @@ def _shares(ax: Axes, result: xr.Dataset, labels: Mapping[str, str]) -> Axes:
     if "time" in result[main].dims:
         label = f"share of variance ({labels[main]})"
         _lines(ax, result, main, label, ends if f"{main}_conf" in result else None)
-        ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        in_percent(ax.yaxis)
         return ax
     result = _leading(result, main, MOST_BARS)
     places = _ranked_axis(ax, result, "share of variance")
@@ -80,8 +101,8 @@ def _shares(ax: Axes, result: xr.Dataset, labels: Mapping[str, str]) -> Axes:
             label=label,
             error_kw={"lw": 0.8},
         )
-    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    legend(ax, loc="lower right")
+    in_percent(ax.xaxis)
+    legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     return ax
 
 
@@ -185,20 +206,18 @@ def morris(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> A
     if "time" in result["mu_star"].dims:
         return _lines(ax, result, "mu_star", "mean absolute effect, μ*")
     result = _leading(result, "mu_star", MOST_BARS)
-    places = _ranked_axis(ax, result, "change across the prior")
+    places = _ranked_axis(ax, result, "elementary effect")
     ax.barh(
         places,
         result["mu_star"],
         0.7,
         xerr=result["mu_star_conf"],
         color=COLOURS[0],
-        label="μ*: mean size",
+        label="μ*",
         error_kw={"lw": 0.8},
     )
-    ax.plot(
-        result["sigma"], places, "D", color=COLOURS[4], markersize=4, label="σ: how much it varies"
-    )
-    legend(ax, loc="lower right")
+    ax.plot(result["sigma"], places, "D", color=COLOURS[4], markersize=4, label="σ")
+    legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     return ax
 
 
@@ -270,5 +289,5 @@ def elasticities(result: xr.DataArray, *, ax: Axes | None = None, **select: obje
     chosen = _one_or_many_times(result, "elasticity", select)
     if "time" in chosen["elasticity"].dims:
         return _lines(ax, chosen, "elasticity", "elasticity")
-    _signed_bars(ax, chosen, "elasticity", "% change for 1% in the parameter")
+    _signed_bars(ax, chosen, "elasticity", "elasticity")
     return ax

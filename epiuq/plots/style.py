@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -9,17 +10,34 @@ import numpy as np
 import xarray as xr
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from epiuq.errors import EpiuqError, shorten, unknown
 from epiuq.files.stores import as_dataset
+from epiuq.model.glossary import Glossary
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
+DARK = "#003B5C"
+_LEGEND_WIDTH = 62  # characters
+_LEGEND_STYLE: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": "small",
+    "borderaxespad": 0.1,
+    "columnspacing": 1.2,
+    "handlelength": 1.6,
+}
 
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def dashes(index: int) -> str:
+    """Lines differ in more than their colour."""
+    return ("-", "--", "-.", ":")[index % 4]
 
 
 def text(value: object) -> str:
@@ -27,11 +45,11 @@ def text(value: object) -> str:
     return "\u200b" * str(value).startswith("_") + shorten(value, 60).replace("$", r"\$")
 
 
-def prepared(ax: Axes | None) -> Axes:
+def prepared(ax: Axes | None, inches: tuple[float, float] = (6, 4)) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
-        _, ax = pyplot.subplots(figsize=(6, 4), layout="constrained")
+        _, ax = pyplot.subplots(figsize=inches, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -68,7 +86,7 @@ def time_axis(ax: Axes, result: xr.Dataset | xr.DataArray, as_dates: bool = Fals
     """Label the horizontal axis, and return the times to draw at."""
     times = result["date" if as_dates and "date" in result.coords else "time"].values
     if times.dtype.kind == "M":
-        locator = dates.AutoDateLocator(maxticks=8)
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     else:
         unit = result.attrs.get("time_unit")
@@ -77,4 +95,37 @@ def time_axis(ax: Axes, result: xr.Dataset | xr.DataArray, as_dates: bool = Fals
 
 
 def legend(ax: Axes, **placing: Any) -> None:
-    ax.legend(edgecolor="none", fontsize="small", **placing)
+    """Each label once. By default it stands above the axes, where it can hide nothing."""
+    entries = dict(zip(*ax.get_legend_handles_labels()[::-1]))
+    if not placing:
+        longest = max(map(len, entries), default=0)
+        columns = max(1, _LEGEND_WIDTH // (longest + 6))
+        placing = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": columns}
+    ax.legend(entries.values(), entries, **_LEGEND_STYLE, **placing)
+
+
+def wrapped(label: object, width: int = 34) -> str:
+    return "\n".join(map(text, textwrap.wrap(shorten(label, 4 * width), width)))
+
+
+def named(result: object, name: object) -> str:
+    """A name as its model's author would write it, with any meaning and unit, for an axis."""
+    glossary = Glossary.of(result)
+    unit = glossary.unit(name)
+    return wrapped(glossary.explained(name) + (f", {unit}" if unit else ""))
+
+
+def in_percent(axis: Axis) -> None:
+    axis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.4g}%"))
+
+
+def in_plain_numbers(axis: Axis) -> None:
+    """With thousands separators, and no exponent to overlook in a corner."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value, 14):,.10g}"))
+
+
+def value_axis(axis: Axis, result: object, name: object) -> None:
+    axis.set_label_text(named(result, name))
+    (in_percent if Glossary.of(result).is_share(name) else in_plain_numbers)(axis)
+    if isinstance(axis, XAxis):
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
