@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import difflib
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -74,8 +75,10 @@ class Definition:
                     name,
                     "nothing uses it. Check the spelling, or remove it.",
                 )
+        known = [name for names in self._all_names() for name in names]
         for name in self.spec.get("labels", {}):
-            if not any(name in names for names in self._all_names()):
+            # A location is named by the data, so only a near miss of a model's name is a sure slip.
+            if name not in known and difflib.get_close_matches(name, known, cutoff=0.75):
                 yield "labels", name, "nothing has this name. Check the spelling, or remove it."
         for message in self._population_warnings(a for o in self.observations for a in o.arguments):
             yield "observations", "", message

@@ -35,10 +35,25 @@ class Glossary:
         name = str(name)
         if name in self.labels:
             return self.labels[name]
+        if inner := re.fullmatch(r"endemic\(([^()]+)\)", name):
+            return f"{self.label(inner[1])} at the endemic equilibrium"
         parts = _BY_PATHOGEN.fullmatch(name)
         if parts and parts[2] in self.pathogens:
-            return f"{parts[1]} of {self.label(parts[2])}"
-        return name
+            return f"{self.label(parts[1])} of {self.label(parts[2])}"
+        return "extinction probability" if name == "extinction" and self.is_share(name) else name
+
+    def noun(self, name: object) -> str:
+        """Its label, as it stands in a sentence."""
+        label = self.label(name)
+        return f"the {label}" if re.match(r"(prevalence|incidence|extinction)\b", label) else label
+
+    def in_text(self, text: object) -> str:
+        """A text such as "hiv + hbv", with each pathogen's label."""
+        return re.sub(
+            NAME,
+            lambda name: self.label(name[0]) if name[0] in self.pathogens else name[0],
+            str(text),
+        )
 
     def meaning(self, name: object) -> str:
         return self.entries.get(_without_strata(name), {}).get("about", "")

@@ -29,14 +29,14 @@ from epiuq.plots.style import (
 
 def _central(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
     """The probability with its interval: over any samples, else from simulation."""
-    chance = result["probability"]
-    if "sample" in chance.dims:
+    probability = result["probability"]
+    if "sample" in probability.dims:
         return (
-            chance.mean("sample"),
-            chance.quantile(0.025, "sample"),
-            chance.quantile(0.975, "sample"),
+            probability.mean("sample"),
+            probability.quantile(0.025, "sample"),
+            probability.quantile(0.975, "sample"),
         )
-    return chance, result.get("lower", chance), result.get("upper", chance)
+    return probability, result.get("lower", probability), result.get("upper", probability)
 
 
 def _pathogens(result: xr.Dataset) -> list[str]:
@@ -161,7 +161,7 @@ def bifurcation(
         at += [at[-1] + 1] * bool(
             at[-1] + 1 < len(x) and result["branch"].values[at[-1] + 1] == branch
         )
-        label = f"{text(kind)}, {'stable' if stable else 'unstable'}"
+        label = f"{text(Glossary.of(result).in_text(kind))}, {'stable' if stable else 'unstable'}"
         ax.plot(
             x[at],
             y[at],

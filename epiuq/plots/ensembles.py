@@ -47,7 +47,7 @@ def draw_bands(ax: Axes, times: np.ndarray, band: xr.DataArray) -> None:
 
 def draw_data(ax: Axes, times: ArrayLike, values: ArrayLike) -> None:
     size = 4 if np.size(times) < 60 else 2
-    ax.plot(times, values, "o", color=COLOURS[1], markersize=size, label="data")
+    ax.plot(times, values, "o", color=COLOURS[1], markersize=size, zorder=3, label="data")
 
 
 def fan(

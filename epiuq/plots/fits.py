@@ -29,12 +29,12 @@ from epiuq.plots.style import (
     text,
     wrapped,
 )
-from epiuq.uq.forecasting.reconstruction import reconstruct
+from epiuq.uq.forecasting.reconstruction import reconstruct, reported_like
 from epiuq.uq.inference.fit import Fit
 
 MOST_PAIRED = 6
-_MOST_DRAWS = 1000
-_MOST_ROWS = 20
+_MOST_DRAWS = 600
+MOST_ROWS = 20
 
 
 def _one_fit(result: xr.Dataset, select: Mapping[str, object], needs: str) -> xr.Dataset:
@@ -97,12 +97,16 @@ def fit_over_data(posterior: xr.Dataset, past: xr.Dataset, series: str | None, a
     assert record is not None
     fitted = {each.observation.name: each for each in record.series}
     name = one_of("observation", next(iter(fitted)) if series is None else series, fitted)
-    past = past if record.is_dated else past.drop_vars("date", errors="ignore")
-    times = fitted[name].times
-    calendar = record.model.inner.calendar
-    draw_data(ax, calendar.to_dates(times) if record.is_dated else times, fitted[name].values)
-    ax.lines[-1].set_zorder(3)
-    return fan(past, name, ax=ax)
+    series_fitted = fitted[name]
+    times = series_fitted.times
+    times = record.model.inner.calendar.to_dates(times) if record.is_dated else times
+    reported = xr.Dataset(
+        {name: (("time", "sample"), reported_like(past, series_fitted))},
+        {"time": times},
+        past.attrs,
+    )
+    draw_data(ax, times, series_fitted.values)
+    return fan(reported.squeeze([] if reported.sizes["sample"] > 1 else "sample"), name, ax=ax)
 
 
 def _draw_prior(ax: Axes, result: xr.Dataset, parameter: str) -> None:
@@ -158,14 +162,14 @@ def posterior(
     return ax
 
 
-def _most_informed(result: xr.Dataset) -> list[str]:
+def most_informed(result: xr.Dataset, count: int = MOST_PAIRED) -> list[str]:
     """The parameters whose posteriors are narrowest against their priors, in the model's order."""
     entries, limits = (json.loads(result.attrs[key]) for key in ("priors", "prior_limits"))
     widths = {
         name: Prior.from_entry(entries[name], tuple(limits[name])).level(draws.values.ravel()).std()
         for name, draws in result.data_vars.items()
     }
-    chosen = sorted(widths, key=widths.__getitem__)[:MOST_PAIRED]
+    chosen = sorted(widths, key=widths.__getitem__)[:count]
     return [str(name) for name in widths if name in chosen]
 
 
@@ -208,7 +212,7 @@ def pairs(
     >>> ax = epiuq.plots.pairs(result)
     """
     result = _one_fit(result, select, "prior_limits")
-    asked = _most_informed(result) if parameters is None else as_list(parameters)
+    asked = most_informed(result) if parameters is None else as_list(parameters)
     names = [one_of("parameter", name, map(str, result.data_vars)) for name in asked]
     ax = prepared(ax, (1.5 + 1.1 * len(names),) * 2)
     ax.set_axis_off()
@@ -288,7 +292,7 @@ def diagnostics(result: xr.Dataset, *, ax: Axes | None = None, **select: object)
     """
     result = _one_fit(result, select, "r_hat")
     r_hat, ess = (json.loads(result.attrs[key]) for key in ("r_hat", "ess"))
-    worst = sorted(r_hat, key=r_hat.get)[-_MOST_ROWS:]
+    worst = sorted(r_hat, key=r_hat.get)[-MOST_ROWS:]
     names = [name for name in r_hat if name in worst]
     ax = prepared(ax)
     rows = np.arange(len(names))

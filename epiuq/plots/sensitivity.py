@@ -60,9 +60,17 @@ def _lines(
 ) -> Axes:
     times = time_axis(ax, result)
     result = _leading(result, name, MOST_LINES)
+    sizes = abs(result[name]).max("time").fillna(0).values
+    result = result.isel(parameter=sizes >= 0.01 * sizes.max())
     for index, parameter in enumerate(_labels(result)):
         one = result.isel(parameter=index)
-        ax.plot(times, one[name], color=colour(index), linestyle=dashes(index), label=parameter)
+        ax.plot(
+            times,
+            one[name],
+            color=colour(index),
+            linestyle=dashes(index),
+            label=parameter.replace("\n", " "),
+        )
         if ends:
             ax.fill_between(times, *ends(one), color=colour(index), alpha=0.15, linewidth=0)
     ax.set_ylabel(label)

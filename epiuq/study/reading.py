@@ -63,6 +63,18 @@ def _with_priors(model: Model, priors: Priors) -> Model:
     return model.replace(priors=None, scenarios=scenarios).replace(priors=priors)
 
 
+def _check_data(model: Model, data: xr.Dataset) -> None:
+    """Among several locations, one that can be fitted is enough."""
+    places = [data.isel(location=at) for at in range(data.sizes.get("location", 0))] or [data]
+    for place in places:
+        try:
+            Fit.of(model, place, "ode", {})
+            return
+        except EpiuqError:
+            if place is places[-1]:
+                raise
+
+
 class _Reader:
     def __init__(
         self, keys: Spec, source: Source, folder: Path, values: Mapping[str, object]
@@ -130,7 +142,7 @@ class _Reader:
             if data is None:
                 raise EpiuqError('needs data. Add [data] with file = "cases.csv".')
             with collecting([]):  # the run itself will warn
-                Fit.of(model, data, "ode", {})
+                _check_data(model, data)
         return Analysis(name, kind, model, keys, title and spec.text(title), data)
 
 

@@ -70,13 +70,20 @@ def _extinction(model: Model, at: dict[str, str], notes: list[str]) -> Analyses:
             "with a few cases."
         )
         return {}
-    changing = small.inner.network.varies_in_time or small.inner.network.events
-    times = {"times": _spaced(small), "method": "tau-leap", "replicates": 1000} if changing else {}
-    replicates = (
-        int(np.clip(150_000 // max(1, len(small.inner.network.flows)), 500, 10_000)) // 500 * 500
-    )
+    network = small.inner.network
+    replicates = int(np.clip(150_000 // max(1, len(network.flows)), 500, 10_000)) // 500 * 500
+    over_time = {
+        "times": _spaced(small),
+        "method": "tau-leap",
+        "replicates": 1000,
+        **scenario,
+        **at,
+    }
+    if network.varies_in_time or network.events:
+        return {"extinction": over_time}
     return {
-        "extinction": {"method": "gillespie", "replicates": replicates, **times, **scenario, **at}
+        "extinction": {"method": "gillespie", "replicates": replicates, **scenario, **at},
+        "extinction_over_time": {"kind": "extinction", **over_time},
     }
 
 

@@ -22,4 +22,4 @@ def test_a_users_own_prevalence_need_not_be_a_share():
 
 def test_a_label_for_no_name_is_a_likely_slip():
     with warned("labels.*nothing has this name"):
-        sir(labels={"flu": "influenza"})
+        sir(labels={"gama": "recovery", "06": "California"})

@@ -6,12 +6,14 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from epiuq.aliases import Priors, Time, Times
+import numpy as np
+
+from epiuq.aliases import Outputs, Priors, Time, Times
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import between, one_of, whole_number
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
-from epiuq.model.outputs import read_output
+from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.spec import Spec, flag, text
 from epiuq.solvers.methods import OPTION_NAMES
 from epiuq.solvers.options import read_replicates
@@ -80,3 +82,10 @@ USUAL_CHECKS: dict[str, Check] = {
     "parameter": lambda model, name, _: model.inner.values.label(name),
     "pathogen": lambda model, name, _: one_of("pathogen", name, model.inner.network.targets),
 }
+
+
+def are_outputs(model: Model, asked: Outputs, _keys: Spec, observed: bool = True) -> None:
+    allowed = {each.name for each in model.inner.observations if observed}
+    for name in asked.values() if isinstance(asked, Mapping) else np.atleast_1d(asked).tolist():
+        if name not in allowed:
+            refuse_analyses(read_outputs(model.inner.structure, name)[0])

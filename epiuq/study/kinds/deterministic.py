@@ -6,6 +6,7 @@ import json
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 import epiuq
 from epiuq import plots
@@ -17,18 +18,33 @@ from epiuq.model.spec import Spec, table
 from epiuq.study.kinds.checks import positive
 from epiuq.study.kinds.record import Kind
 from epiuq.study.report.sections import (
+    Panel,
+    Picture,
     Section,
     Subject,
-    each_series,
+    quantity,
+)
+from epiuq.study.report.tables import over_samples, tabulated
+from epiuq.study.report.wording import (
     estimate,
     figure,
     in_words,
-    over_samples,
-    panels,
     percent,
-    quantity,
-    tabulated,
 )
+
+
+def _above_one(values: xr.DataArray) -> xr.DataArray:
+    exceeds = (values > 1).where(values.notnull())
+    return exceeds.mean("sample", skipna=False) if "sample" in values.dims else exceeds
+
+
+def _verdict(values: xr.DataArray) -> str:
+    share = _above_one(values).item()
+    if np.isnan(share):
+        return ""
+    if share in (0, 1):
+        return f", which is {'above' if share else 'not above'} the epidemic threshold of 1"
+    return f", with a probability of {percent(share)} that it is above the epidemic threshold of 1"
 
 
 def r0(subject: Subject) -> Section:
@@ -38,34 +54,28 @@ def r0(subject: Subject) -> Section:
     drawn = f", for {result.sizes['sample']:,} parameter draws" if "sample" in result.dims else ""
     held = f", {result.attrs['meaning']}" if "meaning" in result.attrs else ""
     section = Section(
-        "Basic reproduction number",
+        "The basic reproduction number",
         f"R0 was computed from the next-generation matrix at {state}{held}{drawn}.",
+        details=["R0 is the number of people that one case infects, when nobody else is infected."],
     )
-    for label, where in each_series(result["R0"]):
+    for label, where in subject.series(result["R0"]):
         values = result["R0"].sel(where)
-        chance = (
-            "; the chance that it exceeds 1 is "
-            f"{percent((values > 1).where(values.notnull()).mean(skipna=False))}"
-            if drawn
-            else ""
-        )
-        section.findings.append(f"R0 of {label} is {estimate(values)}{chance}.")
+        section.findings.append(f"R0 of {label} is {estimate(values)}{_verdict(values)}.")
     section.table = over_samples(result, ["R0"])
     if drawn:
-        section.panels = panels(plots.distribution, result, result["R0"], "R0")
-        section.caption = "R0 over the parameter draws."
-        section.table["P(R0 > 1)"] = (
-            (result["R0"] > 1).where(result["R0"].notnull()).mean("sample", skipna=False).values
-        )
+        panels = subject.panels(plots.distribution, result["R0"], output="R0")
+        section.picture = Picture(panels, "R0 over the parameter draws.")
+        section.table["P(R0 > 1)"] = _above_one(result["R0"]).values.ravel()
+        section.shares = ["P(R0 > 1)"]
     return section
 
 
 def r0_grid(subject: Subject) -> Section:
     grid = subject.result["R0"]
-    drawn = panels(plots.r0_grid, grid, grid, keeps=grid.dims[:-1]) if grid.ndim <= 3 else []
+    drawn = subject.panels(plots.r0_grid, grid, keeps=grid.dims[:-1]) if grid.ndim <= 3 else []
     return Section(
-        f"R0 over {in_words(list(map(str, grid.dims[:-1])))}",
-        panels=drawn,
+        f"R0 over {in_words(list(map(subject.glossary.explained, grid.dims[:-1])))}",
+        picture=Picture(drawn),
         table=tabulated(subject.result),
     )
 
@@ -73,7 +83,7 @@ def r0_grid(subject: Subject) -> Section:
 def equilibria(subject: Subject) -> Section:
     result = subject.result
     found = [
-        f"{kind} ({'stable' if stable else 'unstable'})"
+        f"{subject.glossary.in_text(kind)} ({'stable' if stable else 'unstable'})"
         for kind, stable in zip(result["kind"].values, result["stable"].values)
     ]
     names = [name for name in result.data_vars if result[name].dims == ("equilibrium",)]
@@ -81,14 +91,14 @@ def equilibria(subject: Subject) -> Section:
     return Section(
         "Equilibria",
         method,
-        [f"The equilibria found are: {in_words(found) or 'none'}."],
+        [f"The equilibria that were found are: {'; '.join(found) or 'none'}."],
         table=tabulated(result, names),
     )
 
 
 def bifurcation(subject: Subject) -> Section:
     result = subject.result
-    parameter = subject.result.attrs["parameter"]
+    parameter = subject.glossary.explained(result.attrs["parameter"])
     output = "prevalence" if "prevalence" in result else str(next(iter(result.data_vars)))
     shown = result[output].where(result[output].max("point") > 0, drop=result[output].ndim > 1)
     folds = [figure(value, 5) for value in result["value"].values[result["fold"].values]]
@@ -96,11 +106,11 @@ def bifurcation(subject: Subject) -> Section:
         f"Bifurcation along {parameter}",
         f"Equilibria were followed along {parameter} by pseudo-arclength continuation.",
         [
-            f"A branch of equilibria folds back at {parameter} = {in_words(folds)}."
+            f"A branch of equilibria folds back where {parameter} is {in_words(folds)}."
             if folds
             else f"No branch of equilibria was found to fold along {parameter}."
         ],
-        panels=panels(plots.bifurcation, result, shown, output),
+        picture=Picture(subject.panels(plots.bifurcation, shown, output=output)),
         table=tabulated(result, [output, "stable"]),
     )
 
@@ -112,7 +122,7 @@ def criticality(subject: Subject) -> Section:
         "The direction of the bifurcation came from the centre-manifold coefficients.",
     )
     section.table = over_samples(result, ["threshold", "a", "b"])
-    for label, where in each_series(result["backward"]):
+    for label, where in subject.series(result["backward"]):
         if (backward := result["backward"].sel(where)).notnull().any():
             direction = (
                 f"backward with probability {percent(backward.mean(skipna=False))}"
@@ -135,13 +145,15 @@ def optimal_control(subject: Subject) -> Section:
             f"The best schedule found costs {figure(plan['cost'], 6)}, against "
             f"{figure(plan['baseline_cost'], 6)} with the controls left as they are."
         ],
-        panels=[("", lambda ax: plots.schedule(plan, ax=ax))],
+        picture=Picture([Panel("", lambda ax: plots.schedule(plan, ax=ax))]),
         table=tabulated(plan, plan.attrs["controls"].split()),
     )
 
 
 def threshold(subject: Subject) -> Section:
-    return quantity(subject, f"The value of {subject.analysis.keys['parameter']} at which R0 = 1")
+    name = subject.analysis.keys["parameter"]
+    what = f"The value of {subject.glossary.explained(name)} at which R0 = 1"
+    return quantity(subject, what, unit=subject.glossary.unit(name))
 
 
 def invasion(subject: Subject) -> Section:
@@ -171,6 +183,8 @@ KINDS = {
     "equilibria": Kind(epiuq.equilibria, equilibria),
     "bifurcation": Kind(epiuq.bifurcation, bifurcation, checks={"span": _check_span}),
     "criticality": Kind(epiuq.criticality, criticality, needs_pathogen=True),
+}
+CONTROL_KINDS = {
     "optimal_control": Kind(
         epiuq.optimal_control,
         optimal_control,

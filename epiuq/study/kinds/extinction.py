@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
-from typing import Any
+from typing import Any, SupportsFloat
 
+import pandas as pd
 import xarray as xr
 
 import epiuq
@@ -17,16 +18,20 @@ from epiuq.stochastic.extinction import EXTINCTION_METHODS
 from epiuq.study.kinds.checks import are_times, counted, positive
 from epiuq.study.kinds.record import Kind
 from epiuq.study.report.sections import (
+    Panel,
+    Picture,
     Section,
     Subject,
-    each_series,
+    quantity,
+)
+from epiuq.study.report.tables import over_samples, tabulated
+from epiuq.study.report.wording import (
+    between,
     estimate,
     figure,
+    fine_percent,
+    in_words,
     of,
-    over_samples,
-    percent,
-    quantity,
-    tabulated,
     when,
 )
 
@@ -61,77 +66,100 @@ def _beside_theory(
     return found.assign(theory=epiuq.extinction(model, times, **shared)["probability"])
 
 
+def _extinction_finding(subject: Subject, last: xr.Dataset, pathogen: str) -> str:
+    one = last.sel(pathogen=pathogen)
+    result = subject.result
+    if "time" in result.dims and result["time"].dtype.kind != "M":  # as in the figure
+        result = result.drop_vars("date", errors="ignore")
+    who = "all infection" if pathogen == "all" else subject.glossary.label(pathogen)
+    event = f"by {when(result)}" if "time" in result.dims else "before a major outbreak"
+    dispersion = json.loads(result.attrs["options"]).get("dispersion")
+    if dispersion is not None:
+        event += f", with superspreading (dispersion {dispersion}),"
+    if "lower" in one and "sample" not in one.dims:
+        value = between(one["probability"], one["lower"], one["upper"], fine_percent)
+    else:
+        value = estimate(one["probability"], fine_percent)
+    return f"The probability that {who} dies out {event} is {value}."
+
+
+def _extinction_method(result: xr.Dataset) -> str:
+    method = json.loads(result.attrs["options"])["method"]
+    text = "Extinction probabilities came from the multitype branching process of the flows"
+    if "replicates" in result:
+        runs = int(result["replicates"].max())
+        text += f" and from {runs:,} runs by {SOLVERS[method].title}, with exact binomial intervals"
+    return text + (" and from the master equation." if method == "master" else ".")
+
+
 def extinction(subject: Subject) -> Section:
     result = subject.result
-    options = json.loads(subject.result.attrs["options"])
-    last, event = (
-        (result.isel(time=-1), f"by {when(result)}")
-        if "time" in result.dims
-        else (result, "before a major outbreak")
-    )
-    theory = result[["theory"]].rename(theory="probability") if "theory" in result else None
-    method = "Extinction probabilities came from the multitype branching process of the flows"
-    if "replicates" in result:
-        method += (
-            f" and from {int(result['replicates'].max()):,} {options['method']} runs, with exact "
-            "binomial intervals"
-        )
-    dispersion = options.get("dispersion")
-    superspreading = (
-        "" if dispersion is None else f", with superspreading (dispersion {dispersion}),"
-    )
-    section = Section(
-        "Extinction",
-        method + (" and from the master equation." if options["method"] == "master" else "."),
-    )
     model = subject.analysis.model
+    is_timed = "time" in result.dims
+    last = result.isel(time=-1) if is_timed else result
     present = [
         name
         for name, members in model.pathogens.items()
         if any(model.compartments[each] for each in members)
     ]
-    for label, where in each_series(last["probability"]):
-        one = last.sel(where)
-        ends = (
-            f" (95% interval {figure(one['lower'])} to {figure(one['upper'])})"
-            if "lower" in one and "sample" not in one.dims
-            else ""
-        )
-        beside = (
-            "; the branching process, which counts only early fade-out, gives "
-            f"{estimate(one['theory'])}"
-            if theory is not None
-            else ""
-        )
-        if label in present or (label == "all" and len(present) > 1):
-            section.findings.append(
-                f"The chance that {'all infection' if label == 'all' else label} dies out "
-                f"{event}{superspreading} "
-                f"is {estimate(one['probability'])}{ends}{beside}."
-            )
-    shown = {"pathogen": present + ["all"] * (len(present) > 1)} if present else {}
-    section.panels = [("", lambda ax: plots.extinction(result, theory, ax=ax, **shown))]
-    section.caption = (
-        "Theory is the branching process, which holds for a few cases in a large population."
+    present += ["all"] * (len(present) > 1)
+    section = Section(
+        "Extinction over time" if is_timed else "Early fade-out", _extinction_method(result)
+    )
+    section.findings = [_extinction_finding(subject, last, name) for name in present]
+    theory = None
+    if "theory" in result:
+        theory = result[["theory"]].rename(theory="probability")
+        values = [estimate(last["theory"].sel(pathogen=name), fine_percent) for name in present]
+        section.details = [
+            f"The branching process, which counts only early fade-out, gives {in_words(values)}."
+        ] * bool(values)
+    shown: Keys = {"pathogen": present} if present else {}
+    section.picture = Picture(
+        [Panel("", lambda ax: plots.extinction(result, theory, ax=ax, **shown))],
+        "Theory is the branching process, which holds for a few cases in a large population.",
+    )
+    # Beside the curve over time, one more number needs no picture of its own.
+    section.folds_picture = not is_timed and any(
+        "time" in other.dims and other.attrs["model"] == result.attrs["model"]
+        for _, other in subject.of_kind("extinction")
     )
     section.table = over_samples(
         result, [name for name in ("probability", "lower", "upper", "theory") if name in result]
     )
+    section.shares = _probabilities(section.table)
     return section
+
+
+def _probabilities(table: pd.DataFrame) -> list[str]:
+    return [name for name in table if name.startswith(("probability", "lower", "upper", "theory"))]
+
+
+def _odds(probability: SupportsFloat) -> str:
+    value = float(probability)
+    return f"1 in {figure(1 / value, 2)}" if 0 < value < 0.01 else fine_percent(value)
+
+
+def _by(subject: Subject) -> str:
+    if "by" not in subject.analysis.keys:
+        return ""
+    model = subject.analysis.model
+    deadline = xr.Dataset(coords=model.inner.timeline(subject.analysis.keys["by"]).coords())
+    return f" by {when(deadline.assign_attrs(subject.result.attrs))}"
 
 
 def rare_event(subject: Subject) -> Section:
     result = subject.result
     keys = subject.analysis.keys
     event = f"an outbreak of {keys['size']} or more" if "size" in keys else "extinction"
-    event += f" by time {keys['by']}" if "by" in keys else ""
+    event += _by(subject)
     return Section(
         "A rare event",
         f"The probability of {event} was estimated by multilevel splitting over "
         f"{result.attrs['levels']} levels.",
         [
-            f"The chance of {event} is {figure(result['probability'])} (interval "
-            f"{figure(result['lower'])} to {figure(result['upper'])})."
+            f"The probability of {event} is "
+            f"{between(result['probability'], result['lower'], result['upper'], _odds)}."
         ],
         table=tabulated(result),
     )
@@ -140,26 +168,28 @@ def rare_event(subject: Subject) -> Section:
 def elimination(subject: Subject) -> Section:
     result = subject.result
     keys = subject.analysis.keys
-    ends = (
-        f" (interval {figure(result['lower'])} to {figure(result['upper'])})"
-        if result["lower"] != result["upper"]
-        else ""
+    glossary = subject.glossary
+    value = between(
+        result["value"].median(skipna=False),
+        result["lower"],
+        result["upper"],
+        unit=glossary.unit(keys["parameter"]),
+        kind="interval",
     )
-    by = f" by time {keys['by']}" if "by" in keys else ""
     finding = (
-        f"Extinction{of(str(result['pathogen'].values))}{by} has a chance of "
-        f"{percent(keys['probability'])} at {keys['parameter']} = "
-        f"{figure(result['value'].median(skipna=False))}{ends}."
+        f"Extinction{of(glossary.label(result['pathogen'].values))}{_by(subject)} has a "
+        f"probability of {fine_percent(keys['probability'])} when "
+        f"{glossary.explained(keys['parameter'])} is {value}."
     )
     return Section("Elimination", findings=[finding], table=over_samples(result, ["value"]))
 
 
 def final_size(subject: Subject) -> Section:
-    chances = subject.result["probability"]
-    means = (chances * chances["infections"]).sum("infections")
+    probabilities = subject.result["probability"]
+    means = (probabilities * probabilities["infections"]).sum("infections")
     findings = [
         f"An outbreak of {label} infects {figure(means.sel(where))} people on average."
-        for label, where in each_series(means)
+        for label, where in subject.series(means)
     ]
     return Section(
         "Final size",
@@ -171,11 +201,18 @@ def final_size(subject: Subject) -> Section:
 
 def introductions(subject: Subject) -> Section:
     table = over_samples(subject.result, ["probability"])
-    return Section("The chance that one introduced case dies out", table=table)
+    return Section(
+        "The probability that one introduced case dies out",
+        table=table,
+        shares=_probabilities(table),
+    )
 
 
 def mean_extinction_time(subject: Subject) -> Section:
-    return quantity(subject, "The mean time to extinction")
+    unit = subject.analysis.model.time_unit or ""
+    return quantity(
+        subject, "The mean time to extinction", unit=unit and f"{unit.removesuffix('s')}s"
+    )
 
 
 _RUN_KEYS = (

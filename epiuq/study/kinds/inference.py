@@ -3,28 +3,40 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 
 import epiuq
 from epiuq import plots
+from epiuq.errors import collecting
+from epiuq.model.draws import record_of
+from epiuq.plots.fits import MOST_PAIRED, MOST_ROWS, fit_over_data, most_informed, thinned
 from epiuq.solvers.methods import SOLVERS
 from epiuq.study.kinds.checks import counted
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (
+    MOST_PANELS,
+    Panel,
+    Picture,
     Section,
     Subject,
+    method_of,
+)
+from epiuq.study.report.tables import over_samples, tabulated
+from epiuq.study.report.wording import (
+    estimate,
     figure,
     in_words,
-    interval,
-    method_of,
-    over_samples,
-    tabulated,
+    of,
 )
+from epiuq.uq.forecasting.reconstruction import reported_like
+from epiuq.uq.inference.data import Series
+from epiuq.uq.inference.fit import Fit
 
 
 def _likelihood_of(result: xr.Dataset) -> str:
@@ -34,70 +46,147 @@ def _likelihood_of(result: xr.Dataset) -> str:
     return f"with a filter of {result.attrs['particles']:,} particles, run by {solver}"
 
 
+def _each_fit(subject: Subject) -> list[tuple[str, xr.Dataset]]:
+    """The fit of each location, with its label and its own attributes."""
+    result = subject.result
+    if "location" not in result.dims:
+        return [("", result)]
+    fits = (result.sel(location=each) for each in result["location"].values)
+    return [
+        (subject.glossary.label(each["location"].item()), each.assign_attrs(record_of(each)))
+        for each in fits
+    ]
+
+
+def _over_the_data(subject: Subject) -> tuple[Picture, list[str]]:
+    """The fit drawn over each series, and a sentence on how much of it the bands hold."""
+    panels = []
+    inside: dict[str, list[bool]] = defaultdict(list)
+    for place, posterior in _each_fit(subject)[:MOST_PANELS]:
+        with collecting([]):  # the fit has given its own warnings
+            past = epiuq.reconstruct(thinned(posterior), [], seed=0)
+        fit = Fit.read(posterior)
+        for series in fit.series if fit else ():
+            name = series.observation.name
+            panels.append(Panel(place, partial(fit_over_data, posterior, past, name)))
+            inside[name] += _within_band(past, series)
+    caption = "The data, over the median and the bands of what the fitted model would report."
+    counts = [
+        f"{sum(held)} of the {len(held)} values of {subject.glossary.label(name)}"
+        for name, held in inside.items()
+        if held
+    ]
+    return Picture(panels, caption), [
+        f"The fitted model's 95% band holds {in_words(counts)}."
+    ] * bool(counts)
+
+
+def _within_band(past: xr.Dataset, series: Series) -> list[bool]:
+    """For each datum. A single path, as of the ODE's best fit, has no band."""
+    paths = reported_like(past, series)
+    if paths.shape[1] == 1:
+        return []
+    low, high = np.quantile(paths, [0.025, 0.975], axis=1)
+    return ((low <= series.values) & (series.values <= high)).tolist()
+
+
+def _estimates(subject: Subject, posterior: xr.Dataset, names: Iterable[Hashable]) -> str:
+    glossary = subject.glossary
+    return in_words(
+        [
+            f"{glossary.explained(name)} at {estimate(posterior[name], unit=glossary.unit(name))}"
+            for name in names
+        ]
+    )
+
+
+def _posterior_table(subject: Subject) -> pd.DataFrame:
+    rows = []
+    for place, posterior in _each_fit(subject):
+        r_hat, ess, priors = (json.loads(posterior.attrs[k]) for k in ("r_hat", "ess", "priors"))
+        for name, draws in posterior.data_vars.items():
+            median, low, high = np.quantile(draws, [0.5, 0.025, 0.975])
+            row = {"parameter": name, "prior": str(priors[name]), "median": median}
+            row |= {"2.5%": low, "97.5%": high, "R-hat": r_hat[name]}
+            row |= {"effective draws": round(ess[name]), "unit": subject.glossary.unit(name)}
+            rows.append({"location": place, **row} if place else row)
+    return pd.DataFrame(rows)
+
+
+def _sampler_pictures(place: str, posterior: xr.Dataset) -> dict[str, Picture]:
+    side = 2 + 0.75 * min(len(posterior), MOST_PAIRED)
+    height = 1.3 + 0.3 * min(len(posterior), MOST_ROWS)
+    return {
+        "pairs": Picture(
+            [Panel(place, lambda ax: plots.pairs(posterior, ax=ax), (side, side))],
+            "Each posterior is drawn against its prior. Where the two are alike, the data say "
+            "little. A slanted cloud means that two parameters can stand in for each other.",
+        ),
+        "chains": Picture(
+            [Panel(place, lambda ax: plots.diagnostics(posterior, ax=ax), (5.6, height))],
+            "Chains that agree have their medians at 50% and their quartiles at 25% and 75%.",
+        ),
+    }
+
+
 def calibrate(subject: Subject) -> Section:
     result = subject.result
-    names = [str(name) for name in subject.result.data_vars]
-    r_hat, ess, priors = (json.loads(result.attrs[key]) for key in ("r_hat", "ess", "priors"))
-    rows = [
-        [
-            name,
-            str(priors[name]),
-            *np.quantile(result[name], [0.5, 0.025, 0.975]),
-            r_hat[name],
-            round(ess[name]),
-        ]
-        for name in names
-    ]
-    series = in_words(
-        [f"{each.column} ({each.family})" for each in subject.analysis.model.inner.observations]
+    r_hat, ess = (json.loads(result.attrs[key]).values() for key in ("r_hat", "ess"))
+    place, first = _each_fit(subject)[0]
+    picture, findings = _over_the_data(subject)
+    if not result.attrs["converged"]:
+        findings.insert(0, "The fit has not converged, so its intervals cannot be trusted.")
+    section = Section(
+        "The posterior",
+        f"The model was fitted {_likelihood_of(first)}. The posterior was sampled by tempering and "
+        f"population MCMC, with {result.sizes['chain']} chains, an R-hat of at most "
+        f"{max(r_hat):.3f} and at least {min(ess):,.0f} effective draws.",
+        findings,
+        picture=picture,
+        table=_posterior_table(subject),
+        more=_sampler_pictures(place, first),
     )
-
-    def panel(name: str) -> Callable[[Axes], object]:
-        return lambda ax: plots.posterior(result, name, ax=ax)
-
-    return Section(
-        "Calibration",
-        f"The model was fitted to {series}, {_likelihood_of(result)}. The posterior was sampled by "
-        f"tempering and population MCMC ({result.sizes['chain']} chains, R-hat at most "
-        f"{max(r_hat.values()):.3f}, at least {min(ess.values()):,.0f} effective draws).",
-        [
-            "The fit gives "
-            f"{in_words([f'{name} = {interval(result[name])}' for name in names[:4]])}."
-        ],
-        [f"The log evidence is {result.attrs['log_evidence']:.1f}."],
-        panels=[("", panel(name)) for name in names],
-        caption="Each posterior against its prior. Where the two are alike, the data say little.",
-        table=pd.DataFrame(
-            rows,
-            columns=["parameter", "prior", "median", "2.5%", "97.5%", "R-hat", "effective draws"],
-        ),
-    )
+    if place and result.sizes["location"] > MOST_PANELS:
+        section.findings.append(
+            f"That is for the first {MOST_PANELS} of {result.sizes['location']} locations."
+        )
+    if not place:
+        section.details.append(
+            f"The fit puts {_estimates(subject, result, most_informed(result, 3))}."
+        )
+    section.details.append(f"The log evidence is {result.attrs['log_evidence']:.1f}.")
+    return section
 
 
 def best_fit(subject: Subject) -> Section:
-    values = in_words(
-        [f"{name} = {figure(value, 4)}" for name, value in subject.result.data_vars.items()]
-    )
+    fits = _each_fit(subject)
+    findings = [
+        f"The best fit{of(place)} puts {_estimates(subject, each, each.data_vars)}."
+        for place, each in fits[:MOST_PANELS]
+    ]
     return Section(
-        "Best fit",
-        f"The best fit was sought {_likelihood_of(subject.result)}.",
-        [f"The best fit is {values}."],
+        "The best fit",
+        f"The best fit was sought {_likelihood_of(fits[0][1])}.",
+        findings[:1],
+        findings[1:],
+        picture=_over_the_data(subject)[0],
         table=tabulated(subject.result),
     )
 
 
 def log_likelihood(subject: Subject) -> Section:
-    result = subject.result
-    error = result["error"].median().item()
-    about = f", with a standard error of {figure(error, 2)}" if error else ""
-    values = result["log_likelihood"]
-    value = interval(values) if values.dims else f"{values.item():.2f}"
-    return Section(
-        "Likelihood",
-        f"The data were weighed {_likelihood_of(result)}.",
-        [f"The log-likelihood is {value}{about}."],
-        table=over_samples(result, ["pointwise"]),
+    fits = _each_fit(subject)
+    section = Section(
+        "The likelihood",
+        f"The data were weighed {_likelihood_of(fits[0][1])}.",
+        table=over_samples(subject.result, ["pointwise"]),
     )
+    for place, each in fits[:MOST_PANELS]:
+        error = each["error"].median().item()
+        about = f", with a standard error of {figure(error, 2)}" if error else ""
+        value = estimate(each["log_likelihood"], lambda number: f"{float(number):.2f}")
+        section.findings.append(f"The log-likelihood{of(place)} is {value}{about}.")
+    return section
 
 
 _FITTING_KEYS = tuple(key for key in SOLVER_KEYS if key != "method")

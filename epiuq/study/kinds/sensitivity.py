@@ -16,48 +16,51 @@ from epiuq.model.spec import Spec
 from epiuq.study.kinds.checks import counted, is_flag, uncertain
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (
+    Picture,
     Section,
     Subject,
-    each_series,
-    figure,
-    in_words,
-    of,
-    panels,
-    percent,
     quantity,
-    tabulated,
-    when,
+)
+from epiuq.study.report.tables import tabulated
+from epiuq.study.report.wording import (
+    at,
+    figure,
+    of,
+    percent,
 )
 from epiuq.uq.sensitivity.sobol import group_of_each
 
-NAMED = 3
+
+def _leaders(subject: Subject, values: xr.DataArray, most: int) -> list[tuple[str, float]]:
+    sizes = abs(values).fillna(0).values
+    names = [subject.glossary.explained(name) for name in values["parameter"].values]
+    leading = [index for index in np.argsort(-sizes)[:most] if sizes[index] > 0.05 * sizes.max()]
+    return [(names[index], values.values[index]) for index in leading]
 
 
-def _leaders(values: xr.DataArray, word: Callable[[float], str]) -> str:
-    order = [
-        at
-        for at in np.argsort(-np.abs(values.values))[:NAMED]
-        if abs(values.values[at]) > 0.02 * np.nanmax(np.abs(values.values), initial=0)
-    ]
-    return (
-        in_words([f"{values['parameter'].values[at]} ({word(values.values[at])})" for at in order])
-        or "no parameter"
-    )
+def _strongest(subject: Subject, values: xr.DataArray) -> str:
+    phrases = [f"{name}, at {figure(value)}" for name, value in _leaders(subject, values, 3)]
+    return "; then ".join(phrases) or "no parameter"
+
+
+def _main_sources(subject: Subject, totals: xr.DataArray) -> str:
+    wordings = ("{}, which has a part in {} of the variance", "and then from {}, with {}")
+    leaders = _leaders(subject, totals.clip(max=1), len(wordings))
+    phrases = [each.format(name, percent(share)) for each, (name, share) in zip(wordings, leaders)]
+    return ", ".join(phrases) or "no parameter"
+
+
+def _output(subject: Subject, series: str = "") -> str:
+    return subject.glossary.noun(subject.result.attrs["output"]) + of(series)
 
 
 def _at_its_height(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
     """The result at the time when ``name`` is largest, rather than after an outbreak is over."""
     if "time" not in result.dims:
         return result, ""
-    at = int(
-        abs(result[name])
-        .fillna(0)
-        .transpose("time", ...)
-        .values.reshape(result.sizes["time"], -1)
-        .sum(axis=1)
-        .argmax()
-    )
-    return result.isel(time=at), f" at {when(result, at)}"
+    sizes = abs(result[name]).sum([dim for dim in result[name].dims if dim != "time"])
+    index = int(sizes.values.argmax())
+    return result.isel(time=index), f" {at(result, index)}"
 
 
 def _ranked(result: xr.Dataset, names: list[str], by: str) -> pd.DataFrame:
@@ -72,7 +75,7 @@ def _ranked(result: xr.Dataset, names: list[str], by: str) -> pd.DataFrame:
 
 def sobol(subject: Subject) -> Section:
     result = subject.result
-    output = subject.result.attrs["output"]
+    output = _output(subject)
     overall = "ST_overall" in result
     summary = result if overall or "time" not in result.dims else result.isel(time=-1)
     total, names = (
@@ -81,33 +84,34 @@ def sobol(subject: Subject) -> Section:
         else ("ST", ["ST", "ST_conf", "S1", "S1_conf"])
     )
     section = Section(
-        f"Sobol indices of {output}",
+        f"What drives {output}",
         f"Sobol indices of {output} were estimated from {result.attrs['runs']:,} model "
         "evaluations on a Saltelli design (SALib), with intervals from eight independent "
         "scrambles.",
-        panels=panels(plots.sobol, result, result["ST"]),
-        caption=(
-            "A total index is the share of the variance that a parameter has a part in; a "
-            "first-order index, the share that it explains alone. Whiskers and bands are "
-            "confidence intervals. In the table, _conf is a half-width."
+        picture=Picture(
+            subject.panels(plots.sobol, result["ST"]),
+            "A total Sobol index is the share of the variance that a parameter has a part in. A "
+            "first-order index is the share that it explains alone. Whiskers and bands are "
+            "confidence intervals.",
         ),
+        shares=names.copy(),
     )
-    for label, where in each_series(summary[total]):
+    for label, where in subject.series(summary[total]):
         if summary[total].sel(where).isnull().all():
             section.findings.append(
                 f"The Sobol indices of {output}{of(label)} are undefined; see the warnings."
             )
             continue
         course = " over the time course" if overall else ""
-        noise = (
-            f" Chance adds {percent(result['noise'].sel(where).mean())} of all variance."
-            if "noise" in result
-            else ""
-        )
         section.findings.append(
             f"The uncertainty in {output}{of(label)}{course} comes mostly from "
-            f"{_leaders(summary[total].sel(where), percent)}, by total index.{noise}"
+            f"{_main_sources(subject, summary[total].sel(where))}."
         )
+        if "noise" in result and (noise := result["noise"].sel(where).mean()) > 0.005:
+            section.details.append(
+                f"Randomness accounts for {percent(noise)} of all the variance of "
+                f"{output}{of(label)}."
+            )
     local = subject.related("elasticities")
     if (
         local is not None
@@ -127,83 +131,101 @@ def sobol(subject: Subject) -> Section:
             }
         )
         names += ["global rank", "elasticity", "local rank"]
-        section.caption += " The local ranking beside it ignores how uncertain each parameter is."
+        section.details.append("The table adds the local ranking, which ignores the priors.")
     section.table = _ranked(summary, names, total)
     return section
 
 
 def shapley(subject: Subject) -> Section:
     result = subject.result
-    output = result.attrs["output"]
+    output = _output(subject)
     last = result.isel(time=-1) if "time" in result.dims else result
-    at = f" at {when(result)}" if "time" in result.dims else ""
+    moment = f" {at(result)}" if "time" in result.dims else ""
+    names = ["first_order", "first_order_conf", "effect", "effect_conf"]
     section = Section(
         f"What to measure next for {output}",
         f"Shapley effects on {output} were estimated by regression on every subset of the "
         f"parameters, from {result.attrs['runs']:,} runs.",
-        panels=panels(plots.shapley, result, result["effect"]),
-        caption=(
+        picture=Picture(
+            subject.panels(plots.shapley, result["effect"]),
             "A first-order share is the variance that measuring this one parameter would remove. "
-            "The Shapley effects divide what the parameters explain fairly among them."
+            "The Shapley effects divide what the parameters explain fairly among them.",
         ),
-        table=_ranked(
-            last, ["first_order", "first_order_conf", "effect", "effect_conf"], "first_order"
-        ),
+        table=_ranked(last, names, "first_order"),
+        shares=names,
     )
-    for label, where in each_series(last["effect"]):
+    for label, where in subject.series(last["effect"]):
         one = last.sel(where)
         if one["first_order"].isnull().all():
             continue
         best = one.isel(one["first_order"].argmax(...))
-        name = best["parameter"].item()
-        chance = f" Chance accounts for {percent(one['noise'])}." if "noise" in one else ""
-        section.findings.append(
-            f"To narrow {output}{of(label)}{at}, measure {name} next: knowing it would remove "
-            f"{percent(best['first_order'])} of the variance.{chance}"
-            if best["first_order"] > max(0.02, best["first_order_conf"].item())
-            else f"No single measurement would narrow {output}{of(label)}{at} by much.{chance}"
-        )
+        name = subject.glossary.explained(best["parameter"].item())
+        what = f"{_output(subject, label)}{moment}"
+        if best["first_order"] > max(0.02, best["first_order_conf"].item()):
+            section.findings.insert(
+                0,
+                f"To narrow the uncertainty in {what}, measure {name} next: knowing it would "
+                f"remove {percent(best['first_order'])} of the variance.",
+            )
+        else:
+            section.findings.append(f"No single measurement would narrow {what} by much.")
+        if "noise" in one:
+            section.details.append(
+                f"Randomness, which no parameter explains, accounts for {percent(one['noise'])} "
+                f"of the variance of {what}."
+            )
     return section
 
 
 def pce(subject: Subject) -> Section:
     result = subject.result
-    output = subject.result.attrs["output"]
-    last, at = _at_its_height(result, "sd")
+    output = _output(subject)
+    last, moment = _at_its_height(result, "sd")
     section = Section(
         f"Polynomial chaos for {output}",
         f"A polynomial chaos expansion of {output} (order up to {result.attrs['order']}) "
         f"was fitted by least squares to {result.attrs['runs']:,} evaluations.",
-        panels=panels(plots.pce, result, result["ST"]),
-        caption="Sobol indices read from the polynomial: a second route to the same quantities.",
+        picture=Picture(
+            subject.panels(plots.pce, result["ST"]),
+            "These Sobol indices are read from the polynomial, as a second route to them.",
+        ),
         table=_ranked(last, ["ST", "S1"], "ST"),
+        shares=["ST", "S1"],
+        is_aside=subject.related("sobol") is not None,
     )
-    for label, where in each_series(last["error"]):
+    word = subject.word_for(result.attrs["output"])
+    for label, where in subject.series(last["error"]):
         one = last.sel(where)
         section.details.append(
-            f"The {output}{of(label)}{at} has mean {figure(one['mean'])} and standard deviation "
-            f"{figure(one['sd'])}; the polynomial misses {percent(one['error'])} of its variance."
+            f"The mean of {output}{of(label)}{moment} is {word(one['mean'])}, and its standard "
+            f"deviation is {word(one['sd'])}. The polynomial misses {percent(one['error'])} of its "
+            "variance."
         )
     return section
 
 
 def _screening(
-    subject: Subject, plot: Callable[..., Axes], title: str, names: list[str], verb: str
+    subject: Subject,
+    plot: Callable[..., Axes],
+    title: str,
+    names: list[str],
+    verb: str,
+    caption: str,
 ) -> Section:
     result = subject.result
-    output = subject.result.attrs["output"]
-    last, at = _at_its_height(result, names[0])
-    section = Section(
-        f"{title} of {output}",
-        panels=panels(plot, result, result[names[0]]),
-        table=_ranked(last, names, names[0]),
-    )
-    sentences = [
-        f"The {output}{of(label)}{at} {verb} {_leaders(last[names[0]].sel(where), figure)}."
-        for label, where in each_series(last[names[0]])
+    last, moment = _at_its_height(result, names[0])
+    findings = [
+        f"The value of {_output(subject, label)}{moment} {verb} "
+        f"{_strongest(subject, last[names[0]].sel(where))}."
+        for label, where in subject.series(last[names[0]])
     ]
-    (section.findings if subject.related("sobol") is None else section.details).extend(sentences)
-    return section
+    return Section(
+        f"{title} of {_output(subject)}",
+        findings=findings,
+        picture=Picture(subject.panels(plot, result[names[0]]), caption),
+        table=_ranked(last, names, names[0]),
+        is_aside=subject.related("sobol") is not None,
+    )
 
 
 def morris(subject: Subject) -> Section:
@@ -213,14 +235,12 @@ def morris(subject: Subject) -> Section:
         "Morris screening",
         ["mu_star", "mu_star_conf", "mu", "sigma"],
         "moves most with",
+        "μ* is the typical change in the output as a parameter crosses its prior. A large σ "
+        "points to interaction or curvature.",
     )
     section.method = (
-        f"Morris screening of {subject.result.attrs['output']} (SALib) used "
+        f"Morris screening of {_output(subject)} (SALib) used "
         f"{subject.result.attrs['runs']:,} evaluations."
-    )
-    section.caption = (
-        "μ* is the typical change in the output as a parameter crosses its prior. A large σ "
-        "points to interaction or curvature."
     )
     return section
 
@@ -232,29 +252,34 @@ def prcc(subject: Subject) -> Section:
         "Partial rank correlation",
         ["prcc", "lower", "upper", "p_value", "monotone"],
         "is most correlated with",
+        "Coefficients with their confidence intervals. A hatched bar marks a response that is "
+        "not monotone.",
     )
     section.method = (
-        f"Partial rank correlation coefficients of {subject.result.attrs['output']} came from a "
+        f"Partial rank correlation coefficients of {_output(subject)} came from a "
         f"Latin hypercube of {subject.result.attrs['runs']:,} evaluations."
-    )
-    section.caption = (
-        "Coefficients with their confidence intervals. A hatched bar marks a response that is "
-        "not monotone."
     )
     return section
 
 
 def elasticities(subject: Subject) -> Section:
     section = _screening(
-        subject, plots.elasticities, "Elasticities", ["elasticity"], "is locally most sensitive to"
+        subject,
+        plots.elasticities,
+        "Elasticities",
+        ["elasticity"],
+        "is locally most sensitive to",
+        "An elasticity is the percentage change in the output for a change of 1% in a parameter.",
     )
     section.method = "Normalised local sensitivity indices were computed by central differences."
-    section.caption = "Local indices at the model's own values: the usual table in a paper."
     return section
 
 
 def evaluate(subject: Subject) -> Section:
-    return quantity(subject, subject.analysis.keys["output"])
+    output = subject.analysis.keys["output"]
+    noun = subject.glossary.noun(output)
+    what = f"T{noun[1:]}" if noun.startswith("the ") else f"The value of {noun}"
+    return quantity(subject, what, subject.word_for(output))
 
 
 def _check_parameters(model: Model, names: str | list[str], _keys: Spec) -> None:

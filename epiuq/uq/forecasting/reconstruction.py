@@ -12,13 +12,16 @@ from epiuq import results
 from epiuq.aliases import Outputs
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, shorten
-from epiuq.model.calendar import Timeline
+from epiuq.files.spans import summed
+from epiuq.model.calendar import Timeline, calendar_of
 from epiuq.model.draws import Draws, record_of
 from epiuq.model.model import Model
 from epiuq.simulation import Simulation
 from epiuq.solvers.options import settings_for
+from epiuq.uq.bands import members
 from epiuq.uq.forecasting.forecast import DEFAULT_RUNS
 from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
+from epiuq.uq.inference.data import Series, is_counted
 from epiuq.uq.inference.fit import Fit, restored
 from epiuq.uq.inference.locations import for_each_location, has_locations
 from epiuq.uq.inference.paths import legs_of
@@ -98,3 +101,19 @@ def _reconstructed(
     asked = {"method": fit.method, "outputs": unobserved(model, outputs), **fit.options}
     attrs = results.attributes(model, "reconstruct", asked, seed)
     return runs.isel(time=fit.stops >= fit.times[0]).assign_attrs(attrs)
+
+
+def reported_like(past: xr.Dataset, series: Series) -> np.ndarray:
+    """What a reconstruction reports for each datum of a series, as (datum, member)."""
+    observation = series.observation
+    paths = members(past[observation.name])
+    ends, starts = (
+        calendar_of(past).to_time(each) if each.dtype.kind == "M" else each
+        for each in (past["time"].values, past["period_start"].values)
+    )
+    found = paths[np.abs(ends - series.times[:, None]).argmin(axis=1)]
+    if is_counted(observation):  # its periods may be longer than those of another series
+        for at, (start, end) in enumerate(zip(series.starts, series.times)):
+            if (total := summed(paths, starts, ends, start, end)) is not None:
+                found[at] = total
+    return found

@@ -1,0 +1,115 @@
+"""The order of the report: its topics, what is folded away, and the findings that open it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from epiuq.errors import EpiuqError
+from epiuq.model.glossary import Glossary
+from epiuq.study.analysis import Analysis, Outcome, Study
+from epiuq.study.kinds import KINDS, TOPICS
+from epiuq.study.report.sections import Section, Subject
+
+MOST_FINDINGS = 6
+_MANY = 3  # analyses of one kind, which are then listed together
+_OPENING_WORDS = ("A", "An", "Extinction", "In", "No", "Scenario", "The", "To")
+
+
+@dataclass(frozen=True)
+class Entry:
+    subject: Subject
+    section: Section
+    warnings: list[str]
+    finding: str  # with what tells it from the others
+
+    @property
+    def name(self) -> str:
+        return self.subject.analysis.name
+
+
+@dataclass
+class Topic:
+    title: str
+    blocks: list[list[Entry]] = field(default_factory=list)  # one entry, or many of a kind
+    asides: list[Entry] = field(default_factory=list)
+
+    @property
+    def methods(self) -> list[str]:
+        entries = itertools.chain(*self.blocks, self.asides)
+        return list(dict.fromkeys(each.section.method for each in entries if each.section.method))
+
+
+def _context(analysis: Analysis, study: Study) -> str:
+    """What sets an analysis apart, when the study has several models or scenarios."""
+    model = analysis.model
+    has_models = len({each.model.name for each in study.analyses}) > 1
+    has_scenarios = len({each.model.scenario for each in study.analyses}) > 1
+    label = Glossary(model.inner.spec).label(model.scenario)
+    scenario = f"the scenario “{label}”" if has_scenarios and model.scenario else ""
+    return ", in ".join(filter(None, [model.name if has_models else "", scenario]))
+
+
+def _placed(finding: str, analysis: Analysis, study: Study) -> str:
+    context = _context(analysis, study)
+    alike = [
+        each
+        for each in study.analyses
+        if each.kind == analysis.kind and _context(each, study) == context
+    ]
+    if context:
+        first, _, rest = finding.partition(" ")
+        finding = f"In {context}, {first.lower() if first in _OPENING_WORDS else first} {rest}"
+    is_later = alike[0] is not analysis
+    return f"{analysis.title.rstrip('.')}: {finding}" if analysis.title and is_later else finding
+
+
+def entries_of(study: Study, outcomes: Sequence[Outcome]) -> list[Entry]:
+    entries = []
+    for each in outcomes:
+        if each.result is None:
+            continue
+        subject = Subject(each.analysis, each.result, outcomes)
+        try:
+            section = KINDS[each.analysis.kind].section(subject)
+        except EpiuqError as error:  # the result is saved, and the other sections are unharmed
+            section = Section(each.analysis.name, details=[f"It could not be shown: {error}"])
+        if context := _context(each.analysis, study):
+            section.title += f", in {context}"
+        section.title = each.analysis.title or section.title
+        finding = " ".join(section.findings)
+        placed = finding and _placed(finding, each.analysis, study)
+        entries.append(Entry(subject, section, each.warnings, placed))
+    return entries
+
+
+def topics_of(entries: Sequence[Entry]) -> list[Topic]:
+    """In the order in which the study first comes to each."""
+    topics: dict[str, Topic] = {}
+    for entry in entries:
+        kind = entry.subject.analysis.kind
+        topic = topics.setdefault(TOPICS[kind], Topic(TOPICS[kind]))
+        alike = [e for e in entries if e.subject.analysis.kind == kind and not e.section.is_aside]
+        if entry.section.is_aside:
+            topic.asides.append(entry)
+        elif len(alike) < _MANY:
+            topic.blocks.append([entry])
+        elif entry is alike[0]:
+            topic.blocks.append(alike)
+    return list(topics.values())
+
+
+def opening(topics: Sequence[Topic]) -> list[Entry]:
+    """A few findings: the first of each topic, then the second, and so on while there is room."""
+    by_topic = [
+        [found for block in topic.blocks if (found := [each for each in block if each.finding])]
+        for topic in topics
+    ]
+    chosen: list[str] = []
+    for block in itertools.chain(*itertools.zip_longest(*by_topic, fillvalue=[])):
+        # A comparison is told whole or not at all, unless it is all that there is to tell.
+        if not chosen or len(chosen) + len(block) <= MOST_FINDINGS:
+            chosen += [entry.name for entry in block[:MOST_FINDINGS]]
+    ordered = (entry for blocks in by_topic for block in blocks for entry in block)
+    return [entry for entry in ordered if entry.name in chosen]
