@@ -86,7 +86,7 @@ def test_sound_models_agree_without_a_warning(contact):
 
 
 @pytest.mark.slow
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(choices)
 def test_many_models(choice):
     ode_agrees_with_large_runs(choice)

@@ -15,13 +15,15 @@ from epiuq.deterministic.validity import FEW_INFECTED, Validity, spread_out
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds, jacobian
-from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO
+from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, T
+from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.network import Network, is_scheduled
 from epiuq.solvers.persons import require_events
 
 SMALL_POPULATION = 100
+_NOTICEABLE_DRIFT = 0.03  # of the reproduction number
 _OPENS, _CLOSES = graph.symbols("span of imports", 2)
 SIMULATE = 'Check it with method="gillespie".'
 
@@ -80,7 +82,25 @@ def is_linear(network: Network) -> bool:
     return network.remember("linear", check)
 
 
-def _review_time(network: Network, by_time: bool) -> None:
+def _drifts(network: Network, table: np.ndarray, timeline: Timeline) -> bool:
+    """Whether the uninfected, at their first speed, would move the reproduction number in time."""
+    first = len(network.parameters)
+    now = table.copy()
+    now[first + np.array(network.infected)] = 0
+    known = {**dict(zip((*network.parameters, *network.states), now)), T: timeline.opens}
+    later = now.copy()
+    for index, speed in enumerate(graph.evaluate(network.drift(network.rates), known)):
+        if index not in network.infected:
+            moved = now[first + index] + speed * (timeline.times[-1] - timeline.opens)
+            later[first + index] = np.maximum(moved, 0)
+    for pathogen in network.carriers:
+        before, after = (reproduction_numbers(network, each, pathogen) for each in (now, later))
+        if (np.abs(after - before) > _NOTICEABLE_DRIFT * before).any():
+            return True
+    return False
+
+
+def _review_time(network: Network, by_time: bool, is_drifting: bool) -> None:
     if not by_time:
         if network.varies_in_time or network.events:
             warn(
@@ -105,7 +125,7 @@ def _review_time(network: Network, by_time: bool) -> None:
     uninfected = graph.substitute(others, {network.states[index]: 0.0 for index in infected})
     changed = {node for each in sets.values() for node in each}
     moving = any(r.kinds & TIME for r in uninfected) or changed & set(graph.symbols_in(uninfected))
-    if moving and not is_linear(network):
+    if (moving or is_drifting) and not is_linear(network):
         warn(
             "the uninfected change with time, but the branching process holds them still. "
             f"{SIMULATE}"
@@ -132,9 +152,10 @@ def review_branching(
     warn_of_importation(draws, timeline)
     if noisy := _noises_at_work(draws, network):
         warn(f"the branching process holds the noise {listing(noisy)} at its centre. {SIMULATE}")
-    _review_time(draws.model.inner.network, timeline is not None)
     draws = spread_out(draws)
     table = replace(where, undefined=Undefined()).table(draws)
+    is_drifting = timeline is not None and _drifts(network, table, timeline)
+    _review_time(draws.model.inner.network, timeline is not None, is_drifting)
     initial = where.values(draws)
     first = len(network.parameters)
     infected = initial[first:][list(network.infected)].sum(axis=0)

@@ -224,3 +224,13 @@ def test_equilibria_do_not_depend_on_the_unit_of_a_reservoir(unit):
     found = epiuq.equilibria(model)
     assert_allclose(found["I"], [0, 500], rtol=1e-6, atol=1e-9)
     assert found["stable"].values.tolist() == [False, True]
+
+
+def test_the_branching_process_warns_when_the_uninfected_drift_from_their_start():
+    model = sir(10**6).replace(
+        flows=["S -> I : beta * S * I / N", "I -> R : gamma * I", "S -> R : doses * S"],
+        parameters={"doses": 0.1},
+    )
+    with warned("the uninfected change with time"):
+        epiuq.extinction(model, [4], at="initial")
+    epiuq.extinction(model.replace(parameters={"doses": 0.001}), [4], at="initial")
