@@ -72,8 +72,10 @@ def _estimates(conditioning: Conditioning, seed: int) -> dict[str, tuple[np.ndar
     if len(weights) > 1:
         extra += (weights @ shares.mean(axis=-1)).var(axis=0, ddof=1) / len(weights)
     explained, noise_variance = _mean_and_variance(shares[-1])
+    # Where the parameters explain nothing for certain, there is nothing to divide among them.
+    blank = np.where(explained > 2 * np.sqrt(noise_variance) + 1e-9, 0, np.nan)
     return {
-        "effect": (effect, variance + extra / whole.T**2),
+        "effect": (effect + blank, variance + extra / whole.T**2 + blank),
         "first_order": (first_order.clip(0, 1), first_variance + own),
         "noise": ((1 - explained).clip(0, 1), noise_variance + overfitted[-1]),
     }
@@ -160,7 +162,8 @@ def shapley(
     Dataset
         ``effect``, which sums to 1, and ``first_order``, over ``parameter`` and the output's
         dimensions. For a random output, ``noise`` is the share of its variance that no parameter
-        explains. Each has a ``_conf``, the half-width of its 95% interval.
+        explains; where that is all of it, ``effect`` is NaN. Each has a ``_conf``, the half-width
+        of its 95% interval.
 
     References
     ----------

@@ -107,3 +107,11 @@ def test_doubts_are_said():
         epiuq.shapley(
             model, "f", samples={"x": stats.norm.rvs(size=99)}, priors={"x": "normal(0, 1)"}
         )
+
+
+def test_effects_are_undefined_when_no_parameter_explains_anything():
+    model = inflow("5 + 1e-9 * (a + b)", parameters={"a": 1, "b": 1})
+    priors = dict.fromkeys("ab", "uniform(0, 1)")
+    found = epiuq.shapley(model, "X", priors=priors, n=2000, times=[1], method="gillespie", seed=1)
+    assert found["effect"].isnull().all()
+    assert found["noise"] > 0.99 and found["first_order"].max() < 0.01
