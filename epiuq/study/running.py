@@ -25,6 +25,8 @@ from epiuq.uq.sampling import sample
 from epiuq.uq.saving import save
 from epiuq.uq.sensitivity.morris import influential
 
+DEFAULT_STUDY = Path(__file__).with_name("default") / "us.toml"
+
 
 @cache
 def _code() -> str:
@@ -38,7 +40,8 @@ def _finished(path: Path, fingerprint: str) -> xr.Dataset | None:
         found = xr.load_dataset(path, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError):
         return None
-    return found if found.attrs.get("fingerprint") == fingerprint else None
+    is_whole = (path.parent / found.attrs.get("hub_file", "")).exists()
+    return found if is_whole and found.attrs.get("fingerprint") == fingerprint else None
 
 
 @dataclass
@@ -81,6 +84,8 @@ class _Run:
             keys["samples"] = sample(analysis.model, analysis.keys["samples"], seed=seed)
         if "store" in keys:
             keys["store"] = self.folder / keys["store"]
+        if "hub" in keys:
+            keys["hub"] = {**keys["hub"], "folder": self.folder}
         keys |= {
             name: value
             for name, value in (("seed", seed), ("data", analysis.data))
@@ -130,7 +135,7 @@ class Summary:
 
 
 def carry_out(
-    target: PathLike,
+    target: PathLike | None,
     out: PathLike,
     values: Mapping[str, object] | None,
     seed: int | None,
@@ -140,7 +145,7 @@ def carry_out(
     messages: list[str] = []
     settings_for("ode", placement)
     with collecting(messages):
-        study = read_study(target, values, seed)
+        study = read_study(DEFAULT_STUDY if target is None else target, values, seed)
     run = _Run(
         study,
         Path(out).expanduser(),
@@ -156,7 +161,7 @@ def carry_out(
     command = [
         "epiuq",
         "run",
-        str(target),
+        *([] if target is None else [str(target)]),
         "--seed",
         str(study.seed),
         *(p for k, v in (values or {}).items() for p in ("--set", f"{k}={v}")),

@@ -1,4 +1,5 @@
 import re
+import shutil
 import subprocess
 import sys
 
@@ -9,10 +10,18 @@ from click.testing import CliRunner
 import epiuq
 from epiuq.cli import main
 from epiuq.study.kinds import KINDS
+from epiuq.study.reading import read_study
+from epiuq.study.running import DEFAULT_STUDY
 from tests.support import ROOT, quiet, refused
 
 STUDIES = sorted((ROOT / "studies").glob("*.toml"))
 EVERY_KIND = ROOT / "tests" / "format_1" / "study.toml"
+
+LATER_KINDS = """
+log_likelihood = { model = "seir", scenario = "" }
+reconstruct = { model = "seir", scenario = "", samples = "calibrate" }
+shapley = { output = "R0", n = 500 }
+"""
 SMALL = """
 model = "sir"
 title = "<script>alert(1)</script>"
@@ -46,10 +55,10 @@ def test_a_new_model_is_checked_and_gets_the_standard_study(tmp_path, monkeypatc
     page = (tmp_path / "out" / "report.html").read_text()
     assert done.exit_code == 0 and "R0 of flu is 2.9" in done.output and "\r" not in done.output
     assert (
-        page.count("<img")
+        len(list(tmp_path.glob("out/figures/*.svg")))
         == len(list(tmp_path.glob("out/*.nc")))
         == len(list(tmp_path.glob("out/tables/*.csv")))
-        == 10
+        == 11
     )
     assert not re.search(r'(src|href)="(?!data:|#)', page)
 
@@ -130,11 +139,13 @@ def test_one_failed_analysis_spares_the_others(study, tmp_path):
 
 
 def test_every_kind_of_analysis_reaches_the_report(tmp_path):
+    folder = shutil.copytree(EVERY_KIND.parent, tmp_path / "study")
+    (folder / "study.toml").write_text(EVERY_KIND.read_text() + LATER_KINDS)
     with quiet():
-        found = epiuq.run_study(EVERY_KIND, tmp_path)
-    assert found.keys() == KINDS.keys() and (tmp_path / "report.html").read_text().count(
-        "<section"
-    ) == len(KINDS)
+        found = epiuq.run_study(folder / "study.toml", tmp_path)
+    assert found.keys() == KINDS.keys()
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("<section") == len(KINDS) and "could not be shown" not in page
 
 
 @pytest.mark.slow
@@ -160,9 +171,22 @@ def test_a_killed_study_resumes_to_identical_results(study, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "target", [*STUDIES, "oguntolu2025"], ids=lambda target: getattr(target, "stem", target)
-)
-def test_the_worked_studies_run(target, tmp_path):
-    done = cli("run", target, "--out", tmp_path)
-    assert done.exit_code == 0 and "undefined" not in done.output
+@pytest.mark.parametrize("name", ["five_models", "sensitivity"])
+def test_a_worked_study_runs_without_a_warning(name, tmp_path):
+    done = cli("run", ROOT / "studies" / f"{name}.toml", "--out", tmp_path)
+    assert done.exit_code == 0 and not re.search("undefined|warning", done.output)
+
+
+@pytest.mark.slow
+def test_the_us_backtest_is_as_good_as_its_study_says():
+    study = read_study(ROOT / "studies" / "us_forecast.toml")
+    (analysis,) = (each for each in study.analyses if each.kind == "backtest")
+    with quiet():
+        scores = epiuq.backtest(analysis.model, analysis.data, seed=study.seed, **analysis.keys)
+    held = scores["coverage"].sel(forecaster="model", level=0.9).sum(["origin", "horizon"])
+    assert (held >= 7).all() and (scores["relative_wis"] <= 1.1).all()
+
+
+@pytest.mark.parametrize("path", [*STUDIES, DEFAULT_STUDY], ids=lambda path: path.stem)
+def test_a_worked_study_is_valid(path):
+    assert cli("check", path).output.endswith("is valid.\n")
