@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
@@ -92,7 +92,7 @@ def _origins_in_vintages(model: Model, data: xr.Dataset, origins: Times | None) 
     stops = periods(model, data)[1]
     known = model.inner.timeline(data["vintage"].values, -math.inf)
     asked = known if origins is None else model.inner.timeline(origins)
-    labels = replace(asked, asked_as_dates=known.asked_as_dates).coords()["time"]
+    labels = asked.calendar.to_dates(asked.times) if known.asked_as_dates else asked.times
     columns = [each for o in model.inner.observations if (each := column_in(data, o.column))]
     found = []
     for label, time in zip(labels, asked.times):

@@ -198,7 +198,7 @@ def is_stochastic(runs: xr.Dataset) -> bool:
 
 
 def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
-    """How much of a forecast's variance is due to parameters, chance and reporting.
+    """How much of a forecast's variance is due to parameters, randomness and reporting.
 
     Parameters
     ----------

@@ -29,7 +29,7 @@ from epiuq.uq.forecasting.origin import (
 )
 from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
 from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.locations import for_each_location, has_locations
+from epiuq.uq.inference.locations import for_each_location, has_locations, local_values
 from epiuq.uq.sampling import sample
 
 DEFAULT_RUNS = 1000
@@ -143,7 +143,7 @@ def forecast(
     indices = None if replicates is None else read_replicates(replicates)
     require_persons(past, settings.solver, typed=opens == model.start)
     if opens > model.start:
-        warn_of_initial_state(model, fit.model)
+        warn_of_initial_state(model, fit.model, local_values(samples))
     if times is None and not (times := model.times[model.times > opens]).size:
         raise EpiuqError(
             f"the model's times end by the origin, t = {opens:g}. Give later times, or raise its "

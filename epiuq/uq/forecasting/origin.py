@@ -74,8 +74,12 @@ def with_scenario_draws(draws: Draws, labels: Collection[str], seed: int) -> Dra
     return replace(draws, columns=columns)
 
 
-def warn_of_initial_state(model: Model, fitted: Model) -> None:
-    """The initial state is in the past at the origin, so a change to it has no effect."""
+def warn_of_initial_state(model: Model, fitted: Model, local: Mapping[str, float]) -> None:
+    """The initial state is in the past at the origin, so a change to it has no effect.
+
+    ``local`` are the values that the data set for this location.
+    """
+    model = model.replace(parameters=local) if local else model
     network = model.inner.network
     read = set(graph.symbols_in(network.rates))
     now = model.compartments

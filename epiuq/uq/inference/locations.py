@@ -46,6 +46,15 @@ def local_model(model: Model, data: xr.Dataset) -> tuple[Model, dict[str, float]
     return (model.replace(parameters=given) if given else model), given
 
 
+def local_values(samples: object) -> dict[str, float]:
+    """The values that the data set for the location of a posterior."""
+    return {
+        name.removesuffix(GIVEN): value.values.flat[0].item()
+        for name, value in getattr(samples, "coords", {}).items()
+        if str(name).endswith(GIVEN)
+    }
+
+
 def _attempt(call: Callable[[], xr.Dataset]) -> tuple[xr.Dataset | str, list[str]]:
     """The result or the error's message, and the warnings, which may be made on another machine."""
     with collecting(messages := list[str]()):

@@ -121,6 +121,6 @@ def review_size(likelihood: Likelihood, draws: Draws) -> None:
     if 1 < peak < _FEW_INFECTED or (1 < peak < 10 * _FEW_INFECTED and highest < _SMALL_COUNT):
         warn(
             f"the counts are small (up to {highest:g}, with at most about {peak:.0f} infected), so "
-            "chance matters, and the ODE's intervals are too narrow. Fit the stochastic model, "
+            "randomness matters, and the ODE's intervals are too narrow. Fit the stochastic model, "
             'with method="gillespie" or "tau-leap".'
         )

@@ -134,7 +134,7 @@ def prcc(
     elif (poor := ~checked.undefined & (unexplained > 0.6 * (y**2).sum(axis=0))).any():
         warn(
             f"monotone effects explain little of {response.describe(poor)}; the rest is "
-            "interaction or chance. Use sobol()."
+            "interaction or simulation noise. Use sobol()."
         )
     variables = {
         name: response.variable(checked.blank(values), "parameter")

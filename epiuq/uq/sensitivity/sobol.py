@@ -324,7 +324,9 @@ def sobol(
     """
     response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
     if response.is_random and response.replicates < 2:
-        raise EpiuqError("telling chance from the parameters needs replicates of at least 2.")
+        raise EpiuqError(
+            "telling simulation noise from the parameters needs replicates of at least 2."
+        )
     if n is not None and tolerance is not None:
         raise EpiuqError("give either n or tolerance, not both.")
     if tolerance is None:
