@@ -38,12 +38,23 @@ def _order(found: Sequence[str], labels: Sequence[str], what: str) -> list[int]:
     )
 
 
+def _without_last_texts(rows: list[list[str]], labels: set[str]) -> list[list[str]]:
+    """A last column of labels is moved to the front, and one of notes is dropped."""
+    width = max(map(len, rows), default=0)
+    last = [row[-1] for row in rows if len(row) == width and any(map(looks_numeric, row))]
+    if width < 2 or not last or any(map(looks_numeric, last)):
+        return rows
+    if all(_plain(each) in labels for each in last):
+        return [[row[-1], *row[:-1]] if len(row) == width else row for row in rows]
+    return [row[: width - 1] for row in rows]
+
+
 def _block(
     grid: Grid, axes: Sequence[Sequence[str]]
 ) -> tuple[list[str], list[int], list[list[str]]]:
     """The header if there is one, and the lines and cells of the rows, without notes or totals."""
     known = {_plain(label) for axis in axes for label in axis}
-    rows = grid.head(len(axes[0]) + _MOST_NOTES)
+    rows = _without_last_texts(grid.head(len(axes[0]) + _MOST_NOTES), known)
     width = len(axes[1]) if axes[1:] else 1
     kept = [
         at

@@ -84,7 +84,9 @@ def texts(value: object) -> list[str]:
 
 
 def check_format(value: object, newest: int) -> int:
-    if not is_number(value) or value not in range(1, newest + 1):
+    if not is_number(value):
+        raise EpiuqError(f"needs a number without quotes, as in format = 1; got {value!r:.40}.")
+    if value not in range(1, newest + 1):
         raise EpiuqError(
             f"this version reads format {newest}, not {shorten(value)}. Upgrade epiuq."
         )
