@@ -29,7 +29,7 @@ def main() -> None:
 
 
 @main.command()
-@click.argument("target", metavar="[MODEL_OR_STUDY]", default="oguntolu2025")
+@click.argument("target", metavar="[MODEL_OR_STUDY]", required=False)
 @click.option("--out", default="results", show_default=True, metavar="DIR", help="Where to write.")
 @click.option(
     "--set",
@@ -42,7 +42,7 @@ def main() -> None:
 @click.option("--threads", type=int, help="By default, one for each core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Send the runs to a dask cluster.")
 def run(
-    target: str,
+    target: str | None,
     out: str,
     settings: tuple[str, ...],
     seed: int | None,
@@ -51,8 +51,8 @@ def run(
 ) -> None:
     """Run a study, and write report.html and a netCDF file for each analysis.
 
-    A model gets the standard study; with no argument, that of oguntolu2025. Run it again
-    to resume: analyses that are finished and unchanged are kept.
+    A model gets the standard study. With no argument, it fits and forecasts HIV and hepatitis B
+    in the United States. Run it again to resume: analyses that are finished and unchanged are kept.
     """
     from epiuq.study.commands import connected, parse_settings
     from epiuq.study.running import carry_out
@@ -107,3 +107,11 @@ def new(name: str) -> None:
     from epiuq.study.commands import new_model
 
     click.echo(new_model(name))
+
+
+@main.command()
+def info() -> None:
+    """Show the versions, processor, threads and cache, for a bug report."""
+    from epiuq.study.environment import information
+
+    click.echo(information())

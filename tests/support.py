@@ -15,6 +15,8 @@ SHARED = ROOT.parent / "shared"
 PUBLISHED = ("dotia2019", "endashaw2022", "oguntolu2025", "shah2021", "yusuf2020")
 STOCHASTIC = ("gillespie", "tau-leap", "euler-maruyama")
 METHODS = ("ode", *STOCHASTIC)
+# A job in the background starts with the signal ignored.
+HEARS_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
 # A right answer fails a single comparison about once in 150,000.
 Z, P_VALUE = 4.5, 1e-5
 

@@ -62,7 +62,7 @@ def early_events(network: Network, start: float) -> Iterator[ModelWarning]:
 
 
 def split_movements(network: Network) -> Iterator[ModelWarning]:
-    """Flows typed term by term from the ODE, which chance and R0 would take for separate events."""
+    """Flows typed term by term from the ODE, which would be taken for separate events."""
     exits = {flow.rate: flow for flow in network.flows if [n for _, n in flow.change] == [-1]}
     for flow in network.flows:
         if flow.needs or len(flow.change) != 1 or flow.change[0][0] not in network.infected:

@@ -130,7 +130,7 @@ def _judge(network: Network, reports: np.ndarray) -> Attributes:
     if causes:
         warn(
             f"counts are too low for euler-maruyama: {' and '.join(causes)}. The diffusion "
-            'misjudges chance there; use method="tau-leap" or "gillespie".'
+            'misjudges the randomness there; use method="tau-leap" or "gillespie".'
         )
     return {"boundary_hits": int(np.nansum(hits))}
 

@@ -1,6 +1,7 @@
 """The multitype branching process that the flows become while the infected are few.
 
-It is solved for s, the chance that one case's line survives, which keeps its digits near R0 = 1.
+It is solved for s, the probability that one case's line survives, which keeps its digits near R0 =
+1.
 """
 
 from __future__ import annotations
@@ -185,7 +186,7 @@ def log_extinction(
     timeline: Timeline | None,
     dispersion: Dispersion | None = None,
 ) -> np.ndarray:
-    """The log of the chance that the line of one case dies out, as (kind, time, draw)."""
+    """The log of the probability that the line of one case dies out, as (kind, time, draw)."""
     network = draws.model.inner.network
     table = where.table(draws)
     if dispersion is not None:
@@ -207,7 +208,7 @@ def extinction_values(
     timeline: Timeline | None,
     dispersion: Dispersion | None = None,
 ) -> np.ndarray:
-    """The chance of extinction from the initial state, as (time, draw)."""
+    """The probability of extinction from the initial state, as (time, draw)."""
     network = draws.model.inner.network
     rows = len(network.parameters) + np.array(network.targets[target])
 
@@ -297,13 +298,15 @@ def introductions(
     timeline = None if times is None else model.inner.timeline(times, where.instant)
     dispersion = read_dispersion(model, dispersion, timeline)
     shape = (len(draws), 1 if timeline is None else len(timeline.times), len(network.infected))
-    chances = np.ones((*shape, len(network.targets)))
+    probabilities = np.ones((*shape, len(network.targets)))
     for column, (target, carriers) in enumerate(network.targets.items()):
         parts = draws.parts(_most_draws(len(carriers), timeline))
         logs = joined(
             log_extinction(draws[part], where, target, timeline, dispersion) for part in parts
         )
-        chances[..., column][..., np.searchsorted(network.infected, carriers)] = np.exp(logs).T
+        probabilities[..., column][..., np.searchsorted(network.infected, carriers)] = np.exp(
+            logs
+        ).T
     attrs = finish_branching(draws, where, timeline, from_start=False)
     coords = {**draws.coords("probability", "case"), **(timeline.coords() if timeline else {})}
     coords |= {
@@ -314,5 +317,5 @@ def introductions(
         model, "introductions", {**where.options(), "dispersion": dispersion}
     )
     return xr.Dataset(
-        {"probability": labelled(chances, draws, timeline, "case", "pathogen")}, coords, attrs
+        {"probability": labelled(probabilities, draws, timeline, "case", "pathogen")}, coords, attrs
     )

@@ -163,7 +163,7 @@ class Fadeout:
         return logs
 
     def _case_weights(self, draws: Draws, target: str) -> np.ndarray:
-        """Minus the log of each kind of case's chance to die out, as (kind, draw).
+        """Minus the log of each kind of case's probability to die out, as (kind, draw).
 
         Runs start in the initial state and drift towards the disease-free one. Either may be the
         only one where infection can spread; where both are, the slower sets the threshold.

@@ -145,7 +145,7 @@ def extinct_by(draws: Draws, target: str, timeline: Timeline, cap: int | None) -
         raise EpiuqError(
             f"{size:,} states over so long a time are too much work. Use mean_extinction_time()."
         )
-    chances = np.eye(size, 1)
+    probabilities = np.eye(size, 1)
     found = []
     for span in spans:
         if size <= _LARGEST_SQUARED and span > 2000 + size**2 / 10:
@@ -154,10 +154,10 @@ def extinct_by(draws: Draws, target: str, timeline: Timeline, cap: int | None) -
             for _ in range(doublings):
                 matrix = matrix @ matrix
                 matrix /= matrix.sum(axis=0)
-            chances = matrix @ chances
+            probabilities = matrix @ probabilities
         else:
-            chances = _uniformised(jumps, chances, span)
-        found.append([chances[chain.extinct].sum(), chances[chain.capped].sum()])
+            probabilities = _uniformised(jumps, probabilities, span)
+        found.append([probabilities[chain.extinct].sum(), probabilities[chain.capped].sum()])
     return np.array(found).T
 
 
@@ -308,7 +308,9 @@ def final_size(model: Model) -> xr.DataArray:
     found = [_size_distribution(draws, pathogen) for pathogen in pathogens]
     largest = max(map(len, found))
     return xr.DataArray(
-        np.transpose([np.pad(chances, (0, largest - len(chances))) for chances in found]),
+        np.transpose(
+            [np.pad(probabilities, (0, largest - len(probabilities))) for probabilities in found]
+        ),
         {"infections": np.arange(largest), "pathogen": pathogens},
         name="probability",
         attrs=results.attributes(model, "final_size", {}),

@@ -102,20 +102,20 @@ class _Splitter:
         generator = np.random.default_rng(subseed(self.seed, 2**32))
         state = self.start
         survivors = np.zeros(REPEATS * runs, int)
-        chances = np.ones(REPEATS)
+        probabilities = np.ones(REPEATS)
         for level in levels:
-            alive = np.flatnonzero(chances)
-            before = chances.mean()
+            alive = np.flatnonzero(probabilities)
+            before = probabilities.mean()
             state, reached = self.advance(state, survivors, level)
             by_repeat = reached.reshape(len(alive), runs)
-            chances[alive] *= by_repeat.mean(axis=1)
-            if not chances.any():
+            probabilities[alive] *= by_repeat.mean(axis=1)
+            if not probabilities.any():
                 break
             passed = (at * runs + np.flatnonzero(each) for at, each in enumerate(by_repeat))
             survivors = np.concatenate(
                 [np.resize(generator.permutation(each), runs) for each in passed if each.size]
             )
-        return chances, before
+        return probabilities, before
 
 
 def rare_event(
@@ -197,8 +197,8 @@ def rare_event(
         start, settings, FOREVER if by is None else model.inner.timeline(by).times[-1], seed
     )
     levels = splitter.levels(score, goal)
-    chances, last_reached = splitter.estimates(levels, runs)
-    mean = chances.mean()
+    probabilities, last_reached = splitter.estimates(levels, runs)
+    mean = probabilities.mean()
     tail = (1 - between("level", level, 0, 1)) / 2
     if mean == 0:
         lower = 0.0
@@ -206,7 +206,9 @@ def rare_event(
         warn("no run reached the event, so only a rough upper bound is known. Raise replicates.")
     else:
         factor = math.exp(
-            student.isf(tail, REPEATS - 1) * np.std(chances / mean, ddof=1) / math.sqrt(REPEATS)
+            student.isf(tail, REPEATS - 1)
+            * np.std(probabilities / mean, ddof=1)
+            / math.sqrt(REPEATS)
         )
         lower = mean / factor
         upper = min(1.0, mean * factor)

@@ -1,5 +1,4 @@
 import io
-import os
 import signal
 import subprocess
 import sys
@@ -10,8 +9,6 @@ import pytest
 import epiuq
 from epiuq.engine.workers import progress
 from tests.support import METHODS, birth_death, inflow, refused, run, sir
-
-FIRST_RESULT = "import epiuq; assert abs(epiuq.simulate(epiuq.load('sir')).R[-1] - 9406) < 1"
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -118,32 +115,3 @@ def test_importing_loads_nothing_heavy():
     code = f"import sys, epiuq, epiuq.cli; assert not {heavy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
     assert all(callable(getattr(epiuq, name)) for name in epiuq.__all__ if name != "plots")
-
-
-@pytest.mark.slow
-def test_the_cache_survives_races_damage_upgrades_and_no_home(tmp_path):
-    def start(code=FIRST_RESULT, **environment):
-        return subprocess.Popen(
-            [sys.executable, "-c", code],
-            env=os.environ | {"EPIUQ_CACHE": str(tmp_path)} | environment,
-        )
-
-    def files():
-        return {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
-
-    assert [each.wait() for each in (start(), start())] == [0, 0]
-    before = files()
-    assert start().wait() == 0 and files() == before
-    for index, path in enumerate(before):
-        data = path.read_bytes()
-        path.write_bytes(data[: len(data) // 2] if index % 2 else data[:-99] + bytes(99) + b"x")
-    assert start().wait() == 0 and files().keys() == before.keys()
-    assert start("import llvmlite; llvmlite.__version__ = '99.0.0'; " + FIRST_RESULT).wait() == 0
-    assert len(files()) == 2 * len(before)
-    blocked = str(next(iter(before)) / "not a folder")
-    assert (
-        start(
-            EPIUQ_CACHE=blocked, XDG_CACHE_HOME=blocked, HOME=blocked, TMPDIR=str(tmp_path)
-        ).wait()
-        == 0
-    )

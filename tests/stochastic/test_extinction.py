@@ -176,8 +176,9 @@ def test_an_impossible_event_gets_a_bound():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", coverage.RARE_EVENTS)
 def test_rare_event_intervals_cover(name):
-    share, worst = coverage.rare_intervals(name)
-    assert share >= 0.9 and worst < 0.2
+    share, worst = coverage.rare_intervals(name, 20)
+    # Five misses in 20 would happen to a true 95% interval once in 400 times.
+    assert share >= 0.8 and worst < 0.2
 
 
 def test_elimination():

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import epiuq
-from tests.support import SHARED, Z, needs_shared, refused, run, warned
+from tests.support import ROOT, Z, refused, run, warned
 
 POSITIVE = {"value": 1, "range": [0, np.inf]}
 
@@ -57,10 +57,9 @@ def school():
         time_unit="day",
         start_date="1978-01-21",
     )
-    return model, epiuq.read_cases(SHARED / "data" / "influenza_england_1978_school.csv")
+    return model, epiuq.read_cases(ROOT / "studies" / "boarding_school_cases.csv")
 
 
-@needs_shared
 def test_the_boarding_school_fits(school):
     model, data = school
     for observation, exact, log_likelihood in (

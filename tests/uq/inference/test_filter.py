@@ -16,6 +16,7 @@ from scipy import stats
 import epiuq
 from epiuq.uq.inference.resampling import Resampling
 from tests.support import (
+    HEARS_CTRL_C,
     ROOT,
     SHARED,
     Z,
@@ -206,7 +207,7 @@ def test_measles_in_london():
 @pytest.mark.skipif(sys.platform == "win32", reason="a child cannot be sent Ctrl-C alone")
 def test_ctrl_c_stops_a_fit():
     code = (
-        "import epiuq; from validation.filters import *\n"
+        f"{HEARS_CTRL_C}; import epiuq; from validation.filters import *\n"
         "epiuq.log_likelihood(SMALL_SIR, SMALL_SIR_DATA, method='gillespie'); print(flush=True)\n"
         "epiuq.calibrate(SMALL_SIR, SMALL_SIR_DATA, method='gillespie', particles=10**6, threads=2)"
     )

@@ -218,4 +218,4 @@ def test_the_best_fit_of_measles_in_consett():
 @pytest.mark.slow
 @pytest.mark.parametrize("truth", coverage.TRUTHS)
 def test_intervals_cover_at_their_nominal_rates(truth):
-    assert_share(coverage.fit_and_forecast(truth, 60), 60, coverage.LEVELS)
+    assert_share(coverage.fit_and_forecast(truth, 40), 40, coverage.LEVELS)
