@@ -1,7 +1,7 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: run test test-slow lint benchmarks
+.PHONY: run test test-slow lint docs benchmarks
 
 run: .venv/.installed
 	$(BIN)/epiuq run
@@ -18,17 +18,20 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build
+
 benchmarks: .venv/.installed-peers
 	$(BIN)/python -m benchmarks
 	EPIUQ_CPU=avx2 $(BIN)/python -m benchmarks w1 w2 w3 w4 w5 w7 w8 p1 p2
 
-$(BIN)/pip:
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/pip
+.venv/.installed: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install -q -e .
 	touch $@
 
-.venv/.installed-%: pyproject.toml | $(BIN)/pip
+.venv/.installed-%: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install -q -e '.[$*]'
 	touch $@
