@@ -5,9 +5,11 @@ import re
 import shlex
 from pathlib import Path
 
+import nbformat
 import pytest
 from click.testing import CliRunner
 from matplotlib import pyplot
+from nbclient import NotebookClient
 
 import epiuq
 from epiuq.cli import main
@@ -22,7 +24,7 @@ WITH_EXAMPLES = [
         page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in ("README", "tutorial"))
     )
     for page in PAGES
-    if BLOCK.search(page.read_text())
+    if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
 
 
@@ -34,16 +36,18 @@ def command(line):
 @pytest.mark.parametrize("page", WITH_EXAMPLES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {}
+    text, names = page.read_text(encoding="utf-8"), {}
     for block in BLOCK.finditer(text):
         language, code = block.groups()
         if language == "python":
             exec(code, names)
         elif language == "toml":
-            Path(name := code.split()[1]).write_text(code)
+            Path(name := code.split()[1]).write_text(code, encoding="utf-8")
             command(f"epiuq check {name}")
         elif language == "csv":
-            Path(re.findall(r"`(\w+\.csv)`", text[: block.start()])[-1]).write_text(code)
+            Path(re.findall(r"`(\w+\.csv)`", text[: block.start()])[-1]).write_text(
+                code, encoding="utf-8"
+            )
         else:
             for line in re.findall(r"^epiuq .*", code, re.MULTILINE):
                 command(line)
@@ -52,12 +56,12 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
 
 
 def test_the_references_name_everything_and_only_real_arguments():
-    api = (ROOT / "docs" / "api.md").read_text()
+    api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [
         name
         for name in (*epiuq.__all__, *epiuq.plots.__all__)
@@ -70,4 +74,29 @@ def test_the_references_name_everything_and_only_real_arguments():
             set(re.findall(r"\w+", arguments))
             <= inspect.signature(getattr(epiuq, name)).parameters.keys()
         ), name
-    assert all(f"`{kind}`" in (ROOT / "docs" / "study-file.md").read_text() for kind in KINDS)
+    assert all(
+        f"`{kind}`" in (ROOT / "docs" / "study-file.md").read_text(encoding="utf-8")
+        for kind in KINDS
+    )
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    public = {*epiuq.__all__, *(f"plots.{name}" for name in epiuq.plots.__all__)} - {"plots"}
+    assert set(re.findall(r"^::: epiuq\.(.*)", reference, re.MULTILINE)) == public
+
+
+def test_the_citation_has_this_version():
+    assert f"version: {epiuq.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_on_a_real_kernel(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert "<svg" in cells[0].outputs[0].data["text/html"]
+    for cell in cells[1:]:
+        assert any("image/png" in each.get("data", {}) for each in cell.outputs), cell.source
+        assert not any("Warning" in each.get("text", "") for each in cell.outputs), cell.outputs
