@@ -62,7 +62,7 @@ def backtest(
     time_axis(ax, xr.Dataset(coords={"time": result["origin"].values}, attrs=result.attrs))
     for origin in result["origin"].values:
         one = result.sel(origin=origin)
-        one = one.isel(horizon=one["target_time"].notnull().values)
+        one = one.dropna("horizon", subset=["forecast"])
         times = one["target_time"].values
         for tail, shade in ((0.05, 0.25), (0.25, 0.55)):
             low, high = (

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from epiuq.errors import one_of
+from epiuq.errors import EpiuqError, collecting, one_of
+from epiuq.files.spans import as_numbers, summed
 from epiuq.plots.style import (
     COLOURS,
     DARK,
@@ -18,7 +21,7 @@ from epiuq.plots.style import (
     value_axis,
 )
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
-from epiuq.uq.inference.data import as_last_known, column_in
+from epiuq.uq.inference.data import as_last_known, column_in, count_starts, tidy
 
 
 def _name(result: xr.Dataset | xr.DataArray, output: str | None) -> str:
@@ -45,9 +48,40 @@ def draw_bands(ax: Axes, times: np.ndarray, band: xr.DataArray) -> None:
     ax.plot(times, band, color=DARK, label="median")
 
 
-def draw_data(ax: Axes, times: ArrayLike, values: ArrayLike) -> None:
+def draw_data(ax: Axes, times: ArrayLike, values: ArrayLike, label: str = "data") -> None:
     size = 4 if np.size(times) < 60 else 2
-    ax.plot(times, values, "o", color=COLOURS[1], markersize=size, zorder=3, label="data")
+    ax.plot(times, values, "o", color=COLOURS[1], markersize=size, zorder=3, label=label)
+
+
+def _like_the_bands(
+    data: xr.Dataset, column: Hashable, band: xr.DataArray
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Times, values and a label. Counts are brought to periods as long as those of the bands."""
+    present = data[column].notnull().values
+    times = data["time"].values[present]
+    values = data[column].values[present]
+    if not (band.attrs.get("counts_events") and present.any()):
+        return times, values, "data"
+    with collecting([]):
+        starts = as_numbers(count_starts(data, column)[present])
+    ends = as_numbers(times)
+    length = _usual_period(band, times.dtype.kind == "M")
+    ratio = length / np.median(ends - starts)
+    if not (ratio > 1.2 or 0 < ratio < 1 / 1.2):
+        return times, values, "data"
+    closing = np.flatnonzero(np.isclose((ends[-1] - ends) % length, 0))
+    totals = [summed(values, starts, ends, ends[at] - length, ends[at]) for at in closing]
+    if ratio > 1 and any(total is not None for total in totals):
+        return times[closing], np.array(totals, float), "data, summed alike"
+    return times, values * length / (ends - starts), "data, scaled alike"
+
+
+def _usual_period(band: xr.DataArray, in_days: bool) -> float:
+    labels = band["date" if in_days and "date" in band.coords else "time"].values
+    if len(labels) > 1:
+        return float(np.median(np.diff(as_numbers(labels))))
+    is_own = "period_start" in band.coords and labels.dtype == band["time"].dtype
+    return (as_numbers(labels) - as_numbers(band["period_start"].values))[0] if is_own else np.nan
 
 
 def fan(
@@ -92,7 +126,7 @@ def fan(
     if data is not None and column is not None:
         if "location" in data.dims:
             data = data.sel(location=result["location"].item())
-        draw_data(ax, data["time"].values, as_last_known(data)[column].values)
+        draw_data(ax, *_like_the_bands(as_last_known(tidy(data)), column, result[name]))
     value_axis(ax.yaxis, result, name)
     if ax.dataLim.ymin >= 0:
         ax.set_ylim(0, 1.05 * ax.dataLim.ymax or 1)
@@ -121,6 +155,8 @@ def rt(runs: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, **select: obj
     --------
     >>> ax = epiuq.plots.rt(epiuq.forecast(epiuq.load("sir"), outputs="Rt", seed=1))
     """
+    if isinstance(runs, xr.Dataset) and "Rt" not in runs:
+        raise EpiuqError('these runs have no Rt. Ask for it when you make them: outputs=["Rt"].')
     ax = fan(runs, "Rt", data=None, ax=ax, **select)
     ax.axhline(1, color=COLOURS[1], linestyle="--", linewidth=1, label="Rt = 1")
     ax.set(ylabel="reproduction number, Rt", ylim=(0, max(1.1, ax.get_ylim()[1])))

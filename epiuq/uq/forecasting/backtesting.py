@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Unpack
 
 import numpy as np
@@ -106,6 +107,32 @@ def _origins_in_vintages(model: Model, data: xr.Dataset, origins: Times | None) 
     return found
 
 
+def _forecast_rows(model: Model, data: xr.Dataset, column: Hashable, rows: slice) -> np.ndarray:
+    """Which of these rows a count is forecast for: of weekly counts in a daily table, its own."""
+    present = data[column].notnull().values
+    is_longer = periods(model, data, column)[0] < periods(model, data)[0]
+    return present[rows] | ~is_longer[present].any()
+
+
+def _paths(
+    run: Callable[[tuple[float, ...]], xr.Dataset],
+    name: str,
+    origin: float,
+    stops: np.ndarray,
+    starts: np.ndarray | None,
+) -> np.ndarray:
+    """A series as it would be reported, as (row, member). A count has the periods' ``starts``."""
+    times = np.unique(stops if starts is None else np.append(stops, starts))
+    times = times[times > origin]
+    paths = members(run(tuple(times))[name])
+    found = paths[np.searchsorted(times, stops)]
+    for at, start in enumerate(() if starts is None else starts):
+        # A count whose period began before the origin is partly in the past, and is left out.
+        total = summed(paths, np.append(origin, times[:-1]), times, start, stops[at])
+        found[at] = np.nan if total is None else total
+    return found
+
+
 def _one_origin(
     model: Model,
     data: xr.Dataset,
@@ -124,34 +151,29 @@ def _one_origin(
         for each in model.inner.observations
         if (column := column_in(data, each.column)) is not None
     }
-    opens = {
-        each: periods(model, data, column)[0][row + 1 : row + 1 + horizon]
-        for each, column in columns.items()
-        if is_counted(each)
-    }
-    times = np.unique(np.concatenate([stops, *opens.values()]))
-    times = times[times > stops[0]]
     fitting = {key: value for key, value in options.items() if key != "replicates"}
     running = {key: value for key, value in options.items() if key not in ("particles", "ess")}
     posterior = calibrate(model, past, priors=priors, seed=subseed(seed, row, 0), **fitting)
-    runs = forecast(
-        model,
-        times,
-        samples=posterior,
-        origin=stops[0],
-        outputs=[],
-        seed=subseed(seed, row, 1),
-        **running,
-    )
+
+    @cache
+    def run(times: tuple[float, ...]) -> xr.Dataset:
+        own: Keys = {"samples": posterior, "origin": stops[0], "seed": subseed(seed, row, 1)}
+        return forecast(model, list(times), outputs=[], **own, **running)
+
     generator = np.random.default_rng(subseed(seed, row, 2))
+    rows = slice(row + 1, row + 1 + horizon)
     found = {}
     for each, column in columns.items():
-        paths = members(runs[each.name])
-        ours = paths[np.searchsorted(times, stops[1:])]
-        for at, start in enumerate(opens.get(each, ())):
-            # A count whose period began before the origin is partly in the past, and is left out.
-            total = summed(paths, np.append(stops[0], times[:-1]), times, start, stops[at + 1])
-            ours[at] = np.nan if total is None else total
+        wanted = np.ones(len(stops) - 1, bool)
+        starts = None
+        if is_counted(each):
+            wanted = _forecast_rows(model, data, column, rows)
+            starts = periods(model, data, column)[0][rows][wanted]
+        ours = np.full((len(wanted), 1), np.nan)
+        if wanted.any():
+            paths = _paths(run, each.name, stops[0], stops[1:][wanted], starts)
+            ours = ours.repeat(paths.shape[1], axis=1)
+            ours[wanted] = paths
         naive = naive_paths(
             periods(model, past)[1], past[column].values * 1.0, stops[1:], generator
         )
@@ -254,9 +276,10 @@ def backtest(
     else:
         chosen = _origins_in_rows(model, data, origins, horizon)
     if not chosen or not all(_FEWEST_ROWS <= each.row + 1 < data.sizes["time"] for each in chosen):
+        first, last = map(time_label, data["time"].values[[0, -1]])
         raise EpiuqError(
-            f"each origin needs {_FEWEST_ROWS} rows of data up to it and one after. Change "
-            "origins or horizon."
+            f"each origin needs {_FEWEST_ROWS} rows of data up to it and one after, and the data "
+            f"run from {first} to {last}. Change origins or horizon."
         )
     method = options.get("method", "ode")
     if not SOLVERS[method].is_random_for(model.inner.network):

@@ -27,7 +27,7 @@ from epiuq.uq.forecasting.origin import (
     warn_of_initial_state,
     with_scenario_draws,
 )
-from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
+from epiuq.uq.forecasting.reporting import outputs_beside, reported_as_fitted, unobserved
 from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.locations import for_each_location, has_locations, local_values
 from epiuq.uq.sampling import sample
@@ -175,4 +175,4 @@ def forecast(
         attrs["fitted_model"] = fit.model.inner.json
     if redrawn:
         attrs["redrawn"] = json.dumps(redrawn)
-    return with_observations(simulation).assign_attrs(attrs)
+    return reported_as_fitted(simulation, fit).assign_attrs(attrs)

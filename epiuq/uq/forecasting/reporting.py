@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Outputs
 from epiuq.compiler.hashing import mix
+from epiuq.engine.ensemble import Legs
 from epiuq.engine.state import ONE_RUN
-from epiuq.engine.streams import open_streams, subseed, uniforms
+from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
 from epiuq.errors import EpiuqError, listing
 from epiuq.files.tables import as_list
+from epiuq.model.calendar import Timeline
 from epiuq.model.model import Model
 from epiuq.model.outputs import Observation, Output, refuse_analyses
 from epiuq.simulation import Simulation
-from epiuq.uq.inference.data import is_counted
+from epiuq.uq.inference.data import Series, is_counted
+from epiuq.uq.inference.fit import Fit
 from epiuq.uq.inference.observation import FAMILIES
+
+_MOST_REPORTS = 400  # within one period of a forecast
 
 
 def _observed(
@@ -71,6 +78,56 @@ def with_observations(simulation: Simulation) -> xr.Dataset:
                 about if name == each.name else {"counts_events": about["counts_events"]},
             )
     return runs.drop_vars([each.name for each in hidden])
+
+
+def _report_times(timeline: Timeline, series: Series) -> np.ndarray:
+    """The output times, and within each period that spans several of the data's, their ends."""
+    lengths = series.times - series.starts
+    length = np.median(lengths)
+    is_regular = length > 0 and np.isclose(lengths, length).mean() > 0.9
+    if not is_regular or FAMILIES[series.observation.family].adds_up:
+        return timeline.times
+    pieces = []
+    for start, end in itertools.pairwise([timeline.opens, *timeline.times]):
+        count = (end - start) / length
+        is_whole = np.isclose(count, round(count)) and 1 < round(count) <= _MOST_REPORTS
+        pieces.append(np.linspace(start, end, round(count) + 1)[1:] if is_whole else [end])
+    return np.concatenate(pieces)
+
+
+def reported_as_fitted(simulation: Simulation, fit: Fit) -> xr.Dataset:
+    """With each count as the sum of reports over periods like those that were fitted.
+
+    The noise of one day's report says nothing of a week's, except as the sum of seven.
+    """
+    timeline = simulation.timeline
+    names = {each.name for each in simulation.draws.model.inner.observations}
+    finer = {
+        series.observation.name: times
+        for series in fit.series
+        if series.observation.name in names
+        and len(times := _report_times(timeline, series)) > len(timeline.times)
+    }
+    if not finer:
+        return with_observations(simulation)
+    if simulation.settings.solver.is_random_for(simulation.draws.model.inner.network):
+        # On the same legs, runs follow the same paths whatever their output times.
+        stops = np.unique(np.concatenate(list(finer.values())))
+        fresh = simulation.starts().part().streams
+        streams = np.array([on_leg(fresh, leg) for leg in range(len(stops))])
+        simulation = replace(simulation, legs=Legs(stops, streams))
+    runs = with_observations(simulation)
+
+    @cache
+    def reports_at(times: tuple[float, ...]) -> xr.Dataset:
+        fine = replace(timeline, times=np.array(times), asked_as_dates=False)
+        return with_observations(replace(simulation, timeline=fine, outputs=[]))
+
+    for name, times in finer.items():
+        firsts = np.append(0, np.searchsorted(times, timeline.times[:-1]) + 1)
+        for each in (name, f"expected {name}"):
+            runs[each].values = np.add.reduceat(reports_at(tuple(times))[each].values, firsts, -1)
+    return runs
 
 
 def unobserved(model: Model, outputs: Outputs | None) -> Outputs | None:

@@ -70,7 +70,8 @@ def count_starts(data: xr.Dataset, column: Hashable) -> np.ndarray:
             warn(
                 f"{column} is given less often than its rows' periods say, so each value is taken "
                 f"to count all since the one before. To settle it, read the file with "
-                f'period={{"{column}": ...}}.'
+                f'period={{"{column}": {usual:g}}}; in a study, put period = {{ {column} = '
+                f"{usual:g} }} under [data]."
             )
         starts[present] = longer
     elif noted is not None and lengths.size and not np.isclose(lengths, noted).any():
@@ -87,9 +88,11 @@ def dated(model: Model, data: xr.Dataset) -> Model:
         return model
     with collecting([]):
         openings = [
-            count_starts(data, name) for name in data.data_vars if data[name].dims == ("time",)
+            count_starts(data, name)[data[name].notnull().values]
+            for name in data.data_vars
+            if data[name].dims == ("time",)
         ]
-    first = np.min([data["period_start"].values, *openings]).astype("datetime64[D]")
+    first = np.concatenate([data["period_start"].values, *openings]).min().astype("datetime64[D]")
     model = model.replace(start_date=str(first))
     warn(
         "the model has no start_date, so it is taken to start with the data, at the end of "
@@ -136,7 +139,10 @@ def observed(model: Model, data: xr.Dataset) -> list[Observation]:
         )
     if absent:
         columns = listing(each.column for each in absent)
-        warn(f"the data have no column {columns}, so the fit does without.")
+        used = {column_in(data, each.column) for each in observations}
+        unused = listing(name for name in data.data_vars if name not in used)
+        hint = f" Nothing uses {unused}, so check the spelling." if unused else ""
+        warn(f"the data have no column {columns}, so the fit does without.{hint}")
     return [each for each in observations if each not in absent]
 
 

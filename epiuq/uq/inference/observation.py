@@ -21,6 +21,7 @@ class Family:
     log_density: Callable[..., np.ndarray]
     draw: Callable[..., np.ndarray]  # from a pair of uniform numbers, by inversion
     counts: bool = True
+    adds_up: bool = False  # whether a sum of reports is distributed as one report of their total
 
     def log_weight(self, value: float, *arguments: np.ndarray) -> np.ndarray:
         """The log density, with invalid arguments counted as impossible."""
@@ -88,6 +89,7 @@ FAMILIES = {
         lambda mean: mean,
         lambda y, mean: _times_log(y, mean) - mean - special.gammaln(y + 1),
         lambda u, mean: POISSON(u[0], mean),
+        adds_up=True,
     ),
     "negbin": Family(
         "mean >= 0 and k > 0",
