@@ -271,6 +271,11 @@ def parse_flow(text: str) -> FlowTree:
     if parser.peek(1) == "=":
         name = parser.word("the flow's name")
         parser.take()
+    elif named := re.match(rf"\s*({NAME})\s*\[[^]]*\]\s*=(?!=)", text):
+        raise EpiuqError(
+            f"a flow's name takes its strata from the flow. Write {named[1]} = ..., with no "
+            "brackets."
+        )
     sources = parser.side("->")
     targets = parser.side(":")
     rate = parser.loop(parser.expression())

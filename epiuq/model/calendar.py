@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from epiuq.aliases import Coordinates, Keys
-from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
+from epiuq.errors import EpiuqError, is_number, listing, shorten, time_label, unknown
 from epiuq.files.spans import DAY
 
 MAX_TIMES = 10_000_000
@@ -158,8 +158,9 @@ class Timeline:
         if (times[1:] <= times[:-1]).any():
             raise EpiuqError("times must increase. Sort them and drop the repeats.")
         if times[0] < opens:
+            date = f", the end of {time_label(calendar.to_dates(opens))}" if dated else ""
             raise EpiuqError(
-                f"the first time, {values[0]}, is before the run starts at t = {opens:g}. "
+                f"the first time, {values[0]}, is before the run starts at t = {opens:g}{date}. "
                 "Ask for later times, or start earlier."
             )
         return cls(times, opens, calendar, dated)

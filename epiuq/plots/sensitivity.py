@@ -161,7 +161,10 @@ def shapley(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> 
     >>> ax = epiuq.plots.shapley(epiuq.shapley(epiuq.load("sir"), "R0", seed=1))
     """
     result = _one_or_many_times(result, "effect", select)
-    return _shares(prepared(ax), result, {"first_order": "first order", "effect": "Shapley effect"})
+    effect = "Shapley effect"
+    if "noise" in result and "time" not in result["effect"].dims:
+        effect = f"Shapley effect, within the {1 - result['noise'].item():.0%} explained"
+    return _shares(prepared(ax), result, {"first_order": "first order", "effect": effect})
 
 
 def pce(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Axes:

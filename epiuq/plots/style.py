@@ -86,8 +86,11 @@ def time_axis(ax: Axes, result: xr.Dataset | xr.DataArray, as_dates: bool = Fals
     """Label the horizontal axis, and return the times to draw at."""
     times = result["date" if as_dates and "date" in result.coords else "time"].values
     if times.dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+        formatter = dates.ConciseDateFormatter(locator)
+        formatter.formats[2] = formatter.zero_formats[2] = "%d %b"  # a day is never bare
+        formatter.offset_formats[2] = "%Y"
+        ax.xaxis.set(major_locator=locator, major_formatter=formatter)
     else:
         unit = result.attrs.get("time_unit")
         ax.set_xlabel(f"time ({text(unit).removesuffix('s')}s)" if unit else "time")

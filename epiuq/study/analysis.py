@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import xarray as xr
 
@@ -30,6 +31,15 @@ class Study:
     data: xr.Dataset | None = None
     analyses: list[Analysis] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    data_warnings: list[str] = field(default_factory=list)  # which each fit will give again
+
+    def name_of(self, model: Model) -> str:
+        """A model's name, with that of its file if another file gives the same name."""
+        files = {
+            each.model.inner.source.path for each in self.analyses if each.model.name == model.name
+        }
+        own = Path(model.inner.source.path or "").name
+        return f"{model.name} ({own})" if len(files) > 1 else model.name
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from epiuq.files.spans import as_numbers
 from epiuq.files.text import parse_toml, read_text, write_text
 from epiuq.model.reading import CATALOG, built_in_models, load, locate
 from epiuq.model.spec import Spec
+from epiuq.uq.inference.data import count_starts
 
 
 def list_models() -> str:
@@ -82,6 +83,8 @@ def _understanding(path: str, options: Spec) -> Iterator[str]:
     for dim in data.dims:
         if dim != "time":
             yield f"Each {dim} is read apart: {listing(map(time_label, data[dim].values))}."
+    for column in data.data_vars:
+        count_starts(data, column)  # it warns of a series that is given less often than the rows
     yield from _data_lines(data)
 
 
@@ -98,9 +101,10 @@ def check(target: str, options: Spec) -> str:
             lines = list(_understanding(target, options))
         elif is_study(locate(target)):
             study = read_study(target)
+            messages += dict.fromkeys(study.data_warnings)
             lines = [study.title, *_data_lines(study.data)]
             lines += [
-                f"  {a.name} ({a.kind}), on {a.model.name}" for a in study.analyses
+                f"  {a.name} ({a.kind}), on {study.name_of(a.model)}" for a in study.analyses
             ] + study.notes
         else:
             lines = [str(model := load(target))]

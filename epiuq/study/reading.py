@@ -141,7 +141,7 @@ class _Reader:
         if "data" in KINDS[kind].arguments:
             if data is None:
                 raise EpiuqError('needs data. Add [data] with file = "cases.csv".')
-            with collecting([]):  # the run itself will warn
+            with collecting(study.data_warnings):
                 _check_data(model, data)
         return Analysis(name, kind, model, keys, title and spec.text(title), data)
 

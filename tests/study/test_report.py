@@ -85,7 +85,7 @@ def test_a_fit_its_past_and_its_forecast(findings, tmp_path):
     median = xr.load_dataset(tmp_path / "forecast.nc")["cases"].sel(bound="median")[0, -1].item()
     assert "holds 10 of the 10 values of reported cases" in growing
     assert "infects more than one other" in growing
-    assert re.search(rf"reported cases is {median:.0f} \(95% band .*\) on 16 January 2025", growing)
+    assert re.search(rf", and {median:.0f} \(95% band [^)]*\) on 16 January 2025", growing)
     assert re.search(r"“masks” averts .*, or 6\d%", growing)  # growth stops: 1 - 0.5 * 0.5 / 0.65
     fading = findings(study, [1, 1, 0, 1, 0, 0, 1, 0, 0, 40])
     assert "holds 10 of" not in fading

@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 import epiuq
 from epiuq.cli import main
+from epiuq.model.reading import CATALOG
 from epiuq.study.kinds import KINDS
 from epiuq.study.reading import read_study
 from epiuq.study.running import DEFAULT_STUDY
@@ -190,3 +191,21 @@ def test_the_us_backtest_is_as_good_as_its_study_says():
 @pytest.mark.parametrize("path", [*STUDIES, DEFAULT_STUDY], ids=lambda path: path.stem)
 def test_a_worked_study_is_valid(path):
     assert cli("check", path).output.endswith("is valid.\n")
+
+
+def test_check_tells_of_a_column_that_the_fit_would_do_without(tmp_path):
+    (tmp_path / "cases.csv").write_text("t,cases,deths\n1,2,0\n2,3,1\n")
+    (tmp_path / "s.toml").write_text(
+        'model = "seir"\ndata = "cases.csv"\nobservations.deaths = '
+        '"poisson(I)"\n[analyses.calibrate]'
+    )
+    assert "Nothing uses deths" in cli("check", tmp_path / "s.toml").output
+
+
+def test_two_model_files_of_one_name_are_told_apart(tmp_path):
+    for name in ("first", "second"):
+        shutil.copy(CATALOG / "sir.toml", tmp_path / f"{name}.toml")
+    (tmp_path / "s.toml").write_text(
+        'model = "first.toml"\n[analyses]\nr0 = {}\nother = { kind = "r0", model = "second.toml" }'
+    )
+    assert "In sir (second.toml), R0" in cli("run", tmp_path / "s.toml", "--out", tmp_path).output

@@ -16,6 +16,7 @@ _GROUPS = {
     "Extinction": extinction.KINDS,
     "The fit": inference.KINDS | ensembles.PAST_KINDS,
     "Projections": ensembles.KINDS | forecasting.KINDS,
+    "How well it forecasts": forecasting.BACKTEST_KINDS,
 }
 KINDS = {name: kind for group in _GROUPS.values() for name, kind in group.items()}
 # Related analyses share a heading in the report.

@@ -29,7 +29,7 @@ from epiuq.study.report.wording import (
     percent,
 )
 
-_MOST_FINDINGS = 2
+_MOST_FINDINGS = 3
 _TITLES = {
     "forecast": "The forecast",
     "simulate": "Trajectories",
@@ -100,6 +100,9 @@ class _Curve:
         top = int(median.argmax())
         if 1 < top < len(median) - 1 and median[top] > 1.05 * median[-1]:
             return f"{what} peaks at {self.value(top)}, and ends at {self.value(-1)}."
+        if self.is_observed and len(median) > 1 and self.subject.analysis.kind == "forecast":
+            first = int(np.isfinite(median).argmax())
+            return f"{what} is {self.value(first)}, and {self.value(-1)}."
         return f"{what} is {self.value(-1)}."
 
     def sources(self) -> list[str]:
@@ -179,7 +182,7 @@ def _table(result: xr.Dataset, names: list[str]) -> pd.DataFrame:
     widest = result.sel(level=result["level"].max(), drop=True)
     columns = {
         f"{name} {bound}": widest[name].sel(bound=bound, drop=True)
-        for name in names[:2]
+        for name in names[:_MOST_FINDINGS]
         for bound in ("median", "lower", "upper")
     }
     return tabulated(xr.Dataset(columns))

@@ -8,9 +8,11 @@ import xarray as xr
 
 import epiuq
 from epiuq import plots
-from epiuq.aliases import Replicates, Time, Times
+from epiuq.aliases import Keys, Replicates, Time, Times
+from epiuq.model.calendar import calendar_of
 from epiuq.model.draws import Samples
 from epiuq.model.model import Model
+from epiuq.solvers.methods import SOLVERS
 from epiuq.study.kinds.checks import (
     are_outputs,
     are_times,
@@ -22,13 +24,15 @@ from epiuq.study.report.sections import (
     Picture,
     Section,
     Subject,
+    method_of,
 )
 from epiuq.study.report.tables import tabulated
 from epiuq.study.report.wording import (
+    at,
     between,
     figure,
-    of,
     percent,
+    when,
 )
 from epiuq.uq.forecasting.backtesting import relative
 
@@ -57,7 +61,18 @@ def _averted(
     if samples is None and model.priors:  # both sides need the same draws
         shared["samples"] = epiuq.sample(model, 1000, seed=seed)
     before, after = (epiuq.forecast(each, times, **shared) for each in (model, changed))
-    return epiuq.averted(before, after, output)
+    found = epiuq.averted(before, after, output)
+    if not before[output].attrs.get("counts_events"):
+        return found.assign_attrs(span=at(before))
+    return found.assign_attrs(span=f"from {_origin_of(before)} to {when(before)}")
+
+
+def _origin_of(runs: xr.Dataset) -> str:
+    origin = runs.attrs["origin"]
+    coords: Keys = {"time": [origin]}
+    if "date" in runs.coords or runs["time"].dtype.kind == "M":
+        coords = {"time": calendar_of(runs).to_dates([origin])}
+    return when(xr.Dataset(coords=coords, attrs=runs.attrs))
 
 
 def backtest(subject: Subject) -> Section:
@@ -74,7 +89,8 @@ def backtest(subject: Subject) -> Section:
     )
     section = Section(
         "How past forecasts did",
-        f"Forecasts were tested from {result.sizes['origin']} rolling origins, up to "
+        f"Forecasts by {SOLVERS[method_of(result)].title} were tested from "
+        f"{result.sizes['origin']} rolling origins, up to "
         f"{result.sizes['horizon']} periods ahead, by the weighted interval score (WIS), against "
         "a baseline that expects no change.",
         details=["A relative WIS below 1 means a smaller error than that of expecting no change."],
@@ -101,7 +117,7 @@ def averted(subject: Subject) -> Section:
     result = subject.result
     keys = subject.analysis.keys
     scenario = subject.glossary.label(keys["intervention"])
-    output = subject.glossary.label(keys.get("output", "incidence"))
+    output = subject.glossary.noun(keys.get("output", "incidence"))
     section = Section(
         f"The effect of {scenario}",
         "Scenarios were compared by runs paired in their draws and random numbers.",
@@ -113,8 +129,10 @@ def averted(subject: Subject) -> Section:
         share = result["share"].sel(where).sel(bound="median")
         section.findings.append(
             f"The scenario “{scenario}” averts {between(middle, low, high)}, or {percent(share)}, "
-            f"of the {output}{of(label)} {result.attrs['span']}."
+            f"of {output}{' in ' * bool(label)}{label}, {result.attrs['span']}."
         )
+    if about := subject.analysis.model.inner.spec["scenarios"][keys["intervention"]].get("about"):
+        section.details.append(f"That scenario is: {about.rstrip('.')}.")
     return section
 
 
@@ -130,6 +148,8 @@ KINDS = {
         },
         expects_fit=True,
     ),
+}
+BACKTEST_KINDS = {
     "backtest": Kind(
         epiuq.backtest,
         backtest,

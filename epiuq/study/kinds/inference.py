@@ -70,14 +70,17 @@ def _over_the_data(subject: Subject) -> tuple[Picture, list[str]]:
             name = series.observation.name
             panels.append(Panel(place, partial(fit_over_data, posterior, past, name)))
             inside[name] += _within_band(past, series)
-    caption = "The data, over the median and the bands of what the fitted model would report."
+    caption = (
+        "The data, over the median and the bands of what the fitted model would report. The fit "
+        "has seen these data, so only a backtest can show how well it forecasts."
+    )
     counts = [
         f"{sum(held)} of the {len(held)} values of {subject.glossary.label(name)}"
         for name, held in inside.items()
         if held
     ]
     return Picture(panels, caption), [
-        f"The fitted model's 95% band holds {in_words(counts)}."
+        f"Of the data that it was fitted to, the model's 95% band holds {in_words(counts)}."
     ] * bool(counts)
 
 

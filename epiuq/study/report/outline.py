@@ -14,7 +14,7 @@ from epiuq.study.report.sections import Section, Subject
 
 MOST_FINDINGS = 6
 _MANY = 3  # analyses of one kind, which are then listed together
-_OPENING_WORDS = ("A", "An", "Extinction", "In", "No", "Scenario", "The", "To")
+_OPENING_WORDS = ("A", "An", "Extinction", "In", "No", "Of", "Scenario", "The", "To")
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,11 @@ class Topic:
 def _context(analysis: Analysis, study: Study) -> str:
     """What sets an analysis apart, when the study has several models or scenarios."""
     model = analysis.model
-    has_models = len({each.model.name for each in study.analyses}) > 1
+    has_models = len({study.name_of(each.model) for each in study.analyses}) > 1
     has_scenarios = len({each.model.scenario for each in study.analyses}) > 1
     label = Glossary(model.inner.spec).label(model.scenario)
     scenario = f"the scenario “{label}”" if has_scenarios and model.scenario else ""
-    return ", in ".join(filter(None, [model.name if has_models else "", scenario]))
+    return ", in ".join(filter(None, [study.name_of(model) if has_models else "", scenario]))
 
 
 def _placed(finding: str, analysis: Analysis, study: Study) -> str:

@@ -61,13 +61,13 @@ def _value_rows(model: Model, values: dict[str, float]) -> list[tuple[str, ...]]
     ]
 
 
-def _described(model: Model, is_variant: bool) -> Spec:
+def _described(model: Model, name: str, is_variant: bool) -> Spec:
     """``is_variant`` means that the model has been described already, under another scenario."""
     spec = model.inner.spec
     formulas = [f"{key} = {value}" for key, value in spec.get("expressions", {}).items()]
     facts = facts_about(model)
     return {
-        "name": model.name,
+        "name": name,
         "is_variant": is_variant,
         "scenario": model.scenario and Glossary(spec).label(model.scenario),
         "scenario_about": model.scenario and spec["scenarios"][model.scenario].get("about", ""),
@@ -75,7 +75,7 @@ def _described(model: Model, is_variant: bool) -> Spec:
         "citation": spec.get("citation"),
         "size": repr(model).rpartition(": ")[2][:-1],
         "diagram": "" if is_variant else diagram_svg(model.inner),
-        "facts": {name: facts[name] for name in _FACTS if name in facts},
+        "facts": {key: facts[key] for key in _FACTS if key in facts},
         "lines": [*model.flows, *formulas][: 2 * MODEL_ROWS_SHOWN],
         "tables": {
             "Compartment": _value_rows(model, model.compartments),
@@ -87,12 +87,12 @@ def _described(model: Model, is_variant: bool) -> Spec:
 def _models(study: Study) -> list[Spec]:
     models = list({each.model.inner.json: each.model for each in study.analyses}.values())
     models.sort(key=lambda model: model.scenario is not None)
-    first = {model.name: model for model in reversed(models)}
+    first = {study.name_of(model): model for model in reversed(models)}
     return [
-        _described(model, model is not first[name])
-        for name in dict.fromkeys(model.name for model in models)
+        _described(model, name, model is not first[name])
+        for name in dict.fromkeys(map(study.name_of, models))
         for model in models
-        if model.name == name
+        if study.name_of(model) == name
     ]
 
 
