@@ -28,6 +28,7 @@ class Study:
     about: str
     seed: int
     source: Source
+    scenario: str | None = None
     data: xr.Dataset | None = None
     analyses: list[Analysis] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

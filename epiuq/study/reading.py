@@ -171,7 +171,8 @@ def read_study(
         about = spec.text(
             keys.get("about", "" if source.path else model.inner.spec.get("about", ""))
         )
-        study = Study(spec.text(keys.get("title", f"A study of {model.name}")), about, seed, source)
+        title = spec.text(keys.get("title", f"A study of {model.name}"))
+        study = Study(title, about, seed, source, model.scenario)
     if keys["model"] in built_in_models() and model.priors and not source.path:
         study.about += ". The priors and the small scenario are assumptions, not published values."
     with source.at("data"):

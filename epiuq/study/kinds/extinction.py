@@ -114,9 +114,10 @@ def extinction(subject: Subject) -> Section:
         section.details = [
             f"The branching process, which counts only early fade-out, gives {in_words(values)}."
         ] * bool(values)
+    height = 3.2 if is_timed else 1.3 + 0.5 * max(1, len(present))
     shown: Keys = {"pathogen": present} if present else {}
     section.picture = Picture(
-        [Panel("", lambda ax: plots.extinction(result, theory, ax=ax, **shown))],
+        [Panel("", lambda ax: plots.extinction(result, theory, ax=ax, **shown), (4.4, height))],
         "Theory is the branching process, which holds for a few cases in a large population.",
     )
     # Beside the curve over time, one more number needs no picture of its own.

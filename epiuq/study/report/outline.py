@@ -28,6 +28,11 @@ class Entry:
     def name(self) -> str:
         return self.subject.analysis.name
 
+    @property
+    def family(self) -> tuple[str, bool]:
+        """Entries of one family look alike."""
+        return self.subject.analysis.kind, "time" in self.subject.result.dims
+
 
 @dataclass
 class Topic:
@@ -42,12 +47,12 @@ class Topic:
 
 
 def _context(analysis: Analysis, study: Study) -> str:
-    """What sets an analysis apart, when the study has several models or scenarios."""
+    """What sets an analysis apart, if its model or scenario is not that of the whole study."""
     model = analysis.model
     has_models = len({study.name_of(each.model) for each in study.analyses}) > 1
-    has_scenarios = len({each.model.scenario for each in study.analyses}) > 1
+    is_usual = model.scenario in (None, study.scenario)
     label = Glossary(model.inner.spec).label(model.scenario)
-    scenario = f"the scenario “{label}”" if has_scenarios and model.scenario else ""
+    scenario = "" if is_usual else f"the scenario “{label}”"
     return ", in ".join(filter(None, [study.name_of(model) if has_models else "", scenario]))
 
 
@@ -90,7 +95,9 @@ def topics_of(entries: Sequence[Entry]) -> list[Topic]:
     for entry in entries:
         kind = entry.subject.analysis.kind
         topic = topics.setdefault(TOPICS[kind], Topic(TOPICS[kind]))
-        alike = [e for e in entries if e.subject.analysis.kind == kind and not e.section.is_aside]
+        alike = [
+            each for each in entries if each.family == entry.family and not each.section.is_aside
+        ]
         if entry.section.is_aside:
             topic.asides.append(entry)
         elif len(alike) < _MANY:

@@ -294,10 +294,8 @@ def backtest(
             messages += [f"at origin {label}, {message}" for message in new]
             advance(1)
     if messages:
-        warn(
-            f"the backtest's fits gave {len(messages)} warning(s), kept in its attribute "
-            f"'warnings'. The last: {messages[-1]}"
-        )
+        others = f" The attribute 'warnings' has {len(messages) - 1} more." * (len(messages) > 1)
+        warn(f"{messages[-1]}{others}")
     scores = xr.concat(found, "origin", join="outer", coords=["target_time"], compat="equals")
     scores = scores.assign_coords(origin=[each.label for each in chosen])
     for name in ("wis", "wis_log"):
