@@ -91,24 +91,35 @@ def _pypomp_london(model: epiuq.Model, data: xr.Dataset, particles: int) -> Call
 
 
 def _race(
-    name: str, ours: Callable[[], xr.Dataset], theirs: Callable[[], float], steps: int, sd: float
-) -> Row:
-    (mine, other), (found, peers) = best_of(ours, theirs, rounds=3)
-    value = found["log_likelihood"].item()
-    check = require(abs(value - peers) < 6 * sd, f"log-likelihood {value:.1f}; peer {peers:.1f}")
-    against = f"pypomp: {duration(other / steps)}"
-    return Row(
-        f"{name}, a particle-step", duration(mine / steps), against, f"{other / mine:.1f}x", check
-    )
+    name: str,
+    ours: Callable[[], xr.Dataset],
+    build_peer: Callable[[], Callable[[], float]],
+    steps: int,
+    sd: float,
+) -> Iterator[Row]:
+    """pypomp works in single precision by default, and epiuq in double, so both are timed."""
+    import jax
+
+    for precision in ("single", "double"):
+        with jax.enable_x64(precision == "double"):
+            (mine, other), (found, peers) = best_of(ours, build_peer(), rounds=3)
+        value = found["log_likelihood"].item()
+        yield Row(
+            f"{name}, a particle-step",
+            duration(mine / steps),
+            f"pypomp, {precision} precision: {duration(other / steps)}",
+            f"{other / mine:.1f}x",
+            require(abs(value - peers) < 6 * sd, f"log-likelihood {value:.1f}; peer {peers:.1f}"),
+        )
 
 
 def p1() -> Iterator[Row]:
     data = filters.consett_data(DATA)
     options = {"particles": 10_000, "seed": 1, "threads": 1, **filters.CONSETT_METHOD}
-    yield _race(
+    yield from _race(
         "P1 filter",
         lambda: epiuq.log_likelihood(filters.CONSETT, data, **options),
-        _pypomp_consett(data, 10_000),
+        lambda: _pypomp_consett(data, 10_000),
         294 * 10_000,
         0.085,
     )
@@ -117,10 +128,10 @@ def p1() -> Iterator[Row]:
 def p2() -> Iterator[Row]:
     model, data = filters.london(DATA)
     options = {"particles": 2000, "seed": 1, "threads": 1, **filters.LONDON_METHOD}
-    yield _race(
+    yield from _race(
         "P2 filter",
         lambda: epiuq.log_likelihood(model, data, **options),
-        _pypomp_london(model, data, 2000),
+        lambda: _pypomp_london(model, data, 2000),
         5110 * 2000,
         1.9,
     )
