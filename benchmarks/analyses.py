@@ -128,7 +128,7 @@ def chaos() -> Iterator[Row]:
     )
     error = float(found["error"].max())
     yield Row(
-        "Chaos, 12 parameters, order 3, beyond its runs",
+        "Polynomial chaos, 12 parameters, order 3, beyond its runs",
         duration(whole - runs),
         check=require(error < 0.1, f"misses at most {error:.1%} of the variance"),
     )
