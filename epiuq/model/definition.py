@@ -25,7 +25,7 @@ from epiuq.model.values import Values
 from epiuq.model.warnings import ModelWarning, carriers_left_out
 
 # No flow need use the parameter that `extinction` takes as its dispersion.
-_DISPERSIONS = ("k", "dispersion")
+DISPERSIONS = ("k", "dispersion")
 _PROSE_AND_PRIORS = ("about", "citation", "labels", "unit", "priors")
 
 
@@ -69,7 +69,7 @@ class Definition:
         set_by_events = [bare(key) for event in self.spec.get("events", []) for key in event["set"]]
         used = names_used([self.spec, set_by_events])
         for name in (*self.names.named("parameters"), *self.names.named("noise")):
-            if name not in used and name not in _DISPERSIONS:
+            if name not in used and name not in DISPERSIONS:
                 yield (
                     self.names.sections[name],
                     name,

@@ -14,7 +14,7 @@ from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.source import Source
 from epiuq.model.csv_entries import with_csv_entries
-from epiuq.model.definition import Definition, names_used
+from epiuq.model.definition import DISPERSIONS, Definition, names_used
 from epiuq.model.spec import Spec, bare, changed, without
 from epiuq.model.structure import settable
 
@@ -93,7 +93,7 @@ class Model:
 
     def _refuse_new_names(self, changes: Keys) -> None:
         """With nothing new to use it, a new name can only be a misspelt one."""
-        mentioned = names_used(changes)
+        mentioned = {*names_used(changes), *DISPERSIONS}
         for section in changes.keys() - {"priors"}:
             for key in changes[section] or {}:
                 if bare(key) not in (*self.inner.names.named(section), *mentioned):

@@ -87,3 +87,11 @@ def test_an_uncertain_dispersion_in_a_sensitivity_analysis():
 def test_mistakes_are_named(arguments, message):
     with refused(message):
         epiuq.extinction(GROUPS, **arguments)
+
+
+def test_a_dispersion_can_be_added_to_a_model_that_has_none():
+    model = epiuq.load("sir", scenario="small")
+    found = epiuq.extinction(model.replace(parameters={"k": 1}), dispersion="k")
+    assert_allclose(found["probability"], 1 / 3)
+    with refused("unknown parameter 'kk'"):
+        model.replace(parameters={"kk": 1})

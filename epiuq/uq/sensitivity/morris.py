@@ -141,8 +141,7 @@ def morris(
         )
         if (noisy := (noise > 0.2 * largest) | (response.replicates == 1)).any():
             warn(
-                f"simulation noise inflates mu_star for {response.describe(noisy)}. Raise "
-                "replicates, or "
+                f"chance inflates mu_star for {response.describe(noisy)}. Raise replicates, or "
                 "use sobol()."
             )
     variables = {
