@@ -64,6 +64,20 @@ def test_r0_and_extinction(findings):
     assert re.search("is 0.800, which is not above .* is 100%", findings(study, beta=0.2))
 
 
+def test_a_finding_names_its_instant_where_rates_change(findings):
+    study = """
+    events = [{ at = 10, set = { beta = 0.2 } }]
+    [analyses]
+    before = { kind = "r0" }
+    after = { kind = "r0", time = 2025-01-20 }
+    threshold = { parameter = "gamma", time = 12 }
+    """
+    found = findings(study)
+    assert "R0 of Influenza A on 4 January 2025 is 2.00" in found
+    assert "R0 of Influenza A on 20 January 2025 is 0.800" in found
+    assert "at which R0 = 1 on 16 January 2025 is 0.200" in found
+
+
 @pytest.mark.parametrize(
     ("kind", "phrase"), [("sobol", "comes mostly from {}, which"), ("shapley", "measure {} next")]
 )

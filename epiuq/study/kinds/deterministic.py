@@ -12,6 +12,7 @@ import epiuq
 from epiuq import plots
 from epiuq.deterministic.control import read_controls, read_cost
 from epiuq.errors import EpiuqError, between, shorten
+from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.spec import Spec, table
@@ -26,11 +27,23 @@ from epiuq.study.report.sections import (
 )
 from epiuq.study.report.tables import over_samples, tabulated
 from epiuq.study.report.wording import (
+    at,
     estimate,
     figure,
     in_words,
     percent,
 )
+
+
+def _instant(subject: Subject) -> str:
+    """When the rates were held still, as " on day 30". It is empty if they never change."""
+    model = subject.analysis.model
+    network = model.inner.network
+    keys = subject.analysis.keys
+    if "period" in keys or not (network.varies_in_time or network.events or network.noises):
+        return ""
+    timeline = Timeline.read([keys.get("time", model.start)], model.inner.calendar, model.start)
+    return f" {at(xr.Dataset(coords=timeline.coords(), attrs=subject.result.attrs))}"
 
 
 def _above_one(values: xr.DataArray) -> xr.DataArray:
@@ -60,7 +73,9 @@ def r0(subject: Subject) -> Section:
     )
     for label, where in subject.series(result["R0"]):
         values = result["R0"].sel(where)
-        section.findings.append(f"R0 of {label} is {estimate(values)}{_verdict(values)}.")
+        section.findings.append(
+            f"R0 of {label}{_instant(subject)} is {estimate(values)}{_verdict(values)}."
+        )
     section.table = over_samples(result, ["R0"])
     if drawn:
         panels = subject.panels(plots.distribution, result["R0"], output="R0")
@@ -91,7 +106,7 @@ def equilibria(subject: Subject) -> Section:
     return Section(
         "Equilibria",
         method,
-        [f"The equilibria that were found are: {'; '.join(found) or 'none'}."],
+        [f"The equilibria that were found{_instant(subject)} are: {'; '.join(found) or 'none'}."],
         table=tabulated(result, names),
     )
 
@@ -102,13 +117,14 @@ def bifurcation(subject: Subject) -> Section:
     output = "prevalence" if "prevalence" in result else str(next(iter(result.data_vars)))
     shown = result[output].where(result[output].max("point") > 0, drop=result[output].ndim > 1)
     folds = [figure(value, 5) for value in result["value"].values[result["fold"].values]]
+    instant = _instant(subject)
     return Section(
         f"Bifurcation along {parameter}",
         f"Equilibria were followed along {parameter} by pseudo-arclength continuation.",
         [
-            f"A branch of equilibria folds back where {parameter} is {in_words(folds)}."
+            f"A branch of equilibria{instant} folds back where {parameter} is {in_words(folds)}."
             if folds
-            else f"No branch of equilibria was found to fold along {parameter}."
+            else f"No branch of equilibria{instant} was found to fold along {parameter}."
         ],
         picture=Picture(subject.panels(plots.bifurcation, shown, output=output)),
         table=tabulated(result, [output, "stable"]),
@@ -131,7 +147,9 @@ def criticality(subject: Subject) -> Section:
                 if backward
                 else "forward"
             )
-            section.findings.append(f"The bifurcation of {label} at R0 = 1 is {direction}.")
+            section.findings.append(
+                f"The bifurcation of {label} at R0 = 1{_instant(subject)} is {direction}."
+            )
     return section
 
 
@@ -152,12 +170,12 @@ def optimal_control(subject: Subject) -> Section:
 
 def threshold(subject: Subject) -> Section:
     name = subject.analysis.keys["parameter"]
-    what = f"The value of {subject.glossary.explained(name)} at which R0 = 1"
+    what = f"The value of {subject.glossary.explained(name)} at which R0 = 1{_instant(subject)}"
     return quantity(subject, what, unit=subject.glossary.unit(name))
 
 
 def invasion(subject: Subject) -> Section:
-    return quantity(subject, "The invasion number", joint=" against resident ")
+    return quantity(subject, f"The invasion number{_instant(subject)}", joint=" against resident ")
 
 
 def _check_span(_model: Model, span: Sequence[float], _keys: Spec) -> None:
