@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 import epiuq
+from epiuq.uq.sensitivity.shapley import DEFAULT_DRAWS
 from validation.coverage import ISHIGAMI, ISHIGAMI_INDICES
 
 # From a seed to an estimate, and the exact effects and first-order shares as (2, parameter).
@@ -67,6 +68,7 @@ def ishigami(size: int) -> Problem:
 PROBLEMS = {
     "linear, 3 parameters, correlation 0.95": partial(linear_gaussian, 3, 0.95),
     "linear, 10 parameters, correlation 0.5": partial(linear_gaussian, 10, 0.5),
+    "the same, at the default size": partial(linear_gaussian, 10, 0.5, DEFAULT_DRAWS),
     "linear, 10 parameters, correlation 0.95": partial(linear_gaussian, 10, 0.95),
     "Ishigami, 3 parameters": partial(ishigami, 3),
     "Ishigami, 10 parameters": partial(ishigami, 10),
