@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from epiuq.engine.state import Starts, State
 from epiuq.engine.streams import open_streams, subseed, uniforms
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ZERO, Node, T
+from epiuq.expressions.graph import PARAMETER, ZERO, Node, T
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Event, is_scheduled
@@ -146,6 +146,48 @@ def _identity(event: Event) -> tuple[Node, frozenset[Node]]:
     return event.condition, frozenset(event.assignments)
 
 
+def _still_read(model: Model, events: Sequence[Event]) -> set[Node]:
+    """What the flows, reports, noise and these events depend on, also through other parameters."""
+    inner = model.inner
+    formulas = [
+        *inner.network.rates,
+        *(node for each in inner.observations for out in each.arguments for node in out.nodes),
+        *(node for noise in inner.network.noises for node in noise.arguments),
+        *(node for event in events for node in (event.condition, *event.assignments.values())),
+    ]
+    read = set(graph.symbols_in(formulas))
+    for node in reversed(inner.values.order):
+        if node in read and node.kinds & PARAMETER:
+            read.update(graph.symbols_in([inner.values.formula(node)]))
+    return read
+
+
+def _warn_of_spent_events(model: Model, then: State, rows: Mapping[Node, np.ndarray]) -> None:
+    """A new value comes too late for an event that fired before the origin."""
+    network = model.inner.structure.network
+    spent = [
+        event
+        for event, row in zip(network.events, was_true(model.inner.network))
+        if is_scheduled(event) and row in rows and rows[row].all()
+    ]
+    if not spent:
+        return
+    read = _still_read(model, [event for event in network.events if event not in spent])
+    idle = set(then.network.parameters) - read
+    for event in spent:
+        changed = [
+            node.value
+            for node in graph.symbols_in(list(event.assignments.values()))
+            if node in idle and not np.allclose(rows[node], then[node], atol=0, equal_nan=True)
+        ]
+        if changed:
+            warn(
+                f"the change to {listing(changed)} has no effect: it acts only through "
+                f"{event.label}, which is past at the origin. Change what that event sets, or "
+                "give an earlier origin."
+            )
+
+
 def carried_on(
     fit: Fit, past: Draws, future: Draws, origin: float, seed: int, settings: Settings
 ) -> dict[Node, np.ndarray]:
@@ -173,4 +215,5 @@ def carried_on(
                 f"{event.label} is before the origin, so it fires at the origin. To change the "
                 "past, set an earlier origin."
             )
+    _warn_of_spent_events(future.model, then, rows)
     return rows

@@ -106,3 +106,20 @@ def test_a_parameter_may_have_the_name_of_a_result(name, tmp_path):
     )
     epiuq.save(epiuq.r0(model, samples=draws), tmp_path / "r0.nc")
     assert_allclose(xr.load_dataset(tmp_path / "r0.nc")["R0"].values.ravel(), [2, 4])
+
+
+@pytest.mark.parametrize("scenario", ["third", "vague"])
+def test_a_change_that_acts_only_through_a_past_event_is_warned_of(scenario):
+    def rate_under(times, parameters, origin=6):
+        events = [{"at": times, "set": {"b": "b * share"}}]
+        model = arrivals(scenario=scenario, parameters=parameters, events=events)
+        runs = epiuq.forecast(model, [8, 9], samples={"b": [3]}, origin=origin, seed=1)
+        return runs["new"].values.ravel()[-1]
+
+    direct = {"b": 2, "share": 1, "rate": "b"}
+    with warned("change to share has no effect: it acts only through the event at"):
+        assert rate_under(4, direct) == pytest.approx(3)
+    # No warning where it can still act: at an earlier origin, a later event, or through a rate.
+    assert rate_under(4, direct, origin=2) < 2.999
+    assert rate_under([4, 7], direct) < 2.999
+    assert rate_under(4, direct | {"half": "share / 2", "rate": "2 * half * b"}) < 2.999
