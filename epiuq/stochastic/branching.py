@@ -232,7 +232,11 @@ def labelled(values: np.ndarray, draws: Draws, timeline: Timeline | None, *own: 
 
 
 def finish_branching(
-    draws: Draws, where: Linearisation, timeline: Timeline | None, from_start: bool
+    draws: Draws,
+    where: Linearisation,
+    timeline: Timeline | None,
+    from_start: bool,
+    is_dispersed: bool = False,
 ) -> Attributes:
     """Say what failed or may not hold, and return the attributes that record the state used."""
     where.undefined.count //= len(draws.model.inner.network.targets)
@@ -240,7 +244,7 @@ def finish_branching(
     first = draws[:1]
     quiet = replace(where, undefined=type(where.undefined)())
     table = quiet.table(first)
-    review_branching(draws, where, timeline, from_start)
+    review_branching(draws, where, timeline, from_start, is_dispersed)
     attrs = quiet.report(first, table[len(where.network.parameters) :])[0]
     if timeline is not None:
         attrs.pop("meaning", None)
@@ -307,7 +311,9 @@ def introductions(
         probabilities[..., column][..., np.searchsorted(network.infected, carriers)] = np.exp(
             logs
         ).T
-    attrs = finish_branching(draws, where, timeline, from_start=False)
+    attrs = finish_branching(
+        draws, where, timeline, from_start=False, is_dispersed=dispersion is not None
+    )
     coords = {**draws.coords("probability", "case"), **(timeline.coords() if timeline else {})}
     coords |= {
         "case": [network.states[i].value for i in network.infected],

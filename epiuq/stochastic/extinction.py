@@ -202,7 +202,9 @@ def extinction(
             axis=-1,
         )
         variables = {"probability": labelled(values, draws, timeline, "pathogen")}
-        attrs = finish_branching(draws, where, timeline, from_start=True)
+        attrs = finish_branching(
+            draws, where, timeline, from_start=True, is_dispersed=dispersion is not None
+        )
     else:
         settings = settings_for(method if simulated else "gillespie", options)
         require_persons(draws, settings.solver)

@@ -26,6 +26,8 @@ SMALL_POPULATION = 100
 _NOTICEABLE_DRIFT = 0.03  # of the reproduction number
 _OPENS, _CLOSES = graph.symbols("span of imports", 2)
 SIMULATE = 'Check it with method="gillespie".'
+# No simulation takes a dispersion, and neither does an answer by given times.
+_SIMULATE_PLAIN = 'To see how much that matters, drop dispersion and compare method="gillespie".'
 
 
 def _can_import(network: Network, carriers: Sequence[int]) -> tuple[list[int], Function]:
@@ -100,14 +102,16 @@ def _drifts(network: Network, table: np.ndarray, timeline: Timeline) -> bool:
     return False
 
 
-def _review_time(network: Network, by_time: bool, is_drifting: bool) -> None:
-    if not by_time:
-        if network.varies_in_time or network.events:
-            warn(
-                "the model changes with time, and eventual extinction is worked out as if it did "
-                "not. Pass times to follow the changes."
-            )
-        return
+def _review_eventual(network: Network, is_dispersed: bool) -> None:
+    if network.varies_in_time or network.events:
+        remedy = "Drop dispersion and pass" if is_dispersed else "Pass"
+        warn(
+            "the model changes with time, and eventual extinction is worked out as if it did "
+            f"not. {remedy} times to follow the changes."
+        )
+
+
+def _review_time(network: Network, is_drifting: bool) -> None:
     sets = {event.label: event.assignments for event in network.events if is_scheduled(event)}
     ignored = [event.label for event in network.events if not is_scheduled(event)]
     ignored += [
@@ -144,18 +148,25 @@ def _noises_at_work(draws: Draws, network: Network) -> list[str]:
 
 
 def review_branching(
-    draws: Draws, where: Linearisation, timeline: Timeline | None, from_start: bool
+    draws: Draws,
+    where: Linearisation,
+    timeline: Timeline | None,
+    from_start: bool,
+    is_dispersed: bool = False,
 ) -> None:
     """``from_start`` asks about the model's own first cases, rather than one introduced case."""
     network = where.network
+    remedy = _SIMULATE_PLAIN if is_dispersed else SIMULATE
     require_events(draws.model, "the branching process")
     warn_of_importation(draws, timeline)
     if noisy := _noises_at_work(draws, network):
-        warn(f"the branching process holds the noise {listing(noisy)} at its centre. {SIMULATE}")
+        warn(f"the branching process holds the noise {listing(noisy)} at its centre. {remedy}")
     draws = spread_out(draws)
     table = replace(where, undefined=Undefined()).table(draws)
-    is_drifting = timeline is not None and _drifts(network, table, timeline)
-    _review_time(draws.model.inner.network, timeline is not None, is_drifting)
+    if timeline is None:
+        _review_eventual(draws.model.inner.network, is_dispersed)
+    else:
+        _review_time(draws.model.inner.network, _drifts(network, table, timeline))
     initial = where.values(draws)
     first = len(network.parameters)
     infected = initial[first:][list(network.infected)].sum(axis=0)
@@ -171,19 +182,18 @@ def review_branching(
     if from_start and (many := infected > np.maximum(1, FEW_INFECTED * everyone)).any():
         warn(
             f"the branching process is for a few cases, but {infected[many][0]:,.0f} are infected "
-            f"at the start. {SIMULATE}"
+            f"at the start. {remedy}"
         )
     elif 1.001 < population < SMALL_POPULATION:
         warn(
-            f"the branching process is for large populations, not {population:.0f} people. "
-            f"{SIMULATE}"
+            f"the branching process is for large populations, not {population:.0f} people. {remedy}"
         )
     else:
         for pathogen in network.carriers:
             validity = Validity(network, cured(network, table, network.infected), pathogen)
             if cause := validity.disproportion(infected if from_start else 1.0)[1]:
-                warn(f"{cause}. So the branching process does not describe it. {SIMULATE}")
+                warn(f"{cause}. So the branching process does not describe it. {remedy}")
             elif from_start and where.at == "disease-free":
                 cause = validity.distance_from(initial, float(np.median(infected)))
                 if cause:
-                    warn(f"{cause} {SIMULATE}")
+                    warn(f"{cause} {remedy}")

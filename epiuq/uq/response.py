@@ -132,7 +132,13 @@ class Response:
         self._is_reviewed = True
         where = self.where
         if "extinction" in self.analyses:
-            review_branching(draws, where, self.timeline, from_start=True)
+            review_branching(
+                draws,
+                where,
+                self.timeline,
+                from_start=True,
+                is_dispersed=self.dispersion is not None,
+            )
         if self.analyses & {"R0", "threshold"}:
             review_r0(draws, where)
         held = self.analyses - {"extinction"}

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import epiuq
-from tests.support import assert_share, refused, sir
+from tests.support import assert_share, refused, sir, warned
 
 CONTACTS = np.array([[1.2, 0.3, 0.1], [0.9, 0.5, 0.4], [0.0, 0.6, 2.0]])
 GROUPS = epiuq.Model(
@@ -95,3 +95,11 @@ def test_a_dispersion_can_be_added_to_a_model_that_has_none():
     assert_allclose(found["probability"], 1 / 3)
     with refused("unknown parameter 'kk'"):
         model.replace(parameters={"kk": 1})
+
+
+@pytest.mark.parametrize("analysis", [epiuq.extinction, epiuq.introductions])
+def test_advice_is_one_that_a_dispersion_allows(analysis):
+    with warned("Drop dispersion and pass times"):
+        analysis(sir(10**6).replace(events=[{"at": 5, "set": {"beta": 0.1}}]), dispersion=0.3)
+    with warned("large populations.* drop dispersion and compare"):
+        analysis(sir(50), dispersion=0.3)
