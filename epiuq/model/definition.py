@@ -101,6 +101,14 @@ class Definition:
 
     def outputs(self, asked: object) -> list[Output]:
         """Read one output or several, and warn of any that would count the wrong people."""
+        observations = self.spec.get("observations", {})
+        for name in asked if isinstance(asked, list | tuple) else [asked]:
+            if isinstance(name, str) and name in observations:
+                raise EpiuqError(
+                    f"'{name}' is an observation, which only a forecast or a reconstruction "
+                    "reports. Ask for the quantity that it observes, in "
+                    f"{observations[name]['distribution']}."
+                )
         outputs = read_outputs(self.structure, asked)
         for message in self._population_warnings(outputs):
             warn(message)

@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -141,6 +142,11 @@ def _unpack(samples: Samples) -> tuple[Mapping[str, ArrayLike], np.ndarray | Non
     if isinstance(samples, str | os.PathLike):
         from epiuq.files.values import read_columns
 
+        if Path(samples).suffix.lower() in (".nc", ".zarr"):
+            raise EpiuqError(
+                f"{samples} is a saved result, not a table. Open it with xarray.load_dataset, and "
+                "pass that."
+            )
         return read_columns(samples), None
     if isinstance(samples, xr.DataArray) and samples.name:
         samples = samples.to_dataset()

@@ -80,6 +80,11 @@ def _understanding(path: str, options: Spec) -> Iterator[str]:
         f"There are {len(ends):,} periods of {span} {unit}. The first runs from the end of "
         f"{time_label(starts[0])} to the end of {time_label(ends[0])}."
     )
+    if (gaps := np.flatnonzero(as_numbers(starts[1:]) - as_numbers(ends[:-1]) > 1e-9)).size:
+        spans = (
+            f"{time_label(ends[at])} to the end of {time_label(starts[at + 1])}" for at in gaps
+        )
+        yield f"No row covers the time from the end of {listing(spans, 5)}."
     for dim in data.dims:
         if dim != "time":
             yield f"Each {dim} is read apart: {listing(map(time_label, data[dim].values))}."

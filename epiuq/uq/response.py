@@ -22,7 +22,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import DERIVED, STATE, TALLY, TIME, Node
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model, require_model
-from epiuq.model.outputs import Output, read_output, read_outputs
+from epiuq.model.outputs import Output, read_outputs
 from epiuq.model.priors import CORRELATED
 from epiuq.simulation import PART_BYTES, Simulation
 from epiuq.solvers.options import CommonOptions, recorded, settings_for
@@ -79,7 +79,7 @@ class Response:
         if self.function:
             self.outputs = read_outputs(structure, None)
         else:
-            self.outputs = model.inner.outputs([read_output(structure, output).name])
+            self.outputs = model.inner.outputs([output])
         self.runs = self.function is not None or self._change_in_a_run(self.outputs[0].nodes)
         self.analyses = {each.kind for each in self.outputs[0].analyses.values()}
         fades = "extinction" in self.analyses

@@ -123,6 +123,13 @@ def test_check_shows_how_a_file_was_understood(saved):
     path = saved("Weekly report\nweek ending,cases,comment\n2025-01-04,3,few\n2025-01-11,8,more\n")
     output = CliRunner().invoke(main, ["check", str(path)]).output
     assert all(each in output for each in ("week ending", "2 periods of 7", "comment", "total 11"))
+    assert "No row covers" not in output
+
+
+def test_check_names_an_absent_week(saved):
+    path = saved("week ending,cases\n2025-01-04,3\n2025-01-11,8\n2025-01-18,9\n2025-02-01,7\n")
+    output = CliRunner().invoke(main, ["check", str(path)]).output
+    assert "No row covers the time from the end of 2025-01-18 to the end of 2025-01-25." in output
 
 
 def test_a_table_past_the_limit_is_refused(saved, monkeypatch):

@@ -23,6 +23,11 @@ def series(runs: xr.Dataset | xr.DataArray, output: str | None) -> xr.DataArray:
     """One variable of an ensemble over time, with the ensemble's attributes."""
     if isinstance(runs, xr.Dataset):
         name = next(iter(runs.data_vars)) if output is None and len(runs.data_vars) == 1 else output
+        if isinstance(name, str) and name not in runs and not name.isidentifier():
+            raise EpiuqError(
+                f"the runs have no output '{shorten(name)}'. To use an expression, list it in "
+                "outputs= when you make them."
+            )
         runs = runs[one_of("output", name, map(str, runs.data_vars))].assign_attrs(runs.attrs)
     if not isinstance(runs, xr.DataArray) or "time" not in runs.dims:
         raise EpiuqError(
@@ -199,6 +204,10 @@ def is_stochastic(runs: xr.Dataset) -> bool:
 
 def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
     """How much of a forecast's variance is due to parameters, randomness and reporting.
+
+    After a stochastic fit each draw has its own state at the origin, so ``parameters`` is all that
+    the fit leaves unknown, that state included, and ``chance`` is the randomness still to come.
+    ``shapley`` gives the share of the parameters alone.
 
     Parameters
     ----------

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import epiuq
-from tests.support import assert_mean, quiet, run, warned
+from tests.support import assert_mean, quiet, refused, run, warned
 
 DATA = xr.Dataset({"y": ("time", [5.0, 3, 4, 4])}, {"time": [2, 4, 6, 8]})
 
@@ -123,3 +123,16 @@ def test_a_change_that_acts_only_through_a_past_event_is_warned_of(scenario):
     assert rate_under(4, direct, origin=2) < 2.999
     assert rate_under([4, 7], direct) < 2.999
     assert rate_under(4, direct | {"half": "share / 2", "rate": "2 * half * b"}) < 2.999
+
+
+def test_near_misses_after_a_fit_name_their_remedy(posterior, tmp_path):
+    epiuq.save(posterior, tmp_path / "fit.nc")
+    runs = epiuq.forecast(arrivals(), [10], samples=posterior, seed=1)
+    with refused("Open it with xarray.load_dataset"):
+        epiuq.forecast(arrivals(), [10], samples=tmp_path / "fit.nc")
+    with refused("not their bands"):
+        epiuq.score(epiuq.bands(runs), DATA)
+    with refused(r"'y' is an observation.* poisson\(new\)"):
+        epiuq.shapley(arrivals(), "y", samples=posterior, times=[10])
+    with refused("list it in outputs="):
+        epiuq.averted(runs, runs, "2 * new")
