@@ -106,6 +106,26 @@ def test_a_fit_its_past_and_its_forecast(findings, tmp_path):
     assert "infects fewer than one other" in findings(study, [1, 1, 0, 1, 0, 0, 0, 0, 0, 0])
 
 
+def test_a_report_says_what_was_fitted_and_what_was_not(findings, tmp_path):
+    study = "events = [{ at = 20, set = { gamma = 0.3 } }]" + FITTED
+    assert "does not use the fit" in findings(f"{study}r0 = {{}}")
+    assert "does not use the fit" not in findings(f'{study}r0 = {{ samples = "fit" }}')
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "taking cases ~ poisson(new)" in page
+    assert "at 20: gamma = 0.3" in page
+
+
+@pytest.mark.parametrize(("method", "has_state"), [("ode", False), ("tau-leap", True)])
+def test_the_unknown_state_is_named_among_the_sources(findings, tmp_path, method, has_state):
+    findings(
+        FITTED.replace("ess = 200", f'ess = 100, method = "{method}"')
+        + 'forecast = { samples = "fit", times = [11], replicates = 2 }'
+    )
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "The last variance of reported cases" in page
+    assert ("with the state at the origin" in page) == has_state
+
+
 def test_a_backtest_says_who_won(findings):
     study = FITTED.replace(
         'fit = { kind = "calibrate",', "backtest = { origins = [7], horizon = 3,"

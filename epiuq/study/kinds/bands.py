@@ -109,8 +109,11 @@ class _Curve:
         sources = self.subject.result.get(f"sources of {self.name}")
         if sources is None or self.where:
             return []
+        names = {"chance": "randomness"}
+        if self.subject.follows_stochastic_fit:
+            names["parameters"] = "parameters together with the state at the origin"
         shares = [
-            f"{percent(share)} from {'randomness' if source == 'chance' else source}"
+            f"{percent(share)} from {names.get(source, source)}"
             for source, share in zip(sources["source"].values, sources.isel(time=-1).values)
             if share
         ]

@@ -118,7 +118,8 @@ def extinction(subject: Subject) -> Section:
     shown: Keys = {"pathogen": present} if present else {}
     section.picture = Picture(
         [Panel("", lambda ax: plots.extinction(result, theory, ax=ax, **shown), (4.4, height))],
-        "Theory is the branching process, which holds for a few cases in a large population.",
+        f"{'This' if theory is None else 'Theory'} is the branching process, which holds for a few "
+        "cases in a large population.",
     )
     # Beside the curve over time, one more number needs no picture of its own.
     section.folds_picture = not is_timed and any(

@@ -13,7 +13,7 @@ import xarray as xr
 
 import epiuq
 from epiuq import plots
-from epiuq.errors import collecting
+from epiuq.errors import collecting, listing
 from epiuq.model.draws import record_of
 from epiuq.plots.fits import MOST_PAIRED, MOST_ROWS, fit_over_data, most_informed, thinned
 from epiuq.solvers.methods import SOLVERS
@@ -35,15 +35,22 @@ from epiuq.study.report.wording import (
     of,
 )
 from epiuq.uq.forecasting.reconstruction import reported_like
-from epiuq.uq.inference.data import Series
+from epiuq.uq.inference.data import Series, column_in
 from epiuq.uq.inference.fit import Fit
 
 
-def _likelihood_of(result: xr.Dataset) -> str:
+def _likelihood_of(subject: Subject, result: xr.Dataset) -> str:
     solver = SOLVERS[method_of(result)].title
+    data = subject.analysis.data
+    observed = listing(
+        f"{name} ~ {entry['distribution']}"
+        for name, entry in subject.glossary.observations.items()
+        if data is not None and column_in(data, subject.glossary.column(name)) is not None
+    )
     if "particles" not in result.attrs:
-        return f"with the exact likelihood of {solver}"
-    return f"with a filter of {result.attrs['particles']:,} particles, run by {solver}"
+        return f"with the exact likelihood of {solver}, taking {observed}"
+    particles = result.attrs["particles"]
+    return f"with a filter of {particles:,} particles, run by {solver}, taking {observed}"
 
 
 def _each_fit(subject: Subject) -> list[tuple[str, xr.Dataset]]:
@@ -141,8 +148,8 @@ def calibrate(subject: Subject) -> Section:
         findings.insert(0, "The fit has not converged, so its intervals cannot be trusted.")
     section = Section(
         "The posterior",
-        f"The model was fitted {_likelihood_of(first)}. The posterior was sampled by tempering and "
-        f"population MCMC, with {result.sizes['chain']} chains, an R-hat of at most "
+        f"The model was fitted {_likelihood_of(subject, first)}. The posterior was sampled by "
+        f"tempering and population MCMC, with {result.sizes['chain']} chains, an R-hat of at most "
         f"{max(r_hat):.3f} and at least {min(ess):,.0f} effective draws.",
         findings,
         picture=picture,
@@ -169,7 +176,7 @@ def best_fit(subject: Subject) -> Section:
     ]
     return Section(
         "The best fit",
-        f"The best fit was sought {_likelihood_of(fits[0][1])}.",
+        f"The best fit was sought {_likelihood_of(subject, fits[0][1])}.",
         findings[:1],
         findings[1:],
         picture=_over_the_data(subject)[0],
@@ -181,7 +188,7 @@ def log_likelihood(subject: Subject) -> Section:
     fits = _each_fit(subject)
     section = Section(
         "The likelihood",
-        f"The data were weighed {_likelihood_of(fits[0][1])}.",
+        f"The data were weighed {_likelihood_of(subject, fits[0][1])}.",
         table=over_samples(subject.result, ["pointwise"]),
     )
     for place, each in fits[:MOST_PANELS]:

@@ -154,6 +154,9 @@ def shapley(subject: Subject) -> Section:
         table=_ranked(last, names, "first_order"),
         shares=names,
     )
+    unexplained = "randomness"
+    if subject.follows_stochastic_fit:
+        unexplained += ", including what the data leave unknown about the epidemic so far"
     for label, where in subject.series(last["effect"]):
         one = last.sel(where)
         if one["first_order"].isnull().all():
@@ -171,8 +174,8 @@ def shapley(subject: Subject) -> Section:
             section.findings.append(f"No single measurement would narrow {what} by much.")
         if "noise" in one:
             section.details.append(
-                f"Randomness, which no parameter explains, accounts for {percent(one['noise'])} "
-                f"of the variance of {what}."
+                f"No parameter explains {percent(one['noise'])} of the variance of {what}, which "
+                f"comes from {unexplained}."
             )
     return section
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from epiuq.errors import EpiuqError
 from epiuq.model.glossary import Glossary
 from epiuq.study.analysis import Analysis, Outcome, Study
-from epiuq.study.kinds import KINDS, TOPICS
+from epiuq.study.kinds import KINDS, LINKS, TOPICS
 from epiuq.study.report.sections import Section, Subject
 
 MOST_FINDINGS = 6
@@ -70,6 +70,16 @@ def _placed(finding: str, analysis: Analysis, study: Study) -> str:
     return f"{analysis.title.rstrip('.')}: {finding}" if analysis.title and is_later else finding
 
 
+def _passes_over_fit(analysis: Analysis, study: Study) -> bool:
+    """Beside a fit of its model, a reader would take any result to rest on the data."""
+    if "data" in KINDS[analysis.kind].arguments or isinstance(analysis.keys.get("samples"), str):
+        return False
+    return any(
+        each.kind in LINKS["samples"] and study.name_of(each.model) == study.name_of(analysis.model)
+        for each in study.analyses
+    )
+
+
 def entries_of(study: Study, outcomes: Sequence[Outcome]) -> list[Entry]:
     entries = []
     for each in outcomes:
@@ -83,6 +93,8 @@ def entries_of(study: Study, outcomes: Sequence[Outcome]) -> list[Entry]:
         if context := _context(each.analysis, study):
             section.title += f", in {context}"
         section.title = each.analysis.title or section.title
+        if section.findings and _passes_over_fit(each.analysis, study):
+            section.findings.append("This does not use the fit.")
         finding = " ".join(section.findings)
         placed = finding and _placed(finding, each.analysis, study)
         entries.append(Entry(subject, section, each.warnings, placed))

@@ -23,7 +23,7 @@ from epiuq.study.report.tables import shown
 from epiuq.version import __version__
 
 MODEL_ROWS_SHOWN = 150
-_FACTS = ("times", "strata", "pathogens", "noise", "events")
+_FACTS = ("times", "strata", "pathogens")
 
 
 def _saved(entry: Entry, folder: Path) -> Spec:
@@ -61,10 +61,29 @@ def _value_rows(model: Model, values: dict[str, float]) -> list[tuple[str, ...]]
     ]
 
 
+def _event_line(event: Spec) -> str:
+    key = "at" if "at" in event else "when"
+    changes = ", ".join(f"{name} = {value}" for name, value in event["set"].items())
+    return f"{key} {event[key]}: {changes}"
+
+
+def _equations(model: Model) -> list[str]:
+    """The flows and all that acts on them or observes them, with a blank line between kinds."""
+    spec = model.inner.spec
+    scenario = spec["scenarios"][model.scenario] if model.scenario else {}
+    groups = [
+        list(model.flows),
+        [f"{name} = {value}" for name, value in spec.get("expressions", {}).items()],
+        [f"{name} ~ {each['process']}" for name, each in spec.get("noise", {}).items()],
+        [_event_line(each) for each in (*spec.get("events", []), *scenario.get("events", []))],
+        [f"{name} ~ {each['distribution']}" for name, each in spec.get("observations", {}).items()],
+    ]
+    return [line for group in groups if group for line in (*group[:MODEL_ROWS_SHOWN], "")][:-1]
+
+
 def _described(model: Model, name: str, is_variant: bool) -> Spec:
     """``is_variant`` means that the model has been described already, under another scenario."""
     spec = model.inner.spec
-    formulas = [f"{key} = {value}" for key, value in spec.get("expressions", {}).items()]
     facts = facts_about(model)
     return {
         "name": name,
@@ -76,7 +95,7 @@ def _described(model: Model, name: str, is_variant: bool) -> Spec:
         "size": repr(model).rpartition(": ")[2][:-1],
         "diagram": "" if is_variant else diagram_svg(model.inner),
         "facts": {key: facts[key] for key in _FACTS if key in facts},
-        "lines": [*model.flows, *formulas][: 2 * MODEL_ROWS_SHOWN],
+        "lines": _equations(model),
         "tables": {
             "Compartment": _value_rows(model, model.compartments),
             "Parameter": _value_rows(model, model.parameters),

@@ -85,6 +85,14 @@ class Subject:
                 return result
         return None
 
+    @property
+    def follows_stochastic_fit(self) -> bool:
+        """Whether each of its draws has a state of its own at the origin."""
+        return any(
+            analysis.name == self.analysis.keys.get("samples") and "particles" in result.attrs
+            for analysis, result in (*self.of_kind("calibrate"), *self.of_kind("best_fit"))
+        )
+
     def word_for(self, output: object) -> Wording:
         return fine_percent if self.glossary.is_share(output) else figure
 
