@@ -174,8 +174,8 @@ def shapley(subject: Subject) -> Section:
             section.findings.append(f"No single measurement would narrow {what} by much.")
         if "noise" in one:
             section.details.append(
-                f"No parameter explains {percent(one['noise'])} of the variance of {what}, which "
-                f"comes from {unexplained}."
+                f"Of the variance of {what}, {percent(one['noise'])} is due to no parameter, but "
+                f"to {unexplained}."
             )
     return section
 
