@@ -85,7 +85,8 @@ class _Curve:
         low, middle, high = self.ends[:, index]
         level = float(self.band["level"].max()) if "level" in self.band.dims else 0
         if self.band.attrs.get("counts_events") and high >= 10:
-            low, middle, high = np.round([low, middle, high])
+            # Larger counts lose their decimals anyway, and must not be rounded twice.
+            low, middle, high = (np.round(x) if x < 100 else x for x in (low, middle, high))
         word = self.subject.word_for(self.name)
         return between(middle, low, high, word, kind=f"{100 * level:g}% band")
 

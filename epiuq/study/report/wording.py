@@ -38,7 +38,7 @@ def fine_percent(share: SupportsFloat) -> str:
     share = float(share)
     if 0.9995 <= share < 1:
         return "over 99.9%"
-    if 0 < share < 1e-6:
+    if 0 < abs(share) < 1e-6:
         return "under 0.0001%"
     return "undefined" if math.isnan(share) else f"{figure(100 * share, 3 if share > 0.1 else 2)}%"
 
