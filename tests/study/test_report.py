@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 from matplotlib.text import Text
 
-from epiuq.study.report import figures
+from epiuq.model.glossary import Glossary
+from epiuq.study.report import figures, tables
 from epiuq.study.report.outline import MOST_FINDINGS
 from epiuq.study.report.wording import during, figure, fine_percent, percent, when
 from epiuq.study.running import carry_out
@@ -226,3 +227,19 @@ def test_no_label_of_a_worked_study_is_cut_or_covered(study, tmp_path, monkeypat
     if study == "influenza":
         hub = pd.read_csv(tmp_path / summary.results["forecast"].attrs["hub_file"], dtype=str)
         assert len(hub) == 6 * 4 * 23 and "06" in set(hub["location"])
+
+
+def test_a_wide_table_is_split_and_repeats_its_labels():
+    table = pd.DataFrame({"kind": ["a", "b"], **{f"x{k}": [0.5, 1.5] for k in range(28)}})
+    blocks = tables.shown(table, [], Glossary({}))["blocks"]
+    assert all(block[0] == 0 and len(block) <= 12 for block in blocks)
+    assert [at for block in blocks for at in block[1:]] == list(range(1, 29))
+
+
+def test_a_count_is_rounded_once(tmp_path):
+    (tmp_path / "m.toml").write_text('flows = ["new = -> X : 1954.6"]\ncompartments = { X = 0 }')
+    (tmp_path / "s.toml").write_text(
+        'model = "m.toml"\n[analyses.simulate]\ntimes = [1]\noutputs = ["new"]'
+    )
+    summary = carry_out(tmp_path / "s.toml", tmp_path, {}, 1, {}, lambda _: None)
+    assert "is 1,950 " in summary.findings[0]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -13,6 +15,7 @@ from epiuq.model.spec import Spec
 from epiuq.study.report.wording import figure, fine_percent
 
 ROWS_SHOWN = 10
+_MOST_COLUMNS = 12  # side by side, so that a printed page holds them
 _HEADINGS = {
     "ST": "total index",
     "S1": "first-order index",
@@ -91,11 +94,24 @@ def _some_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table.head(ROWS_SHOWN)
 
 
+def _column_blocks(table: pd.DataFrame) -> list[list[int]]:
+    """A wide table's columns in several blocks, each of which repeats the rows' labels."""
+    places = list(range(table.shape[1]))
+    labels = list(itertools.takewhile(lambda at: table.dtypes.iloc[at].kind != "f", places))
+    if len(places) <= _MOST_COLUMNS or len(labels) > _MOST_COLUMNS // 2:
+        return [places]
+    values = places[len(labels) :]
+    count = math.ceil(len(values) / (_MOST_COLUMNS - len(labels)))
+    return [labels + each.tolist() for each in np.array_split(values, count)]
+
+
 def shown(table: pd.DataFrame, shares: Sequence[str], glossary: Glossary) -> Spec:
     """Some rows as text, in the model's own words. The columns in ``shares`` are percentages."""
     rows = _some_rows(table).copy()
     for column in {"pathogen", "resident", "series", "location"}.intersection(rows):
         rows[column] = rows[column].map(glossary.label)
+    if "kind" in rows:
+        rows["kind"] = rows["kind"].map(glossary.in_text)
     if "parameter" in rows:
         rows["parameter"] = rows["parameter"].map(glossary.explained)
     return {
@@ -107,5 +123,6 @@ def shown(table: pd.DataFrame, shares: Sequence[str], glossary: Glossary) -> Spe
             [_cell(value, name in shares) for name, value in zip(rows.columns, row)]
             for row in rows.itertuples(index=False)
         ],
+        "blocks": _column_blocks(table),
         "total": len(table),
     }
