@@ -154,12 +154,12 @@ def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
     forecast = (
         as_dataset(forecast) if isinstance(forecast, xr.DataArray) and forecast.name else forecast
     )
-    if isinstance(forecast, xr.Dataset) and "bound" in forecast.dims:
-        raise EpiuqError(
-            "score takes the trajectories from forecast(), not their bands, which are all that a "
-            "study keeps. Call forecast() with the fit, or add a backtest to the study."
-        )
     if not isinstance(forecast, xr.Dataset) or not set(ENSEMBLE_DIMS) & set(forecast.dims):
+        if "bound" in getattr(forecast, "dims", ()):
+            raise EpiuqError(
+                "score takes the trajectories from forecast(), not their bands, which are all that "
+                "a study keeps. Call forecast() with the fit, or add a backtest to the study."
+            )
         raise EpiuqError(
             f"score takes the trajectories from forecast(), then the data; got {shorten(forecast)}."
         )
