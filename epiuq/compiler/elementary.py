@@ -12,6 +12,16 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA = 2**52 - 1
 
 _LOG_2_LOW = 2.3190468138462996e-17  # what rounding leaves out of log(2)
+# A Chebyshev fit to -2 atanh(s) / s in powers of s^2. Taylor's series needs two more terms.
+_LOG_SERIES = (
+    -2.0,
+    -0.6666666666655292,
+    -0.40000000061741614,
+    -0.2857141602110767,
+    -0.22223434547517906,
+    -0.18121934431215214,
+    -0.16837659970680488,
+)
 # The numerator and the denominator of each of the normal quantile's three rational functions.
 _CENTRE = (
     (
@@ -97,7 +107,7 @@ def minus_log(x: Node) -> Node:
     exponent = apply("ior", apply("shr", shifted, word(52)), word(0x433 << 52)) - (2.0**52 + 1023)
     mantissa = apply("iadd", apply("iand", shifted, word(_MANTISSA)), word(_ROOT_HALF_BITS))
     s = (mantissa - 1) / (mantissa + 1)
-    series = polynomial(s * s, [-2 / (2 * k + 1) for k in range(9)])
+    series = polynomial(s * s, _LOG_SERIES)
     return fma(s, series, exponent * -math.log(2))
 
 
