@@ -20,7 +20,7 @@ from epiuq.expressions.graph import PARAMETER, Node, Operand
 LANES = 16
 OPERATIONS = (
     *("copy", "add", "sub", "mul", "fma", "div", "ratio", "min", "max", "select"),
-    *("lt", "le", "eq", "and", "or", "not", "abs", "floor", "sqrt"),
+    *("lt", "le", "eq", "and", "or", "not", "abs", "floor", "sqrt", "single_sqrt"),
     *("log", "sin", "cos", "pow", "iadd", "imul", "ixor", "ior", "iand", "shr", "load"),
 )
 OPCODES = {name: code for code, name in enumerate(OPERATIONS)}

@@ -133,6 +133,8 @@ class Writer:
             self.declarations.add(f"declare {callee}({', '.join([real] * arity)})")
             arguments = ", ".join(f"{real} {self.get(row)}" for row in (a, b, c)[:arity])
             return "real", f"call {callee}({arguments})"
+        if name == "single_sqrt":
+            return "real", self.single_root(self.get(a))
         if name == "load":
             return "real", self.gathered(self.get(a, "word"))
         if name == "not":
@@ -147,6 +149,15 @@ class Writer:
             return "real", self.select(self.get(a, "truth"), quotient, "zeroinitializer")
         first = self.emit(f"fcmp {'olt' if name == 'min' else 'ogt'} {real} {x}, {y}")
         return "real", self.select(first, x, y)
+
+    def single_root(self, value: str) -> str:
+        """A square root in single precision, which takes a quarter of the time."""
+        narrow = f"<{self.lanes} x float>"
+        callee = f"{narrow} @llvm.sqrt.v{self.lanes}f32"
+        self.declarations.add(f"declare {callee}({narrow})")
+        rounded = self.emit(f"fptrunc {self.real} {value} to {narrow}")
+        root = self.emit(f"call {callee}({narrow} {rounded})")
+        return f"fpext {narrow} {root} to {self.real}"
 
     def gathered(self, addresses: str) -> str:
         """Lane by lane, which is no slower than a gather instruction."""

@@ -25,6 +25,7 @@ from epiuq.model.network import Network
 from epiuq.solvers.step_size import PROPOSED, TOLERANCE, event_thresholds, step_size
 
 LOW_COUNT = 20
+_LARGEST_SINGLE = 1e38
 BOUNDARY_HITS, GREW_FROM_FEW = graph.symbols("langevin report", 2)
 _FIXED_STEP = graph.symbol("fixed step", PARAMETER)
 
@@ -75,13 +76,18 @@ def _normal_draws(count: int) -> tuple[Routine, list[Invocation]]:
     return orders | {KEY: stream.key}, draws
 
 
+def _deviation(mean: Node) -> Node:
+    """In single precision, as the normals are. Beyond its range, noise is lost in round-off."""
+    return apply("single_sqrt", least(mean, _LARGEST_SINGLE))
+
+
 def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]) -> Step:
     network = dynamics.network
     orders, draws = _normal_draws(len(dynamics.rates))
     normals = [normal for draw in draws for normal in draw.results]
     valid = dynamics.is_valid(graph.total(dynamics.rates))
     means = [select(valid, greatest(rate, 0) * step, 0) for rate in dynamics.rates]
-    amounts = [fma(apply("sqrt", mean), normal, mean) for mean, normal in zip(means, normals)]
+    amounts = [fma(_deviation(mean), normal, mean) for mean, normal in zip(means, normals)]
     amounts, hit = _within_means(network, amounts)
     states = [greatest(state, 0) for state in dynamics.moved(amounts)]
     time = select(valid, select(arrives, dynamics.horizon, T + step), T)

@@ -11,8 +11,10 @@ from tests.support import (
     METHODS,
     P_VALUE,
     STOCHASTIC,
+    assert_follows,
     assert_mean,
     assert_share,
+    inflow,
     quiet,
     refused,
     run,
@@ -151,6 +153,17 @@ def test_a_leap_does_not_overshoot_a_ceiling():
     runs = run(model, [20], "tau-leap")["X"]
     assert runs.max() <= 1000
     assert_mean(runs, 5000 / 5.01)
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e10, 1e20])
+def test_a_langevin_inflow_is_normal_at_any_size(rate):
+    runs = run(inflow(rate), [2], "euler-maruyama", 20_000, step=0.5)
+    assert_follows(runs["X"].values.ravel(), stats.norm(2 * rate, np.sqrt(2 * rate)))
+
+
+def test_a_langevin_inflow_beyond_single_precision_keeps_its_mean():
+    runs = run(inflow(1e60), [2], "euler-maruyama", 50, step=0.5)
+    np.testing.assert_allclose(runs["X"], 2e60, rtol=1e-15)
 
 
 def test_langevin_paths_stay_valid_and_say_when_counts_are_low():
