@@ -14,6 +14,7 @@ from epiuq.compiler.tape import LANES, OPERATIONS, UNGUARDED, LaidStage, Subrout
 
 # LLVM's time grows faster than a function's length, so a long tape becomes several functions.
 PIECE_LENGTH = 400
+LONGEST_UNCUT = 1000  # a cut slows the code down, and saves nothing on a tape this short
 ROW = f"<{LANES} x double>"
 _SINGLE_ROW = f"<{LANES} x float>"
 _INSTRUCTIONS = {
@@ -200,7 +201,7 @@ def function(name: str, lines: list[str], arguments: str = "") -> str:
 def tape_module(tape: Tape, name: str) -> str:
     writer = Writer(tape)
     code = tape.code.tolist()
-    if len(code) <= PIECE_LENGTH:
+    if len(code) <= LONGEST_UNCUT:
         writer.statements(code)
         return "\n".join([*sorted(writer.declarations), function(name, writer.lines)])
     functions = []
