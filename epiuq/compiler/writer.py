@@ -130,10 +130,8 @@ class Writer:
             return gives, f"{instruction} {self.types[takes]} {operands}"
         if name in _INTRINSICS:
             function, arity = _INTRINSICS[name]
-            callee = f"{real} @llvm.{function}.v{self.lanes}f{self.bits}"
-            self.declarations.add(f"declare {callee}({', '.join([real] * arity)})")
-            arguments = ", ".join(f"{real} {self.get(row)}" for row in (a, b, c)[:arity])
-            return "real", f"call {callee}({arguments})"
+            arguments = [self.get(row) for row in (a, b, c)[:arity]]
+            return "real", self.intrinsic(function, arguments, self.bits)
         if name == "single_sqrt":
             return "real", self.single_root(self.get(a))
         if name == "load":
@@ -151,13 +149,19 @@ class Writer:
         first = self.emit(f"fcmp {'olt' if name == 'min' else 'ogt'} {real} {x}, {y}")
         return "real", self.select(first, x, y)
 
+    def intrinsic(self, function: str, arguments: list[str], bits: int) -> str:
+        """The call of one of LLVM's own functions, on numbers of so many bits."""
+        vector = f"<{self.lanes} x {'float' if bits == 32 else 'double'}>"
+        callee = f"{vector} @llvm.{function}.v{self.lanes}f{bits}"
+        self.declarations.add(f"declare {callee}({', '.join([vector] * len(arguments))})")
+        typed = ", ".join(f"{vector} {argument}" for argument in arguments)
+        return f"call {callee}({typed})"
+
     def single_root(self, value: str) -> str:
-        """A square root in single precision, which takes a quarter of the time."""
+        """A square root in single precision, which is several times as fast."""
         narrow = f"<{self.lanes} x float>"
-        callee = f"{narrow} @llvm.sqrt.v{self.lanes}f32"
-        self.declarations.add(f"declare {callee}({narrow})")
-        rounded = self.emit(f"fptrunc {self.real} {value} to {narrow}")
-        root = self.emit(f"call {callee}({narrow} {rounded})")
+        rounded = self.converted(value, self.real, narrow)
+        root = self.emit(self.intrinsic("sqrt", [rounded], 32))
         return f"fpext {narrow} {root} to {self.real}"
 
     def gathered(self, addresses: str) -> str:
