@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -33,7 +34,7 @@ def _inverse_tenth_root(x: Node) -> Node:
     return apply("iadd", scaled, word(int(1.1 * (1023 - 0.045) * 2**52)))
 
 
-class AdaptiveStep:
+class AdaptiveStep(ABC):
     """A method of order 5 whose error is estimated to order 4.
 
     The slopes have one routine, run at each stage, so a large model is traced once. A method
@@ -130,9 +131,9 @@ class AdaptiveStep:
             for share in (0.25, 0.5, 0.75)
         )
 
+    @abstractmethod
     def is_stiff(self, laboured: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
         """Whether to give the run up to another method, and what to remember for that."""
-        raise NotImplementedError
 
     def finish(self, errors: Sequence[Node], counts: Sequence[Node]) -> Routine:
         """Accept or reject the step, given its errors and what it adds to each tally."""
