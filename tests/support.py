@@ -68,12 +68,12 @@ def run(model, times=None, method="ode", replicates=2000, seed=1, **options):
     return epiuq.simulate(model, times, method=method, replicates=replicates, seed=seed, **options)
 
 
-def assert_mean(values, expected, bias=0.0):
-    """The mean over the first axis is within Z standard errors, plus an allowed relative bias."""
+def assert_mean(values, expected, bias=0.0, slack=0.0):
+    """The mean over the first axis is within Z standard errors, a relative bias and a slack."""
     values = np.asarray(values, float)
     error = values.std(axis=0, ddof=1) / np.sqrt(len(values))
     gap = np.abs(values.mean(axis=0) - expected)
-    assert (gap <= Z * error + (bias + 1e-12) * np.abs(expected)).all(), (
+    assert (gap <= Z * error + (bias + 1e-12) * np.abs(expected) + slack).all(), (
         values.mean(axis=0),
         expected,
         error,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import epiuq
-from tests.support import ROOT, refused, run
+from tests.support import ROOT, assert_mean, refused, run
 
 FOLDER = ROOT / "tests" / "format_1"
 PLOTS = {
@@ -68,3 +68,21 @@ def test_a_plot_takes_and_returns_axes(name):
 def test_a_plot_asks_which_series():
     with refused("pathogen='hiv'"):
         epiuq.plots.sobol(result("sobol"), ax=Figure().add_subplot())
+
+
+FITS = ROOT / "tests" / "format_1_fits"
+
+
+@pytest.mark.parametrize("name", ["stochastic", "locations", "stochastic_locations"])
+def test_a_saved_fit_forecasts_as_it_did_when_it_was_made(name):
+    posterior = xr.load_dataset(FITS / f"{name}_fit.nc")
+    then = xr.load_dataset(FITS / f"{name}_forecast.nc")
+    model = epiuq.load(FITS / f"{name}_fit.nc")
+    now = epiuq.forecast(model, then["time"].values, samples=posterior, seed=2)
+    for output in ("cases", "I", "R"):
+        gaps = (now[output] - then[output]).transpose("sample", ...)
+        assert_mean(gaps, 0, slack=1e-5 * then[output].max().item())
+    if "I(origin)" in posterior.coords:
+        past = epiuq.reconstruct(posterior, "I", seed=1)["I"].isel(time=-1)
+        stored = posterior["I(origin)"].transpose(..., "draw", "chain")
+        assert_mean(past.values.ravel() - stored.values.ravel(), 0)
