@@ -113,12 +113,17 @@ class _Design:
             "names": list(self.priors),
             "bounds": [[0, 1]] * len(self.priors),
         }
-        if len(self.factors) < len(self.groups):
+        is_one_group = len(self.factors) == 1
+        if not is_one_group and len(self.factors) < len(self.groups):
             problem["groups"] = self.groups
         seed = subseed(self.response.seed, scramble)
         levels = design.sample(
             problem, n // SCRAMBLES, calc_second_order=self.second_order, seed=seed
         )
+        if is_one_group:  # SALib would ignore it. With every column swapped, AB is B and BA is A.
+            by_point = levels.reshape(n // SCRAMBLES, -1, len(self.priors))
+            rows = [0, -1, 0, -1] if self.second_order else [0, -1, -1]
+            levels = by_point[:, rows].reshape(-1, len(self.priors))
         return levels[self.n // SCRAMBLES * self.rows :]
 
     def _parts(self, points: int) -> Iterator[range]:
@@ -212,27 +217,36 @@ class _Design:
         return np.where(self.checked.undefined, 0, np.nan_to_num(worst, nan=np.inf))
 
 
+def _members(name: object, labels: Sequence[str]) -> list[str]:
+    """The parameter of this name, or every element of the array."""
+    plain = str(name).replace(" ", "")
+    members = [
+        label for label in labels if plain in (label.replace(" ", ""), label.partition("[")[0])
+    ]
+    if not members:
+        raise unknown("uncertain parameter", name, labels)
+    return members
+
+
 def group_of_each(labels: Sequence[str], groups: Mapping[str, Sequence[str]] | None) -> list[str]:
-    found = dict(zip(labels, labels))
+    """For each parameter, the name of its group, or else its own."""
     if not isinstance(groups or {}, Mapping):
         raise EpiuqError(
             'groups needs names for sets of parameters, as {"treatment": ["tau1", "tau2"]}.'
         )
+    grouped: dict[str, str] = {}
     for group, names in (groups or {}).items():
         with located(f"group '{group}'"):
+            if not np.size(names):
+                raise EpiuqError("is empty. List its parameters, or remove it.")
             for name in np.ravel(names).tolist():
-                plain = str(name).replace(" ", "")
-                chosen = [
-                    label
-                    for label in labels
-                    if plain in (label.replace(" ", ""), label.partition("[")[0])
-                ]
-                if not chosen:
-                    raise unknown("uncertain parameter", name, labels)
-                if any(found[label] != label for label in chosen):
+                members = _members(name, labels)
+                if grouped.keys() & members:
                     raise EpiuqError(f"'{name}' is in two groups. Keep it in one.")
-                found |= dict.fromkeys(chosen, str(group))
-    return list(found.values())
+                grouped |= dict.fromkeys(members, str(group))
+    for group in set(grouped.values()).intersection(labels) - grouped.keys():
+        raise EpiuqError(f"group '{group}' has the name of a parameter outside it. Rename it.")
+    return [grouped.get(label, label) for label in labels]
 
 
 def _labelled(design: _Design, indices: Sums, widths: Sums) -> Variables:

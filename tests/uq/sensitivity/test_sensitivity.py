@@ -104,6 +104,26 @@ def test_groups():
     assert_indices(found, S1=[0.5575888552, 0.4424111448], ST=[0.5575888552, 0.4424111448])
 
 
+@pytest.mark.parametrize("second_order", [False, True])
+def test_one_group_explains_all_the_variance(second_order):
+    groups = {"all": ["x1", "x2", "x3"]}
+    found = epiuq.sobol(ISHIGAMI, "f", groups=groups, second_order=second_order, seed=0)
+    assert_indices(found, S1=1, ST=1)
+
+
+@pytest.mark.parametrize(
+    ("groups", "cause"),
+    [
+        ({"x1": ["x2", "x3"]}, "name of a parameter outside"),
+        ({"x1": ["x1"], "rest": ["x1", "x2"]}, "two groups"),
+        ({"none": []}, "is empty"),
+    ],
+)
+def test_groups_that_would_mislead_are_refused(groups, cause):
+    with refused(cause):
+        epiuq.sobol(ISHIGAMI, "f", groups=groups)
+
+
 def test_indices_over_time_and_over_the_whole_course():
     model, times = (
         function_of("a + b * t", a="uniform(0, 1)", b="uniform(0, 1)"),
