@@ -57,10 +57,11 @@ if TYPE_CHECKING:
     from epiuq.uq.sensitivity.morris import influential as influential
     from epiuq.uq.sensitivity.morris import morris as morris
     from epiuq.uq.sensitivity.polynomial_chaos import pce as pce
-    from epiuq.uq.sensitivity.polynomial_chaos import surrogate as surrogate
     from epiuq.uq.sensitivity.prcc import prcc as prcc
     from epiuq.uq.sensitivity.shapley import shapley as shapley
     from epiuq.uq.sensitivity.sobol import sobol as sobol
+    from epiuq.uq.sensitivity.surrogates import surrogate as surrogate
+    from epiuq.uq.sensitivity.surrogates import to_chaospy as to_chaospy
 
 _EXPORTS = {
     "errors": ["EpiuqError", "EpiuqWarning"],
@@ -91,7 +92,8 @@ _EXPORTS = {
     "uq.sensitivity.morris": ["influential", "morris"],
     "uq.sensitivity.shapley": ["shapley"],
     "uq.sensitivity.prcc": ["prcc"],
-    "uq.sensitivity.polynomial_chaos": ["pce", "surrogate"],
+    "uq.sensitivity.polynomial_chaos": ["pce"],
+    "uq.sensitivity.surrogates": ["surrogate", "to_chaospy"],
     "uq.sensitivity.elasticities": ["elasticities"],
     "uq.inference.calibration": ["calibrate"],
     "uq.inference.optimisation": ["best_fit"],

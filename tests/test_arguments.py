@@ -55,6 +55,7 @@ OTHER_VALUES = {
     "budget": 100,
     "by": 1,
     "cap": 5,
+    "design": "quadrature",
     "dispersion": 0.2,
     "escape_error": 0.4,
     "ess": 9000,
@@ -94,6 +95,7 @@ OTHER_VALUES = {
     "time": 1,
     "times": [2],
     "tolerance": 0.3,
+    "truncation": 0.5,
     "weights": [9, 1],
 }
 

@@ -11,8 +11,8 @@ from epiuq.solvers.options import settings_for
 from epiuq.version import __version__
 
 _PACKAGES = (
-    "numpy", "scipy", "numba", "llvmlite", "xarray", "pandas", "SALib", "matplotlib", "h5netcdf",
-    "python-libsbml", "distributed", "zarr",
+    "numpy", "scipy", "numba", "llvmlite", "xarray", "pandas", "SALib", "chaospy", "numpoly",
+    "matplotlib", "h5netcdf", "python-libsbml", "distributed", "zarr",
 )  # fmt: skip
 _VECTOR_FEATURES = ("sse2", "sse4.2", "avx", "avx2", "fma", "avx512f", "avx512dq", "neon", "sve")
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 import epiuq
 from epiuq import plots
+from epiuq.errors import one_of
 from epiuq.model.model import Model
 from epiuq.model.spec import Spec
 from epiuq.study.kinds.checks import counted, is_flag, uncertain
@@ -28,6 +29,7 @@ from epiuq.study.report.wording import (
     of,
     percent,
 )
+from epiuq.uq.sensitivity.polynomial_chaos import DESIGNS, read_truncation
 from epiuq.uq.sensitivity.sobol import group_of_each
 
 
@@ -184,10 +186,12 @@ def pce(subject: Subject) -> Section:
     result = subject.result
     output = _output(subject)
     last, moment = _at_its_height(result, "sd")
+    is_projected = subject.analysis.keys.get("design") == "quadrature"
+    found = "found on a sparse grid, from" if is_projected else "fitted by least squares to"
     section = Section(
         f"Polynomial chaos for {output}",
-        f"A polynomial chaos expansion of {output} (order up to {result.attrs['order']}) "
-        f"was fitted by least squares to {result.attrs['runs']:,} evaluations.",
+        f"A polynomial chaos expansion of {output} (chaospy, order up to "
+        f"{result.attrs['order']}) was {found} {result.attrs['runs']:,} evaluations.",
         picture=Picture(
             subject.panels(plots.pce, result["ST"]),
             "These Sobol indices are read from the polynomial, as a second route to them.",
@@ -307,7 +311,16 @@ KINDS = {
     ),
     "shapley": Kind(epiuq.shapley, shapley, _RESPONSE_KEYS, expects_fit=True),
     "prcc": Kind(epiuq.prcc, prcc, _RESPONSE_KEYS),
-    "pce": Kind(epiuq.pce, pce, _RESPONSE_KEYS, checks={"order": counted("order")}),
+    "pce": Kind(
+        epiuq.pce,
+        pce,
+        _RESPONSE_KEYS,
+        checks={
+            "order": counted("order"),
+            "truncation": lambda _model, truncation, _: read_truncation(truncation),
+            "design": lambda _model, design, _: one_of("design", design, DESIGNS),
+        },
+    ),
     "elasticities": Kind(
         epiuq.elasticities, elasticities, ("at", "time"), checks={"parameters": _check_parameters}
     ),

@@ -3,99 +3,236 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from epiuq import results
-from epiuq.aliases import Priors, Times
-from epiuq.engine.streams import read_seed, subseed
-from epiuq.errors import EpiuqError, warn, whole_number
+from epiuq.aliases import Priors, Times, Variables
+from epiuq.engine.streams import subseed
+from epiuq.errors import EpiuqError, is_number, one_of, shorten, warn, warn_if_given, whole_number
 from epiuq.files.stores import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
-from epiuq.uq.sampling import draws_at, random_levels, recorded_priors
+from epiuq.uq.sampling import draws_at, recorded_priors
 from epiuq.uq.sensitivity.polynomials import (
-    LeastSquares,
-    all_degrees,
-    basis,
-    best_nested_fit,
+    Basis,
     family_for,
-    useful_terms,
+    grid_size,
+    sparse_grid,
+    term_count,
+    term_degrees,
+)
+from epiuq.uq.sensitivity.regression import (
+    MAX_ENTRIES,
+    MAX_FITTED_TERMS,
+    PolynomialFit,
+    nested_fit,
+    sparse_fit,
 )
 from epiuq.uq.sensitivity.warnings import OutputCheck
 
-HIGHEST_ORDER = 14
-MOST_FULL_TERMS = 2000
-MOST_ENTRIES = 10**8
+MAX_ORDER = 14
+MAX_DEGREES = 25_000_000  # terms times parameters: enough for order 3 in 100 parameters
+MAX_NODES = 100_000
 DEFAULT_N = 2048
 DEFAULT_REPLICATES = 4
 POOR_FIT = 0.02
+_CHECKING_RUNS = 32  # off the grid, on which a projection's error is measured
+_MAX_DEFAULT_GRID_ORDER = 6  # its outer nodes are 3.75 sd out, about as far as 2,048 runs reach
 
 
-@dataclass(frozen=True)
-class _Plan:
-    """The size of a fit, settled before any run."""
+def _quasi_random(count: int, parameters: int, seed: int) -> np.ndarray:
+    from scipy.stats import qmc
 
-    n: int
+    require_memory(40 * count * parameters, "Use a smaller n.")
+    sequence = qmc.Sobol(parameters, rng=subseed(seed, 0))
+    return sequence.random_base2(math.ceil(math.log2(count)))[:count]
+
+
+class _Design(ABC):
+    """Where the model is run, and how a polynomial is found from the runs."""
+
     order: int
-    sizes: list[int]  # the numbers of terms to choose between; none if the fit is sparse
+    levels: np.ndarray  # points of the unit cube, as (point, parameter)
 
-    @classmethod
-    def of(cls, count: int, n: int | None, order: int | None) -> _Plan:
-        terms = [math.comb(count + each, count) for each in range(HIGHEST_ORDER + 1)]
-        if order is not None and whole_number("order", order) > HIGHEST_ORDER:
+    def __init__(self, families: Sequence[str], truncation: float) -> None:
+        self.families = families
+        self.truncation = truncation
+
+    def terms(self, order: int) -> int:
+        return term_count(len(self.families), order, self.truncation)
+
+    def degrees(self) -> np.ndarray:
+        return term_degrees(len(self.families), self.order, self.truncation)
+
+    def require_listable_terms(self) -> None:
+        count = len(self.families)
+        if self.terms(self.order) * count > MAX_DEGREES:
             raise EpiuqError(
-                f"order is limited to {HIGHEST_ORDER}. For so rough an output, use sobol()."
+                f"order {self.order} in {count} parameters has {self.terms(self.order):,} terms, "
+                "too many to fit. Lower the order, give truncation=0.7, or screen the parameters "
+                "with morris() first."
             )
-        if n is None:
-            full = order is not None and terms[int(order)] <= MOST_FULL_TERMS
-            n = (
-                2 ** math.ceil(math.log2(max(256, 2.2 * terms[int(order or 0)])))
-                if full
-                else DEFAULT_N
-            )
-        n = whole_number("n", n, max(16, count + 2))
-        full_order = max(
-            each for each, size in enumerate(terms) if size <= min(n / 2, MOST_FULL_TERMS)
-        )
-        if order is None and full_order >= 3:
-            plan = cls(n, full_order, terms[1 : full_order + 1])
-        elif order is None:
-            plan = cls(
-                n,
-                max(each for each in (1, 2, 3) if each == 1 or n * terms[each] <= MOST_ENTRIES / 2),
-                [],
-            )
+
+    @abstractmethod
+    def fit(self, values: np.ndarray) -> PolynomialFit:
+        """Fit the values at ``levels``, which are (point, cell)."""
+
+
+class _Regression(_Design):
+    def __init__(
+        self,
+        families: Sequence[str],
+        truncation: float,
+        order: int | None,
+        n: int | None,
+        seed: int,
+    ) -> None:
+        super().__init__(families, truncation)
+        n = self._default_n(order) if n is None else n
+        n = whole_number("n", n, max(16, len(families) + 2))
+        terms = [self.terms(each) for each in range(MAX_ORDER + 1)]
+        full_order = sum(size <= min(n / 2, MAX_FITTED_TERMS) for size in terms) - 1
+        # The numbers of terms to choose between. With none, the fit is sparse.
+        self.sizes: list[int] = []
+        if order is not None:
+            self.order = order
+            self.sizes = [terms[order]] if order <= full_order else []
+        elif full_order >= 3:
+            self.order = full_order
+            self.sizes = terms[1 : full_order + 1]
         else:
-            plan = cls(n, int(order), [terms[int(order)]] if order <= full_order else [])
-        if n * terms[plan.order] > MOST_ENTRIES:
+            self.order = 1 + sum(n * terms[each] <= MAX_ENTRIES / 2 for each in (2, 3))
+        self.require_listable_terms()
+        if n * min(terms[self.order], MAX_FITTED_TERMS) > MAX_ENTRIES:
+            raise EpiuqError(f"{n:,} runs are too many to fit at order {self.order}. Lower n.")
+        self.levels = _quasi_random(n, len(families), seed)
+
+    def _default_n(self, order: int | None) -> int:
+        if order is None or self.terms(order) > MAX_FITTED_TERMS:
+            return DEFAULT_N
+        return 2 ** math.ceil(math.log2(max(256, 2.2 * self.terms(order))))
+
+    def fit(self, values: np.ndarray) -> PolynomialFit:
+        basis = Basis(self.families, self.order, self.levels)
+        degrees = self.degrees()
+        if self.sizes:
+            return nested_fit(degrees, basis.matrix(degrees), values, self.sizes)
+        return sparse_fit(basis, degrees, values)
+
+
+class _Quadrature(_Design):
+    """Each coefficient is the mean of the output times its term, by Smolyak's rule."""
+
+    def __init__(
+        self,
+        families: Sequence[str],
+        truncation: float,
+        order: int | None,
+        n: int | None,
+        seed: int,
+    ) -> None:
+        super().__init__(families, truncation)
+        count = len(families)
+        if order is None:
+            budget = whole_number("n", DEFAULT_N if n is None else n, grid_size(count, 1))
+            orders = range(1, _MAX_DEFAULT_GRID_ORDER + 1)
+            order = max(each for each in orders if grid_size(count, each) <= budget)
+        else:
+            warn_if_given("a grid of a given order", n=n is not None)
+        self.order = order
+        if grid_size(count, order) > MAX_NODES:
             raise EpiuqError(
-                f"order {plan.order} in {count} parameters has {terms[plan.order]:,} terms, too "
-                f"many to fit to {n:,} runs. Lower the order or n, or screen the parameters with "
-                "morris() first."
+                f"the grid of order {order} in {count} parameters has {grid_size(count, order):,} "
+                f'nodes, and the limit is {MAX_NODES:,}. Lower the order, or use "regression".'
             )
-        return plan
+        self.require_listable_terms()
+        nodes, self.weights = sparse_grid(families, order)
+        self.levels = np.vstack([nodes, _quasi_random(_CHECKING_RUNS, count, seed)])
+
+    def fit(self, values: np.ndarray) -> PolynomialFit:
+        basis = Basis(self.families, self.order, self.levels)
+        degrees = self.degrees()
+        nodes = len(self.weights)
+        weighted = self.weights[:, None] * values[:nodes]
+        misses = values[nodes:].copy()
+        coefficients = []
+        for part in np.array_split(degrees, 1 + 10 * len(degrees) * nodes // MAX_ENTRIES):
+            matrix = basis.matrix(part)
+            coefficients.append(matrix[:nodes].T @ weighted)
+            misses -= matrix[nodes:] @ coefficients[-1]
+        error = (misses**2).mean(axis=0)
+        return PolynomialFit(degrees, np.vstack(coefficients), error, np.zeros((len(degrees), 1)))
 
 
-def _sparse_fit(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, LeastSquares]:
-    """Choosing terms flatters the leave-one-out error, so a quarter of the runs judge the fit."""
-    train = 3 * len(values) // 4
-    terms = useful_terms(
-        matrix[:train], values[:train], min(matrix.shape[1], train // 3, MOST_FULL_TERMS)
-    )
-    matrix = matrix[:, terms]
-    sizes = np.unique(np.geomspace(1, len(terms), 12).round().astype(int)).tolist()
-    fits = [best_nested_fit(matrix[:train], values[:train], [size]).coefficients for size in sizes]
-    errors = np.array(
-        [((values[train:] - matrix[train:, : len(c)] @ c) ** 2).mean(axis=0) for c in fits]
-    )
-    best = int((errors / (values.var(axis=0) + 1e-300)).sum(axis=1).argmin())
-    fit = best_nested_fit(matrix, values, [sizes[best]])
-    return terms[: sizes[best]], LeastSquares(fit.coefficients, errors[best], fit.variances)
+DESIGNS = {"regression": _Regression, "quadrature": _Quadrature}
+
+
+def read_truncation(truncation: object) -> float:
+    if not (is_number(truncation) and 0.1 <= truncation <= 1):
+        raise EpiuqError(f"truncation must be a number from 0.1 to 1; got {shorten(truncation)}.")
+    return float(truncation)
+
+
+def _read_order(order: int | None) -> int | None:
+    if order is not None and (order := whole_number("order", order)) > MAX_ORDER:
+        raise EpiuqError(f"order is limited to {MAX_ORDER}. For so rough an output, use sobol().")
+    return order
+
+
+def _expansion(design: _Design, checked: OutputCheck, runs: np.ndarray) -> Variables:
+    """Fit the runs, which are (point, replicate, cell), and read off the moments and indices.
+
+    In an orthonormal basis, each term's part of the variance is its squared coefficient.
+    """
+    response = checked.response
+    centre = runs.mean(axis=(0, 1))
+    values = np.where(checked.undefined, 0, runs.mean(axis=1) - centre)
+    fit = design.fit(values)
+    # Chance in the runs adds to every squared coefficient and to the error; take it out of both.
+    chance = np.zeros(len(centre))
+    if response.replicates > 1:
+        chance = runs.var(axis=1, ddof=1).mean(axis=0)
+    noise = chance / response.replicates
+    shares = (fit.coefficients**2 - noise * fit.variances)[1:]
+    variance = np.maximum(shares.sum(axis=0), 0)
+    involved = fit.degrees[1:] > 0
+    alone = involved & (involved.sum(axis=1) == 1)[:, None]
+    missed = np.maximum(fit.error - noise, 0)
+    # A grid's nodes are no sample of the output, so their spread is not its variance.
+    whole = variance + missed if isinstance(design, _Quadrature) else values.var(axis=0) - noise
+    with np.errstate(all="ignore"):
+        error = checked.blank(missed / np.maximum(whole, 1e-300))
+        first = checked.blank(alone.T @ shares / variance)
+        total = checked.blank(involved.T @ shares / variance)
+        chance_share = checked.blank(chance / (chance + variance))
+        allowance = 3 * noise / np.maximum(variance, 1e-300) / math.sqrt(len(runs))
+    if (poor := error > POOR_FIT + allowance).any():
+        warn(
+            f"the polynomial is a poor surrogate for {response.describe(poor)}: it misses up to "
+            f"{min(error[poor].max(), 1):.0%} of the variance. Raise n or the order, or use "
+            "sobol()."
+        )
+    coefficients = fit.coefficients.copy()
+    coefficients[0] += centre
+    orders = fit.degrees.sum(axis=1)[:, None] * (coefficients != 0)
+    variables = {
+        "mean": response.variable(coefficients[0]),
+        "sd": response.variable(np.where(np.isnan(centre), np.nan, np.sqrt(variance))),
+        "S1": response.variable(first, "parameter"),
+        "ST": response.variable(total, "parameter"),
+        "error": response.variable(error),
+        "order": response.variable(orders.max(axis=0)),
+        "coefficients": response.variable(coefficients, "term"),
+        "degree": (("term", "parameter"), fit.degrees),
+    }
+    if response.replicates > 1:
+        variables["noise"] = response.variable(chance_share)
+    return variables
 
 
 def pce(
@@ -108,6 +245,8 @@ def pce(
     method: str = "ode",
     seed: int | None = None,
     order: int | None = None,
+    truncation: float = 1.0,
+    design: str = "regression",
     **options: Unpack[ResponseOptions],
 ) -> xr.Dataset:
     """A polynomial chaos expansion, with the moments and Sobol indices that it implies.
@@ -133,6 +272,13 @@ def pce(
         The seed. None draws one, which the result records.
     order : int, default None
         The polynomial's order. None gives each time the order with the least error.
+    truncation : float, default 1.0
+        A value q below 1 drops the higher interactions first. It keeps the terms whose degrees
+        have a q-norm of at most the order.
+    design : str, default "regression"
+        ``"regression"`` is least squares on quasi-random runs. ``"quadrature"`` is projection on a
+        sparse Smolyak grid, for a smooth output that is not random. With no ``order``, it takes the
+        largest grid within ``n`` runs.
     **options
         ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
         as for ``extinction``; and the options of ``simulate``.
@@ -146,6 +292,7 @@ def pce(
 
     References
     ----------
+    Feinberg and Langtangen (2015), Journal of Computational Science 11, 46-57.
     Sudret (2008), Reliability Engineering and System Safety 93, 964-979.
 
     Examples
@@ -153,127 +300,24 @@ def pce(
     >>> round(epiuq.pce(epiuq.load("sir"), "R0", order=4, seed=1)["mean"].item(), 2)
     3.04
     """
-    from scipy.stats import qmc
-
     response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
     found = priors_of(model, priors)
-    plan = _Plan.of(len(found), n, order)
+    if one_of("design", design, DESIGNS) == "quadrature" and response.is_random:
+        raise EpiuqError(
+            "a sparse grid has large weights of both signs, which would multiply the noise of a "
+            'random output. Use design="regression".'
+        )
     families = [family_for(prior) for prior in found.values()]
-    levels = qmc.Sobol(len(found), rng=subseed(response.seed, 0)).random_base2(
-        math.ceil(math.log2(plan.n))
-    )[: plan.n]
-    draws = draws_at(model, found, levels)
+    plan = DESIGNS[design](
+        families, read_truncation(truncation), _read_order(order), n, response.seed
+    )
+    draws = draws_at(model, found, plan.levels)
     checked = OutputCheck(response)
     response.check(draws)
     runs = checked(draws)
-    centre = runs.mean(axis=(0, 1))
-    values = np.where(checked.undefined, 0, runs.mean(axis=1) - centre)
-    degrees = all_degrees(len(found), plan.order)
-    matrix = basis(families, degrees, levels)
-    terms, fit = (
-        (slice(None), best_nested_fit(matrix, values, plan.sizes))
-        if plan.sizes
-        else _sparse_fit(matrix, values)
-    )
-    degrees = degrees[terms]
-    coefficients = fit.coefficients
-    # Chance in the runs adds to every squared coefficient and to the error; take it out of both.
-    chance = (
-        runs.var(axis=1, ddof=1).mean(axis=0) if response.replicates > 1 else np.zeros(len(centre))
-    )
-    noise = chance / response.replicates
-    shares = (coefficients**2 - noise * fit.variances)[1:]
-    variance = np.maximum(shares.sum(axis=0), 0)
-    involved = degrees[1:] > 0
-    coefficients[0] += centre
-    with np.errstate(all="ignore"):
-        error = checked.blank(
-            np.maximum(fit.error - noise, 0) / np.maximum(values.var(axis=0) - noise, 1e-300)
-        )
-        first, total = (
-            (terms.T @ shares) / variance
-            for terms in (involved & (involved.sum(axis=1) == 1)[:, None], involved)
-        )
-        extra = (
-            {"noise": response.variable(checked.blank(chance / (chance + variance)))}
-            if response.replicates > 1
-            else {}
-        )
-    attrs = (
-        checked.report()
-        | recorded_priors(found)
-        | {"order": plan.order, "terms": len(degrees), "n": plan.n}
-    )
-    if (
-        poor := error > POOR_FIT + 3 * noise / np.maximum(variance, 1e-300) / math.sqrt(plan.n)
-    ).any():
-        warn(
-            f"the polynomial is a poor surrogate for {response.describe(poor)}: it misses up to "
-            f"{min(error[poor].max(), 1):.0%} of the variance. Raise n or the order, or use "
-            "sobol()."
-        )
-    variables = {
-        "mean": response.variable(coefficients[0]),
-        "sd": response.variable(np.sqrt(variance) + 0 * centre),
-        "S1": response.variable(checked.blank(first), "parameter"),
-        "ST": response.variable(checked.blank(total), "parameter"),
-        "error": response.variable(error),
-        "order": response.variable(
-            (degrees.sum(axis=1)[:, None] * (coefficients != 0)).max(axis=0)
-        ),
-        "coefficients": response.variable(coefficients, "term"),
-        "degree": (("term", "parameter"), degrees),
-    }
+    attrs = checked.report() | recorded_priors(found)
+    variables = _expansion(plan, checked, runs)
     coords = {"parameter": list(found), "family": ("parameter", families)}
-    return response.dataset(
-        "pce", variables | extra, coords, {"n": n, "order": order}
-    ).assign_attrs(attrs)
-
-
-def surrogate(fit: xr.Dataset, n: int = 10_000, *, seed: int | None = None) -> xr.DataArray:
-    """Cheap draws of an output, from its polynomial chaos expansion.
-
-    Parameters
-    ----------
-    fit : Dataset
-        The result of ``pce``.
-    n : int, default 10000
-        How many draws.
-    seed : int, default None
-        The seed. None draws one, which the result records.
-
-    Returns
-    -------
-    DataArray
-        The output over ``sample`` and its own dimensions.
-
-    Examples
-    --------
-    >>> fit = epiuq.pce(epiuq.load("sir"), "R0", order=4, seed=1)
-    >>> epiuq.surrogate(fit, 500, seed=1).shape
-    (500, 1)
-    """
-    if not isinstance(fit, xr.Dataset) or "coefficients" not in fit:
-        raise EpiuqError("surrogate takes the result of pce().")
-    if (fit["error"] > POOR_FIT).any():
-        warn(
-            f"the polynomial misses up to {min(float(fit['error'].max()), 1):.0%} of the "
-            "variance, and so will its draws."
-        )
-    coefficients = fit["coefficients"].transpose("term", ...)
-    seed = read_seed(seed)
-    levels = random_levels(seed, whole_number("n", n), fit.sizes["parameter"])
-    require_memory(16 * n * coefficients[0].size, "Ask for fewer draws.")
-    families = fit["family"].values.tolist()
-    degrees = fit["degree"].values
-    parts = np.array_split(levels, 1 + n * len(degrees) // 2**23)
-    values = np.concatenate(
-        [np.tensordot(basis(families, degrees, part), coefficients.values, 1) for part in parts]
-    )
-    return xr.DataArray(
-        values,
-        {"sample": np.arange(n), **coefficients.coords},
-        ("sample", *coefficients.dims[1:]),
-        name="value",
-        attrs=results.derived(fit, "surrogate", {"n": n, "seed": seed}),
-    )
+    asked = {"n": n, "order": order, "truncation": truncation, "design": design}
+    dataset = response.dataset("pce", variables, coords, asked)
+    return dataset.assign_attrs(attrs, order=plan.order, terms=dataset.sizes["term"], n=len(draws))

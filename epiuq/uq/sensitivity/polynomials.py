@@ -1,100 +1,136 @@
-"""Orthonormal polynomial bases, and least squares on them.
+"""Orthonormal polynomial bases and sparse grids, from chaospy.
 
-Each parameter is mapped to a uniform or a normal variable first. Polynomials in a skewed variable,
-such as a lognormal one, need not converge to the output at all.
+Each parameter is mapped to a germ first: a uniform or a normal variable with the same quantile.
+Polynomials in a skewed variable, such as a lognormal one, need not converge to the output at all.
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
-from scipy import linalg, special
 
+from epiuq.libraries import load_chaospy
 from epiuq.model.priors import Prior
 
+FAMILIES = ("legendre", "hermite")
+_ROUND_OFF = 1e-9
 
-def _univariate(family: str, order: int, levels: np.ndarray) -> np.ndarray:
-    """As (degree, point)."""
-    degrees = np.arange(order + 1)
-    if family == "legendre":
-        return (
-            np.polynomial.legendre.legvander(2 * levels - 1, order) * np.sqrt(2 * degrees + 1)
-        ).T
-    germ = special.ndtri(np.clip(levels, 1e-16, 1 - 1e-16))
-    return (
-        np.polynomial.hermite_e.hermevander(germ, order) / np.sqrt(special.factorial(degrees))
-    ).T
+
+def new_germ(family: str) -> Any:
+    """The distribution under which a family is orthonormal. Each variable needs its own object."""
+    chaospy = load_chaospy()
+    return chaospy.Uniform(-1, 1) if family == "legendre" else chaospy.Normal(0, 1)
+
+
+_germ = cache(new_germ)
+
+
+def joint_germ(families: Sequence[str]) -> Any:
+    return load_chaospy().J(*map(new_germ, families))
 
 
 def family_for(prior: Prior) -> str:
     """The family in which a cubic comes nearer to the parameter itself."""
     levels = (np.arange(400) + 0.5) / 400
-    germs = {"legendre": levels, "hermite": special.ndtri(levels)}
-    return min(
-        germs,
-        key=lambda family: np.polyfit(germs[family], prior.quantile(levels), 3, full=True)[1].sum(),
+    values = prior.quantile(levels)
+
+    def misfit(family: str) -> float:
+        return np.polyfit(_germ(family).inv(levels), values, 3, full=True)[1].sum()
+
+    return min(FAMILIES, key=misfit)
+
+
+def univariate(family: str, order: int, x: Any) -> list[Any]:
+    """The orthonormal polynomials up to ``order``, at an array or a numpy Polynomial ``x``.
+
+    chaospy gives the coefficients of the three-term recurrence
+    sqrt(b[k+1]) p[k+1] = (x - a[k]) p[k] - sqrt(b[k]) p[k-1].
+    """
+    a, b = _germ(family).ttr(np.arange(order + 1))
+    norms = np.sqrt(b)
+    before = 0 * x
+    polynomials = [before + 1]
+    for k in range(order):
+        following = ((x - a[k]) * polynomials[k] - before * norms[k]) / norms[k + 1]
+        before = polynomials[k]
+        polynomials.append(following)
+    return polynomials
+
+
+class Basis:
+    """The polynomials at some points of the unit cube, which are given as (point, parameter).
+
+    Multiplying them out here is hundreds of times faster than evaluating chaospy's expansion.
+    """
+
+    def __init__(self, families: Sequence[str], order: int, levels: np.ndarray) -> None:
+        self.points = len(levels)
+        self._factors = [
+            np.array(univariate(family, order, _germ(family).inv(column)))
+            for family, column in zip(families, levels.T)
+        ]
+
+    def matrix(self, degrees: np.ndarray) -> np.ndarray:
+        """Each term at each point, as (point, term)."""
+        matrix = np.ones((len(degrees), self.points))
+        for factor, powers in zip(self._factors, degrees.T):
+            used = np.flatnonzero(powers)
+            matrix[used] *= factor[powers[used]]
+        return matrix.T
+
+
+def _partitions(room: float, highest: int, truncation: float) -> Iterator[tuple[int, ...]]:
+    """Each falling list of degrees up to ``highest``, whose powers add up to at most ``room``."""
+    yield ()
+    for degree in range(1, highest + 1):
+        left = room - degree**truncation
+        if left > -_ROUND_OFF:
+            yield from ((degree, *rest) for rest in _partitions(left, degree, truncation))
+
+
+def term_count(parameters: int, order: int, truncation: float) -> int:
+    """How many terms ``term_degrees`` would give, which may be too many to list."""
+    return sum(
+        math.perm(parameters, len(degrees))
+        // math.prod(map(math.factorial, Counter(degrees).values()))
+        for degrees in _partitions(order**truncation, order, truncation)
     )
 
 
-def all_degrees(count: int, order: int) -> np.ndarray:
-    """The degree of each parameter in each term, as (term, parameter), lowest orders first."""
-    terms = [
-        c
-        for total in range(order + 1)
-        for c in itertools.combinations_with_replacement(range(count), total)
-    ]
-    return np.array([np.bincount(term, minlength=count) for term in terms], np.int8)
+def term_degrees(parameters: int, order: int, truncation: float) -> np.ndarray:
+    """The degree of each parameter in each term, as (term, parameter).
+
+    Hyperbolic truncation (Blatman and Sudret 2011) keeps the terms whose degrees have a q-norm of
+    at most ``order``. They are sorted by that norm, so the terms of each lower order come first.
+    """
+    degrees = load_chaospy().glexindex(
+        0, order + 1, parameters, cross_truncation=truncation, graded=True, reverse=True
+    )
+    degrees = degrees.astype(np.int8)
+    norms = (np.arange(order + 1) ** truncation)[degrees].sum(axis=1)
+    return degrees[np.argsort(norms.round(9), kind="stable")]
 
 
-def basis(families: Sequence[str], degrees: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Each term at each point of the unit cube, as (point, term)."""
-    matrix = np.ones((len(degrees), len(levels)))
-    order = max(1, int(degrees.max()))
-    for family, powers, column in zip(families, degrees.T, levels.T):
-        used = np.flatnonzero(powers)
-        matrix[used] *= _univariate(family, order, column)[powers[used]]
-    return matrix.T
+def grid_size(parameters: int, order: int) -> int:
+    """How many nodes ``sparse_grid`` has at most."""
+    return math.comb(2 * parameters + order, order) if parameters > 1 else order + 1
 
 
-@dataclass(frozen=True)
-class LeastSquares:
-    coefficients: np.ndarray  # (term, cell)
-    error: np.ndarray  # the mean square of the leave-one-out residuals
-    variances: np.ndarray  # of the coefficients, for each unit of noise in the values
+def sparse_grid(families: Sequence[str], order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Smolyak's grid of Gauss rules, as points of the unit cube and their weights.
 
-
-def best_nested_fit(matrix: np.ndarray, values: np.ndarray, sizes: Sequence[int]) -> LeastSquares:
-    """For each cell, the best of the fits on the first so many terms. One QR serves them all."""
-    q, r = linalg.qr(matrix[:, : max(sizes)], mode="economic")
-    projected = q.T @ values
-    residuals = values.copy()
-    leverage = np.zeros(len(values))
-    errors = []
-    for first, last in itertools.pairwise([0, *sizes]):
-        residuals -= q[:, first:last] @ projected[first:last]
-        leverage += (q[:, first:last] ** 2).sum(axis=1)
-        errors.append(((residuals / np.maximum(1 - leverage, 1e-9)[:, None]) ** 2).mean(axis=0))
-    kept = np.arange(len(r))[:, None] < np.array(sizes)[np.argmin(errors, axis=0)]
-    inverse = linalg.solve_triangular(r, np.eye(len(r)))
-    return LeastSquares(inverse @ (projected * kept), np.min(errors, axis=0), inverse**2 @ kept)
-
-
-def useful_terms(matrix: np.ndarray, values: np.ndarray, most: int) -> np.ndarray:
-    """Terms in the order that orthogonal matching pursuit takes them, for all cells together."""
-    residuals = values - values.mean(axis=0)
-    residuals /= np.linalg.norm(residuals, axis=0) + 1e-300
-    norms = np.einsum("pt,pt->t", matrix, matrix)
-    chosen = [0]
-    spanned = np.full((len(matrix), 1), len(matrix) ** -0.5)
-    while len(chosen) < most and np.abs(residuals).max() > 1e-13:
-        gain = ((matrix.T @ residuals) ** 2).sum(axis=1) / norms
-        gain[chosen] = -1
-        new = np.argsort(-gain)[: min(1 + len(chosen) // 8, most - len(chosen))]
-        fresh = np.linalg.qr(matrix[:, new] - spanned @ (spanned.T @ matrix[:, new]))[0]
-        residuals -= fresh @ (fresh.T @ residuals)
-        spanned = np.hstack([spanned, fresh])
-        chosen = [*chosen, *new]
-    return np.array(chosen)
+    It integrates polynomials of degree 2 order + 1 exactly, so the basis is orthonormal on it.
+    """
+    nodes, weights = load_chaospy().generate_quadrature(
+        order, joint_germ(families), rule="gaussian", sparse=True
+    )
+    # Rules of different orders share the node 0 only to round-off, and one run should serve them.
+    nodes = np.where(np.abs(nodes) < _ROUND_OFF, 0.0, nodes)
+    nodes, merged = np.unique(nodes, axis=1, return_inverse=True)
+    levels = [_germ(family).fwd(row) for family, row in zip(families, nodes)]
+    return np.transpose(levels), np.bincount(merged.ravel(), weights)

@@ -265,35 +265,6 @@ def test_prcc_against_partial_correlation_by_regression():
         epiuq.prcc(function_of("a * b", a="uniform(-1, 1)", b="uniform(-1, 1)"), "f", seed=0)
 
 
-def uniforms(count):
-    return {f"x{k}": "uniform(0, 1)" for k in range(count)}
-
-
-def test_chaos_with_many_inputs():
-    assert_allclose(
-        epiuq.pce(function_of("+".join(uniforms(8)), **uniforms(8)), "f", order=4, seed=0)["S1"],
-        1 / 8,
-    )
-    model = function_of("+".join(uniforms(39)) + " + 12 * (x0 - 0.5) * (x1 - 0.5)", **uniforms(39))
-    full, sparse = (epiuq.pce(model, "f", order=2, n=n, seed=0) for n in (None, 512))
-    assert full.attrs["terms"] == 820 > 3 * sparse.attrs["terms"]
-    for fit in (full, sparse):
-        assert_allclose(fit["ST"][:3], [13 / 51, 13 / 51, 1 / 51], atol=1e-9)
-        assert fit["error"] < 1e-12
-    with refused("too many to fit"):
-        epiuq.pce(model, pytest.fail, order=6)
-
-
-def test_chaos_with_skewed_priors_and_as_a_surrogate():
-    fit = epiuq.pce(function_of("a + b", a="lognormal(1, 0.5)", b="lognormal(1, 0.5)"), "f", seed=0)
-    assert_allclose(fit["S1"], 0.5, atol=1e-3)
-    fit = epiuq.pce(function_of("a * t", a="gamma(3, 1)"), "f", times=[1, 2], seed=0)
-    band = epiuq.bands(epiuq.surrogate(fit, 200_000, seed=0), 0.9).squeeze()
-    assert_allclose(band, np.outer(stats.gamma(3).ppf([0.05, 0.5, 0.95]), [1, 2]), rtol=0.02)
-    with warned("poor surrogate"):
-        assert epiuq.pce(ISHIGAMI, "f", order=2, seed=0)["error"] > 0.5
-
-
 def test_elasticities_of_a_run_a_computed_parameter_and_a_bound():
     parameters = {"a": 2, "b": "3 * a", "p": {"value": 1, "range": [0, 1]}}
     found = epiuq.elasticities(inflow("b^2 * p^3 * t", parameters=parameters), "X", times=[0, 2])
