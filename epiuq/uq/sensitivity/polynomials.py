@@ -19,6 +19,7 @@ from epiuq.model.priors import Prior
 
 FAMILIES = ("legendre", "hermite")
 _ROUND_OFF = 1e-9
+_EVEN_LEVELS = (np.arange(400) + 0.5) / 400
 
 
 def new_germ(family: str) -> Any:
@@ -34,15 +35,26 @@ def joint_germ(families: Sequence[str]) -> Any:
     return load_chaospy().J(*map(new_germ, families))
 
 
+@cache
+def _cubics(family: str) -> np.ndarray:
+    """Orthonormal columns that span the cubics in a germ, at some evenly spaced levels."""
+    return np.linalg.qr(np.vander(_germ(family).inv(_EVEN_LEVELS), 4))[0]
+
+
 def family_for(prior: Prior) -> str:
     """The family in which a cubic comes nearer to the parameter itself."""
-    levels = (np.arange(400) + 0.5) / 400
-    values = prior.quantile(levels)
+    values = prior.quantile(_EVEN_LEVELS)
 
     def misfit(family: str) -> float:
-        return np.polyfit(_germ(family).inv(levels), values, 3, full=True)[1].sum()
+        cubics = _cubics(family)
+        return float(np.linalg.norm(values - cubics @ (cubics.T @ values)))
 
     return min(FAMILIES, key=misfit)
+
+
+@cache
+def _recurrence(family: str, order: int) -> np.ndarray:
+    return _germ(family).ttr(np.arange(order + 1))
 
 
 def univariate(family: str, order: int, x: Any) -> list[Any]:
@@ -51,7 +63,7 @@ def univariate(family: str, order: int, x: Any) -> list[Any]:
     chaospy gives the coefficients of the three-term recurrence
     sqrt(b[k+1]) p[k+1] = (x - a[k]) p[k] - sqrt(b[k]) p[k-1].
     """
-    a, b = _germ(family).ttr(np.arange(order + 1))
+    a, b = _recurrence(family, order)
     norms = np.sqrt(b)
     before = 0 * x
     polynomials = [before + 1]
@@ -70,10 +82,11 @@ class Basis:
 
     def __init__(self, families: Sequence[str], order: int, levels: np.ndarray) -> None:
         self.points = len(levels)
-        self._factors = [
-            np.array(univariate(family, order, _germ(family).inv(column)))
-            for family, column in zip(families, levels.T)
-        ]
+        self._factors = np.empty((len(families), order + 1, self.points))
+        for family in set(families):
+            own = np.array(families) == family
+            germs = _germ(family).inv(levels.T[own])
+            self._factors[own] = np.stack(univariate(family, order, germs), axis=1)
 
     def matrix(self, degrees: np.ndarray) -> np.ndarray:
         """Each term at each point, as (point, term)."""
@@ -93,6 +106,7 @@ def _partitions(room: float, highest: int, truncation: float) -> Iterator[tuple[
             yield from ((degree, *rest) for rest in _partitions(left, degree, truncation))
 
 
+@cache
 def term_count(parameters: int, order: int, truncation: float) -> int:
     """How many terms ``term_degrees`` would give, which may be too many to list."""
     return sum(
