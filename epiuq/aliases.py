@@ -35,7 +35,7 @@ Variables: TypeAlias = dict[str, Any]
 
 
 class Distribution(Protocol):
-    """A frozen distribution of scipy.stats."""
+    """A distribution of chaospy, or a frozen one of scipy.stats."""
 
     def ppf(self, q: ArrayLike, /) -> np.ndarray: ...
 

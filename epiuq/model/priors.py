@@ -1,4 +1,4 @@
-"""Prior distributions: read from text or scipy.stats, and cut to a parameter's range."""
+"""Prior distributions: read from text or a library, and cut to a parameter's range."""
 
 from __future__ import annotations
 
@@ -10,15 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from epiuq.aliases import Keys, Numbers, PriorEntry
-from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
+from epiuq.aliases import Numbers, PriorEntry
+from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions.syntax import Call, parse
+from epiuq.model.library_priors import described, frozen, library_entry
 
 _FAR_SCORE = 5
-CORRELATED = (
-    "priors must be independent, one for each parameter, and joint or posterior draws may be "
-    "correlated. Pass such draws to simulate() or evaluate() as samples."
-)
 
 
 @dataclass(frozen=True)
@@ -82,50 +79,16 @@ def prior_call(text: str) -> Call:
 
 
 def plain_prior(value: Any) -> Any:
-    """Text stays text. A scipy.stats distribution becomes a table, so that results can hold it."""
+    """Text stays text. A library's distribution becomes a table, so that results can hold it."""
     if isinstance(value, str):
         prior_call(value)
         return value
-    if isinstance(value, Mapping) and "scipy" in value:
-        _thaw(value)
-        return dict(value)
-    if hasattr(value, "rvs") and not hasattr(value, "ppf"):
-        raise EpiuqError(CORRELATED)
-    if not (hasattr(value, "ppf") and hasattr(value, "dist")):
-        raise EpiuqError(
-            'needs text such as "uniform(0.1, 0.5)", or a frozen one-dimensional scipy.stats '
-            f"distribution; got {shorten(value)}."
-        )
-    from scipy import stats
-
-    if np.ndim(value.ppf(0.5)) or not np.isfinite(value.ppf(0.5)):
-        raise EpiuqError("the scipy.stats distribution needs single, valid arguments.")
-    name = value.dist.name
-    if type(getattr(stats, name, None)) is not type(value.dist):
-        return value
-    named = {key: float(each) for key, each in value.kwds.items()}
-    return {"scipy": name, "args": [float(each) for each in value.args], **named}
-
-
-def _thaw(entry: Keys) -> Any:
-    from scipy import stats
-
-    named = dict(entry)
-    family = getattr(stats, str(named.pop("scipy")), None)
-    args = named.pop("args", [])
-    try:
-        if isinstance(family, stats.rv_continuous | stats.rv_discrete) and all(
-            map(is_number, [*args, *named.values()])
-        ):
-            return family(*args, **named)
-    except TypeError:
-        pass
-    raise EpiuqError(f"{shorten(entry)} is not a scipy.stats distribution with its arguments.")
+    return library_entry(value)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """One scalar's prior: a family's name with its arguments, or a scipy.stats entry."""
+    """One scalar's prior: a family's name with its arguments, or a library's entry."""
 
     family: Any
     arguments: tuple[float, ...]
@@ -148,9 +111,7 @@ class Prior:
     def __str__(self) -> str:
         if isinstance(self.family, str):
             return f"{self.family}({listing(f'{each:.6g}' for each in self.arguments)})"
-        uncut = self._uncut
-        arguments = [*uncut.args, *(f"{key}={each}" for key, each in uncut.kwds.items())]
-        return f"scipy.stats.{uncut.dist.name}({listing(arguments)})"
+        return described(self._uncut)
 
     @property
     def entry(self) -> PriorEntry:
@@ -165,7 +126,7 @@ class Prior:
 
         if isinstance(self.family, str):
             return PRIOR_FAMILIES[self.family].freeze(stats, *self.arguments)
-        return _thaw(self.family) if isinstance(self.family, Mapping) else self.family
+        return frozen(self.family)
 
     @cached_property
     def _cut(self) -> tuple[float, float, float]:

@@ -14,7 +14,7 @@ from epiuq.model.definition import names_used
 from epiuq.model.model import Model, require_model, restore
 from epiuq.model.spec import Spec, bare
 
-_NOT_FORMULAS = ("about", "unit", "column", "interpolation", "scipy")
+_NOT_FORMULAS = ("about", "unit", "column", "interpolation", "scipy", "chaospy")
 
 
 def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
