@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from epiuq.uq.response import evaluate as evaluate
     from epiuq.uq.sampling import sample as sample
     from epiuq.uq.saving import save as save
+    from epiuq.uq.sensitivity.delta import delta as delta
     from epiuq.uq.sensitivity.elasticities import elasticities as elasticities
     from epiuq.uq.sensitivity.morris import influential as influential
     from epiuq.uq.sensitivity.morris import morris as morris
@@ -91,6 +92,7 @@ _EXPORTS = {
     "uq.sensitivity.sobol": ["sobol"],
     "uq.sensitivity.morris": ["influential", "morris"],
     "uq.sensitivity.shapley": ["shapley"],
+    "uq.sensitivity.delta": ["delta"],
     "uq.sensitivity.prcc": ["prcc"],
     "uq.sensitivity.polynomial_chaos": ["pce"],
     "uq.sensitivity.surrogates": ["surrogate", "to_chaospy"],

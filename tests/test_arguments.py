@@ -114,7 +114,7 @@ def posterior():
 def usual_calls(name):
     """The required arguments of each function, once for each way in which it works."""
     fit = {"model": MODEL, "data": DATA}
-    if name in ("sobol", "morris", "prcc", "pce", "shapley", "evaluate", "elasticities"):
+    if name in ("sobol", "morris", "prcc", "pce", "shapley", "delta", "evaluate", "elasticities"):
         return [{"model": MODEL, "output": output} for output in ("I", "(R0 - 2)^2")]
     special = {
         "averted": lambda: [{"baseline": runs(), "intervention": runs(0.8)}],

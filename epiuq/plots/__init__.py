@@ -8,12 +8,13 @@ from epiuq.plots.dynamics import bifurcation, extinction, r0_grid, schedule
 from epiuq.plots.ensembles import distribution, fan, rt
 from epiuq.plots.fits import diagnostics, fit, pairs, posterior
 from epiuq.plots.models import diagram
-from epiuq.plots.sensitivity import elasticities, morris, pce, prcc, shapley, sobol
+from epiuq.plots.sensitivity import delta, elasticities, morris, pce, prcc, shapley, sobol
 
 __all__ = [
     "backtest",
     "bifurcation",
     "coverage",
+    "delta",
     "diagnostics",
     "diagram",
     "distribution",

@@ -78,6 +78,10 @@ def _lines(
     return ax
 
 
+def _interval_of(name: str) -> Callable[[xr.Dataset], tuple[xr.DataArray, xr.DataArray]]:
+    return lambda one: (one[name] - one[f"{name}_conf"], one[name] + one[f"{name}_conf"])
+
+
 def _one_or_many_times(
     result: xr.Dataset | xr.DataArray, needs: str, select: dict[str, object]
 ) -> xr.Dataset:
@@ -88,13 +92,9 @@ def _one_or_many_times(
 def _shares(ax: Axes, result: xr.Dataset, labels: Mapping[str, str]) -> Axes:
     """Two kinds of share as bars, ranked by the first; over time, the first alone as lines."""
     main = next(iter(labels))
-
-    def ends(one: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-        return one[main] - one[f"{main}_conf"], one[main] + one[f"{main}_conf"]
-
     if "time" in result[main].dims:
         label = f"share of variance ({labels[main]})"
-        _lines(ax, result, main, label, ends if f"{main}_conf" in result else None)
+        _lines(ax, result, main, label, _interval_of(main) if f"{main}_conf" in result else None)
         in_percent(ax.yaxis)
         return ax
     result = _leading(result, main, MOST_BARS)
@@ -229,6 +229,48 @@ def morris(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> A
     )
     ax.plot(result["sigma"], places, "D", color=COLOURS[4], markersize=4, label="σ")
     legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    return ax
+
+
+def delta(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Axes:
+    """Borgonovo's delta with its interval, as bars; over time, the leading ones as lines.
+
+    Parameters
+    ----------
+    result : Dataset
+        The result of ``epiuq.delta``.
+    ax : Axes, default None
+        Where to draw. None makes a new figure.
+    **select
+        Labels that pick one series, such as ``pathogen="hiv"``.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = epiuq.plots.delta(epiuq.delta(epiuq.load("sir"), "R0", seed=1))
+    """
+    ax = prepared(ax)
+    result = _one_or_many_times(result, "delta", select)
+    label = "shift in the distribution, δ"
+    if "time" in result["delta"].dims:
+        _lines(ax, result, "delta", label, _interval_of("delta"))
+        ax.set_ylim(bottom=0)
+        return ax
+    result = _leading(result, "delta", MOST_BARS)
+    places = _ranked_axis(ax, result, label)
+    ax.barh(
+        places,
+        result["delta"],
+        0.7,
+        xerr=result["delta_conf"],
+        color=COLOURS[0],
+        error_kw={"lw": 0.8},
+    )
+    ax.set_xlim(left=0)
     return ax
 
 

@@ -22,6 +22,7 @@ LATER_KINDS = """
 log_likelihood = { model = "seir", scenario = "" }
 reconstruct = { model = "seir", scenario = "", samples = "calibrate" }
 shapley = { output = "R0", n = 500 }
+delta = { output = "R0", n = 1024 }
 """
 SMALL = """
 model = "sir"

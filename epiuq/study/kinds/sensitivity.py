@@ -252,6 +252,31 @@ def morris(subject: Subject) -> Section:
     return section
 
 
+def delta(subject: Subject) -> Section:
+    result = subject.result
+    last = result.isel(time=-1) if "time" in result.dims else result
+    moment = f" {at(result)}" if "time" in result.dims else ""
+    section = Section(
+        f"What shifts the distribution of {_output(subject)}",
+        f"Borgonovo's delta for {_output(subject)} was estimated from {result.attrs['runs']:,} "
+        "runs, by comparing kernel densities (SALib).",
+        picture=Picture(
+            subject.panels(plots.delta, result["delta"]),
+            "Delta is how far knowing a parameter would move the output's whole distribution, "
+            "from 0 to 1. Whiskers and bands are confidence intervals.",
+        ),
+        table=_ranked(last, ["delta", "delta_conf"], "delta"),
+    )
+    for label, where in subject.series(last["delta"]):
+        one = last.sel(where)
+        clear = one["delta"].where(one["delta"] > one["delta_conf"])
+        section.findings.append(
+            f"The distribution of {_output(subject, label)}{moment} depends most on "
+            f"{_strongest(subject, clear)}."
+        )
+    return section
+
+
 def prcc(subject: Subject) -> Section:
     section = _screening(
         subject,
@@ -310,6 +335,7 @@ KINDS = {
         epiuq.morris, morris, _RESPONSE_KEYS, checks={"grid": counted("grid")}, supplies="priors"
     ),
     "shapley": Kind(epiuq.shapley, shapley, _RESPONSE_KEYS, expects_fit=True),
+    "delta": Kind(epiuq.delta, delta, _RESPONSE_KEYS, expects_fit=True),
     "prcc": Kind(epiuq.prcc, prcc, _RESPONSE_KEYS),
     "pce": Kind(
         epiuq.pce,

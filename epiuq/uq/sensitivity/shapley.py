@@ -11,18 +11,15 @@ import xarray as xr
 from scipy import stats
 
 from epiuq.aliases import Priors, Times
-from epiuq.errors import EpiuqError, warn, warn_if_given, whole_number
-from epiuq.model.draws import Draws, Samples, priors_of
-from epiuq.model.model import Model, require_model
-from epiuq.uq.inference.fit import Fit
+from epiuq.errors import warn
+from epiuq.model.draws import Samples
+from epiuq.model.model import Model
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
-from epiuq.uq.sampling import draws_at, random_levels, recorded_priors
-from epiuq.uq.sensitivity.after_fit import response_after
 from epiuq.uq.sensitivity.conditioning import BATCHES, Conditioning
-from epiuq.uq.sensitivity.warnings import OutputCheck
+from epiuq.uq.sensitivity.sampled_runs import SampledRuns, SampleSizes
 
 DEFAULT_DRAWS = 16_384
-_FEWEST_DRAWS = 2 * BATCHES
+_SIZES = SampleSizes(default=DEFAULT_DRAWS, least=2 * BATCHES)
 _DRAWS_FOR_A_PARAMETER = 50
 _ALL_SUBSETS_UP_TO = 10  # parameters
 _SUBSETS_DRAWN = 1500
@@ -97,25 +94,6 @@ def _review(conditioning: Conditioning, response: Response, missed: np.ndarray) 
         )
 
 
-def _draws(
-    model: Model, samples: Samples | None, priors: Priors | None, n: int | None, seed: int
-) -> Draws:
-    count = None if n is None else whole_number("n", n, _FEWEST_DRAWS)
-    if samples is None:
-        found = priors_of(model, priors)
-        return draws_at(model, found, random_levels(seed, count or DEFAULT_DRAWS, len(found)))
-    if priors is not None:
-        raise EpiuqError("give either samples or priors, not both.")
-    draws = Draws.read(model, samples)
-    if len(draws) < _FEWEST_DRAWS:
-        raise EpiuqError(
-            f"{len(draws)} samples are too few: shapley needs at least {_FEWEST_DRAWS}, and "
-            f"{_DRAWS_FOR_A_PARAMETER} for each parameter. Draw more."
-        )
-    warn_if_given("samples that are fewer than that", n=bool(count and count > len(draws)))
-    return draws[np.linspace(0, len(draws) - 1, min(len(draws), count or len(draws))).astype(int)]
-
-
 def shapley(
     model: Model,
     output: OutputChoice,
@@ -176,24 +154,15 @@ def shapley(
     >>> round(found["effect"].sum().item(), 6)
     1.0
     """
-    response = response_after(
-        Fit.read(samples, require_model(model)), model, output, times, method, seed, options
-    )
-    draws = _draws(response.model, samples, priors, n, response.seed)
-    response.check(draws)
-    checked = OutputCheck(response)
-    values = checked(draws)
-    attrs = checked.report()
-    parameters = np.transpose(list(draws.columns.values()))
-    varied = np.ptp(parameters, axis=0) > 0
+    runs = SampledRuns.of(model, output, samples, priors, n, times, method, seed, options, _SIZES)
+    response = runs.checked.response
+    checked = runs.checked
+    varied = runs.varied
     cells = ~checked.undefined
-    if not varied.any():
-        raise EpiuqError("no parameter varies among the samples. Pass a posterior, or other draws.")
-    shapes = {"effect": parameters.shape[1:], "first_order": parameters.shape[1:], "noise": ()}
+    shapes = {"effect": varied.shape, "first_order": varied.shape, "noise": ()}
     found = {name: np.zeros((2, *shape, len(cells))) for name, shape in shapes.items()}
     if cells.any():
-        repeated = np.repeat(parameters[:, varied], values.shape[1], axis=0)
-        conditioning = Conditioning(repeated, values.reshape(len(repeated), -1)[:, cells])
+        conditioning = Conditioning(runs.parameters[:, varied], runs.values[:, cells])
         for name, pair in _estimates(conditioning, response.seed).items():
             where = (*[np.flatnonzero(varied)[:, None]] * len(shapes[name]), np.flatnonzero(cells))
             found[name][0][where], found[name][1][where] = pair
@@ -207,9 +176,4 @@ def shapley(
             variables[label] = response.variable(
                 checked.blank(each), *["parameter"] * len(shapes[name])
             )
-    dataset = response.dataset(
-        "shapley", variables, {"parameter": list(draws.columns)}, {"n": len(draws)}
-    )
-    if samples is None:
-        attrs |= recorded_priors(priors_of(model, priors))
-    return dataset.assign_attrs(attrs, level=0.95)
+    return runs.dataset("shapley", variables)

@@ -385,8 +385,8 @@ def sobol(
         )
         warn(
             f"the Sobol indices of {response.describe(widest > wanted)} have not converged: at n "
-            f"= {design.n:,} a half-width is {widest.max():.3g}, above {wanted:g}. {remedy}. A "
-            "skewed output converges faster as a log."
+            f"= {design.n:,} a half-width is {widest.max():.3g}, above {wanted:g}. {remedy}. For "
+            "a skewed output, take its log, or use delta()."
         )
     coords = {"parameter": design.factors, **({"partner": design.factors} if second_order else {})}
     asked = {
