@@ -24,18 +24,22 @@ from epiuq.files.text import replacing
 
 MOST_BYTES = 500_000_000
 _CHECKSUM_BYTES = 32
-_COMPILED_PARTS = ("compiler", "engine")  # all that numba compiles is in these folders
+_COMPILED_PARTS = ("compiler", "engine", "solvers/exact")  # all that numba compiles is in these
 _ENTRY = re.compile(r"[0-9a-f]{40}|\.[0-9a-f]{32}\.partial")  # nothing else is ever deleted
 _STORES_BETWEEN_PRUNINGS = 100
 _stores = itertools.count()
 
 
+def compiled_sources() -> list[Path]:
+    """The files whose code may end up in the cache, in subfolders too."""
+    package = next(path for path in Path(__file__).parents if path.name == "epiuq")
+    return sorted(path for part in _COMPILED_PARTS for path in (package / part).rglob("*.py"))
+
+
 @cache
 def _toolchain() -> bytes:
     """Machines that share a folder share only the entries that suit them both."""
-    package = Path(__file__).parents[1]
-    paths = sorted(path for part in _COMPILED_PARTS for path in (package / part).glob("*.py"))
-    sources = [path.read_bytes() for path in paths]
+    sources = [path.read_bytes() for path in compiled_sources()]
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     machine = (sys.platform, platform.machine(), host(), processor(), numba_settings())
     return hashlib.sha256(b"".join([repr((versions, machine)).encode(), *sources])).digest()

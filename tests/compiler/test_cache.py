@@ -1,6 +1,7 @@
 """Whatever state the cache is in, it only ever costs time."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+import epiuq
 from epiuq.cli import main
 from epiuq.compiler import cache
 
@@ -30,6 +32,14 @@ def test_an_entry_that_is_damaged_or_swapped_is_not_used(folder):
     two.write_bytes(one.read_bytes())
     one.write_bytes(one.read_bytes()[:-1])
     assert cache.fetch(b"one") is None and cache.fetch(b"two") is None
+
+
+def test_every_file_that_numba_compiles_is_hashed():
+    package = Path(epiuq.__file__).parent
+    marks = re.compile(r"^@(helper|entry_point|intrinsic)\b", re.MULTILINE)
+    compiled = {path for path in package.rglob("*.py") if marks.search(path.read_text("utf-8"))}
+    assert len(compiled) >= 3
+    assert compiled <= set(cache.compiled_sources())
 
 
 def test_a_full_disk_leaves_nothing_behind(folder, monkeypatch):
