@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import epiuq
 from benchmarks import analyses, filters, hard, scaling, solvers
 from benchmarks.measuring import one_core
-from epiuq.compiler.target import host, processor
+from epiuq.compiler.llvm.cpu import host, processor
 
 ON_ONE_CORE = (
     *(solvers.w1, solvers.w2, solvers.w3, solvers.w4, solvers.w5, hard.w7, hard.w8),

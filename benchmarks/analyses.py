@@ -11,7 +11,7 @@ from scipy.integrate import odeint
 import epiuq
 from benchmarks.measuring import Row, best_of, cpu_time, duration, require
 from benchmarks.peers import python_rates
-from epiuq.compiler.linear import Pattern
+from epiuq.compiler.math.linear_solve import Pattern
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.generations.matrix import next_generation, nudged

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from epiuq.compiler.llvm.codegen import ROW, Writer, function
 from epiuq.compiler.tape import LANES, OPERATIONS, Tape
-from epiuq.compiler.writer import ROW, Writer, function
 
 _FEW_LANES = 2  # a single run of a large model need not pay for all the lanes
 _ARGUMENTS = ", i32* %lines, i64 %count, i64 %width"

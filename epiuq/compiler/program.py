@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from epiuq.compiler.internals import entry_point, helper, routine_address
-from epiuq.compiler.intrinsics import call, lanes_at_least, lanes_spanned
-from epiuq.compiler.native import address_of, interpreter_address, scalar_interpreter_address
+from epiuq.compiler.llvm.intrinsics import call, lanes_at_least, lanes_spanned
+from epiuq.compiler.llvm.jit import address_of, interpreter_address, scalar_interpreter_address
+from epiuq.compiler.llvm.numba_compat import entry_point, helper, routine_address
 from epiuq.compiler.tape import LANES, UNGUARDED, Foreign, Layout, Placed, Tape
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from epiuq.compiler.columns import looked_up
-from epiuq.compiler.elementary import exponential
+from epiuq.compiler.math.float64 import exponential
+from epiuq.compiler.math.lookup import looked_up
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, Node, Operand
 

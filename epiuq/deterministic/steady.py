@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from epiuq.compiler.linear import Pattern
+from epiuq.compiler.math.linear_solve import Pattern
 from epiuq.compiler.program import Function
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian

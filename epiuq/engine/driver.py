@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiuq.compiler.internals import entry_point, helper
-from epiuq.compiler.intrinsics import as_real, lanes_at_least, lowest_lane
+from epiuq.compiler.llvm.intrinsics import as_real, lanes_at_least, lowest_lane
+from epiuq.compiler.llvm.numba_compat import entry_point, helper
 from epiuq.compiler.program import ROW_BYTES, Code, perform
 from epiuq.compiler.tape import LANES
 

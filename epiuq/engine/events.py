@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from epiuq.compiler.hashing import GOLDEN, hashed, unit_interval
+from epiuq.compiler.random.splitmix import GOLDEN, hashed, unit_interval
 from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import END, FLAG, FOUND_CHANGE, HALT, STOP, Dynamics, only_if, was_true

@@ -9,10 +9,10 @@ from __future__ import annotations
 import hashlib
 import math
 
-from epiuq.compiler.elementary import normal_quantile, probability_within
-from epiuq.compiler.gamma import STANDARD_GAMMA
-from epiuq.compiler.hashing import hashed, unit_interval
+from epiuq.compiler.math.float64 import normal_quantile, probability_within
 from epiuq.compiler.procedures import Invocation
+from epiuq.compiler.random.gamma import STANDARD_GAMMA
+from epiuq.compiler.random.splitmix import hashed, unit_interval
 from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG

@@ -10,8 +10,8 @@ import secrets
 
 import numpy as np
 
-from epiuq.compiler.elementary import minus_log
-from epiuq.compiler.hashing import GOLDEN, hashed, mix, unit_interval
+from epiuq.compiler.math.float64 import minus_log
+from epiuq.compiler.random.splitmix import GOLDEN, hashed, mix, unit_interval
 from epiuq.errors import whole_number
 from epiuq.expressions.graph import Node, apply, symbol, word
 

@@ -11,9 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from epiuq.compiler.hashing import MULTIPLIERS, ONE_BITS
-from epiuq.compiler.internals import helper
-from epiuq.compiler.intrinsics import (
+from epiuq.compiler.llvm.intrinsics import (
     as_real,
     as_word,
     call,
@@ -22,6 +20,8 @@ from epiuq.compiler.intrinsics import (
     lowest_lane,
     reals_at,
 )
+from epiuq.compiler.llvm.numba_compat import helper
+from epiuq.compiler.random.splitmix import MULTIPLIERS, ONE_BITS
 from epiuq.compiler.tape import LANES
 from epiuq.engine import driver
 from epiuq.engine.dynamics import LARGEST_RATE

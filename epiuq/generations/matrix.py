@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from epiuq.aliases import Numbers
-from epiuq.compiler.linear import LARGEST_DENSE, Pattern
+from epiuq.compiler.math.linear_solve import LARGEST_DENSE, Pattern
 from epiuq.compiler.program import Function
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiuq.aliases import Attributes
-from epiuq.compiler.normals import MOST_PAIRS, standard_normals
 from epiuq.compiler.procedures import Invocation
+from epiuq.compiler.random.normal import MOST_PAIRS, standard_normals
 from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG, Dynamics

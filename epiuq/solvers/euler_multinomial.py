@@ -12,9 +12,9 @@ import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 
-from epiuq.compiler.counts import BINOMIAL, POISSON
-from epiuq.compiler.elementary import power, probability_within
+from epiuq.compiler.math.float64 import power, probability_within
 from epiuq.compiler.procedures import Invocation
+from epiuq.compiler.random.discrete import BINOMIAL, POISSON
 from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG, Dynamics

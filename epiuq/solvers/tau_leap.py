@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
-from epiuq.compiler.counts import POISSON
+from epiuq.compiler.random.discrete import POISSON
 from epiuq.compiler.tape import Routine
 from epiuq.engine import driver
 from epiuq.engine.dynamics import FLAG, Dynamics, only_if

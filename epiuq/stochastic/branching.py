@@ -14,7 +14,7 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import At, Attributes, Labelled, Time, Times
-from epiuq.compiler.linear import Pattern
+from epiuq.compiler.math.linear_solve import Pattern
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.ensemble import Ensemble, Settings

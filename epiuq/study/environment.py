@@ -5,8 +5,8 @@ from __future__ import annotations
 import platform
 from importlib import metadata
 
-from epiuq.compiler import cache
-from epiuq.compiler.target import host, processor
+from epiuq.compiler.llvm import cache
+from epiuq.compiler.llvm.cpu import host, processor
 from epiuq.solvers.options import settings_for
 from epiuq.version import __version__
 

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import epiuq
 from epiuq.cli import main
-from epiuq.compiler import cache
+from epiuq.compiler.llvm import cache
 
 FIRST_RESULT = "import epiuq; assert abs(epiuq.simulate(epiuq.load('sir')).R[-1] - 9406) < 1"
 

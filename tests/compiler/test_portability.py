@@ -9,7 +9,7 @@ import sys
 import pytest
 from numpy.testing import assert_allclose
 
-from epiuq.compiler import target
+from epiuq.compiler.llvm import cpu as target
 from tests.compiler import portable
 from tests.compiler.test_cache import FIRST_RESULT
 from tests.support import ROOT, refused, warned

@@ -3,11 +3,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from epiuq.compiler.counts import BINOMIAL, POISSON
-from epiuq.compiler.elementary import minus_log, normal_quantile, power, probability_within
-from epiuq.compiler.gamma import STANDARD_GAMMA
-from epiuq.compiler.normals import standard_normals
+from epiuq.compiler.math.float64 import minus_log, normal_quantile, power, probability_within
 from epiuq.compiler.program import Function, Program
+from epiuq.compiler.random.discrete import BINOMIAL, POISSON
+from epiuq.compiler.random.gamma import STANDARD_GAMMA
+from epiuq.compiler.random.normal import standard_normals
 from epiuq.compiler.tape import Placed
 from epiuq.engine.streams import GAMMA, KEY, Stream, open_streams, uniforms
 from epiuq.expressions import graph

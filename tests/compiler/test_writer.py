@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from epiuq.compiler.llvm.codegen import LONGEST_UNCUT
 from epiuq.compiler.program import COMPILE_FROM, Function
-from epiuq.compiler.writer import LONGEST_UNCUT
 from epiuq.expressions import graph
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Outputs
-from epiuq.compiler.hashing import mix
+from epiuq.compiler.random.splitmix import mix
 from epiuq.engine.ensemble import Legs
 from epiuq.engine.state import ONE_RUN
 from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from epiuq.compiler.counts import BINOMIAL, POISSON
+from epiuq.compiler.random.discrete import BINOMIAL, POISSON
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ import llvmlite
 import numba
 import numpy as np
 
-from epiuq.compiler.target import host, numba_settings, processor
+from epiuq.compiler.llvm.cpu import host, numba_settings, processor
 from epiuq.errors import EpiuqError
 from epiuq.files.text import replacing
 

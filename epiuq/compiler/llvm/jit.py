@@ -9,11 +9,11 @@ from functools import cache, partial
 
 from llvmlite import binding as llvm
 
-from epiuq.compiler.cache import fetch, store
 from epiuq.compiler.interpreter import interpreter_module, scalar_module
+from epiuq.compiler.llvm.cache import fetch, store
+from epiuq.compiler.llvm.codegen import subroutine_module, tape_module
+from epiuq.compiler.llvm.cpu import processor
 from epiuq.compiler.tape import Subroutine, Tape
-from epiuq.compiler.target import processor
-from epiuq.compiler.writer import subroutine_module, tape_module
 
 
 def _machine() -> llvm.TargetMachine:

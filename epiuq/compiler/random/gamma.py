@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from epiuq.compiler.elementary import exponential, minus_log, normal_quantile, polynomial
-from epiuq.compiler.hashing import GOLDEN, hashed, unit_interval
+from epiuq.compiler.math.float64 import exponential, minus_log, normal_quantile, polynomial
 from epiuq.compiler.procedures import Procedure, Stage
+from epiuq.compiler.random.splitmix import GOLDEN, hashed, unit_interval
 from epiuq.compiler.tape import Routine
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, apply, greatest, select, word

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from epiuq.compiler.elementary import polynomial
+from epiuq.compiler.math.float64 import polynomial
 from epiuq.expressions.graph import Node, apply, fma, word
 
 _ONE_BITS = 0x3F800000

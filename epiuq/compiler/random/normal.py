@@ -10,8 +10,8 @@ import itertools
 import math
 from functools import cache
 
-from epiuq.compiler import single
-from epiuq.compiler.elementary import polynomial
+from epiuq.compiler.math import float32 as single
+from epiuq.compiler.math.float64 import polynomial
 from epiuq.compiler.procedures import Procedure, Stage
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, apply, fma, select

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from epiuq.compiler.elementary import exponential, normal_quantile, polynomial
+from epiuq.compiler.math.float64 import exponential, normal_quantile, polynomial
 from epiuq.compiler.procedures import Stage
 from epiuq.compiler.tape import Routine
 from epiuq.expressions import graph

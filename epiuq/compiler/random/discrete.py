@@ -10,10 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from itertools import pairwise
 
-from epiuq.compiler import single
-from epiuq.compiler.elementary import polynomial
-from epiuq.compiler.inversion import EXPANSION_FROM, QUANTILE, expansion, inversion
+from epiuq.compiler.math import float32 as single
+from epiuq.compiler.math.float64 import polynomial
 from epiuq.compiler.procedures import Procedure, Stage
+from epiuq.compiler.random.inversion import EXPANSION_FROM, QUANTILE, expansion, inversion
 from epiuq.compiler.tape import Routine
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, ZERO, Node, apply, fma, greatest, least, select

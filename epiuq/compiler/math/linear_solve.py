@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from epiuq.compiler.internals import entry_point
+from epiuq.compiler.llvm.numba_compat import entry_point
 
 LARGEST_DENSE = 150
 TINY_PIVOT = 1e-30  # stands in for zero, so that a singular system gives a huge solution

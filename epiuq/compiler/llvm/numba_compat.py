@@ -15,7 +15,7 @@ from typing import Any
 
 import numba
 
-from epiuq.compiler.cache import fetch, store
+from epiuq.compiler.llvm.cache import fetch, store
 from epiuq.errors import warn
 
 # Nothing that is compiled allocates, so nothing need be counted, and helpers need no wrappers.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from epiuq.compiler.hashing import ONE_BITS
+from epiuq.compiler.random.splitmix import ONE_BITS
 from epiuq.expressions.graph import Node, apply, fma, greatest, least, number, select, word
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
