@@ -25,9 +25,9 @@ from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output, refuse_analyses
-from epiuq.solvers.methods import STOCHASTIC_METHODS
+from epiuq.solvers.checks import require_persons
 from epiuq.solvers.options import SolverOptions, read_replicates, recorded, settings_for
-from epiuq.solvers.persons import require_persons
+from epiuq.solvers.registry import STOCHASTIC_METHODS
 
 PART_BYTES = 64 * 2**20
 

@@ -20,7 +20,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.structure import settable
-from epiuq.solvers.ode import ODE
+from epiuq.solvers.ode.dopri5 import ODE
 
 DEFAULT_NODES = 101
 MOST_STEPS = 20_000

@@ -25,7 +25,7 @@ from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 from epiuq.model.network import Counts, Network
-from epiuq.solvers.ode import ODE
+from epiuq.solvers.ode.dopri5 import ODE
 
 LARGEST_SYSTEM = 2000  # compartments; eigenvalues need the dense Jacobian
 UNSETTLED = "the ODE reaches no steady state: it grows without bound, or keeps cycling."

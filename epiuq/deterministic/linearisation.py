@@ -13,12 +13,12 @@ from epiuq.aliases import At, Attributes, Coordinates, Time
 from epiuq.compiler.program import Function
 from epiuq.deterministic.steady import Subsystem
 from epiuq.deterministic.susceptibles import cured
-from epiuq.engine import driver
-from epiuq.engine.blocks import FailedRun
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.failures import explain
-from epiuq.engine.kernel import dynamics_of
+from epiuq.engine.running import driver
+from epiuq.engine.running.blocks import FailedRun
 from epiuq.engine.state import Starts
+from epiuq.engine.tracing.kernel import dynamics_of
 from epiuq.errors import EpiuqError, located, shorten, unknown, warn
 from epiuq.expressions import graph
 from epiuq.generations.matrix import JUST_ABOVE_ZERO, nudged
@@ -27,7 +27,7 @@ from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.spec import plain
 from epiuq.model.structure import settable
-from epiuq.solvers.ode import ODE
+from epiuq.solvers.ode.dopri5 import ODE
 
 
 @dataclass

@@ -14,7 +14,7 @@ from epiuq.aliases import At, Keys, Time
 from epiuq.deterministic.linearisation import Linearisation, Undefined
 from epiuq.deterministic.seasons import periodic_r0, review_period
 from epiuq.deterministic.validity import review_r0, review_slopes, spread_out, warn_of_seasons
-from epiuq.engine import workers
+from epiuq.engine.running import workers
 from epiuq.errors import EpiuqError, between
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.draws import Draws, Samples, joined

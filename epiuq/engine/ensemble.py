@@ -11,15 +11,15 @@ import numpy as np
 
 from epiuq.aliases import Attributes, Client
 from epiuq.compiler.tape import LANES
-from epiuq.engine import driver, workers
-from epiuq.engine.blocks import GROUPS, FailedRun, Job
-from epiuq.engine.driver import Block, Results
-from epiuq.engine.dynamics import BUDGET, END, inputs_of
 from epiuq.engine.failures import explain
-from epiuq.engine.kernel import Kernel, kernel_for
+from epiuq.engine.running import driver, workers
+from epiuq.engine.running.blocks import GROUPS, FailedRun, Job
+from epiuq.engine.running.driver import Block, Results
 from epiuq.engine.solver import Solver
 from epiuq.engine.state import Starts, State
 from epiuq.engine.streams import moved_on
+from epiuq.engine.tracing.dynamics import BUDGET, END, inputs_of
+from epiuq.engine.tracing.kernel import Kernel, kernel_for
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
 from epiuq.model.draws import TABLE_ENTRIES

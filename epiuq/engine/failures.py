@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from epiuq.compiler.program import Function
-from epiuq.engine import driver
-from epiuq.engine.blocks import FailedRun
-from epiuq.engine.dynamics import inputs_of
+from epiuq.engine.running import driver
+from epiuq.engine.running.blocks import FailedRun
+from epiuq.engine.tracing.dynamics import inputs_of
 from epiuq.errors import listing
 from epiuq.expressions import graph
 from epiuq.model.network import NOISE_RULE, Network

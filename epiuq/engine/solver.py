@@ -11,8 +11,8 @@ import numpy as np
 
 from epiuq.aliases import Attributes
 from epiuq.compiler.tape import Foreign, Layout, Placed, Routine
-from epiuq.engine.blocks import FailedRun
-from epiuq.engine.dynamics import Dynamics, Form
+from epiuq.engine.running.blocks import FailedRun
+from epiuq.engine.tracing.dynamics import Dynamics, Form
 from epiuq.errors import between
 from epiuq.expressions.graph import Node
 from epiuq.model.network import Network

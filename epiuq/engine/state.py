@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from epiuq.aliases import Numbers
-from epiuq.engine.dynamics import input_rows, was_true
-from epiuq.engine.grids import noise_clocks
 from epiuq.engine.streams import branched, open_streams
+from epiuq.engine.tracing.dynamics import input_rows, was_true
+from epiuq.engine.tracing.time_grids import noise_clocks
 from epiuq.expressions.graph import Node, T
 from epiuq.model.draws import Draws
 from epiuq.model.network import Network

@@ -9,9 +9,9 @@ import numpy as np
 
 from epiuq.aliases import Attributes, Client, Keys, Replicates
 from epiuq.engine.ensemble import Settings
-from epiuq.engine.workers import available_cores
+from epiuq.engine.running.workers import available_cores
 from epiuq.errors import EpiuqError, listing, one_of, shorten, unknown, whole_number
-from epiuq.solvers.methods import SOLVERS
+from epiuq.solvers.registry import SOLVERS
 
 # These decide where runs are computed, never what they give, so results do not record them.
 PLACEMENT = ("threads", "client")

@@ -28,7 +28,7 @@ from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network, is_scheduled
-from epiuq.solvers.ode import ODE
+from epiuq.solvers.ode.dopri5 import ODE
 from epiuq.stochastic.dispersion import Dispersion, dispersed_survival, read_dispersion
 from epiuq.stochastic.warnings import review_branching
 

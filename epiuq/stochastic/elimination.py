@@ -17,9 +17,9 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import between, one_of, warn, warn_if_given, whole_number
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
-from epiuq.solvers.methods import COUNTING_METHODS
+from epiuq.solvers.checks import require_persons
 from epiuq.solvers.options import RunOptions, recorded, settings_for
-from epiuq.solvers.persons import require_persons
+from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.branching import extinction_values, finish_branching
 from epiuq.stochastic.extinction import DRAWS_AT_ONCE, ESCAPE_ERROR
 from epiuq.stochastic.fadeout import Fadeout

@@ -15,9 +15,9 @@ from epiuq.errors import EpiuqError, between, listing, one_of, warn, warn_if_giv
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
-from epiuq.solvers.methods import COUNTING_METHODS
+from epiuq.solvers.checks import require_persons
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
-from epiuq.solvers.persons import require_persons
+from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.branching import extinction_values, finish_branching, labelled
 from epiuq.stochastic.dispersion import Dispersion, read_dispersion
 from epiuq.stochastic.fadeout import SHARES, Fadeout, binomial_interval

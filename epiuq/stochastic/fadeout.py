@@ -11,17 +11,17 @@ from epiuq.aliases import Numbers
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.susceptibles import cured
 from epiuq.deterministic.validity import Validity
-from epiuq.engine import workers
-from epiuq.engine.dynamics import HALT, was_true
 from epiuq.engine.ensemble import Ensemble, Settings
+from epiuq.engine.running import workers
 from epiuq.engine.state import Starts
+from epiuq.engine.tracing.dynamics import HALT, was_true
 from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, STATE, Node, T
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Network
-from epiuq.solvers.ode import ODE
+from epiuq.solvers.ode.dopri5 import ODE
 from epiuq.stochastic.branching import log_extinction
 from epiuq.stochastic.warnings import is_linear
 

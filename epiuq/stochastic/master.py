@@ -20,8 +20,8 @@ from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
-from epiuq.solvers.gillespie import GILLESPIE
-from epiuq.solvers.persons import require_persons
+from epiuq.solvers.checks import require_persons
+from epiuq.solvers.exact.direct import GILLESPIE
 
 MOST_STATES = 250_000
 MOST_EVENTS_DEEP = 25_000

@@ -18,10 +18,10 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import Time
-from epiuq.engine.dynamics import HALT, was_true
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import ONE_RUN, Starts, State
 from epiuq.engine.streams import open_streams, read_seed, subseed
+from epiuq.engine.tracing.dynamics import HALT, was_true
 from epiuq.errors import EpiuqError, between, one_of, warn, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, STATE
@@ -29,9 +29,9 @@ from epiuq.files.stores import require_memory
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Event, Network
-from epiuq.solvers.methods import COUNTING_METHODS
+from epiuq.solvers.checks import require_persons
 from epiuq.solvers.options import RunOptions, recorded, settings_for
-from epiuq.solvers.persons import require_persons
+from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.fadeout import FOREVER
 
 REPEATS = 24

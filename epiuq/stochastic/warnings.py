@@ -20,7 +20,7 @@ from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.network import Network, is_scheduled
-from epiuq.solvers.persons import require_events
+from epiuq.solvers.checks import require_events
 
 SMALL_POPULATION = 100
 _NOTICEABLE_DRIFT = 0.03  # of the reproduction number

@@ -10,8 +10,8 @@ from epiuq.errors import EpiuqError
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.spec import Spec
-from epiuq.solvers.persons import require_persons
-from epiuq.solvers.tau_leap import TAU_LEAP
+from epiuq.solvers.approximate.tau_leap import TAU_LEAP
+from epiuq.solvers.checks import require_persons
 
 Analyses = dict[str, Spec]
 _SENSITIVITY_TIMES = 20

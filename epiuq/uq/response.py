@@ -25,9 +25,9 @@ from epiuq.model.library_priors import CORRELATED
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_outputs
 from epiuq.simulation import PART_BYTES, Simulation
+from epiuq.solvers.checks import require_persons
+from epiuq.solvers.ode.tolerances import RTOL
 from epiuq.solvers.options import CommonOptions, recorded, settings_for
-from epiuq.solvers.persons import require_persons
-from epiuq.solvers.tolerances import RTOL
 from epiuq.stochastic.branching import extinction_values
 from epiuq.stochastic.dispersion import Dispersion, read_dispersion
 from epiuq.stochastic.warnings import review_branching

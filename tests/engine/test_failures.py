@@ -7,7 +7,7 @@ import time
 import pytest
 
 import epiuq
-from epiuq.engine.workers import progress
+from epiuq.engine.running.workers import progress
 from tests.support import METHODS, birth_death, inflow, refused, run, sir
 
 

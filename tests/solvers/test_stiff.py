@@ -8,7 +8,7 @@ import epiuq
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import Starts
 from epiuq.model.draws import Draws
-from epiuq.solvers import rosenbrock
+from epiuq.solvers.ode import rodas5 as rosenbrock
 from tests.support import quiet, run
 
 

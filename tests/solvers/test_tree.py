@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import linalg, stats
 
 import epiuq
-from epiuq.engine.kernel import dynamics_of
-from epiuq.solvers.sparse import sparse_step
+from epiuq.engine.tracing.kernel import dynamics_of
+from epiuq.solvers.exact.sum_tree import sparse_step
 from tests.support import Z, assert_follows, inflow, refused, run, sir
 from validation.dsmts import enlarged
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from epiuq import plots
 from epiuq.aliases import Keys
-from epiuq.solvers.methods import SOLVERS
+from epiuq.solvers.registry import SOLVERS
 from epiuq.study.report.sections import (
     MOST_PANELS,
     Panel,

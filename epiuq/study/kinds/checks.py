@@ -15,8 +15,8 @@ from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.spec import Spec, flag, text
-from epiuq.solvers.methods import OPTION_NAMES
 from epiuq.solvers.options import read_replicates
+from epiuq.solvers.registry import OPTION_NAMES
 from epiuq.stochastic.dispersion import read_dispersion
 
 # It takes the model, the key's value and all the keys, and raises EpiuqError if need be.

@@ -13,7 +13,7 @@ from epiuq import plots
 from epiuq.aliases import At, Keys, Replicates, Times
 from epiuq.model.draws import Samples
 from epiuq.model.model import Model
-from epiuq.solvers.methods import COUNTING_METHODS, SOLVERS
+from epiuq.solvers.registry import COUNTING_METHODS, SOLVERS
 from epiuq.stochastic.extinction import EXTINCTION_METHODS
 from epiuq.study.kinds.checks import are_times, counted, positive
 from epiuq.study.kinds.record import Kind

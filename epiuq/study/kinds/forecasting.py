@@ -12,7 +12,7 @@ from epiuq.aliases import Keys, Replicates, Time, Times
 from epiuq.model.calendar import calendar_of
 from epiuq.model.draws import Samples
 from epiuq.model.model import Model
-from epiuq.solvers.methods import SOLVERS
+from epiuq.solvers.registry import SOLVERS
 from epiuq.study.kinds.checks import (
     are_outputs,
     are_times,

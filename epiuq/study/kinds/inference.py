@@ -16,7 +16,7 @@ from epiuq import plots
 from epiuq.errors import collecting, listing
 from epiuq.model.draws import record_of
 from epiuq.plots.fits import MOST_PAIRED, MOST_ROWS, fit_over_data, most_informed, thinned
-from epiuq.solvers.methods import SOLVERS
+from epiuq.solvers.registry import SOLVERS
 from epiuq.study.kinds.checks import counted
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (

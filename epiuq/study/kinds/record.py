@@ -13,9 +13,9 @@ from epiuq.errors import located, one_of
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.spec import Spec, table
-from epiuq.solvers.methods import OPTION_NAMES, SOLVERS
+from epiuq.solvers.checks import require_persons
 from epiuq.solvers.options import settings_for
-from epiuq.solvers.persons import require_persons
+from epiuq.solvers.registry import OPTION_NAMES, SOLVERS
 from epiuq.study.kinds.checks import USUAL_CHECKS, Check
 from epiuq.study.report.sections import Section, Subject
 

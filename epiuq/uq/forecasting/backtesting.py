@@ -14,7 +14,7 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import Keys, Priors, Replicates, Times
-from epiuq.engine import workers
+from epiuq.engine.running import workers
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import (
     EpiuqError,
@@ -28,8 +28,8 @@ from epiuq.errors import (
 )
 from epiuq.files.spans import summed
 from epiuq.model.model import Model, require_model
-from epiuq.solvers.methods import SOLVERS
 from epiuq.solvers.options import RunOptions, recorded, settings_for
+from epiuq.solvers.registry import SOLVERS
 from epiuq.uq.bands import members, quantiles
 from epiuq.uq.forecasting.forecast import forecast
 from epiuq.uq.forecasting.hub import QUANTILES

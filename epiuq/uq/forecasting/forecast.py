@@ -18,8 +18,8 @@ from epiuq.expressions.graph import Node
 from epiuq.model.draws import Draws, Samples, drawn_under, record_of
 from epiuq.model.model import Model, require_model
 from epiuq.simulation import Simulation
+from epiuq.solvers.checks import require_persons
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
-from epiuq.solvers.persons import require_persons
 from epiuq.uq.forecasting.origin import (
     carried_on,
     fit_behind,

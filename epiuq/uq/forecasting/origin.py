@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Time
-from epiuq.engine.dynamics import was_true
 from epiuq.engine.ensemble import Settings
-from epiuq.engine.grids import clocks_at
 from epiuq.engine.state import Starts, State
 from epiuq.engine.streams import open_streams, subseed, uniforms
+from epiuq.engine.tracing.dynamics import was_true
+from epiuq.engine.tracing.time_grids import clocks_at
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, ZERO, Node, T

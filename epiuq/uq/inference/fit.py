@@ -17,8 +17,8 @@ from epiuq.files.source import Source
 from epiuq.model.draws import Draws, Samples, record_of
 from epiuq.model.model import Model, require_model, restore
 from epiuq.model.outputs import Output
+from epiuq.solvers.checks import require_persons
 from epiuq.solvers.options import recorded, settings_for
-from epiuq.solvers.persons import require_persons
 from epiuq.uq.inference.data import Series, as_last_known, dated, observed, periods, series_of, tidy
 
 

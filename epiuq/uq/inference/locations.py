@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Keys
-from epiuq.engine import workers
+from epiuq.engine.running import workers
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import EpiuqError, collecting, listing, warn
 from epiuq.model.draws import GIVEN, RECORD

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Attributes, Priors
-from epiuq.engine import workers
+from epiuq.engine.running import workers
 from epiuq.engine.streams import read_seed
 from epiuq.errors import warn
 from epiuq.model.model import Model

@@ -15,11 +15,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from epiuq.engine import workers
-from epiuq.engine.dynamics import input_rows, inputs_of
 from epiuq.engine.ensemble import Batch, Ensemble, Settings
+from epiuq.engine.running import workers
 from epiuq.engine.state import Starts, State
 from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
+from epiuq.engine.tracing.dynamics import input_rows, inputs_of
 from epiuq.errors import warn_if_given, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, TALLY, Node

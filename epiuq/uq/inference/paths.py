@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from epiuq.engine.dynamics import inputs_of, was_true
 from epiuq.engine.ensemble import Ensemble, Legs, Settings
-from epiuq.engine.grids import clocks_at
 from epiuq.engine.state import ONE_RUN, Starts, State
 from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
+from epiuq.engine.tracing.dynamics import inputs_of, was_true
+from epiuq.engine.tracing.time_grids import clocks_at
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node, T
 from epiuq.model.draws import AT_ORIGIN, Draws

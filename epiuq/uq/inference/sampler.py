@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, special
 
-from epiuq.engine import workers
+from epiuq.engine.running import workers
 from epiuq.errors import EpiuqError, warn
 from epiuq.uq.inference.diagnostics import effective_size, r_hat
 from epiuq.uq.inference.moves import Moves

@@ -15,8 +15,8 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import Attributes, Coordinates, Keys, Priors, Variables
-from epiuq.engine.dynamics import input_rows
 from epiuq.engine.ensemble import Settings
+from epiuq.engine.tracing.dynamics import input_rows
 from epiuq.errors import EpiuqError, warn
 from epiuq.model.draws import Draws, priors_of
 from epiuq.simulation import network_for

@@ -17,7 +17,7 @@ import xarray as xr
 from scipy import special, stats
 
 from epiuq.aliases import Priors, Times
-from epiuq.engine import workers
+from epiuq.engine.running import workers
 from epiuq.errors import warn
 from epiuq.model.draws import Samples
 from epiuq.model.model import Model

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Priors, Times, Variables
-from epiuq.engine import workers
+from epiuq.engine.running import workers
 from epiuq.engine.streams import subseed
 from epiuq.errors import EpiuqError, between, located, unknown, warn, warn_if_given, whole_number
 from epiuq.files.stores import require_memory

@@ -12,13 +12,13 @@ from collections.abc import Sequence
 
 from epiuq.compiler.random.discrete import POISSON
 from epiuq.compiler.tape import Routine
-from epiuq.engine import driver
-from epiuq.engine.dynamics import FLAG, Dynamics, only_if
+from epiuq.engine.running import driver
 from epiuq.engine.solver import Option, Solver, Step
 from epiuq.engine.streams import KEY, Stream
+from epiuq.engine.tracing.dynamics import FLAG, Dynamics, only_if
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, ZERO, Node, Operand, T, apply, greatest, least, select
-from epiuq.solvers.step_size import (
+from epiuq.solvers.approximate.step_size import (
     PROPOSED,
     TOLERANCE,
     event_thresholds,

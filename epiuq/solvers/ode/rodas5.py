@@ -9,16 +9,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from epiuq.compiler.tape import Routine
-from epiuq.engine.dynamics import END, Dynamics
-from epiuq.engine.kernel import dynamics_of
 from epiuq.engine.solver import Solver, Step
+from epiuq.engine.tracing.dynamics import END, Dynamics
+from epiuq.engine.tracing.kernel import dynamics_of
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.elimination import Pivot, factorised, pivots_for, solved
 from epiuq.expressions.graph import ZERO, Node, T, fma
 from epiuq.model.network import Network
-from epiuq.solvers.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
-from epiuq.solvers.lsoda import finish_implicitly
+from epiuq.solvers.ode.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
+from epiuq.solvers.ode.lsoda import finish_implicitly
 
 MOST_OPERATIONS = 150_000  # of one factorisation; beyond this, tracing takes longer than LSODA
 _MOST_STEPS = 100_000

@@ -16,8 +16,8 @@ from functools import partial
 from typing import TypeVar
 
 from epiuq.aliases import Client
-from epiuq.engine.blocks import FailedRun, Job, Runner, run_alone
-from epiuq.engine.driver import Block, Results
+from epiuq.engine.running.blocks import FailedRun, Job, Runner, run_alone
+from epiuq.engine.running.driver import Block, Results
 
 MakeBlock = Callable[[slice], Block]
 Result = TypeVar("Result")

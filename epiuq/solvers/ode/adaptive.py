@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 from epiuq.compiler.tape import Routine
-from epiuq.engine import driver
-from epiuq.engine.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
+from epiuq.engine.running import driver
 from epiuq.engine.solver import Option
+from epiuq.engine.tracing.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
-from epiuq.solvers.sliding import sliding_of
-from epiuq.solvers.tolerances import ATOL, RTOL, absolute_tolerances, skips_detail
+from epiuq.solvers.ode.filippov import sliding_of
+from epiuq.solvers.ode.tolerances import ATOL, RTOL, absolute_tolerances, skips_detail
 
 PROPOSED_STEP, BEGAN, _BRACKETED, _BRACKET = _MEMORY = graph.symbols("ode memory", 4)
 STEP_LENGTH, TARGET, PROBE_TIME = graph.symbols("ode step", 3)

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import graphlib
 
-from epiuq.engine.dynamics import END, Dynamics
+from epiuq.engine.tracing.dynamics import END, Dynamics
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import INFINITY, ONE, SCRATCH, STATE, TIME, Node, T, apply, select
-from epiuq.solvers.surfaces import Surface, blended, surfaces_in
-from epiuq.solvers.tolerances import RTOL
+from epiuq.solvers.ode.switching_surfaces import Surface, blended, surfaces_in
+from epiuq.solvers.ode.tolerances import RTOL
 
 _SWEEPS = 8  # over surfaces whose weights depend on each other
 

@@ -6,10 +6,19 @@ from collections.abc import Sequence
 
 from epiuq.compiler.random.splitmix import GOLDEN, hashed, unit_interval
 from epiuq.compiler.tape import Routine
-from epiuq.engine import driver
-from epiuq.engine.dynamics import END, FLAG, FOUND_CHANGE, HALT, STOP, Dynamics, only_if, was_true
+from epiuq.engine.running import driver
 from epiuq.engine.streams import KEY
-from epiuq.engine.switches import SINCE, spacing
+from epiuq.engine.tracing.dynamics import (
+    END,
+    FLAG,
+    FOUND_CHANGE,
+    HALT,
+    STOP,
+    Dynamics,
+    only_if,
+    was_true,
+)
+from epiuq.engine.tracing.switches import SINCE, spacing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, least, select
 

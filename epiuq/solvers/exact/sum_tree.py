@@ -16,12 +16,12 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from epiuq.compiler.tape import LANES, OPCODES, Foreign, Layout, bits_of, lowered
-from epiuq.engine import tree
-from epiuq.engine.dynamics import BUDGET, Dynamics
 from epiuq.engine.solver import Step
+from epiuq.engine.tracing.dynamics import BUDGET, Dynamics
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds
 from epiuq.expressions.graph import STATE, TIME, ZERO, Node, T, greatest, select
+from epiuq.solvers.exact import sum_tree_loop as tree
 
 FEWEST_FLOWS = 64
 _BOUNDARY, _SPENT, _WIDTH, _OPENS, _USED, _READY = _ROWS = graph.symbols("tree of rates", 6)
@@ -107,7 +107,7 @@ class SparseStep:
 
 
 class _Table:
-    """Lays a sparse step out as the integers that ``engine.tree`` reads."""
+    """Lays a sparse step out as the integers that ``sum_tree_loop`` reads."""
 
     def __init__(self, step: SparseStep, layout: Layout) -> None:
         self.step = step

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from epiuq.solvers.euler_maruyama import EULER_MARUYAMA
-from epiuq.solvers.euler_multinomial import EULER_MULTINOMIAL
-from epiuq.solvers.gillespie import GILLESPIE
-from epiuq.solvers.ode import ODE
-from epiuq.solvers.tau_leap import TAU_LEAP
+from epiuq.solvers.approximate.euler_maruyama import EULER_MARUYAMA
+from epiuq.solvers.approximate.euler_multinomial import EULER_MULTINOMIAL
+from epiuq.solvers.approximate.tau_leap import TAU_LEAP
+from epiuq.solvers.exact.direct import GILLESPIE
+from epiuq.solvers.ode.dopri5 import ODE
 
 SOLVERS = {
     solver.name: solver

@@ -10,8 +10,8 @@ import numpy as np
 
 from epiuq.compiler.program import Program
 from epiuq.compiler.tape import LANES
-from epiuq.engine import driver
-from epiuq.engine.driver import Block, Results, Rows
+from epiuq.engine.running import driver
+from epiuq.engine.running.driver import Block, Results, Rows
 
 GROUPS = 2
 OPERATIONS_PER_CALL = 20_000_000  # a tenth of a second or so, after which Ctrl-C is heard

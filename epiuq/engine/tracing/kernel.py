@@ -9,13 +9,13 @@ import numpy as np
 
 from epiuq.compiler.program import Part, Program
 from epiuq.compiler.tape import Layout, Routine, Tape
-from epiuq.engine import events
-from epiuq.engine.driver import Rows
-from epiuq.engine.dynamics import FLAG, STOP, Dynamics, Form, inputs_of
-from epiuq.engine.noise import jumps
+from epiuq.engine.running.driver import Rows
 from epiuq.engine.solver import Placeable, Solver
 from epiuq.engine.streams import GAMMA, KEY
-from epiuq.engine.switches import SINCE
+from epiuq.engine.tracing import events
+from epiuq.engine.tracing.dynamics import FLAG, STOP, Dynamics, Form, inputs_of
+from epiuq.engine.tracing.noise_jumps import jumps
+from epiuq.engine.tracing.switches import SINCE
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T
 from epiuq.model.network import Network

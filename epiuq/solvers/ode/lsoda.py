@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from epiuq.compiler.program import Function
-from epiuq.engine import driver
-from epiuq.engine.blocks import FailedRun, Job, Runner
-from epiuq.engine.driver import Block, Results
-from epiuq.engine.dynamics import FOUND_CHANGE, STOP, inputs_of
-from epiuq.engine.kernel import Kernel, dynamics_of
-from epiuq.engine.switches import SINCE
+from epiuq.engine.running import driver
+from epiuq.engine.running.blocks import FailedRun, Job, Runner
+from epiuq.engine.running.driver import Block, Results
+from epiuq.engine.tracing.dynamics import FOUND_CHANGE, STOP, inputs_of
+from epiuq.engine.tracing.kernel import Kernel, dynamics_of
+from epiuq.engine.tracing.switches import SINCE
 from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import T
 from epiuq.model.network import Network
-from epiuq.solvers.surfaces import surfaces_in
-from epiuq.solvers.tolerances import ATOL, NEGLIGIBLE, RTOL, skips_detail
+from epiuq.solvers.ode.switching_surfaces import surfaces_in
+from epiuq.solvers.ode.tolerances import ATOL, NEGLIGIBLE, RTOL, skips_detail
 
 MOST_STEPS = 50_000  # between one output or change and the next
 _UNTIL = graph.symbol("end of stretch")

@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from epiuq.engine.dynamics import Dynamics
-from epiuq.engine.switches import spacing
+from epiuq.engine.tracing.dynamics import Dynamics
+from epiuq.engine.tracing.switches import spacing
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds, jacobian
 from epiuq.expressions.graph import (

@@ -9,15 +9,15 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
-from epiuq.engine import driver
-from epiuq.engine.dynamics import FLAG, STOP, Dynamics
+from epiuq.engine.running import driver
 from epiuq.engine.solver import Solver, Step
 from epiuq.engine.streams import KEY, Stream
+from epiuq.engine.tracing.dynamics import FLAG, STOP, Dynamics
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds
 from epiuq.expressions.graph import INFINITY, ONE, TIME, ZERO, Node, T, greatest, least, select
-from epiuq.solvers.sparse import sparse_step
+from epiuq.solvers.exact.sum_tree import sparse_step
 
 _SPENT, _OPENS, _WIDTH = MEMORY = graph.symbols("gillespie memory", 3)
 # A window is halved while it would waste more than this many candidate events.

@@ -1,4 +1,4 @@
-"""The inner loop of exact simulation with a tree of rates. ``solvers.sparse`` makes its table.
+"""The inner loop of exact simulation with a tree of rates. ``sum_tree`` makes its table.
 
 A run's values lie together, in a stretch of the workspace that belongs to its lane. They begin with
 the tree: the children of node k are 4k to 4k + 3, the root is node 1, and the rates are its leaves.
@@ -23,8 +23,8 @@ from epiuq.compiler.llvm.intrinsics import (
 from epiuq.compiler.llvm.numba_compat import helper
 from epiuq.compiler.random.splitmix import MULTIPLIERS, ONE_BITS
 from epiuq.compiler.tape import LANES
-from epiuq.engine import driver
-from epiuq.engine.dynamics import LARGEST_RATE
+from epiuq.engine.running import driver
+from epiuq.engine.tracing.dynamics import LARGEST_RATE
 
 EVENTS_IN_A_CALL = 2048
 # The table's first entries. The first line has the positions of its lists.

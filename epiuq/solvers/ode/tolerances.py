@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from epiuq.engine.dynamics import Dynamics
+from epiuq.engine.tracing.dynamics import Dynamics
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, Node

@@ -16,16 +16,16 @@ from epiuq.compiler.math.float64 import power, probability_within
 from epiuq.compiler.procedures import Invocation
 from epiuq.compiler.random.discrete import BINOMIAL, POISSON
 from epiuq.compiler.tape import Routine
-from epiuq.engine import driver
-from epiuq.engine.dynamics import FLAG, Dynamics
-from epiuq.engine.grids import SAME_TIME, grid_time, intervals_begun
+from epiuq.engine.running import driver
 from epiuq.engine.solver import Option, Solver, Step
 from epiuq.engine.streams import KEY, Stream
+from epiuq.engine.tracing.dynamics import FLAG, Dynamics
+from epiuq.engine.tracing.time_grids import SAME_TIME, grid_time, intervals_begun
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, Node, Operand, T, greatest, select
 from epiuq.model.network import Network
-from epiuq.solvers.tau_leap import LARGEST_COUNT
+from epiuq.solvers.approximate.tau_leap import LARGEST_COUNT
 
 _STEP = graph.symbol("fixed step", PARAMETER)
 _TARGET, _VALID = graph.symbols("multinomial step", 2)

@@ -14,10 +14,10 @@ from epiuq.compiler.procedures import Invocation
 from epiuq.compiler.random.gamma import STANDARD_GAMMA
 from epiuq.compiler.random.splitmix import hashed, unit_interval
 from epiuq.compiler.tape import Routine
-from epiuq.engine import driver
-from epiuq.engine.dynamics import FLAG
-from epiuq.engine.grids import intervals_begun, noise_clocks
+from epiuq.engine.running import driver
 from epiuq.engine.streams import GAMMA
+from epiuq.engine.tracing.dynamics import FLAG
+from epiuq.engine.tracing.time_grids import intervals_begun, noise_clocks
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ZERO, Node, Operand, T, apply, greatest, select
 from epiuq.model.network import Network, Noise

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Literal
 
-from epiuq.engine import driver
-from epiuq.engine.grids import next_jump, noise_clocks
-from epiuq.engine.switches import Schedule, freeze
+from epiuq.engine.running import driver
+from epiuq.engine.tracing.switches import Schedule, freeze
+from epiuq.engine.tracing.time_grids import next_jump, noise_clocks
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, Operand, T, apply, select
 from epiuq.model.network import Network, combine

@@ -14,15 +14,15 @@ from epiuq.aliases import Attributes
 from epiuq.compiler.procedures import Invocation
 from epiuq.compiler.random.normal import MOST_PAIRS, standard_normals
 from epiuq.compiler.tape import Routine
-from epiuq.engine import driver
-from epiuq.engine.dynamics import FLAG, Dynamics
+from epiuq.engine.running import driver
 from epiuq.engine.solver import Option, Review, Solver, Step
 from epiuq.engine.streams import KEY, Stream
+from epiuq.engine.tracing.dynamics import FLAG, Dynamics
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, Node, T, apply, fma, greatest, least, select
 from epiuq.model.network import Network
-from epiuq.solvers.step_size import PROPOSED, TOLERANCE, event_thresholds, step_size
+from epiuq.solvers.approximate.step_size import PROPOSED, TOLERANCE, event_thresholds, step_size
 
 LOW_COUNT = 20
 _LARGEST_SINGLE = 1e38

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from epiuq.compiler.tape import Routine
-from epiuq.engine.dynamics import END, Dynamics
 from epiuq.engine.solver import Solver, Step
+from epiuq.engine.tracing.dynamics import END, Dynamics
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T, fma, greatest, select
-from epiuq.solvers.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
-from epiuq.solvers.lsoda import finish_implicitly
-from epiuq.solvers.rosenbrock import rosenbrock_for
+from epiuq.solvers.ode.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
+from epiuq.solvers.ode.lsoda import finish_implicitly
+from epiuq.solvers.ode.rodas5 import rosenbrock_for
 
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _STAGES = (
