@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from epiuq.deterministic.thresholds import threshold as threshold
     from epiuq.errors import EpiuqError as EpiuqError
     from epiuq.errors import EpiuqWarning as EpiuqWarning
-    from epiuq.files.cases import read_cases as read_cases
+    from epiuq.files.readers.cases import read_cases as read_cases
     from epiuq.model.model import Model as Model
     from epiuq.model.reading import export_sbml as export_sbml
     from epiuq.model.reading import load as load
@@ -71,7 +71,7 @@ _EXPORTS = {
     "model.submodel": ["submodel"],
     "simulation": ["simulate"],
     "uq.saving": ["save"],
-    "files.cases": ["read_cases"],
+    "files.readers.cases": ["read_cases"],
     "uq.forecasting.hub": ["export_hub"],
     "deterministic.reproduction": ["r0", "r0_grid"],
     "deterministic.thresholds": ["threshold"],

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 
 class EpiuqError(Exception):
@@ -119,3 +119,9 @@ def between(name: str, value: object, low: float = 0.0, high: float = math.inf) 
             f"{name} must be a number above {low:g} and below {high:g}; got {shorten(value)}."
         )
     return float(value)
+
+
+def as_list(value: object) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple | set) else [value]

@@ -17,9 +17,10 @@ from epiuq.engine.state import ONE_RUN, Starts
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions.graph import TALLY, Node
-from epiuq.files.stores import Part, require_memory, write_in_parts
+from epiuq.files.stores import Part, write_in_parts
 from epiuq.files.text import PathLike
 from epiuq.generations.recording import Recording
+from epiuq.memory import require_memory
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model

@@ -20,32 +20,9 @@ from epiuq.files.names import is_reserved_name, with_portable_labels
 from epiuq.files.text import PathLike, read_text, renamed, replacing, write_text
 from epiuq.version import RESULT_FORMAT, __version__
 
-ALWAYS_FITS = 2**28
 _NOT_IN_FOLDERS = str.maketrans('/\\*<>:"|?', "÷∖×‹›∶”¦¿")
 # The region that a part fills, and what computes it.
 Part = tuple[dict[str, slice], Callable[[], xr.Dataset]]
-
-
-def _free_memory() -> int:
-    import psutil
-
-    free = psutil.virtual_memory().available
-    try:  # a container or a batch job may be allowed less than the machine has
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
-
-
-def require_memory(size: int, remedy: str = "") -> None:
-    if size > ALWAYS_FITS and size > 0.8 * (free := _free_memory()):
-        remedy = remedy or (
-            'Pass store="runs.zarr" to simulate, which writes it to disk part by part, or ask for '
-            "fewer outputs or times."
-        )
-        raise EpiuqError(
-            f"the result needs {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
-            f"{remedy}"
-        )
 
 
 def drawn_name(name: object) -> str:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from epiuq.aliases import Coordinates, Keys
 from epiuq.errors import EpiuqError, is_number, listing, shorten, time_label, unknown
-from epiuq.files.spans import DAY
+from epiuq.files.dates.intervals import DAY
 
 MAX_TIMES = 10_000_000
 DEFAULT_SPAN = 100

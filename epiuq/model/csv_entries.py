@@ -8,7 +8,7 @@ from pathlib import Path
 from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, is_number
 from epiuq.expressions.syntax import parse_name
-from epiuq.files.source import Source
+from epiuq.files.toml_source import Source
 from epiuq.model.spec import Spec
 
 
@@ -32,7 +32,7 @@ def with_csv_entries(keys: Keys, folder: Path, source: Source, known: Keys | Non
 
 
 def _read(section: str, key: str, entry: Spec, folder: Path, model: Keys) -> Spec:
-    from epiuq.files import covariates, matrices
+    from epiuq.files.readers import covariates, matrices
 
     table = entry.pop("csv")
     table = table if _is_frame(table) else folder / Path(str(table)).expanduser()

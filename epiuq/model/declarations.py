@@ -11,7 +11,7 @@ from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, TALLY, Node
 from epiuq.expressions.syntax import Index, Name, Tree, names_in, parse, parse_name
-from epiuq.files.source import Source
+from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar
 from epiuq.model.scope import MAX_TERMS, Array, Scope
 from epiuq.model.spec import Spec, bare

@@ -14,7 +14,7 @@ import numpy as np
 from epiuq.aliases import Times
 from epiuq.errors import EpiuqError, one_of, warn
 from epiuq.expressions.syntax import NAME
-from epiuq.files.source import Source
+from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar, Timeline, grid
 from epiuq.model.declarations import RESERVED
 from epiuq.model.outputs import Observation, Output, read_observation, read_outputs

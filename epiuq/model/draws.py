@@ -141,7 +141,7 @@ class Draws:
 def _unpack(samples: Samples) -> tuple[Mapping[str, ArrayLike], np.ndarray | None]:
     """The draws of each name, and the samples' labels if they have any."""
     if isinstance(samples, str | os.PathLike):
-        from epiuq.files.values import read_columns
+        from epiuq.files.readers.value_columns import read_columns
 
         if Path(samples).suffix.lower() in (".nc", ".zarr"):
             raise EpiuqError(

@@ -12,7 +12,7 @@ import numpy as np
 from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.expressions.syntax import parse_name
-from epiuq.files.source import Source
+from epiuq.files.toml_source import Source
 from epiuq.model.csv_entries import with_csv_entries
 from epiuq.model.definition import DISPERSIONS, Definition, names_used
 from epiuq.model.spec import Spec, bare, changed, without

@@ -10,7 +10,7 @@ import numpy as np
 from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
 from epiuq.expressions.syntax import parse_name
-from epiuq.files.source import Source
+from epiuq.files.toml_source import Source
 from epiuq.model.calendar import as_date, grid, is_date
 from epiuq.model.priors import plain_prior
 

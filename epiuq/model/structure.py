@@ -12,7 +12,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import cancelled, jacobian
 from epiuq.expressions.graph import PARAMETER, STATE, TALLY, TIME, ZERO, Node, T
 from epiuq.expressions.syntax import FlowTree, Name, Side, parse_flow, parse_name
-from epiuq.files.source import Source
+from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar, is_date
 from epiuq.model.declarations import Declarations
 from epiuq.model.network import Counts, Event, Flow, Network

@@ -15,7 +15,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, Node
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.names import with_own_labels
-from epiuq.files.source import Source
+from epiuq.files.toml_source import Source
 from epiuq.model.network import Event, Network
 from epiuq.model.noise import check_arguments
 from epiuq.model.priors import Prior, plain_prior, prior_call

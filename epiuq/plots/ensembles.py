@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from epiuq.errors import EpiuqError, collecting, one_of
-from epiuq.files.spans import as_numbers, summed
+from epiuq.files.dates.intervals import as_numbers, summed
 from epiuq.plots.style import (
     COLOURS,
     DARK,

@@ -11,8 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import stats
 
-from epiuq.errors import EpiuqError, one_of
-from epiuq.files.tables import as_list
+from epiuq.errors import EpiuqError, as_list, one_of
 from epiuq.model.draws import record_of
 from epiuq.model.glossary import Glossary
 from epiuq.model.priors import Prior

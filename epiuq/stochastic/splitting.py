@@ -25,7 +25,7 @@ from epiuq.engine.tracing.dynamics import HALT, was_true
 from epiuq.errors import EpiuqError, between, one_of, warn, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, STATE
-from epiuq.files.stores import require_memory
+from epiuq.memory import require_memory
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Event, Network

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from epiuq.files.source import Source
+from epiuq.files.toml_source import Source
 from epiuq.model.model import Model
 from epiuq.model.spec import Spec
 

@@ -23,8 +23,8 @@ from epiuq.errors import (
     time_label,
     warn_if_given,
 )
-from epiuq.files.cases import CaseReader, read_cases
-from epiuq.files.spans import as_numbers
+from epiuq.files.dates.intervals import as_numbers
+from epiuq.files.readers.cases import CaseReader, read_cases
 from epiuq.files.text import parse_toml, read_text, write_text
 from epiuq.model.reading import CATALOG, built_in_models, load, locate
 from epiuq.model.spec import Spec

@@ -11,10 +11,10 @@ import xarray as xr
 
 from epiuq.aliases import Priors
 from epiuq.errors import EpiuqError, collecting, located, one_of, unknown, warn, whole_number
-from epiuq.files.cases import read_cases
 from epiuq.files.names import is_reserved_name
-from epiuq.files.source import Source
+from epiuq.files.readers.cases import read_cases
 from epiuq.files.text import PathLike, parse_toml, read_text
+from epiuq.files.toml_source import Source
 from epiuq.model import spec
 from epiuq.model.csv_entries import with_csv_entries
 from epiuq.model.model import Model

@@ -12,7 +12,7 @@ from epiuq import results
 from epiuq.aliases import Priors
 from epiuq.engine.streams import open_streams, read_seed, subseed, uniforms
 from epiuq.errors import whole_number
-from epiuq.files.stores import require_memory
+from epiuq.memory import require_memory
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors import Prior

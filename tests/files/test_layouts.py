@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import epiuq
 from epiuq.cli import main
-from epiuq.files import grids
+from epiuq.files.tabular import grids
 from tests.support import quiet, refused, run
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jinja2
 
-from epiuq.files.cells import as_text
+from epiuq.files.tabular.cells import as_text
 from epiuq.files.text import write_text
 from epiuq.model.diagram.drawing import diagram_svg
 from epiuq.model.glossary import Glossary

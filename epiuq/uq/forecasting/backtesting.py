@@ -26,7 +26,7 @@ from epiuq.errors import (
     warn_if_given,
     whole_number,
 )
-from epiuq.files.spans import summed
+from epiuq.files.dates.intervals import summed
 from epiuq.model.model import Model, require_model
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.registry import SOLVERS

@@ -12,7 +12,7 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.errors import EpiuqError, between, is_number, one_of, shorten, time_label, unknown, warn
-from epiuq.files.spans import as_numbers
+from epiuq.files.dates.intervals import as_numbers
 from epiuq.files.stores import making_room
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
 

@@ -15,8 +15,8 @@ import xarray as xr
 
 from epiuq.aliases import Time
 from epiuq.errors import EpiuqError, collecting, one_of, shorten
-from epiuq.files.cells import as_text
-from epiuq.files.spans import DAY, MONTH, as_numbers, forecast_starts, summed
+from epiuq.files.dates.intervals import DAY, MONTH, as_numbers, forecast_starts, summed
+from epiuq.files.tabular.cells import as_text
 from epiuq.files.text import PathLike, read_text, write_text
 from epiuq.model.calendar import calendar_of
 

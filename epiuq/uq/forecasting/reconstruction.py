@@ -12,7 +12,7 @@ from epiuq import results
 from epiuq.aliases import Outputs
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, shorten
-from epiuq.files.spans import summed
+from epiuq.files.dates.intervals import summed
 from epiuq.model.calendar import Timeline, calendar_of
 from epiuq.model.draws import Draws, record_of
 from epiuq.model.model import Model

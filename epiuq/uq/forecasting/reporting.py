@@ -15,8 +15,7 @@ from epiuq.compiler.random.splitmix import mix
 from epiuq.engine.ensemble import Legs
 from epiuq.engine.state import ONE_RUN
 from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
-from epiuq.errors import EpiuqError, listing
-from epiuq.files.tables import as_list
+from epiuq.errors import EpiuqError, as_list, listing
 from epiuq.model.calendar import Timeline
 from epiuq.model.model import Model
 from epiuq.model.outputs import Observation, Output, refuse_analyses

@@ -10,7 +10,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import Variables
 from epiuq.errors import EpiuqError, listing, shorten, time_label
-from epiuq.files.spans import as_numbers, forecast_starts, summed
+from epiuq.files.dates.intervals import as_numbers, forecast_starts, summed
 from epiuq.files.stores import as_dataset
 from epiuq.model.calendar import calendar_of
 from epiuq.uq.bands import ENSEMBLE_DIMS, members, quantiles

@@ -14,9 +14,9 @@ import xarray as xr
 from epiuq.errors import EpiuqError, collecting, listing, shorten, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import TALLY, Node
-from epiuq.files.cases import read_cases
-from epiuq.files.headers import key_of
-from epiuq.files.spans import as_numbers, lengthened, period_starts, start_coordinate
+from epiuq.files.dates.intervals import as_numbers, lengthened, period_starts, start_coordinate
+from epiuq.files.readers.cases import read_cases
+from epiuq.files.tabular.headers import key_of
 from epiuq.model.model import Model
 from epiuq.model.outputs import Observation
 from epiuq.uq.inference.observation import FAMILIES

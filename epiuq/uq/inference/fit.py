@@ -13,7 +13,7 @@ import xarray as xr
 from epiuq.aliases import Attributes, Coordinates, Keys, Variables
 from epiuq.engine.ensemble import Settings
 from epiuq.errors import EpiuqError
-from epiuq.files.source import Source
+from epiuq.files.toml_source import Source
 from epiuq.model.draws import Draws, Samples, record_of
 from epiuq.model.model import Model, require_model, restore
 from epiuq.model.outputs import Output

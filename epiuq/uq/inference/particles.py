@@ -23,7 +23,7 @@ from epiuq.engine.tracing.dynamics import input_rows, inputs_of
 from epiuq.errors import warn_if_given, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, TALLY, Node
-from epiuq.files.stores import require_memory
+from epiuq.memory import require_memory
 from epiuq.model.draws import Draws
 from epiuq.simulation import network_for
 from epiuq.uq.inference.data import Series

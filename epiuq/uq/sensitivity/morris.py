@@ -12,7 +12,7 @@ import xarray as xr
 from epiuq.aliases import PriorEntry, Priors, Times
 from epiuq.engine.streams import subseed
 from epiuq.errors import EpiuqError, between, warn, whole_number
-from epiuq.files.stores import require_memory
+from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors import Prior

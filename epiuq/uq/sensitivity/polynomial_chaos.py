@@ -13,7 +13,7 @@ import xarray as xr
 from epiuq.aliases import Priors, Times, Variables
 from epiuq.engine.streams import subseed
 from epiuq.errors import EpiuqError, is_number, one_of, shorten, warn, warn_if_given, whole_number
-from epiuq.files.stores import require_memory
+from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions

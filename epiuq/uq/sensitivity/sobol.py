@@ -18,7 +18,7 @@ from epiuq.aliases import Priors, Times, Variables
 from epiuq.engine.running import workers
 from epiuq.engine.streams import subseed
 from epiuq.errors import EpiuqError, between, located, unknown, warn, warn_if_given, whole_number
-from epiuq.files.stores import require_memory
+from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors import Prior

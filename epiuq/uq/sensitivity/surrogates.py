@@ -13,8 +13,8 @@ import xarray as xr
 from epiuq import results
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, warn, whole_number
-from epiuq.files.stores import require_memory
 from epiuq.libraries import load_chaospy
+from epiuq.memory import require_memory
 from epiuq.uq.sampling import random_levels
 from epiuq.uq.sensitivity.polynomial_chaos import POOR_FIT
 from epiuq.uq.sensitivity.polynomials import Basis, joint_germ, univariate

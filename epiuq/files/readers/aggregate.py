@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from epiuq.errors import EpiuqError, warn
-from epiuq.files.cells import Cells, combined
-from epiuq.files.grids import MAX_CELLS
-from epiuq.files.headers import is_count, is_personal, is_total, role_of
-from epiuq.files.numbers import looks_numeric
-from epiuq.files.spans import DAY, MONTH, as_numbers
-from epiuq.files.tables import Table
-from epiuq.files.times import is_spelt_date
+from epiuq.files.dates.intervals import DAY, MONTH, as_numbers
+from epiuq.files.dates.time_column import is_spelt_date
+from epiuq.files.tabular.cells import Cells, combined
+from epiuq.files.tabular.detect import Table
+from epiuq.files.tabular.grids import MAX_CELLS
+from epiuq.files.tabular.headers import is_count, is_personal, is_total, role_of
+from epiuq.files.tabular.numbers import looks_numeric
 
 
 def label_columns(table: Table, used: Collection[int]) -> list[int]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from epiuq.errors import is_number
-from epiuq.files.numbers import MISSING, Exact, looks_numeric, readings_of
+from epiuq.files.tabular.numbers import MISSING, Exact, looks_numeric, readings_of
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad"))
 _PLAIN = _INVISIBLE | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms

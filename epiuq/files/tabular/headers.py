@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from functools import lru_cache
 
-from epiuq.files.numbers import without_note
+from epiuq.files.tabular.numbers import without_note
 
 _PREFIX = (
     r"(?:(?:iso|mmwr|epi|epidemiological|cdc|calendar|report|reporting|reference|onset|year"

@@ -8,12 +8,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from epiuq.errors import EpiuqError, listing, located, one_of, shorten, warn
-from epiuq.files.grids import TableSource, name_of, read_grid
-from epiuq.files.headers import is_total, key_of, name_for, role_of
-from epiuq.files.numbers import MISSING, decimal_mark, numbers_in
-from epiuq.files.tables import Table, as_list
-from epiuq.files.times import is_spelt_date
+from epiuq.errors import EpiuqError, as_list, listing, located, one_of, shorten, warn
+from epiuq.files.dates.time_column import is_spelt_date
+from epiuq.files.tabular.detect import Table
+from epiuq.files.tabular.grids import TableSource, name_of, read_grid
+from epiuq.files.tabular.headers import is_total, key_of, name_for, role_of
+from epiuq.files.tabular.number_columns import decimal_mark, numbers_in
+from epiuq.files.tabular.numbers import MISSING
 
 _WITHHELD = re.compile(r"[<>≤≥~]=? ?[0-9]|suppressed|withheld|censored|^x$", re.IGNORECASE)
 ColumnChoice: TypeAlias = str | Sequence[str] | Mapping[str, str] | None

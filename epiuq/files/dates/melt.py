@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiuq.files.cells import Cells
-from epiuq.files.grids import Grid
-from epiuq.files.headers import role_of
-from epiuq.files.numbers import looks_numeric, without_note
-from epiuq.files.periods import are_seasons, fields_of, month_number
-from epiuq.files.tables import Table
+from epiuq.files.dates.parse import are_seasons, fields_of, month_number
+from epiuq.files.tabular.cells import Cells
+from epiuq.files.tabular.detect import Table
+from epiuq.files.tabular.grids import Grid
+from epiuq.files.tabular.headers import role_of
+from epiuq.files.tabular.numbers import looks_numeric, without_note
 
 _ROWS_SEARCHED = 30
 _WEEK = re.compile(r"(?:w|wk|week|kw|ew|se|woche|semana|semaine)[ _.-]?[0-9]{1,2}", re.IGNORECASE)

@@ -8,10 +8,11 @@ import numpy as np
 
 from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, listing, located, one_of
-from epiuq.files.cells import Cells
-from epiuq.files.grids import Grid, TableSource, name_of, read_grid
-from epiuq.files.headers import is_total
-from epiuq.files.numbers import decimal_mark, looks_numeric, numbers_in, without_note
+from epiuq.files.tabular.cells import Cells
+from epiuq.files.tabular.grids import Grid, TableSource, name_of, read_grid
+from epiuq.files.tabular.headers import is_total
+from epiuq.files.tabular.number_columns import decimal_mark, numbers_in
+from epiuq.files.tabular.numbers import looks_numeric, without_note
 
 OPTIONS = ("decimal", "sheet", "encoding")
 _MOST_NOTES = 100  # rows of titles and footnotes

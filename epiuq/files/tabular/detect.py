@@ -7,24 +7,17 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from epiuq.errors import EpiuqError, listing, unknown
-from epiuq.files.cells import Cells
-from epiuq.files.grids import Grid
-from epiuq.files.headers import is_blank, key_of, role_of
-from epiuq.files.numbers import looks_numeric, without_note
-from epiuq.files.periods import fields_of
+from epiuq.errors import EpiuqError, as_list, listing, unknown
+from epiuq.files.dates.parse import fields_of
+from epiuq.files.tabular.cells import Cells
+from epiuq.files.tabular.grids import Grid
+from epiuq.files.tabular.headers import is_blank, key_of, role_of
+from epiuq.files.tabular.numbers import looks_numeric, without_note
 
 _ROWS_SEARCHED = 300
-
-
-def as_list(value: object) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple | set) else [value]
 
 
 def _spanning(top: Sequence[str], below: Sequence[str]) -> list[str]:

@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 from epiuq.errors import EpiuqError, listing, located, shorten, warn_if_given
-from epiuq.files.cells import Cells
-from epiuq.files.numbers import MISSING
+from epiuq.files.tabular.cells import Cells
+from epiuq.files.tabular.numbers import MISSING
+from epiuq.files.tabular.xlsx import Rows, read_sheets
 from epiuq.files.text import PathLike, decoded, read_bytes
-from epiuq.files.workbooks import Rows, read_sheets
 
 MAX_TABLE_BYTES = 200_000_000
 MAX_CELLS = 20_000_000

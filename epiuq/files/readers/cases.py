@@ -12,6 +12,7 @@ import xarray as xr
 
 from epiuq.errors import (
     EpiuqError,
+    as_list,
     between,
     listing,
     located,
@@ -21,21 +22,8 @@ from epiuq.errors import (
     warn_if_given,
     whole_number,
 )
-from epiuq.files.cells import Cells, combined
-from epiuq.files.grids import MAX_CELLS, TableSource, name_of
-from epiuq.files.headers import is_count, is_relative, key_of, name_for
-from epiuq.files.numbers import looks_numeric
-from epiuq.files.repeats import (
-    counting_periods,
-    is_line_list,
-    label_columns,
-    refuse_repeats,
-    total_rows,
-    unreported,
-)
-from epiuq.files.spans import as_numbers, period_starts, start_coordinate
-from epiuq.files.tables import as_list
-from epiuq.files.times import (
+from epiuq.files.dates.intervals import as_numbers, period_starts, start_coordinate
+from epiuq.files.dates.time_column import (
     TimeOptions,
     find_table,
     row_periods,
@@ -43,7 +31,24 @@ from epiuq.files.times import (
     time_labels,
     timed_rows,
 )
-from epiuq.files.values import ColumnChoice, missing_marks, read_values, value_columns
+from epiuq.files.readers.aggregate import (
+    counting_periods,
+    is_line_list,
+    label_columns,
+    refuse_repeats,
+    total_rows,
+    unreported,
+)
+from epiuq.files.readers.value_columns import (
+    ColumnChoice,
+    missing_marks,
+    read_values,
+    value_columns,
+)
+from epiuq.files.tabular.cells import Cells, combined
+from epiuq.files.tabular.grids import MAX_CELLS, TableSource, name_of
+from epiuq.files.tabular.headers import is_count, is_relative, key_of, name_for
+from epiuq.files.tabular.numbers import looks_numeric
 
 _ROWS = "row"  # the dimension of a table whose times run across; each row becomes a series
 

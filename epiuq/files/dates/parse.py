@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiuq.errors import EpiuqError, warn, warn_if_given
-from epiuq.files.spans import DAY, MONTH, as_numbers, lengthened, period_starts
+from epiuq.files.dates.intervals import DAY, MONTH, as_numbers, lengthened, period_starts
 
 MONTHS = tuple(
     names.split()

@@ -8,13 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiuq.errors import EpiuqError, listing, located, shorten, warn
-from epiuq.files.across import turned
-from epiuq.files.cells import Cells, combined
-from epiuq.files.grids import Grid, TableSource, name_of, read_grid
-from epiuq.files.headers import ROLES, is_total, key_of, role_of
-from epiuq.files.numbers import MISSING, decimal_mark, looks_numeric, numbers_in, without_note
-from epiuq.files.periods import (
+from epiuq.errors import EpiuqError, as_list, listing, located, shorten, warn
+from epiuq.files.dates.intervals import DAY, MONTH, period_starts
+from epiuq.files.dates.melt import turned
+from epiuq.files.dates.parse import (
     Column,
     are_seasons,
     fields_of,
@@ -22,8 +19,12 @@ from epiuq.files.periods import (
     season_year,
     without_clock,
 )
-from epiuq.files.spans import DAY, MONTH, period_starts
-from epiuq.files.tables import Table, as_list
+from epiuq.files.tabular.cells import Cells, combined
+from epiuq.files.tabular.detect import Table
+from epiuq.files.tabular.grids import Grid, TableSource, name_of, read_grid
+from epiuq.files.tabular.headers import ROLES, is_total, key_of, role_of
+from epiuq.files.tabular.number_columns import decimal_mark, numbers_in
+from epiuq.files.tabular.numbers import MISSING, looks_numeric, without_note
 
 _NOTE_ROW = re.compile(r"(?:sources?|notes?|quelle|stand|fuente)\b|[*†‡]", re.IGNORECASE)
 _USUAL_SEASON_START = 7  # July

@@ -8,12 +8,8 @@ import numpy as np
 
 from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, listing, located, warn
-from epiuq.files.grids import TableSource, name_of
-from epiuq.files.headers import key_of
-from epiuq.files.repeats import refuse_repeats
-from epiuq.files.spans import DAY, as_numbers
-from epiuq.files.tables import Table
-from epiuq.files.times import (
+from epiuq.files.dates.intervals import DAY, as_numbers
+from epiuq.files.dates.time_column import (
     TimeOptions,
     find_table,
     row_periods,
@@ -21,7 +17,11 @@ from epiuq.files.times import (
     time_labels,
     timed_rows,
 )
-from epiuq.files.values import missing_marks, read_values, value_columns
+from epiuq.files.readers.aggregate import refuse_repeats
+from epiuq.files.readers.value_columns import missing_marks, read_values, value_columns
+from epiuq.files.tabular.detect import Table
+from epiuq.files.tabular.grids import TableSource, name_of
+from epiuq.files.tabular.headers import key_of
 
 OPTIONS = (
     "column",
