@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from epiuq.errors import EpiuqError as EpiuqError
     from epiuq.errors import EpiuqWarning as EpiuqWarning
     from epiuq.files.readers.cases import read_cases as read_cases
+    from epiuq.model.loading import export_sbml as export_sbml
+    from epiuq.model.loading import load as load
     from epiuq.model.model import Model as Model
-    from epiuq.model.reading import export_sbml as export_sbml
-    from epiuq.model.reading import load as load
     from epiuq.model.submodel import submodel as submodel
     from epiuq.simulation import simulate as simulate
     from epiuq.stochastic.branching import introductions as introductions
@@ -67,7 +67,7 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "errors": ["EpiuqError", "EpiuqWarning"],
     "model.model": ["Model"],
-    "model.reading": ["export_sbml", "load"],
+    "model.loading": ["export_sbml", "load"],
     "model.submodel": ["submodel"],
     "simulation": ["simulate"],
     "uq.saving": ["save"],

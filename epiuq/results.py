@@ -10,7 +10,7 @@ import xarray as xr
 
 from epiuq.aliases import Attributes, Coordinates
 from epiuq.model.model import Model
-from epiuq.model.priors import plain_prior
+from epiuq.model.priors.prior import plain_prior
 from epiuq.version import RESULT_FORMAT, __version__
 
 

@@ -17,9 +17,9 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import AFTERWARDS, ZERO, Node, T
 from epiuq.model.draws import Draws
+from epiuq.model.expansion.structure import settable
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
-from epiuq.model.structure import settable
 from epiuq.solvers.ode.dopri5 import ODE
 
 DEFAULT_NODES = 101

@@ -21,9 +21,9 @@ from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import ONE, ZERO, Node
 from epiuq.generations.matrix import next_generation
 from epiuq.model.draws import Draws
+from epiuq.model.expansion.structure import zero_over_zero
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
-from epiuq.model.structure import zero_over_zero
 
 MOST_COMPARTMENTS = 40
 MOST_FLOWS = 2000

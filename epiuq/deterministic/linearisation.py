@@ -23,10 +23,10 @@ from epiuq.errors import EpiuqError, located, shorten, unknown, warn
 from epiuq.expressions import graph
 from epiuq.generations.matrix import JUST_ABOVE_ZERO, nudged
 from epiuq.model.draws import Draws
+from epiuq.model.expansion.structure import settable
 from epiuq.model.model import Model
 from epiuq.model.network import Network
-from epiuq.model.spec import plain
-from epiuq.model.structure import settable
+from epiuq.model.schema.validate import plain
 from epiuq.solvers.ode.dopri5 import ODE
 
 

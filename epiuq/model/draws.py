@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 from epiuq.aliases import Attributes, Coordinates, Priors
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.files.stores import drawn_name
-from epiuq.model.library_priors import CORRELATED
 from epiuq.model.model import Model, require_model
-from epiuq.model.priors import Prior
-from epiuq.model.spec import bare
+from epiuq.model.priors.libraries import CORRELATED
+from epiuq.model.priors.prior import Prior
+from epiuq.model.schema.validate import bare
 from epiuq.model.values import Columns
 
 # Draws of parameters: a variable, a column or an entry for each.

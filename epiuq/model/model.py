@@ -11,12 +11,12 @@ import numpy as np
 
 from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
-from epiuq.expressions.syntax import parse_name
 from epiuq.files.toml_source import Source
-from epiuq.model.csv_entries import with_csv_entries
-from epiuq.model.definition import DISPERSIONS, Definition, names_used
-from epiuq.model.spec import Spec, bare, changed, without
-from epiuq.model.structure import settable
+from epiuq.model.expansion.structure import settable
+from epiuq.model.internals import DISPERSIONS, Definition, names_used
+from epiuq.model.schema.csv_entries import with_csv_entries
+from epiuq.model.schema.merge import changed, yielding
+from epiuq.model.schema.validate import Spec, bare
 
 
 class Model:
@@ -83,7 +83,7 @@ class Model:
         changes = with_csv_entries(changes, Path(), Source(), self.inner.spec)
         spec = changed(self.inner.spec, changes)
         if scenario in list(spec.get("scenarios") or {}) and "scenarios" not in changes:
-            spec["scenarios"][scenario] = _yielding(spec["scenarios"][scenario], changes)
+            spec["scenarios"][scenario] = yielding(spec["scenarios"][scenario], changes)
         if changes.keys() <= {"parameters", "compartments", "priors"}:
             self._refuse_new_names(changes)
         model = restore(spec, scenario, Source(self.inner.source.path))
@@ -194,29 +194,6 @@ def require_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise EpiuqError(f"expected a Model, got {shorten(repr(model))}. Call epiuq.load() first.")
     return model
-
-
-def _yielding(scenario: Spec, changes: Keys) -> Spec:
-    """The scenario, giving way to the values and priors in ``changes``."""
-    scenario = dict(scenario)
-    for section in ("parameters", "compartments", "priors"):
-        entries = dict(scenario.get(section, {}))
-        for key, value in (changes.get(section) or {}).items():
-            overlaps = any(bare(known) == bare(key) for known in entries)
-            if overlaps and value is not None and (section == "priors" or parse_name(key).indices):
-                entries.pop(key, None)
-                entries[key] = (
-                    value["value"] if section != "priors" and isinstance(value, Mapping) else value
-                )
-            else:
-                entries = without(entries, bare(key))
-        for key in [
-            key for each in ("tables", "expressions", "noise") for key in changes.get(each) or {}
-        ]:
-            entries = without(entries, bare(key))
-        if section in scenario:
-            scenario[section] = entries
-    return scenario
 
 
 def facts_about(model: Model) -> dict[str, str]:

@@ -280,3 +280,23 @@ def is_scheduled(event: Event) -> bool:
         and condition.args[1] is T
         and not condition.args[0].kinds & (STATE | TIME)
     )
+
+
+def sinks_of(network: Network) -> set[int]:
+    """Compartments that only fill up, and that no rate reads."""
+    return set(range(len(network.states))) - {*network.influential, *network.infected}
+
+
+def running_counts(network: Network) -> set[Node]:
+    """Sinks such as Cases in S -> I + Cases, which gain without taking anybody from elsewhere."""
+    sinks = sinks_of(network)
+
+    def moves_nobody(flow: Flow) -> bool:
+        return sum(n for index, n in flow.change if index not in sinks) >= 0
+
+    return {
+        network.states[index]
+        for index in sinks
+        if network.effects[index]
+        and all(moves_nobody(network.flows[flow]) for flow, _ in network.effects[index])
+    }

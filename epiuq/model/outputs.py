@@ -9,11 +9,10 @@ from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import AFTERWARDS, DERIVED, STATE, TALLY, TIME, Node
 from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, names_in, parse
-from epiuq.model.network import Counts
-from epiuq.model.population import running_counts
-from epiuq.model.priors import distribution_call
-from epiuq.model.scope import MAX_TERMS, Bindings, Scope
-from epiuq.model.structure import Structure, settable
+from epiuq.model.expansion.scope import MAX_TERMS, Bindings, Scope
+from epiuq.model.expansion.structure import Structure, settable
+from epiuq.model.network import Counts, running_counts
+from epiuq.model.priors.prior import distribution_call
 
 OBSERVATION_FAMILIES = {
     "poisson": ("mean",),

@@ -10,9 +10,9 @@ from epiuq.errors import EpiuqError, one_of
 from epiuq.expressions.printing import written
 from epiuq.expressions.syntax import Call, Loop, Name, Operation, Tree, parse, parse_flow
 from epiuq.files.toml_source import Source
-from epiuq.model.definition import names_used
+from epiuq.model.internals import names_used
 from epiuq.model.model import Model, require_model, restore
-from epiuq.model.spec import Spec, bare
+from epiuq.model.schema.validate import Spec, bare
 
 _NOT_FORMULAS = ("about", "unit", "column", "interpolation", "scipy", "chaospy")
 

@@ -16,11 +16,11 @@ from epiuq.expressions.graph import PARAMETER, STATE, Node
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.names import with_own_labels
 from epiuq.files.toml_source import Source
+from epiuq.model.expansion.noise import check_arguments
+from epiuq.model.expansion.structure import Structure, settable
 from epiuq.model.network import Event, Network
-from epiuq.model.noise import check_arguments
-from epiuq.model.priors import Prior, plain_prior, prior_call
-from epiuq.model.spec import Spec, bare, table
-from epiuq.model.structure import Structure, settable
+from epiuq.model.priors.prior import Prior, plain_prior, prior_call
+from epiuq.model.schema.validate import Spec, bare, table
 
 # Draws of some parameters or initial values, by label: one number, or one for each draw.
 Columns = Mapping[str, Numbers]

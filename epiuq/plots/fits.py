@@ -14,7 +14,7 @@ from scipy import stats
 from epiuq.errors import EpiuqError, as_list, one_of
 from epiuq.model.draws import record_of
 from epiuq.model.glossary import Glossary
-from epiuq.model.priors import Prior
+from epiuq.model.priors.prior import Prior
 from epiuq.plots.ensembles import distribution, draw_data, fan
 from epiuq.plots.style import (
     COLOURS,

@@ -9,7 +9,7 @@ import xarray as xr
 
 from epiuq.files.toml_source import Source
 from epiuq.model.model import Model
-from epiuq.model.spec import Spec
+from epiuq.model.schema.validate import Spec
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ from epiuq.errors import (
 from epiuq.files.dates.intervals import as_numbers
 from epiuq.files.readers.cases import CaseReader, read_cases
 from epiuq.files.text import parse_toml, read_text, write_text
-from epiuq.model.reading import CATALOG, built_in_models, load, locate
-from epiuq.model.spec import Spec
+from epiuq.model.loading import CATALOG, built_in_models, load, locate
+from epiuq.model.schema.validate import Spec
 from epiuq.uq.inference.data import count_starts
 
 

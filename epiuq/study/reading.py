@@ -15,11 +15,11 @@ from epiuq.files.names import is_reserved_name
 from epiuq.files.readers.cases import read_cases
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.files.toml_source import Source
-from epiuq.model import spec
-from epiuq.model.csv_entries import with_csv_entries
+from epiuq.model.loading import built_in_models, load, locate
 from epiuq.model.model import Model
-from epiuq.model.reading import built_in_models, load, locate
-from epiuq.model.spec import Spec
+from epiuq.model.schema import validate as spec
+from epiuq.model.schema.csv_entries import with_csv_entries
+from epiuq.model.schema.validate import Spec
 from epiuq.study.analysis import Analysis, Study
 from epiuq.study.kinds import KINDS, LINKS
 from epiuq.study.standard import standard_analyses

@@ -9,7 +9,7 @@ from epiuq.deterministic.validity import FEW_INFECTED
 from epiuq.errors import EpiuqError
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
-from epiuq.model.spec import Spec
+from epiuq.model.schema.validate import Spec
 from epiuq.solvers.approximate.tau_leap import TAU_LEAP
 from epiuq.solvers.checks import require_persons
 

@@ -21,9 +21,9 @@ from epiuq.errors import EpiuqError, listing, located, shorten, warn, warn_if_gi
 from epiuq.expressions import graph
 from epiuq.expressions.graph import DERIVED, STATE, TALLY, TIME, Node
 from epiuq.model.draws import Draws, Samples
-from epiuq.model.library_priors import CORRELATED
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_outputs
+from epiuq.model.priors.libraries import CORRELATED
 from epiuq.simulation import PART_BYTES, Simulation
 from epiuq.solvers.checks import require_persons
 from epiuq.solvers.ode.tolerances import RTOL

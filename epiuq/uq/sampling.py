@@ -15,7 +15,7 @@ from epiuq.errors import whole_number
 from epiuq.memory import require_memory
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
-from epiuq.model.priors import Prior
+from epiuq.model.priors.prior import Prior
 
 
 def draws_at(model: Model, priors: Mapping[str, Prior], levels: np.ndarray) -> Draws:

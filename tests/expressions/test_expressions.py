@@ -11,7 +11,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds, jacobian
 from epiuq.expressions.printing import written
 from epiuq.expressions.syntax import parse
-from epiuq.model.scope import Array, Scope
+from epiuq.model.expansion.scope import Array, Scope
 from tests.support import inflow, refused
 
 X = graph.symbol("x", graph.PARAMETER)

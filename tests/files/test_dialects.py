@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import epiuq
 from epiuq.errors import collecting
-from epiuq.model.reading import CATALOG
+from epiuq.model.loading import CATALOG
 
 dialects = st.fixed_dictionaries(
     {

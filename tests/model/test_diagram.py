@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import epiuq
 from epiuq.model.diagram.chart import chart_of
 from epiuq.model.diagram.drawing import Diagram
-from epiuq.model.reading import built_in_models
+from epiuq.model.loading import built_in_models
 from tests.support import quiet, refused
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import epiuq
-from epiuq.model.reading import built_in_models
+from epiuq.model.loading import built_in_models
 from tests.support import quiet, run, warned
 
 AWKWARD = quiet()(epiuq.Model)(

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import epiuq
-from epiuq.model.reading import CATALOG
+from epiuq.model.loading import CATALOG
 from tests.support import (
     METHODS,
     assert_follows,

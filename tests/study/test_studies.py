@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import epiuq
 from epiuq.cli import main
-from epiuq.model.reading import CATALOG
+from epiuq.model.loading import CATALOG
 from epiuq.study.kinds import KINDS
 from epiuq.study.reading import read_study
 from epiuq.study.running import DEFAULT_STUDY

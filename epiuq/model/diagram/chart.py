@@ -6,8 +6,8 @@ import itertools
 from dataclasses import dataclass
 
 from epiuq.errors import EpiuqError, shorten
-from epiuq.model.definition import Definition
 from epiuq.model.glossary import Glossary
+from epiuq.model.internals import Definition
 
 MOST_BOXES = 100
 MOST_ARROWS = 400

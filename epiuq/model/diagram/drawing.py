@@ -16,9 +16,9 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
 from epiuq.errors import EpiuqError
-from epiuq.model.definition import Definition
 from epiuq.model.diagram.chart import chart_of
 from epiuq.model.diagram.layout import Pair, in_layers, laid_out
+from epiuq.model.internals import Definition
 
 _FONT = 10.0
 _LETTER = 6.6  # a generous mean width

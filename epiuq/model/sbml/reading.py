@@ -12,14 +12,14 @@ from typing import Any
 from epiuq.errors import EpiuqError, located
 from epiuq.expressions.printing import written
 from epiuq.expressions.syntax import KEYWORDS, Name, Operation, Tree, names_in
-from epiuq.model.declarations import RESERVED
+from epiuq.model.expansion.scope import FUNCTIONS
+from epiuq.model.expansion.symbols import RESERVED
 from epiuq.model.sbml.document import opened
 from epiuq.model.sbml.library import libsbml
 from epiuq.model.sbml.mathml import TIME, Translator, combined, number
 from epiuq.model.sbml.signs import Signs
 from epiuq.model.sbml.transfers import Transfer, transfers_of
-from epiuq.model.scope import FUNCTIONS
-from epiuq.model.spec import Spec
+from epiuq.model.schema.validate import Spec
 
 
 def _directions(rate: Tree) -> tuple[Tree, Tree] | None:

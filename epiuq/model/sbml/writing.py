@@ -13,10 +13,10 @@ from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import LOGICAL, STATE, TALLY, Node, T
 from epiuq.files.text import PathLike, write_text
+from epiuq.model.expansion.structure import zero_over_zero
 from epiuq.model.model import Model
 from epiuq.model.network import fading_with
 from epiuq.model.sbml.library import libsbml
-from epiuq.model.structure import zero_over_zero
 
 _PLACE = "population_place"  # SBML keeps every species in a compartment of its own kind
 _SECONDS = {

@@ -14,8 +14,8 @@ from epiuq.engine.tracing.dynamics import END, Dynamics
 from epiuq.engine.tracing.kernel import dynamics_of
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
-from epiuq.expressions.elimination import Pivot, factorised, pivots_for, solved
 from epiuq.expressions.graph import ZERO, Node, T, fma
+from epiuq.expressions.sparse_lu import Pivot, factorised, pivots_for, solved
 from epiuq.model.network import Network
 from epiuq.solvers.ode.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
 from epiuq.solvers.ode.lsoda import finish_implicitly

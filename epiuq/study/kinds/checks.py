@@ -14,7 +14,7 @@ from epiuq.errors import between, one_of, whole_number
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
-from epiuq.model.spec import Spec, flag, text
+from epiuq.model.schema.validate import Spec, flag, text
 from epiuq.solvers.options import read_replicates
 from epiuq.solvers.registry import OPTION_NAMES
 from epiuq.stochastic.dispersion import read_dispersion

@@ -15,7 +15,7 @@ from epiuq.errors import EpiuqError, between, shorten
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
-from epiuq.model.spec import Spec, table
+from epiuq.model.schema.validate import Spec, table
 from epiuq.study.kinds.checks import positive
 from epiuq.study.kinds.record import Kind
 from epiuq.study.report.sections import (

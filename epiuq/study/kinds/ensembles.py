@@ -13,7 +13,7 @@ from epiuq.errors import EpiuqError
 from epiuq.files.text import PathLike
 from epiuq.model.draws import Samples
 from epiuq.model.model import Model
-from epiuq.model.spec import Spec, table
+from epiuq.model.schema.validate import Spec, table
 from epiuq.study.kinds.bands import ensemble
 from epiuq.study.kinds.checks import (
     Check,

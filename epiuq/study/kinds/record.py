@@ -12,7 +12,7 @@ import xarray as xr
 from epiuq.errors import located, one_of
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
-from epiuq.model.spec import Spec, table
+from epiuq.model.schema.validate import Spec, table
 from epiuq.solvers.checks import require_persons
 from epiuq.solvers.options import settings_for
 from epiuq.solvers.registry import OPTION_NAMES, SOLVERS

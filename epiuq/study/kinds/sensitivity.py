@@ -13,7 +13,7 @@ import epiuq
 from epiuq import plots
 from epiuq.errors import one_of
 from epiuq.model.model import Model
-from epiuq.model.spec import Spec
+from epiuq.model.schema.validate import Spec
 from epiuq.study.kinds.checks import counted, is_flag, uncertain
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (

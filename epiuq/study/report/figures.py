@@ -13,7 +13,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from epiuq.files.text import write_text
-from epiuq.model.spec import Spec
+from epiuq.model.schema.validate import Spec
 from epiuq.plots.style import text
 from epiuq.study.report.sections import MOST_PANELS, Panel, Picture
 

@@ -15,7 +15,7 @@ from epiuq.files.text import write_text
 from epiuq.model.diagram.drawing import diagram_svg
 from epiuq.model.glossary import Glossary
 from epiuq.model.model import Model, facts_about
-from epiuq.model.spec import Spec
+from epiuq.model.schema.validate import Spec
 from epiuq.study.analysis import Outcome, Study
 from epiuq.study.report import figures
 from epiuq.study.report.outline import Entry, entries_of, opening, topics_of

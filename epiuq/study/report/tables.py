@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from epiuq.model.glossary import Glossary
-from epiuq.model.spec import Spec
+from epiuq.model.schema.validate import Spec
 from epiuq.study.report.wording import figure, fine_percent
 
 ROWS_SHOWN = 10

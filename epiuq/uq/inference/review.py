@@ -13,7 +13,7 @@ from epiuq.expressions.graph import STATE
 from epiuq.model.draws import Draws
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output
-from epiuq.model.priors import Prior
+from epiuq.model.priors.prior import Prior
 from epiuq.simulation import Simulation
 from epiuq.uq.inference.likelihood import Likelihood
 from epiuq.uq.inference.observation import FAMILIES

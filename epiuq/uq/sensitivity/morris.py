@@ -15,7 +15,7 @@ from epiuq.errors import EpiuqError, between, warn, whole_number
 from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
-from epiuq.model.priors import Prior
+from epiuq.model.priors.prior import Prior
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 from epiuq.uq.sampling import draws_at, recorded_priors
 from epiuq.uq.sensitivity.warnings import OutputCheck

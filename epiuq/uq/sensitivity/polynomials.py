@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from epiuq.libraries import load_chaospy
-from epiuq.model.priors import Prior
+from epiuq.model.priors.prior import Prior
 
 FAMILIES = ("legendre", "hermite")
 _ROUND_OFF = 1e-9

@@ -21,7 +21,7 @@ from epiuq.errors import EpiuqError, between, located, unknown, warn, warn_if_gi
 from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
-from epiuq.model.priors import Prior
+from epiuq.model.priors.prior import Prior
 from epiuq.simulation import PART_BYTES
 from epiuq.uq.response import OutputChoice, ReplicatedOptions, Response
 from epiuq.uq.sampling import draws_at, recorded_priors

@@ -12,7 +12,7 @@ from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import as_date, grid, is_date
-from epiuq.model.priors import plain_prior
+from epiuq.model.priors.prior import plain_prior
 
 FORMAT = 1
 MAX_NESTING = 8
@@ -227,7 +227,7 @@ _WHOLE: dict[str, Reader] = {
     "flows": texts,
     "events": _events,
 }
-_BY_ENTRY: dict[str, Reader] = {
+BY_ENTRY: dict[str, Reader] = {
     "strata": _labels,
     "compartments": _compartment,
     "parameters": _parameter,
@@ -241,10 +241,10 @@ _BY_ENTRY: dict[str, Reader] = {
     "scenarios": _scenario,
     "labels": text,
 }
-KEYS = (*_WHOLE, *_BY_ENTRY)
+KEYS = (*_WHOLE, *BY_ENTRY)
 
 
-def _check_keys(raw: Keys, source: Source) -> None:
+def check_keys(raw: Keys, source: Source) -> None:
     for section in raw:
         if section not in KEYS:
             with source.at(section):
@@ -257,19 +257,19 @@ def _check_keys(raw: Keys, source: Source) -> None:
 
 
 def normalised(raw: Keys, source: Source) -> Spec:
-    _check_keys(raw, source)
+    check_keys(raw, source)
     spec: Spec = {"format": FORMAT}
     for section, value in raw.items():
         if value is None:
             continue
         with source.at(section):
             spec[section] = _WHOLE.get(section, table)(value)
-        if section in _BY_ENTRY:
+        if section in BY_ENTRY:
             for key, entry in spec[section].items():
                 with source.at(section, key):
                     if section in ("compartments", "parameters"):
                         entry = _in_order(key, entry, raw.get("strata", {}))
-                    spec[section][key] = _BY_ENTRY[section](entry)
+                    spec[section][key] = BY_ENTRY[section](entry)
     missing = [key for key in ("flows", "compartments") if key not in spec]
     if missing:
         with source.at(""):
@@ -281,58 +281,3 @@ def normalised(raw: Keys, source: Source) -> Spec:
 
 def bare(key: str) -> str:
     return parse_name(key).name
-
-
-def without(entries: Keys, name: str) -> Spec:
-    return {key: entry for key, entry in entries.items() if bare(key) != name}
-
-
-def _set_value(spec: Spec, section: str, key: str, value: object) -> None:
-    """Give ``key`` a new value in ``section``, keeping its strata, range and description."""
-    name = parse_name(key)
-    entries = spec[section]
-    declared = next((known for known in entries if bare(known) == name.name), None)
-    entry = dict(value) if isinstance(value, Mapping) else {"value": value}
-    if declared and name.indices in (None, parse_name(declared).indices):
-        spec[section] = {
-            known: {**old, **entry} if known == declared else old
-            for known, old in entries.items()
-            if known == declared or bare(known) != name.name
-        }
-    else:
-        entries.pop(key, None)
-        entries[key] = entry
-
-
-def changed(spec: Spec, changes: Keys) -> Spec:
-    """``spec`` with tables merged entry by entry, and other keys replaced. None removes."""
-    _check_keys({**changes, "flows": []}, Source())
-    spec = {key: dict(value) if key in _BY_ENTRY else value for key, value in spec.items()}
-    for section, value in changes.items():
-        if section == "times" and isinstance(value, Mapping):
-            spec[section] = {**spec.get(section, {}), **value}
-        elif section not in _BY_ENTRY or value is None:
-            spec[section] = value
-        else:
-            spec[section] = spec.get(section) or {}
-            with Source().at(section):
-                for key, entry in table(value).items():
-                    _change_entry(spec, section, key, entry)
-    return spec
-
-
-def _change_entry(spec: Spec, section: str, key: str, entry: object) -> None:
-    if entry is None:
-        rest = without(spec[section], key) if section in DECLARING else dict(spec[section])
-        rest.pop(key, None)
-        if len(rest) == len(spec[section]):
-            raise unknown("name", key, spec[section])
-        spec[section] = rest
-    elif section in ("compartments", "parameters"):
-        _set_value(spec, section, key, entry)
-    else:
-        spec[section][key] = entry
-    if section in ("expressions", "tables", "noise") and entry is not None:
-        for other in {"parameters", "priors", "expressions", "tables", "noise"} - {section}:
-            if spec.get(other):
-                spec[other] = without(spec[other], bare(key))

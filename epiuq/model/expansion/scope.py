@@ -13,7 +13,7 @@ from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, Node, T, apply, number, select, truth
 from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, parse, parse_name
-from epiuq.model.tables import Table
+from epiuq.model.expansion.covariates import Table
 
 MAX_TERMS = 10_000_000
 # A loop variable or dimension -> the dimension it runs over, and its current position there.

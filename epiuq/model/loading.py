@@ -9,8 +9,8 @@ from pathlib import Path
 from epiuq.errors import EpiuqError, shorten, unknown
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.files.toml_source import Source
-from epiuq.model.csv_entries import with_csv_entries
 from epiuq.model.model import Model, require_model, restore
+from epiuq.model.schema.csv_entries import with_csv_entries
 
 CATALOG = Path(__file__).parent / "catalog"
 

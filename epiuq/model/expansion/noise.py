@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import TALLY, Node
-from epiuq.model.declarations import Declarations
+from epiuq.model.expansion.symbols import Declarations
 from epiuq.model.network import NOISE_RULE, Noise
-from epiuq.model.priors import distribution_call
-from epiuq.model.spec import Spec
+from epiuq.model.priors.prior import distribution_call
+from epiuq.model.schema.validate import Spec
 
 PROCESSES = {
     "random_walk": ("sd",),

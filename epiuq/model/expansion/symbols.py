@@ -13,9 +13,9 @@ from epiuq.expressions.graph import PARAMETER, STATE, TALLY, Node
 from epiuq.expressions.syntax import Index, Name, Tree, names_in, parse, parse_name
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar
-from epiuq.model.scope import MAX_TERMS, Array, Scope
-from epiuq.model.spec import Spec, bare
-from epiuq.model.tables import Table
+from epiuq.model.expansion.covariates import Table
+from epiuq.model.expansion.scope import MAX_TERMS, Array, Scope
+from epiuq.model.schema.validate import Spec, bare
 
 MAX_ELEMENTS = 1_000_000
 RESERVED = frozenset(

@@ -16,13 +16,13 @@ from epiuq.errors import EpiuqError, one_of, warn
 from epiuq.expressions.syntax import NAME
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar, Timeline, grid
-from epiuq.model.declarations import RESERVED
+from epiuq.model.expansion.structure import structure_of
+from epiuq.model.expansion.symbols import RESERVED
+from epiuq.model.lint.flows import ModelWarning, carriers_left_out
+from epiuq.model.lint.population import population_warnings
 from epiuq.model.outputs import Observation, Output, read_observation, read_outputs
-from epiuq.model.population import population_warnings
-from epiuq.model.spec import Spec, bare, normalised
-from epiuq.model.structure import structure_of
+from epiuq.model.schema.validate import Spec, bare, normalised
 from epiuq.model.values import Values
-from epiuq.model.warnings import ModelWarning, carriers_left_out
 
 # No flow need use the parameter that `extinction` takes as its dispersion.
 DISPERSIONS = ("k", "dispersion")

@@ -13,7 +13,7 @@ import numpy as np
 from epiuq.aliases import Numbers, PriorEntry
 from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions.syntax import Call, parse
-from epiuq.model.library_priors import described, frozen, library_entry
+from epiuq.model.priors.libraries import described, frozen, library_entry
 
 _FAR_SCORE = 5
 

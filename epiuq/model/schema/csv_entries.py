@@ -9,7 +9,7 @@ from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, is_number
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.toml_source import Source
-from epiuq.model.spec import Spec
+from epiuq.model.schema.validate import Spec
 
 
 def _is_frame(value: object) -> bool:

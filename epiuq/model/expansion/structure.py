@@ -14,18 +14,18 @@ from epiuq.expressions.graph import PARAMETER, STATE, TALLY, TIME, ZERO, Node, T
 from epiuq.expressions.syntax import FlowTree, Name, Side, parse_flow, parse_name
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar, is_date
-from epiuq.model.declarations import Declarations
-from epiuq.model.network import Counts, Event, Flow, Network
-from epiuq.model.noise import read_noises
-from epiuq.model.scope import Bindings, PastTheEnd
-from epiuq.model.spec import Spec, bare
-from epiuq.model.warnings import (
+from epiuq.model.expansion.noise import read_noises
+from epiuq.model.expansion.scope import Bindings, PastTheEnd
+from epiuq.model.expansion.symbols import Declarations
+from epiuq.model.lint.flows import (
     ModelWarning,
     early_events,
     per_head_rate,
     split_movements,
     unlisted_carriers,
 )
+from epiuq.model.network import Counts, Event, Flow, Network
+from epiuq.model.schema.validate import Spec, bare
 
 MAX_FLOWS = 1_000_000
 MAX_EVENTS = 2_000

@@ -8,34 +8,14 @@ from typing import TYPE_CHECKING
 from epiuq.errors import listing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, Node, T
-from epiuq.model.network import Flow, Network
+from epiuq.model.network import Network, running_counts, sinks_of
 
 if TYPE_CHECKING:
-    from epiuq.model.definition import Definition
+    from epiuq.model.internals import Definition
 
 
 def _base(state: Node) -> str:
     return state.value.partition("[")[0]
-
-
-def _sinks(network: Network) -> set[int]:
-    """Compartments that only fill up, and that no rate reads."""
-    return set(range(len(network.states))) - {*network.influential, *network.infected}
-
-
-def running_counts(network: Network) -> set[Node]:
-    """Sinks such as Cases in S -> I + Cases, which gain without taking anybody from elsewhere."""
-    sinks = _sinks(network)
-
-    def moves_nobody(flow: Flow) -> bool:
-        return sum(n for index, n in flow.change if index not in sinks) >= 0
-
-    return {
-        network.states[index]
-        for index in sinks
-        if network.effects[index]
-        and all(moves_nobody(network.flows[flow]) for flow, _ in network.effects[index])
-    }
 
 
 def _departed(network: Network) -> set[Node]:
@@ -48,7 +28,7 @@ def _departed(network: Network) -> set[Node]:
         not flow.needs and {index for index, _ in flow.change}.isdisjoint(network.infected)
         for flow in network.flows
     )
-    filled = (index for index in _sinks(network) if network.effects[index])
+    filled = (index for index in sinks_of(network) if network.effects[index])
     return {network.states[index] for index in filled} if has_total or has_births else set()
 
 
