@@ -25,11 +25,13 @@ if TYPE_CHECKING:
     from epiuq.errors import EpiuqError as EpiuqError
     from epiuq.errors import EpiuqWarning as EpiuqWarning
     from epiuq.files.readers.cases import read_cases as read_cases
+    from epiuq.inference.best_fit import best_fit as best_fit
+    from epiuq.inference.calibrate import calibrate as calibrate
+    from epiuq.inference.log_likelihood import log_likelihood as log_likelihood
     from epiuq.model.loading import export_sbml as export_sbml
     from epiuq.model.loading import load as load
     from epiuq.model.model import Model as Model
     from epiuq.model.submodel import submodel as submodel
-    from epiuq.simulation import simulate as simulate
     from epiuq.stochastic.branching import introductions as introductions
     from epiuq.stochastic.elimination import elimination as elimination
     from epiuq.stochastic.extinction import extinction as extinction
@@ -47,29 +49,27 @@ if TYPE_CHECKING:
     from epiuq.uq.forecasting.hub import export_hub as export_hub
     from epiuq.uq.forecasting.reconstruction import reconstruct as reconstruct
     from epiuq.uq.forecasting.scoring import score as score
-    from epiuq.uq.inference.calibration import calibrate as calibrate
-    from epiuq.uq.inference.evaluation import log_likelihood as log_likelihood
-    from epiuq.uq.inference.optimisation import best_fit as best_fit
     from epiuq.uq.response import evaluate as evaluate
     from epiuq.uq.sampling import sample as sample
     from epiuq.uq.saving import save as save
+    from epiuq.uq.sensitivity.chaos.expansion import pce as pce
+    from epiuq.uq.sensitivity.chaos.surrogates import surrogate as surrogate
+    from epiuq.uq.sensitivity.chaos.surrogates import to_chaospy as to_chaospy
     from epiuq.uq.sensitivity.delta import delta as delta
     from epiuq.uq.sensitivity.elasticities import elasticities as elasticities
     from epiuq.uq.sensitivity.morris import influential as influential
     from epiuq.uq.sensitivity.morris import morris as morris
-    from epiuq.uq.sensitivity.polynomial_chaos import pce as pce
     from epiuq.uq.sensitivity.prcc import prcc as prcc
     from epiuq.uq.sensitivity.shapley import shapley as shapley
     from epiuq.uq.sensitivity.sobol import sobol as sobol
-    from epiuq.uq.sensitivity.surrogates import surrogate as surrogate
-    from epiuq.uq.sensitivity.surrogates import to_chaospy as to_chaospy
+    from epiuq.uq.simulate import simulate as simulate
 
 _EXPORTS = {
     "errors": ["EpiuqError", "EpiuqWarning"],
     "model.model": ["Model"],
     "model.loading": ["export_sbml", "load"],
     "model.submodel": ["submodel"],
-    "simulation": ["simulate"],
+    "uq.simulate": ["simulate"],
     "uq.saving": ["save"],
     "files.readers.cases": ["read_cases"],
     "uq.forecasting.hub": ["export_hub"],
@@ -94,13 +94,13 @@ _EXPORTS = {
     "uq.sensitivity.shapley": ["shapley"],
     "uq.sensitivity.delta": ["delta"],
     "uq.sensitivity.prcc": ["prcc"],
-    "uq.sensitivity.polynomial_chaos": ["pce"],
-    "uq.sensitivity.surrogates": ["surrogate", "to_chaospy"],
+    "uq.sensitivity.chaos.expansion": ["pce"],
+    "uq.sensitivity.chaos.surrogates": ["surrogate", "to_chaospy"],
     "uq.sensitivity.elasticities": ["elasticities"],
-    "uq.inference.calibration": ["calibrate"],
-    "uq.inference.optimisation": ["best_fit"],
+    "inference.calibrate": ["calibrate"],
+    "inference.best_fit": ["best_fit"],
     "uq.forecasting.reconstruction": ["reconstruct"],
-    "uq.inference.evaluation": ["log_likelihood"],
+    "inference.log_likelihood": ["log_likelihood"],
     "uq.forecasting.forecast": ["forecast"],
     "uq.forecasting.comparison": ["averted", "peaks", "pool", "spread"],
     "uq.forecasting.scoring": ["score"],

@@ -10,7 +10,7 @@ import xarray as xr
 
 from epiuq.aliases import Attributes, Coordinates
 from epiuq.model.model import Model
-from epiuq.model.priors.prior import plain_prior
+from epiuq.model.priors.prior import Prior, plain_prior
 from epiuq.version import RESULT_FORMAT, __version__
 
 
@@ -59,3 +59,9 @@ def derived(
 def labels(coords: Coordinates) -> Attributes:
     """Labels as xarray takes them: it reads a tuple as (dims, values)."""
     return {dim: list(values) for dim, values in coords.items()}
+
+
+def recorded_priors(priors: Mapping[str, Prior]) -> dict[str, str]:
+    return {
+        "priors": json.dumps({label: prior.entry for label, prior in priors.items()}, default=repr)
+    }

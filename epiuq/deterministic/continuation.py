@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from epiuq import results
 from epiuq.aliases import Time
-from epiuq.deterministic.endemic import long_run
 from epiuq.deterministic.equilibria import SEARCH_LIMIT, Face, describe, find_equilibria, kind_of
 from epiuq.deterministic.linearisation import Linearisation, disease_free
 from epiuq.errors import EpiuqError, is_number, shorten, warn
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
+from epiuq.steady.long_run import long_run
 
 _LONGEST_STEP = 0.02
 _SHORTEST_STEP = 1e-7

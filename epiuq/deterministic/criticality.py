@@ -8,7 +8,6 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import Time
 from epiuq.compiler.program import Function
-from epiuq.deterministic.endemic import dense_system
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.thresholds import threshold
 from epiuq.errors import warn
@@ -19,6 +18,7 @@ from epiuq.generations.matrix import nudged
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 from epiuq.model.network import Network
+from epiuq.steady.long_run import dense_system
 
 
 def _curvature(network: Network) -> Function:

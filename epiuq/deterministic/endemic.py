@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -13,113 +12,15 @@ from epiuq import results
 from epiuq.aliases import Time
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
-from epiuq.deterministic.steady import Subsystem
-from epiuq.deterministic.susceptibles import cured, origins
 from epiuq.deterministic.validity import REVIEWED_DRAWS, review_slopes, warn_of_seasons
-from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import Starts
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
-from epiuq.model.network import Counts, Network
-from epiuq.solvers.ode.dopri5 import ODE
-
-LARGEST_SYSTEM = 2000  # compartments; eigenvalues need the dense Jacobian
-UNSETTLED = "the ODE reaches no steady state: it grows without bound, or keeps cycling."
-_ROUNDS = 6
-_PATIENT_ROUNDS = 3
-
-
-def dense_system(network: Network, absent: Sequence[int] = ()) -> Subsystem:
-    if len(network.influential) > LARGEST_SYSTEM:
-        raise EpiuqError(
-            f"equilibria are found for up to {LARGEST_SYSTEM:,} compartments, and the model has "
-            f"{len(network.influential):,}. Simulate it for a long time instead."
-        )
-    return Subsystem.of(network, absent)
-
-
-def is_stable(matrices: np.ndarray) -> np.ndarray:
-    """No eigenvalue has a positive real part, beyond round-off."""
-    finite = np.isfinite(matrices).all(axis=(1, 2))
-    eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], matrices, 0))
-    scale = np.abs(eigenvalues).max(axis=1, initial=0)
-    return finite & (eigenvalues.real.max(axis=1, initial=-np.inf) <= 1e-10 * scale)
-
-
-def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndarray:
-    bare = network.remember("no tallies", lambda: replace(network, tallies={}, noises=()))
-    starts = Starts.from_table(bare, np.vstack([np.zeros(table.shape[1]), table]))
-    ensemble = Ensemble(starts, Settings(ODE.using(rtol=1e-6)), strict=False)
-    return ensemble.run(np.array([duration]), (), (*network.parameters, *network.states)).finals
-
-
-def _in_play(network: Network, table: np.ndarray) -> np.ndarray:
-    """All compartments but those of a pathogen that is not there, which can unsettle nothing."""
-    states = table[len(network.parameters) :]
-    counts = np.ones(states.shape, bool)
-    for members in map(list, network.carriers.values()):
-        counts[members] &= states[members].any(axis=0)
-    return counts
-
-
-def _stable_rest(
-    system: Subsystem, table: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest steady state, and whether it is stable against the compartments that count."""
-    with np.errstate(all="ignore"):
-        rest, rested = system.relax(table, careful=False)
-        mask = counts[system.free].T
-        stable = is_stable(system.matrices(rest) * mask[:, None] * mask[:, :, None])
-    states = rest[system.rows]
-    return rest, rested & stable & (states >= 0).all(axis=0) & (mask.T | (states == 0)).all(axis=0)
-
-
-def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each draw ends up (NaN if nowhere), and whether its population is unbounded.
-
-    The ODE is run for longer and longer, until a stable steady state is found close by.
-    """
-    system = dense_system(network)
-    result = np.full_like(table, np.nan)
-    unbounded = np.zeros(table.shape[1], bool)
-    active = np.flatnonzero(np.isfinite(table).all(axis=0))
-    table = table[:, active]
-    counts = _in_play(network, table)
-    speeds = np.abs(system.jacobian(table[:, :64])[system.pattern.rows == system.pattern.columns])
-    speeds = speeds[speeds > 1e-30]
-    duration = min(5 / speeds.min(), 500 / speeds.max()) if speeds.size else 100.0
-    size = table[system.rows].sum(axis=0) + 1
-    for attempt in range(_ROUNDS):
-        if not active.size:
-            break
-        before = table[system.rows].sum(axis=0)
-        table = _integrated(network, table, duration)
-        total = table[system.rows].sum(axis=0)
-        counts = counts | _in_play(network, table)
-        unbounded[active] = ~(total < 1e3 * size) & ~(total < 1.5 * before)
-        rest, stable = _stable_rest(system, table, counts)
-        found = stable & (
-            np.abs(rest - table)[system.rows].sum(axis=0) <= 0.05 * total + 1e-9 * size
-        )
-        # An infection that is barely growing, or lost in a deep trough, is sought from above.
-        for pathogen in network.carriers if attempt >= _PATIENT_ROUNDS else ():
-            lost = np.flatnonzero(~stable & ~found & ~unbounded[active])
-            if lost.size:
-                seeded = _seeded(network, table[:, lost], pathogen)
-                rest[:, lost], found[lost] = _stable_rest(system, seeded, counts[:, lost])
-        result[:, active[found]] = rest[:, found]
-        unbounded[active[found]] = False
-        keep = ~found & (total < 1e15 * size)
-        active = active[keep]
-        table = table[:, keep]
-        counts = counts[:, keep]
-        size = size[keep]
-        duration = 3 * duration
-    return result, unbounded
+from epiuq.model.network import Counts
+from epiuq.steady.long_run import UNSETTLED, half_infected, long_run
 
 
 def endemic_values(
@@ -152,27 +53,6 @@ def endemic_values(
         return values
 
     return joined(at_rest(draws[part]) for part in draws.parts(2**22 // len(network.states) ** 2))
-
-
-def carriers_of_others(network: Network, present: Sequence[str]) -> list[int]:
-    others = (members for name, members in network.carriers.items() if name not in present)
-    return sorted({index for members in others for index in members})
-
-
-def _seeded(network: Network, table: np.ndarray, resident: str) -> np.ndarray:
-    """About half of the susceptible infected, so that the upper of two stable states is reached."""
-    table = cured(network, table, network.infected)
-    states = table[len(network.parameters) :]
-    absent = carriers_of_others(network, [resident])
-    carriers = sorted(set(network.carriers[resident]).difference(absent))
-    sources = origins(network, table, network.infected)
-    each = np.arange(table.shape[1])
-    for carrier in carriers:
-        states[carrier] = 1.0
-        if (source := sources.get(carrier)) is not None:
-            states[carrier] = states[source, each] / (len(carriers) + 1)
-            states[source, each] -= states[carrier]
-    return table
 
 
 def invasion(
@@ -214,7 +94,7 @@ def invasion(
     network = where.network
     numbers = np.full((len(draws), len(pathogens), len(pathogens)), np.nan)
     for part, (column, resident) in itertools.product(draws.parts(), enumerate(pathogens)):
-        table, _ = long_run(network, _seeded(network, where.values(draws[part]), resident))
+        table, _ = long_run(network, half_infected(network, where.values(draws[part]), resident))
         where.undefined.note(
             draws[part], np.isnan(table[-1]), f"with {resident} alone, {UNSETTLED}"
         )

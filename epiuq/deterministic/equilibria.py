@@ -12,15 +12,15 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import Time, Variables
 from epiuq.compiler.program import Function
-from epiuq.deterministic.endemic import carriers_of_others, dense_system, is_stable, long_run
 from epiuq.deterministic.linearisation import Linearisation, disease_free
-from epiuq.deterministic.susceptibles import cured
 from epiuq.deterministic.validity import review_slopes, warn_of_seasons
 from epiuq.errors import EpiuqError, warn
 from epiuq.expressions.graph import T
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
+from epiuq.steady.long_run import carriers_of_others, dense_system, is_stable, long_run
+from epiuq.steady.susceptibles import cured
 
 SEARCH_LIMIT = "found by a numerical search, which can miss an equilibrium"
 MOST_PATHOGENS = 6

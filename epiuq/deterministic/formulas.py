@@ -13,8 +13,6 @@ from scipy.sparse.csgraph import connected_components
 from epiuq.aliases import Time
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import r0_values
-from epiuq.deterministic.steady import Subsystem
-from epiuq.deterministic.susceptibles import origins
 from epiuq.errors import EpiuqError, one_of
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
@@ -24,6 +22,8 @@ from epiuq.model.draws import Draws
 from epiuq.model.expansion.structure import zero_over_zero
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
+from epiuq.steady.subsystem import Subsystem
+from epiuq.steady.susceptibles import origins
 
 MOST_COMPARTMENTS = 40
 MOST_FLOWS = 2000

@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 
 from epiuq.aliases import At, Attributes, Coordinates, Time
 from epiuq.compiler.program import Function
-from epiuq.deterministic.steady import Subsystem
-from epiuq.deterministic.susceptibles import cured
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.failures import explain
 from epiuq.engine.running import driver
@@ -28,6 +26,8 @@ from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.schema.validate import plain
 from epiuq.solvers.ode.dopri5 import ODE
+from epiuq.steady.subsystem import Subsystem
+from epiuq.steady.susceptibles import cured
 
 
 @dataclass

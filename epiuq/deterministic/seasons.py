@@ -14,7 +14,6 @@ import numpy as np
 
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
-from epiuq.deterministic.susceptibles import cured
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import Starts, State
 from epiuq.engine.tracing.dynamics import inputs_of
@@ -31,6 +30,7 @@ from epiuq.generations.matrix import (
 from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Flow, Network, is_scheduled
 from epiuq.solvers.ode.dopri5 import ODE
+from epiuq.steady.susceptibles import cured
 
 _DIVISOR = graph.symbol("divisor of new infections", PARAMETER)
 _GROWTH_IN_A_STRETCH = 30  # as a log; the cases are scaled back to 1 after each stretch

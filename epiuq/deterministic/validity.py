@@ -13,13 +13,13 @@ import numpy as np
 
 from epiuq.aliases import Numbers
 from epiuq.deterministic.linearisation import Linearisation, Undefined
-from epiuq.deterministic.susceptibles import cured
 from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import TIME
 from epiuq.generations.matrix import lacks_slope, reproduction_numbers
 from epiuq.model.draws import Draws
 from epiuq.model.network import Network
+from epiuq.steady.susceptibles import cured
 
 REVIEWED_DRAWS = 32
 FEW_INFECTED = 0.02  # as a share of the population

@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from epiuq.aliases import Keys
+from epiuq.inference.data import as_last_known, column_in
 from epiuq.model.glossary import Glossary
 from epiuq.plots.ensembles import draw_data
 from epiuq.plots.style import (
@@ -19,7 +20,6 @@ from epiuq.plots.style import (
     time_axis,
     value_axis,
 )
-from epiuq.uq.inference.data import as_last_known, column_in
 
 
 def backtest(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from epiuq.errors import EpiuqError, collecting, one_of
 from epiuq.files.dates.intervals import as_numbers, summed
+from epiuq.inference.data import as_last_known, column_in, count_starts, tidy
 from epiuq.plots.style import (
     COLOURS,
     DARK,
@@ -21,7 +22,6 @@ from epiuq.plots.style import (
     value_axis,
 )
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
-from epiuq.uq.inference.data import as_last_known, column_in, count_starts, tidy
 
 
 def _name(result: xr.Dataset | xr.DataArray, output: str | None) -> str:

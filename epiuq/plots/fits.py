@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from epiuq.errors import EpiuqError, as_list, one_of
+from epiuq.inference.fit import Fit
 from epiuq.model.draws import record_of
 from epiuq.model.glossary import Glossary
 from epiuq.model.priors.prior import Prior
@@ -29,7 +30,6 @@ from epiuq.plots.style import (
     wrapped,
 )
 from epiuq.uq.forecasting.reconstruction import reconstruct, reported_like
-from epiuq.uq.inference.fit import Fit
 
 MOST_PAIRED = 6
 _MOST_DRAWS = 600

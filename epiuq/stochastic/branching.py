@@ -30,7 +30,7 @@ from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network, is_scheduled
 from epiuq.solvers.ode.dopri5 import ODE
 from epiuq.stochastic.dispersion import Dispersion, dispersed_survival, read_dispersion
-from epiuq.stochastic.warnings import review_branching
+from epiuq.stochastic.validity import review_branching
 
 _HORIZON = graph.symbol("branching horizon", PARAMETER)
 

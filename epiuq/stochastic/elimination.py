@@ -23,7 +23,7 @@ from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.branching import extinction_values, finish_branching
 from epiuq.stochastic.extinction import DRAWS_AT_ONCE, ESCAPE_ERROR
 from epiuq.stochastic.fadeout import Fadeout
-from epiuq.stochastic.warnings import warn_of_importation
+from epiuq.stochastic.validity import warn_of_importation
 
 
 def elimination(

@@ -22,7 +22,7 @@ from epiuq.stochastic.branching import extinction_values, finish_branching, labe
 from epiuq.stochastic.dispersion import Dispersion, read_dispersion
 from epiuq.stochastic.fadeout import SHARES, Fadeout, binomial_interval
 from epiuq.stochastic.master import extinct_by
-from epiuq.stochastic.warnings import warn_of_importation
+from epiuq.stochastic.validity import warn_of_importation
 
 EXTINCTION_METHODS = ("branching", *COUNTING_METHODS, "master")
 DEFAULT_REPLICATES = 1000

@@ -9,7 +9,6 @@ import numpy as np
 
 from epiuq.aliases import Numbers
 from epiuq.deterministic.linearisation import Linearisation
-from epiuq.deterministic.susceptibles import cured
 from epiuq.deterministic.validity import Validity
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.running import workers
@@ -22,8 +21,9 @@ from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Network
 from epiuq.solvers.ode.dopri5 import ODE
+from epiuq.steady.susceptibles import cured
 from epiuq.stochastic.branching import log_extinction
-from epiuq.stochastic.warnings import is_linear
+from epiuq.stochastic.validity import is_linear
 
 FOREVER = 1e100
 RUNS_AT_ONCE = 2**17

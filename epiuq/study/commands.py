@@ -26,9 +26,9 @@ from epiuq.errors import (
 from epiuq.files.dates.intervals import as_numbers
 from epiuq.files.readers.cases import CaseReader, read_cases
 from epiuq.files.text import parse_toml, read_text, write_text
+from epiuq.inference.data import count_starts
 from epiuq.model.loading import CATALOG, built_in_models, load, locate
 from epiuq.model.schema.validate import Spec
-from epiuq.uq.inference.data import count_starts
 
 
 def list_models() -> str:
@@ -96,8 +96,8 @@ def _understanding(path: str, options: Spec) -> Iterator[str]:
 def check(target: str, options: Spec) -> str:
     """A summary of a model, a study or a data file, with its warnings."""
     from epiuq.deterministic.reproduction import r0
-    from epiuq.simulation import simulate
     from epiuq.study.reading import is_study, read_study
+    from epiuq.uq.simulate import simulate
 
     with collecting(messages := list[str]()):
         is_data = _is_data(locate(target))

@@ -15,6 +15,7 @@ from epiuq.files.names import is_reserved_name
 from epiuq.files.readers.cases import read_cases
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.files.toml_source import Source
+from epiuq.inference.fit import Fit
 from epiuq.model.loading import built_in_models, load, locate
 from epiuq.model.model import Model
 from epiuq.model.schema import validate as spec
@@ -23,7 +24,6 @@ from epiuq.model.schema.validate import Spec
 from epiuq.study.analysis import Analysis, Study
 from epiuq.study.kinds import KINDS, LINKS
 from epiuq.study.standard import standard_analyses
-from epiuq.uq.inference.fit import Fit
 
 FORMAT = 1
 MOST_ANALYSES = 200

@@ -24,13 +24,13 @@ from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_outputs
 from epiuq.model.priors.libraries import CORRELATED
-from epiuq.simulation import PART_BYTES, Simulation
+from epiuq.simulation.runs import PART_BYTES, Simulation
 from epiuq.solvers.checks import require_persons
 from epiuq.solvers.ode.tolerances import RTOL
 from epiuq.solvers.options import CommonOptions, recorded, settings_for
 from epiuq.stochastic.branching import extinction_values
 from epiuq.stochastic.dispersion import Dispersion, read_dispersion
-from epiuq.stochastic.warnings import review_branching
+from epiuq.stochastic.validity import review_branching
 
 # A name, an expression, or a function of the Dataset that ``simulate`` gives.
 OutputChoice: TypeAlias = str | Callable[[xr.Dataset], xr.DataArray]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,6 +15,7 @@ from epiuq.memory import require_memory
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors.prior import Prior
+from epiuq.results import recorded_priors
 
 
 def draws_at(model: Model, priors: Mapping[str, Prior], levels: np.ndarray) -> Draws:
@@ -23,12 +23,6 @@ def draws_at(model: Model, priors: Mapping[str, Prior], levels: np.ndarray) -> D
     return Draws.of(
         model, {label: prior.quantile(u) for (label, prior), u in zip(priors.items(), levels.T)}
     )
-
-
-def recorded_priors(priors: Mapping[str, Prior]) -> dict[str, str]:
-    return {
-        "priors": json.dumps({label: prior.entry for label, prior in priors.items()}, default=repr)
-    }
 
 
 def random_levels(seed: int, count: int, dimensions: int) -> np.ndarray:

@@ -36,7 +36,7 @@ def save(dataset: xr.Dataset | xr.DataArray, path: PathLike) -> None:
         )
     groups = {}
     if dataset.attrs.get("analysis") == "calibrate" and {"chain", "draw"} <= set(dataset.dims):
-        from epiuq.uq.inference.arviz import groups_of
+        from epiuq.inference.arviz import groups_of
 
         groups = groups_of(dataset)
     write_netcdf(dataset, path, groups)

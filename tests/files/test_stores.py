@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import epiuq
-from epiuq import simulation
+from epiuq.simulation import runs as simulation
 from tests.support import refused, run, sir
 
 ASKED = {"method": "gillespie", "replicates": 50, "samples": {"beta": [1.5, 2, 2.5]}, "seed": 3}

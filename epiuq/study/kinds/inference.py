@@ -14,6 +14,8 @@ import xarray as xr
 import epiuq
 from epiuq import plots
 from epiuq.errors import collecting, listing
+from epiuq.inference.data import Series, column_in
+from epiuq.inference.fit import Fit
 from epiuq.model.draws import record_of
 from epiuq.plots.fits import MOST_PAIRED, MOST_ROWS, fit_over_data, most_informed, thinned
 from epiuq.solvers.registry import SOLVERS
@@ -35,8 +37,6 @@ from epiuq.study.report.wording import (
     of,
 )
 from epiuq.uq.forecasting.reconstruction import reported_like
-from epiuq.uq.inference.data import Series, column_in
-from epiuq.uq.inference.fit import Fit
 
 
 def _likelihood_of(subject: Subject, result: xr.Dataset) -> str:

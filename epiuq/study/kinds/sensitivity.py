@@ -29,7 +29,7 @@ from epiuq.study.report.wording import (
     of,
     percent,
 )
-from epiuq.uq.sensitivity.polynomial_chaos import DESIGNS, read_truncation
+from epiuq.uq.sensitivity.chaos.expansion import DESIGNS, read_truncation
 from epiuq.uq.sensitivity.sobol import group_of_each
 
 

@@ -27,6 +27,10 @@ from epiuq.errors import (
     whole_number,
 )
 from epiuq.files.dates.intervals import summed
+from epiuq.inference.calibrate import calibrate
+from epiuq.inference.data import as_last_known, column_in, dated, is_counted, periods, tidy
+from epiuq.inference.likelihood.particle_filter import EXACT_LIKELIHOOD
+from epiuq.inference.locations import has_locations, on_each_locations_data
 from epiuq.model.model import Model, require_model
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.registry import SOLVERS
@@ -34,10 +38,6 @@ from epiuq.uq.bands import members, quantiles
 from epiuq.uq.forecasting.forecast import forecast
 from epiuq.uq.forecasting.hub import QUANTILES
 from epiuq.uq.forecasting.scoring import scores_of
-from epiuq.uq.inference.calibration import calibrate
-from epiuq.uq.inference.data import as_last_known, column_in, dated, is_counted, periods, tidy
-from epiuq.uq.inference.locations import has_locations, on_each_locations_data
-from epiuq.uq.inference.particles import EXACT_LIKELIHOOD
 
 FORECASTERS = ("model", "baseline")
 DEFAULT_ORIGINS = 5

@@ -15,9 +15,11 @@ from epiuq.aliases import Keys, Outputs, Replicates, Time, Times
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions.graph import Node
+from epiuq.inference.fit import Fit
+from epiuq.inference.locations import for_each_location, has_locations, local_values
 from epiuq.model.draws import Draws, Samples, drawn_under, record_of
 from epiuq.model.model import Model, require_model
-from epiuq.simulation import Simulation
+from epiuq.simulation.runs import Simulation
 from epiuq.solvers.checks import require_persons
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.uq.forecasting.origin import (
@@ -28,8 +30,6 @@ from epiuq.uq.forecasting.origin import (
     with_scenario_draws,
 )
 from epiuq.uq.forecasting.reporting import outputs_beside, reported_as_fitted, unobserved
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.locations import for_each_location, has_locations, local_values
 from epiuq.uq.sampling import sample
 
 DEFAULT_RUNS = 1000

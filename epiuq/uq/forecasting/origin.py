@@ -17,11 +17,11 @@ from epiuq.engine.tracing.time_grids import clocks_at
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, ZERO, Node, T
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.trajectories import state_at
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Event, is_scheduled
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.paths import state_at
 
 
 def fit_behind(model: Model, samples: Samples | None, origin: Time | None) -> Fit:

@@ -13,18 +13,18 @@ from epiuq.aliases import Outputs
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, shorten
 from epiuq.files.dates.intervals import summed
+from epiuq.inference.data import Series, is_counted
+from epiuq.inference.fit import Fit, restored
+from epiuq.inference.likelihood.trajectories import legs_of
+from epiuq.inference.locations import for_each_location, has_locations
 from epiuq.model.calendar import Timeline, calendar_of
 from epiuq.model.draws import Draws, record_of
 from epiuq.model.model import Model
-from epiuq.simulation import Simulation
+from epiuq.simulation.runs import Simulation
 from epiuq.solvers.options import settings_for
 from epiuq.uq.bands import members
 from epiuq.uq.forecasting.forecast import DEFAULT_RUNS
 from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
-from epiuq.uq.inference.data import Series, is_counted
-from epiuq.uq.inference.fit import Fit, restored
-from epiuq.uq.inference.locations import for_each_location, has_locations
-from epiuq.uq.inference.paths import legs_of
 
 
 def reconstruct(

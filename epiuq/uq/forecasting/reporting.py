@@ -16,13 +16,13 @@ from epiuq.engine.ensemble import Legs
 from epiuq.engine.state import ONE_RUN
 from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
 from epiuq.errors import EpiuqError, as_list, listing
+from epiuq.inference.data import Series, is_counted
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.families import FAMILIES
 from epiuq.model.calendar import Timeline
 from epiuq.model.model import Model
 from epiuq.model.outputs import Observation, Output, refuse_analyses
-from epiuq.simulation import Simulation
-from epiuq.uq.inference.data import Series, is_counted
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.observation import FAMILIES
+from epiuq.simulation.runs import Simulation
 
 _MOST_REPORTS = 400  # within one period of a forecast
 

@@ -12,11 +12,11 @@ from epiuq.aliases import Variables
 from epiuq.errors import EpiuqError, listing, shorten, time_label
 from epiuq.files.dates.intervals import as_numbers, forecast_starts, summed
 from epiuq.files.stores import as_dataset
+from epiuq.inference.data import as_last_known, column_in, count_starts, tidy
+from epiuq.inference.locations import has_locations
 from epiuq.model.calendar import calendar_of
 from epiuq.uq.bands import ENSEMBLE_DIMS, members, quantiles
 from epiuq.uq.forecasting.hub import QUANTILES
-from epiuq.uq.inference.data import as_last_known, column_in, count_starts, tidy
-from epiuq.uq.inference.locations import has_locations
 
 COVERAGE_LEVELS = (0.5, 0.9, 0.95)
 

@@ -10,13 +10,13 @@ from epiuq.aliases import Keys, Times
 from epiuq.engine.ensemble import Legs
 from epiuq.engine.streams import on_leg
 from epiuq.errors import EpiuqError, collecting
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.trajectories import legs_of
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.outputs import Output
-from epiuq.simulation import Simulation
+from epiuq.simulation.runs import Simulation
 from epiuq.uq.forecasting.origin import carried_on, on_calendar_of
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.paths import legs_of
 from epiuq.uq.response import OutputChoice, Response
 
 

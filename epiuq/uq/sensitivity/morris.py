@@ -16,9 +16,10 @@ from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors.prior import Prior
+from epiuq.results import recorded_priors
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
-from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.sensitivity.warnings import OutputCheck
+from epiuq.uq.sampling import draws_at
+from epiuq.uq.sensitivity.output_checks import OutputCheck
 
 DEFAULT_REPLICATES = 32
 TRIMMED_TAIL = 0.01

@@ -13,9 +13,10 @@ from epiuq.engine.streams import subseed
 from epiuq.errors import between, listing, warn, whole_number
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
+from epiuq.results import recorded_priors
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
-from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.sensitivity.warnings import OutputCheck
+from epiuq.uq.sampling import draws_at
+from epiuq.uq.sensitivity.output_checks import OutputCheck
 
 DEFAULT_REPLICATES = 8
 _BINS = 8

@@ -22,10 +22,11 @@ from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors.prior import Prior
-from epiuq.simulation import PART_BYTES
+from epiuq.results import recorded_priors
+from epiuq.simulation.runs import PART_BYTES
 from epiuq.uq.response import OutputChoice, ReplicatedOptions, Response
-from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.sensitivity.warnings import OutputCheck
+from epiuq.uq.sampling import draws_at
+from epiuq.uq.sensitivity.output_checks import OutputCheck
 
 SCRAMBLES = 8
 DEFAULT_N = 2048

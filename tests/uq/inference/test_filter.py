@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import epiuq
-from epiuq.uq.inference.resampling import Resampling
+from epiuq.inference.likelihood.resampling import Resampling
 from tests.support import (
     HEARS_CTRL_C,
     ROOT,

@@ -12,7 +12,7 @@ from scipy import stats
 
 import epiuq
 from epiuq.libraries import load_chaospy
-from epiuq.uq.sensitivity.polynomials import Basis, sparse_grid, term_count, term_degrees
+from epiuq.uq.sensitivity.chaos.polynomials import Basis, sparse_grid, term_count, term_degrees
 from tests.support import ROOT, function_of, inflow, refused, warned
 from validation.coverage import ISHIGAMI, ISHIGAMI_INDICES
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from epiuq.uq.sensitivity.polynomials import Basis
+from epiuq.uq.sensitivity.chaos.polynomials import Basis
 
 MAX_FITTED_TERMS = 2000
 MAX_ENTRIES = 10**8  # of a design matrix, at 8 bytes each

@@ -12,15 +12,15 @@ from epiuq.aliases import Attributes, Priors
 from epiuq.engine.running import workers
 from epiuq.engine.streams import read_seed
 from epiuq.errors import warn
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.particle_filter import standard_errors
+from epiuq.inference.likelihood.resampling import Resampling
+from epiuq.inference.locations import has_locations, on_each_locations_data
+from epiuq.inference.posterior import FilteredTarget, Target, target_for
+from epiuq.inference.samplers.mixture import Mixture
+from epiuq.inference.samplers.smc import population_for, tempered, tolerable_rise
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
-from epiuq.uq.inference.evaluation import standard_errors
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.locations import has_locations, on_each_locations_data
-from epiuq.uq.inference.mixture import Mixture
-from epiuq.uq.inference.resampling import Resampling
-from epiuq.uq.inference.sampler import population_for, tempered, tolerable_rise
-from epiuq.uq.inference.targets import FilteredTarget, Target, target_for
 
 _FURTHEST_SCORE = 8.0
 _CLIMBERS = 256

@@ -16,9 +16,10 @@ from epiuq.errors import EpiuqError, is_number, one_of, shorten, warn, warn_if_g
 from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
+from epiuq.results import recorded_priors
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
-from epiuq.uq.sampling import draws_at, recorded_priors
-from epiuq.uq.sensitivity.polynomials import (
+from epiuq.uq.sampling import draws_at
+from epiuq.uq.sensitivity.chaos.polynomials import (
     Basis,
     family_for,
     grid_size,
@@ -26,14 +27,14 @@ from epiuq.uq.sensitivity.polynomials import (
     term_count,
     term_degrees,
 )
-from epiuq.uq.sensitivity.regression import (
+from epiuq.uq.sensitivity.chaos.regression import (
     MAX_ENTRIES,
     MAX_FITTED_TERMS,
     PolynomialFit,
     nested_fit,
     sparse_fit,
 )
-from epiuq.uq.sensitivity.warnings import OutputCheck
+from epiuq.uq.sensitivity.output_checks import OutputCheck
 
 MAX_ORDER = 14
 MAX_DEGREES = 25_000_000  # terms times parameters: enough for order 3 in 100 parameters

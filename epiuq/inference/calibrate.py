@@ -12,20 +12,16 @@ import xarray as xr
 from epiuq.aliases import Coordinates, Priors, Variables
 from epiuq.engine.streams import read_seed
 from epiuq.errors import warn, whole_number
+from epiuq.inference.checks import review_parameters, review_residuals, review_size
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.trajectories import FILTER_LABEL, stored_rows
+from epiuq.inference.locations import has_locations, on_each_locations_data
+from epiuq.inference.posterior import ExactTarget, target_for
+from epiuq.inference.samplers.population_mcmc import run_chains
+from epiuq.inference.samplers.smc import ISLANDS, population_for, tempered
 from epiuq.model.draws import RECORD
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.locations import has_locations, on_each_locations_data
-from epiuq.uq.inference.paths import FILTER_LABEL, stored_rows
-from epiuq.uq.inference.review import review_parameters, review_residuals, review_size
-from epiuq.uq.inference.sampler import (
-    ISLANDS,
-    population_for,
-    run_chains,
-    tempered,
-)
-from epiuq.uq.inference.targets import ExactTarget, target_for
 
 BAD_R_HAT = 1.05
 FEW_DRAWS = 400

@@ -10,7 +10,6 @@ import numpy as np
 
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, Undefined
-from epiuq.deterministic.susceptibles import cured
 from epiuq.deterministic.validity import FEW_INFECTED, Validity, spread_out
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
@@ -21,6 +20,7 @@ from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.network import Network, is_scheduled
 from epiuq.solvers.checks import require_events
+from epiuq.steady.susceptibles import cured
 
 SMALL_POPULATION = 100
 _NOTICEABLE_DRIFT = 0.03  # of the reproduction number

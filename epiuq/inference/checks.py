@@ -10,13 +10,13 @@ from scipy import special
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE
+from epiuq.inference.likelihood.exact import Likelihood
+from epiuq.inference.likelihood.families import FAMILIES
 from epiuq.model.draws import Draws
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output
 from epiuq.model.priors.prior import Prior
-from epiuq.simulation import Simulation
-from epiuq.uq.inference.likelihood import Likelihood
-from epiuq.uq.inference.observation import FAMILIES
+from epiuq.simulation.runs import Simulation
 
 _CHECKED_DRAWS = 1000
 _SURPRISING = 0.002

@@ -7,9 +7,9 @@ import json
 import numpy as np
 import xarray as xr
 
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.exact import Likelihood
 from epiuq.model.draws import Draws
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.likelihood import Likelihood
 
 
 def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:

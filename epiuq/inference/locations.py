@@ -16,10 +16,10 @@ from epiuq.aliases import Keys
 from epiuq.engine.running import workers
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import EpiuqError, collecting, listing, warn
+from epiuq.inference.data import column_in
 from epiuq.model.draws import GIVEN, RECORD
 from epiuq.model.model import Model, require_model
 from epiuq.solvers.options import PLACEMENT, settings_for
-from epiuq.uq.inference.data import column_in
 
 _ALONG_DRAWS = ("draw", "sample")
 

@@ -13,14 +13,19 @@ from epiuq import results
 from epiuq.engine.ensemble import Settings
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import warn
+from epiuq.inference.data import periods, tidy
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.exact import Likelihood
+from epiuq.inference.likelihood.particle_filter import (
+    filtered,
+    hardest_datum,
+    read_particles,
+    standard_errors,
+)
+from epiuq.inference.locations import has_locations, on_each_locations_data
 from epiuq.model.draws import TABLE_ENTRIES, Draws, Samples
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded, settings_for
-from epiuq.uq.inference.data import periods, tidy
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.likelihood import Likelihood
-from epiuq.uq.inference.locations import has_locations, on_each_locations_data
-from epiuq.uq.inference.particles import Filtered, filtered, read_particles
 
 _AIMED_ERROR = 0.1
 _FEWEST_PARTICLES = 1000
@@ -37,19 +42,6 @@ def particles_for(fit: Fit, draws: Draws, settings: Settings) -> int:
     variance = np.median(np.where(np.isfinite(found.totals), found.variances.sum(axis=1), np.inf))
     wanted = _FEWEST_PARTICLES * np.ceil(variance / _AIMED_ERROR**2)
     return int(np.clip(wanted, _FEWEST_PARTICLES, _MOST_PARTICLES))
-
-
-def standard_errors(found: Filtered) -> np.ndarray:
-    errors = np.sqrt(found.variances.sum(axis=1).clip(0))
-    return np.where(np.isfinite(found.totals), errors, np.inf)
-
-
-def hardest_datum(fit: Fit, found: Filtered) -> str:
-    """The data that add the most to the variance of these filters."""
-    died = np.isinf(found.pointwise)
-    time = fit.stops[np.where(died, 10, found.variances).sum(axis=0).argmax()]
-    data = [each.datum(int(at)) for each in fit.series for at in np.flatnonzero(each.times == time)]
-    return " and ".join(data) or f"t = {time:g}"
 
 
 def _warn_of_impossible(draws: Draws, totals: np.ndarray, reason: Callable[[int], str]) -> None:

@@ -18,15 +18,19 @@ from epiuq.aliases import Attributes, Coordinates, Keys, Priors, Variables
 from epiuq.engine.ensemble import Settings
 from epiuq.engine.tracing.dynamics import input_rows
 from epiuq.errors import EpiuqError, warn
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.exact import Likelihood
+from epiuq.inference.likelihood.particle_filter import (
+    Filtered,
+    filtered,
+    hardest_datum,
+    read_particles,
+)
+from epiuq.inference.likelihood.trajectories import stored_rows
 from epiuq.model.draws import Draws, priors_of
-from epiuq.simulation import network_for
+from epiuq.results import recorded_priors
+from epiuq.simulation.runs import network_for
 from epiuq.solvers.options import settings_for
-from epiuq.uq.inference.evaluation import hardest_datum
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.likelihood import Likelihood
-from epiuq.uq.inference.particles import Filtered, filtered, read_particles
-from epiuq.uq.inference.paths import stored_rows
-from epiuq.uq.sampling import recorded_priors
 
 MOST_PARAMETERS = 100
 _FEWEST_PARTICLES = 32

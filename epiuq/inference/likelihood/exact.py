@@ -10,12 +10,12 @@ from epiuq.engine.ensemble import Settings
 from epiuq.errors import listing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import TALLY
+from epiuq.inference.data import Series
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.families import FAMILIES
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
-from epiuq.simulation import Simulation
-from epiuq.uq.inference.data import Series
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.observation import FAMILIES
+from epiuq.simulation.runs import Simulation
 
 
 class Likelihood:

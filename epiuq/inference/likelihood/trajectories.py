@@ -15,10 +15,10 @@ from epiuq.engine.tracing.dynamics import inputs_of, was_true
 from epiuq.engine.tracing.time_grids import clocks_at
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node, T
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.particle_filter import Filter, in_chunks, slot_streams
 from epiuq.model.draws import AT_ORIGIN, Draws
-from epiuq.simulation import network_for
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.particles import Filter, in_chunks, slot_streams
+from epiuq.simulation.runs import network_for
 
 FILTER_LABEL = f"filter{AT_ORIGIN}"
 _FEWEST_PARTICLES = 1000  # for a point that has no filter of its own

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiuq.uq.inference.mixture import Mixture
-from epiuq.uq.inference.targets import Points, Target
+from epiuq.inference.posterior import Points, Target
+from epiuq.inference.samplers.mixture import Mixture
 
 _REACH = 4.0  # scores beyond all that have been visited; further out, runs only waste time
 

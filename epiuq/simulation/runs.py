@@ -5,30 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.aliases import Attributes, Outputs, Replicates, Times
 from epiuq.engine.ensemble import Batch, Ensemble, Legs, Settings
 from epiuq.engine.state import ONE_RUN, Starts
-from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions.graph import TALLY, Node
-from epiuq.files.stores import Part, write_in_parts
-from epiuq.files.text import PathLike
 from epiuq.generations.recording import Recording
 from epiuq.memory import require_memory
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws, Samples
+from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network
-from epiuq.model.outputs import Output, refuse_analyses
-from epiuq.solvers.checks import require_persons
-from epiuq.solvers.options import SolverOptions, read_replicates, recorded, settings_for
-from epiuq.solvers.registry import STOCHASTIC_METHODS
+from epiuq.model.outputs import Output
 
 PART_BYTES = 64 * 2**20
 
@@ -148,108 +140,3 @@ class Simulation:
     def dataset(self) -> xr.Dataset:
         require_memory(len(self.draws) * len(self._replicates) * self.run_bytes)
         return self.labelled(self.run())
-
-
-def simulate(
-    model: Model,
-    times: Times | None = None,
-    *,
-    method: str = "ode",
-    replicates: Replicates | None = None,
-    samples: Samples | None = None,
-    outputs: Outputs | None = None,
-    seed: int | None = None,
-    threads: int | None = None,
-    store: PathLike | None = None,
-    **options: Unpack[SolverOptions],
-) -> xr.Dataset:
-    """Run the model.
-
-    Named flows and ``incidence`` count the events since the previous output time; they are not
-    rates.
-
-    Parameters
-    ----------
-    model : Model
-        The model.
-    times : numbers, dates or dict, default None
-        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
-        own.
-    method : str, default "ode"
-        ``"ode"``, ``"gillespie"``, ``"tau-leap"`` or ``"euler-maruyama"``.
-    replicates : int or list of int, default None
-        How many stochastic runs to make for each sample, or which. None means one.
-    samples : Dataset, DataFrame or dict of arrays, default None
-        Draws of parameters or initial values, such as a posterior. None means the model's own
-        values.
-    outputs : str, list or dict, default None
-        Names or expressions, or a dict that names them. None means every compartment, expression
-        and named flow, with ``prevalence`` and ``incidence``.
-    seed : int, default None
-        The seed. None draws one, which the result records.
-    threads : int, default None
-        How many threads to use. None means one for each core.
-    store : path, default None
-        A Zarr folder to write to, part by part. An interrupted run resumes there.
-    **options
-        ``rtol`` and ``atol`` for the ODE; ``tolerance`` for tau-leaping and Euler-Maruyama;
-        ``step`` for a fixed step; ``max_steps``, a run's budget; and ``client``, a dask cluster to
-        run on.
-
-    Returns
-    -------
-    Dataset
-        Each output over ``sample``, ``replicate``, ``time``, the strata and ``pathogen``, where
-        they apply.
-
-    References
-    ----------
-    Dormand and Prince (1980), Journal of Computational and Applied Mathematics 6, 19-26.
-    Gillespie (1977), Journal of Physical Chemistry 81, 2340-2361.
-    Anderson and Koyama (2012), Multiscale Modeling and Simulation 10, 1493-1524.
-
-    Examples
-    --------
-    >>> model = epiuq.load("sir")
-    >>> runs = epiuq.simulate(model, [10, 20], method="gillespie", replicates=50, seed=1)
-    >>> runs["I"].dims
-    ('replicate', 'time')
-    """
-    draws = Draws.read(model, samples)
-    settings = settings_for(method, {**options, "threads": threads})
-    require_persons(draws, settings.solver)
-    chosen = [refuse_analyses(output) for output in model.inner.outputs(outputs)]
-    indices = None
-    if settings.solver.is_random_for(model.inner.network):
-        indices = read_replicates(1 if replicates is None else replicates)
-    elif replicates is not None and len(read_replicates(replicates)) > 1:
-        raise EpiuqError(
-            "the ODE gives the same run every time. Drop replicates, add [noise], or choose a "
-            "stochastic "
-            f"method: {listing(STOCHASTIC_METHODS)}."
-        )
-    asked = {"method": method, "outputs": outputs, **recorded(options)}
-    attrs = results.attributes(model, "simulate", asked, read_seed(seed))
-    simulation = Simulation(
-        draws, model.inner.timeline(times), chosen, settings, indices, attrs["seed"]
-    )
-    if store is not None:
-        return _stored(simulation, store, attrs, seed_given=seed is not None)
-    runs = simulation.dataset()
-    runs.attrs.update(attrs)
-    return runs
-
-
-def _stored(
-    simulation: Simulation, store: PathLike, attrs: Attributes, seed_given: bool
-) -> xr.Dataset:
-    whole = simulation.draws.coords()
-    if simulation.replicates is not None:
-        whole["replicate"] = simulation.replicates
-
-    def parts(seed: int) -> Iterator[Part]:
-        for region, part in replace(simulation, seed=seed).parts():
-            yield region, part.dataset
-
-    identity = xr.Dataset(coords=whole | simulation.timeline.coords(), attrs=attrs)
-    return write_in_parts(store, identity, parts, seed_given)

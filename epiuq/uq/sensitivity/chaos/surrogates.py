@@ -16,8 +16,8 @@ from epiuq.errors import EpiuqError, warn, whole_number
 from epiuq.libraries import load_chaospy
 from epiuq.memory import require_memory
 from epiuq.uq.sampling import random_levels
-from epiuq.uq.sensitivity.polynomial_chaos import POOR_FIT
-from epiuq.uq.sensitivity.polynomials import Basis, joint_germ, univariate
+from epiuq.uq.sensitivity.chaos.expansion import POOR_FIT
+from epiuq.uq.sensitivity.chaos.polynomials import Basis, joint_germ, univariate
 
 _ENTRIES_AT_ONCE = 2**23
 

@@ -23,14 +23,14 @@ from epiuq.engine.tracing.dynamics import input_rows, inputs_of
 from epiuq.errors import warn_if_given, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, TALLY, Node
+from epiuq.inference.data import Series
+from epiuq.inference.fit import Fit
+from epiuq.inference.likelihood.exact import impossible
+from epiuq.inference.likelihood.families import FAMILIES
+from epiuq.inference.likelihood.resampling import Genealogy, Resampling
 from epiuq.memory import require_memory
 from epiuq.model.draws import Draws
-from epiuq.simulation import network_for
-from epiuq.uq.inference.data import Series
-from epiuq.uq.inference.fit import Fit
-from epiuq.uq.inference.likelihood import impossible
-from epiuq.uq.inference.observation import FAMILIES
-from epiuq.uq.inference.resampling import Genealogy, Resampling
+from epiuq.simulation.runs import network_for
 
 Result = TypeVar("Result")
 PARTICLES_AT_ONCE = 6000  # enough to hide Python's share of a leg, and few enough for the cache
@@ -254,3 +254,16 @@ def read_particles(fit: Fit, particles: int | None) -> int | None:
     rows = len(inputs_of(fit.model.inner.network))
     require_memory(8 * count * (2 * rows + 16), "Use fewer particles.")
     return count
+
+
+def standard_errors(found: Filtered) -> np.ndarray:
+    errors = np.sqrt(found.variances.sum(axis=1).clip(0))
+    return np.where(np.isfinite(found.totals), errors, np.inf)
+
+
+def hardest_datum(fit: Fit, found: Filtered) -> str:
+    """The data that add the most to the variance of these filters."""
+    died = np.isinf(found.pointwise)
+    time = fit.stops[np.where(died, 10, found.variances).sum(axis=0).argmax()]
+    data = [each.datum(int(at)) for each in fit.series for at in np.flatnonzero(each.times == time)]
+    return " and ".join(data) or f"t = {time:g}"
