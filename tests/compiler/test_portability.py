@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from epiuq.compiler.llvm import cpu as target
 from tests.compiler import portable
-from tests.compiler.test_cache import FIRST_RESULT
+from tests.compiler.llvm.test_cache import FIRST_RESULT
 from tests.support import ROOT, refused, warned
 
 # Each stands for an upgrade that moves one of numba's private names. numba itself keeps working,

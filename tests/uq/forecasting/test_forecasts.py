@@ -11,6 +11,7 @@ from scipy import stats
 import epiuq
 from epiuq.uq.forecasting.hub import QUANTILES
 from epiuq.uq.forecasting.scoring import interval_score, scores_of
+from tests.inference.test_calibration import counts, steady
 from tests.support import (
     METHODS,
     assert_follows,
@@ -22,7 +23,6 @@ from tests.support import (
     sir,
     warned,
 )
-from tests.uq.inference.test_calibration import counts, steady
 
 DATA = counts([1010, 990, 1000])
 

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import epiuq
+from tests.inference.test_calibration import counts
+from tests.inference.test_stochastic_fits import posterior
 from tests.support import Z, function_of, inflow, quiet, refused, sir, warned
-from tests.uq.inference.test_calibration import counts
-from tests.uq.inference.test_stochastic_fits import posterior
 from validation import shapley as known
 from validation.filters import SMALL_SIR
 

@@ -15,6 +15,8 @@ from scipy import stats
 
 import epiuq
 from epiuq.inference.likelihood.resampling import Resampling
+from tests.inference import exact
+from tests.inference.test_calibration import counts, steady
 from tests.support import (
     HEARS_CTRL_C,
     ROOT,
@@ -28,8 +30,6 @@ from tests.support import (
     sir,
     warned,
 )
-from tests.uq.inference import exact
-from tests.uq.inference.test_calibration import counts, steady
 from validation import filters
 from validation.filters import SMALL_SIR, SMALL_SIR_DATA
 

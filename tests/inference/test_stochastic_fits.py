@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import epiuq
+from tests.inference import exact
+from tests.inference.likelihood.test_particle_filter import SHOCKED, STEPPED, WALK, WALK_DATA
+from tests.inference.test_calibration import assert_posterior, counts, steady
 from tests.support import (
     SHARED,
     Z,
@@ -21,9 +24,6 @@ from tests.support import (
     quiet,
     warned,
 )
-from tests.uq.inference import exact
-from tests.uq.inference.test_calibration import assert_posterior, counts, steady
-from tests.uq.inference.test_filter import SHOCKED, STEPPED, WALK, WALK_DATA
 from validation import coverage, filters
 from validation.filters import SMALL_SIR, SMALL_SIR_DATA
 
