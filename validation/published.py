@@ -171,10 +171,10 @@ def diagram(model: Model) -> str:
     names = list(model.compartments)
     infections = {flow for each in network.infections.values() for flow, _ in each}
     arrows = [
-        f"  {names[flow.change[0][0]]} {'==>' if index in infections else '-->'} "
-        f"{names[flow.change[1][0]]}"
+        f"  {names[flow.stoichiometry[0][0]]} {'==>' if index in infections else '-->'} "
+        f"{names[flow.stoichiometry[1][0]]}"
         for index, flow in enumerate(network.flows)
-        if len(flow.change) == 2
+        if len(flow.stoichiometry) == 2
     ]
     hiv = set(carrying["hiv"])
     hbv = set(carrying["hbv"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from epiuq.aliases import Numbers
 from epiuq.compiler.program import Program
-from epiuq.compiler.tape import LaidStage, Layout, Placed, Routine, Subroutine
+from epiuq.compiler.tape import LaidStage, Layout, Routine, Subroutine, SubroutineCall
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, Operand
 
@@ -59,7 +59,7 @@ class Procedure:
         """The first result, for arrays that broadcast together."""
         arrays = np.broadcast_arrays(*arguments)
         count = len(arrays)
-        program = Program(((Placed(self.subroutine, 0),),), count + len(self.results))
+        program = Program(((SubroutineCall(self.subroutine, 0),),), count + len(self.results))
         reads = np.repeat(np.arange(count), 2).reshape(-1, 2)
         table = np.array(arrays, float).reshape(count, -1)
         found = program.mapped(program.compiled, table, reads, np.array([count]))
@@ -81,8 +81,8 @@ class Invocation:
     def given(self, *values: Operand) -> dict[Node, Operand]:
         return dict(zip(self.arguments, values, strict=True))
 
-    def placed(self, layout: Layout) -> Placed:
+    def placed(self, layout: Layout) -> SubroutineCall:
         """Its rows must lie together, so it is placed before any routine that names them."""
         first, *others = map(layout.row, (*self.arguments, *self.results))
         assert others[-1] == first + len(others)
-        return Placed(self.procedure.subroutine, first)
+        return SubroutineCall(self.procedure.subroutine, first)

@@ -12,17 +12,17 @@ import numpy as np
 from epiuq.compiler.llvm.intrinsics import call, lanes_at_least, lanes_spanned
 from epiuq.compiler.llvm.jit import address_of, interpreter_address, scalar_interpreter_address
 from epiuq.compiler.llvm.numba_compat import entry_point, helper, routine_address
-from epiuq.compiler.tape import LANES, UNGUARDED, Foreign, Layout, Placed, Tape
+from epiuq.compiler.tape import LANES, UNGUARDED, Layout, NumbaRoutine, SubroutineCall, Tape
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 
 ALIGNMENT = 64
 ROW_BYTES = 8 * LANES
 COMPILE_FROM = 20_000  # draws; below this the interpreter finishes before the compiler would
-MOST_COMPILED = 25_000  # operations, which take about five seconds
+MAX_COMPILED = 25_000  # operations, which take about five seconds
 
 
-Part: TypeAlias = Tape | Placed | Foreign
+Part: TypeAlias = Tape | SubroutineCall | NumbaRoutine
 
 
 class Code(NamedTuple):
@@ -49,14 +49,14 @@ class Program:
     def operations(self) -> int:
         """Roughly how many it takes to run each phase once."""
         parts = [part for phase in self.phases for part in phase]
-        foreign = sum(part.operations for part in parts if isinstance(part, Foreign))
+        foreign = sum(part.operations for part in parts if isinstance(part, NumbaRoutine))
         return foreign + sum(len(part.code) if isinstance(part, Tape) else 200 for part in parts)
 
     def _assemble(self, native: bool) -> Code:
         def place(part: Part) -> tuple[int, ...]:
-            if isinstance(part, Placed):
+            if isinstance(part, SubroutineCall):
                 return address_of(part.subroutine), part.first_row, UNGUARDED, 0, 0
-            if isinstance(part, Foreign):
+            if isinstance(part, NumbaRoutine):
                 table = part.table.ctypes.data
                 return (
                     routine_address(part.function),
@@ -76,7 +76,7 @@ class Program:
 
     @cached_property
     def compiled(self) -> Code:
-        return self._assemble(native=sum(len(tape.code) for tape in self._tapes) <= MOST_COMPILED)
+        return self._assemble(native=sum(len(tape.code) for tape in self._tapes) <= MAX_COMPILED)
 
     @cached_property
     def interpreted(self) -> Code:
@@ -89,7 +89,9 @@ class Program:
 
     @cached_property
     def _columns(self) -> tuple[np.ndarray, np.ndarray]:
-        parts = [part for phase in self.phases for part in phase if not isinstance(part, Placed)]
+        parts = [
+            part for phase in self.phases for part in phase if not isinstance(part, SubroutineCall)
+        ]
         found = {row: each.ctypes.data for part in parts for row, each in part.columns.items()}
         return np.array(list(found), int), np.array(list(found.values()), np.uint64)
 

@@ -78,7 +78,7 @@ class Subroutine:
 
 
 @dataclass(frozen=True)
-class Placed:
+class SubroutineCall:
     """A subroutine, and the row of a workspace from which its arguments and result lie."""
 
     subroutine: Subroutine
@@ -86,7 +86,7 @@ class Placed:
 
 
 @dataclass(frozen=True, eq=False)
-class Foreign:
+class NumbaRoutine:
     """A routine written in numba, which takes the lanes one by one.
 
     It is called with the addresses of the workspace, of ``table`` and of the scalar interpreter,

@@ -20,7 +20,7 @@ from epiuq.steady.long_run import long_run
 
 _LONGEST_STEP = 0.02
 _SHORTEST_STEP = 1e-7
-_MOST_POINTS = 2000
+_MAX_POINTS = 2000
 _SEARCHES = 9  # parameter values at which branches are looked for
 
 
@@ -28,7 +28,7 @@ _SEARCHES = 9  # parameter values at which branches are looked for
 class _Sweep:
     """The parameter's span, as positions from 0 to 1."""
 
-    where: Linearisation
+    linearisation: Linearisation
     label: str
     low: float
     high: float
@@ -37,8 +37,8 @@ class _Sweep:
         return self.low + (self.high - self.low) * np.atleast_1d(positions)
 
     def tables(self, positions: ArrayLike) -> np.ndarray:
-        return self.where.values(
-            Draws(self.where.model).varied({self.label: self.values(positions)})
+        return self.linearisation.values(
+            Draws(self.linearisation.model).varied({self.label: self.values(positions)})
         )
 
 
@@ -90,7 +90,7 @@ class _Branch:
     def _follow(self, first: np.ndarray, tangent: np.ndarray) -> Iterator[np.ndarray]:
         point = first
         length = _LONGEST_STEP / 4
-        for count in range(_MOST_POINTS):
+        for count in range(_MAX_POINTS):
             while (reached := self._step(point, tangent, length)) is None:
                 length /= 2
                 if length < _SHORTEST_STEP:
@@ -133,7 +133,7 @@ class _Branch:
 
 
 def _endemic_branches(sweep: _Sweep, positions: np.ndarray) -> list[_Branch]:
-    network = sweep.where.network
+    network = sweep.linearisation.network
     tables = sweep.tables(positions)
     reached, _ = long_run(network, tables)
     branches: list[_Branch] = []
@@ -200,7 +200,7 @@ def bifurcation(
             f"span needs (low, high), within {label}'s range {list(limits)}; got {shorten(span)}."
         )
     sweep = _Sweep(Linearisation(model, time=time), label, *ends)
-    network = sweep.where.network
+    network = sweep.linearisation.network
     positions = np.linspace(0, 1, 201)
     table, exists = disease_free(network, sweep.tables(positions))
     exists &= bool(network.carriers)

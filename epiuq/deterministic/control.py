@@ -11,11 +11,11 @@ from epiuq import results
 from epiuq.aliases import Times, Variables
 from epiuq.compiler.program import Function
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import Starts
+from epiuq.engine.state import InitialStates
 from epiuq.errors import EpiuqError, is_number, located, shorten, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
-from epiuq.expressions.graph import AFTERWARDS, ZERO, Node, T
+from epiuq.expressions.graph import POSTPROCESSED, ZERO, Node, T
 from epiuq.model.draws import Draws
 from epiuq.model.expansion.structure import settable
 from epiuq.model.model import Model, require_model
@@ -23,7 +23,7 @@ from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.solvers.ode.dopri5 import ODE
 
 DEFAULT_NODES = 101
-MOST_STEPS = 20_000
+MAX_STEPS = 20_000
 _ACCURACY = 1e-6
 # Classical Runge-Kutta: how far into the step each stage lies, and its weight.
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
@@ -44,7 +44,7 @@ class _Problem:
         self.states = [*network.states, graph.symbol("cost so far")]
         self.controls = list(controls)
         count = len(controls)
-        self.slopes = [*network.drift(network.fluid_rates), cost]
+        self.slopes = [*network.drift(network.continuous_rates), cost]
         self.length = graph.symbol("control step")
         self.ends = graph.symbols("control before", count), graph.symbols("control after", count)
         costates = graph.symbols("costate", len(self.states))
@@ -131,14 +131,14 @@ class _Problem:
     def enough_splits(self, times: np.ndarray, schedule: np.ndarray, splits: int) -> int:
         """Steps between nodes such that twice as many leave the cost as it is."""
         cost = self.run(times, schedule, splits)[0]
-        while splits * len(times) <= MOST_STEPS:
+        while splits * len(times) <= MAX_STEPS:
             finer = self.run(times, schedule, 2 * splits)[0]
             if abs(finer - cost) <= _ACCURACY * abs(finer) < np.inf:
                 return splits
             cost = finer
             splits = 2 * splits
         raise EpiuqError(
-            f"the cost does not settle within {MOST_STEPS:,} steps: the model is stiff, explodes, "
+            f"the cost does not settle within {MAX_STEPS:,} steps: the model is stiff, explodes, "
             "or has a rate that jumps. Shorten the horizon, narrow the bounds, or make the jump "
             "a ramp."
         )
@@ -201,14 +201,14 @@ def read_controls(model: Model, controls: Mapping[str, tuple[float, float]]) -> 
 def read_cost(model: Model, text: str) -> Node:
     output = refuse_analyses(read_output(model.inner.structure, text))
     network = model.inner.network
-    if output.kinds & AFTERWARDS:
+    if output.kinds & POSTPROCESSED:
         raise EpiuqError("a cost cannot use Rt. Write it as an expression of its own.")
     if len(output.nodes) > 1:
         raise EpiuqError(
             f"the cost '{text}' has a value for each {next(iter(output.coords))}. Take a sum(), "
             "or pick one."
         )
-    return network.per_unit_time(output.nodes, output.tallies)[0]
+    return network.per_unit_time(output.nodes, output.accumulators)[0]
 
 
 def _scheduled(model: Model, times: np.ndarray, schedules: Mapping[str, np.ndarray]) -> Model:
@@ -350,7 +350,7 @@ def optimal_control(
 def _cross_check(planned: Model, times: np.ndarray, states: np.ndarray) -> None:
     """Fixed steps can miss a brief switch, which the adaptive solver cannot."""
     network = planned.inner.network
-    ensemble = Ensemble(Starts.of(Draws(planned), network), Settings(ODE), strict=False)
+    ensemble = Ensemble(InitialStates.of(Draws(planned), network), Settings(ODE), strict=False)
     batch = ensemble.run(times, network.states)
     if batch.reason:
         warn(f"the schedule cannot be simulated as it stands. {batch.reason}")

@@ -46,15 +46,15 @@ def _leading(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _coefficients(
-    draws: Draws, where: Linearisation, label: str, pathogen: str, values: np.ndarray
+    draws: Draws, linearisation: Linearisation, label: str, pathogen: str, values: np.ndarray
 ) -> np.ndarray:
-    network = where.network
+    network = linearisation.network
     everyone = np.arange(len(values))
     system = dense_system(network)
     inside = np.isin(system.free, network.carriers[pathogen])
 
     def matrices_at(factor: float) -> tuple[np.ndarray, np.ndarray]:
-        table = where.table(draws.varied({label: values * factor}, everyone))
+        table = linearisation.table(draws.varied({label: values * factor}, everyone))
         return table, np.nan_to_num(system.matrices(table))
 
     table, matrices = matrices_at(1.0)
@@ -122,7 +122,7 @@ def criticality(
     0.0
     """
     draws = Draws.read(model, samples)
-    where = Linearisation(model, time=time)
+    linearisation = Linearisation(model, time=time)
     label = model.inner.values.label(parameter)
     pathogens = model.inner.network.pathogens()
     critical = threshold(model, label, samples=samples, time=time)
@@ -132,8 +132,10 @@ def criticality(
         if which.size:
             found = draws[which]
             coefficients[:, which, column] = joined(
-                _coefficients(found[part], where, label, pathogens[column], values[which][part])
-                for part in found.parts(2**22 // len(where.network.states) ** 2)
+                _coefficients(
+                    found[part], linearisation, label, pathogens[column], values[which][part]
+                )
+                for part in found.parts(2**22 // len(linearisation.network.states) ** 2)
             )
             if np.isnan(coefficients[0, which, column]).any():
                 warn(

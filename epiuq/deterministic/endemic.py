@@ -12,7 +12,7 @@ from epiuq import results
 from epiuq.aliases import Time
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
-from epiuq.deterministic.validity import REVIEWED_DRAWS, review_slopes, warn_of_seasons
+from epiuq.deterministic.validity import CHECKED_DRAWS, check_slopes, warn_of_seasons
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
@@ -24,24 +24,27 @@ from epiuq.steady.long_run import UNSETTLED, half_infected, long_run
 
 
 def endemic_values(
-    draws: Draws, where: Linearisation, nodes: Sequence[Node], tallies: dict[Node, Counts]
+    draws: Draws,
+    linearisation: Linearisation,
+    nodes: Sequence[Node],
+    accumulators: dict[Node, Counts],
 ) -> np.ndarray:
     """``nodes`` at the steady state that each draw reaches. A count of events becomes a rate."""
-    network = where.network
+    network = linearisation.network
     inputs = (*network.parameters, *network.states)
     # A compartment that grows for ever is NaN, and is no part of the default population.
     everyone = graph.total(network.states)
     living = graph.total(graph.select(state.equals(state), state, 0) for state in network.states)
-    formulas = graph.substitute(network.per_unit_time(nodes, tallies), {everyone: living})
+    formulas = graph.substitute(network.per_unit_time(nodes, accumulators), {everyone: living})
     function = Function(inputs, formulas)
-    sinks = np.setdiff1d(np.arange(len(network.states)), network.influential)
-    drift = network.drift(network.fluid_rates)
-    filling = Function(inputs, [graph.total(network.fluid_rates), *(drift[i] for i in sinks)])
+    sinks = np.setdiff1d(np.arange(len(network.states)), network.dynamic_states)
+    drift = network.drift(network.continuous_rates)
+    filling = Function(inputs, [graph.total(network.continuous_rates), *(drift[i] for i in sinks)])
 
     def at_rest(part: Draws) -> np.ndarray:
-        table, _ = long_run(network, where.values(part))
+        table, _ = long_run(network, linearisation.values(part))
         unsettled = np.isnan(table[-1])
-        where.undefined.note(part, unsettled, UNSETTLED)
+        linearisation.undefined.note(part, unsettled, UNSETTLED)
         rates = filling(table)
         endless = rates[1:] > 1e-9 * rates[0] + 1e-12
         rows = len(network.parameters) + sinks
@@ -49,7 +52,9 @@ def endemic_values(
         values = np.where(unsettled, np.nan, function(table))
         names = listing(network.states[index].value for index in sinks[endless.any(axis=1)])
         lost = np.isnan(values).any(axis=0) & endless.any(axis=0)
-        where.undefined.note(part, lost, f"{names} accumulates for ever, so has no steady value.")
+        linearisation.undefined.note(
+            part, lost, f"{names} accumulates for ever, so has no steady value."
+        )
         return values
 
     return joined(at_rest(draws[part]) for part in draws.parts(2**22 // len(network.states) ** 2))
@@ -90,26 +95,28 @@ def invasion(
     pathogens = model.inner.network.pathogens()
     if len(pathogens) < 2:
         raise EpiuqError("an invasion number needs two pathogens. With one, use r0().")
-    where = Linearisation(model, time=time)
-    network = where.network
+    linearisation = Linearisation(model, time=time)
+    network = linearisation.network
     numbers = np.full((len(draws), len(pathogens), len(pathogens)), np.nan)
     for part, (column, resident) in itertools.product(draws.parts(), enumerate(pathogens)):
-        table, _ = long_run(network, half_infected(network, where.values(draws[part]), resident))
-        where.undefined.note(
+        table, _ = long_run(
+            network, half_infected(network, linearisation.values(draws[part]), resident)
+        )
+        linearisation.undefined.note(
             draws[part], np.isnan(table[-1]), f"with {resident} alone, {UNSETTLED}"
         )
         gone = ~(
             table[len(network.parameters) :][list(network.carriers[resident])].sum(axis=0) > 1e-9
         )
         if (gone := gone & ~np.isnan(table[-1])).any():
-            table[:, gone] = where.table(draws[part][np.flatnonzero(gone)])
+            table[:, gone] = linearisation.table(draws[part][np.flatnonzero(gone)])
         if part.start == 0:
-            review_slopes(network, table[:, :REVIEWED_DRAWS], "the invasion number")
+            check_slopes(network, table[:, :CHECKED_DRAWS], "the invasion number")
         for row, invader in enumerate(pathogens):
             if invader != resident:
                 numbers[part, row, column] = reproduction_numbers(network, table, invader)
-    where.undefined.report("the invasion number", draws)
-    warn_of_seasons(where)
+    linearisation.undefined.report("the invasion number", draws)
+    warn_of_seasons(linearisation)
     return xr.DataArray(
         numbers.reshape(*draws.shape, *numbers.shape[1:]),
         {**draws.coords("resident"), "pathogen": pathogens, "resident": pathogens},

@@ -13,7 +13,7 @@ from epiuq import results
 from epiuq.aliases import Time, Variables
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, disease_free
-from epiuq.deterministic.validity import review_slopes, warn_of_seasons
+from epiuq.deterministic.validity import check_slopes, warn_of_seasons
 from epiuq.errors import EpiuqError, warn
 from epiuq.expressions.graph import T
 from epiuq.model.draws import Draws
@@ -23,8 +23,8 @@ from epiuq.steady.long_run import carriers_of_others, dense_system, is_stable, l
 from epiuq.steady.susceptibles import cured
 
 SEARCH_LIMIT = "found by a numerical search, which can miss an equilibrium"
-MOST_PATHOGENS = 6
-MOST_OF_A_KIND = 12
+MAX_PATHOGENS = 6
+MAX_OF_A_KIND = 12
 
 
 class Face:
@@ -111,10 +111,10 @@ class Face:
             )
             if is_new and root.min() >= 0 and (self.carrying @ root > 1e-11 * total).all():
                 found.append(root)
-        if len(found) > MOST_OF_A_KIND:
+        if len(found) > MAX_OF_A_KIND:
             warn(f"the {kind_of(self.present)} equilibria seem to form a continuum; one is shown.")
         for root in sorted(
-            found[: 1 if len(found) > MOST_OF_A_KIND else None], key=lambda x: x @ infected
+            found[: 1 if len(found) > MAX_OF_A_KIND else None], key=lambda x: x @ infected
         ):
             state = start.copy()
             state[rows, 0] = root
@@ -139,9 +139,9 @@ def _is_at_rest(network: Network, table: np.ndarray) -> bool:
 
 def find_equilibria(network: Network, table: np.ndarray, reached: np.ndarray) -> list[Equilibrium]:
     """``reached`` is where the ODE ends up, which is the best of starts."""
-    if len(network.carriers) > MOST_PATHOGENS:
+    if len(network.carriers) > MAX_PATHOGENS:
         raise EpiuqError(
-            f"equilibria are searched for up to {MOST_PATHOGENS} pathogens. Use submodel()."
+            f"equilibria are searched for up to {MAX_PATHOGENS} pathogens. Use submodel()."
         )
     free, exists = disease_free(network, table)
     found = [Equilibrium((), free)] if exists[0] else []
@@ -235,9 +235,9 @@ def equilibria(model: Model, *, time: Time | None = None) -> xr.Dataset:
     >>> epiuq.equilibria(model)["I"].values.round(6)
     array([ 0., 10.])
     """
-    where = Linearisation(require_model(model), "initial", time)
-    network = where.network
-    table = where.table(Draws(model))
+    linearisation = Linearisation(require_model(model), "initial", time)
+    network = linearisation.network
+    table = linearisation.table(Draws(model))
     reached, unbounded = long_run(network, table)
     found = find_equilibria(network, table, reached)
     if unbounded[0]:
@@ -247,8 +247,8 @@ def equilibria(model: Model, *, time: Time | None = None) -> xr.Dataset:
     elif not found:
         warn("no equilibrium was found. The population may drift or cycle for ever.")
     states = np.hstack([table[:, :0], *(each.table for each in found)])
-    review_slopes(network, states, "the stability of a state without it")
-    warn_of_seasons(where)
+    check_slopes(network, states, "the stability of a state without it")
+    warn_of_seasons(linearisation)
     dataset = describe(model, network, states, "equilibrium")
     kinds = np.array(
         [kind_of(each.present) if network.carriers else "steady" for each in found], str
@@ -258,5 +258,5 @@ def equilibria(model: Model, *, time: Time | None = None) -> xr.Dataset:
         dataset = dataset.assign_coords(kind=("equilibrium", kinds))
     attrs = results.attributes(model, "equilibria", {"time": time})
     return dataset.assign_attrs(
-        attrs, caveat=SEARCH_LIMIT, unbounded=int(unbounded[0]), time=where.instant
+        attrs, caveat=SEARCH_LIMIT, unbounded=int(unbounded[0]), time=linearisation.instant
     )

@@ -25,9 +25,9 @@ from epiuq.model.network import Network
 from epiuq.steady.subsystem import Subsystem
 from epiuq.steady.susceptibles import origins
 
-MOST_COMPARTMENTS = 40
-MOST_FLOWS = 2000
-MOST_TERMS = 20_000
+MAX_COMPARTMENTS = 40
+MAX_FLOWS = 2000
+MAX_TERMS = 20_000
 _WORTH_FACTORING = 150
 _SYMPY: dict[str, Callable[..., sympy.Basic]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "pow")},
@@ -102,9 +102,9 @@ def equations(model: Model) -> str:
     """
     network = require_model(model).inner.network
     names = model.inner.names
-    if len(network.flows) > MOST_FLOWS:
+    if len(network.flows) > MAX_FLOWS:
         raise EpiuqError(
-            f"equations are written for up to {MOST_FLOWS:,} flows; print the model instead."
+            f"equations are written for up to {MAX_FLOWS:,} flows; print the model instead."
         )
     named: dict[Node, sympy.Basic] = {}
     for name in names.named("expressions"):
@@ -139,8 +139,8 @@ def _refuse_if_long(roots: Sequence[Node], named: Mapping[Node, sympy.Basic], wh
     sizes: dict[Node, int] = {}
     for node in graph.ordered(roots, lambda node: node not in named):
         sizes[node] = 1 if node in named else 1 + sum(sizes[arg] for arg in node.args)
-    if max((sizes[root] for root in roots), default=0) > MOST_TERMS:
-        raise EpiuqError(f"{what} would run to over {MOST_TERMS:,} terms. Use the numbers instead.")
+    if max((sizes[root] for root in roots), default=0) > MAX_TERMS:
+        raise EpiuqError(f"{what} would run to over {MAX_TERMS:,} terms. Use the numbers instead.")
 
 
 def _solved(
@@ -247,16 +247,16 @@ def r0_formula(
     beta/gamma
     """
     pathogens = require_model(model).inner.network.pathogens()
-    where = Linearisation(model, time=time)
+    linearisation = Linearisation(model, time=time)
     pathogen = one_of(
         "pathogen",
         pathogens[0] if pathogen is None and len(pathogens) == 1 else pathogen,
         pathogens,
     )
-    network = where.network
-    if len(network.states) > MOST_COMPARTMENTS:
+    network = linearisation.network
+    if len(network.states) > MAX_COMPARTMENTS:
         raise EpiuqError(
-            f"formulas are derived for up to {MOST_COMPARTMENTS} compartments. Use r0()."
+            f"formulas are derived for up to {MAX_COMPARTMENTS} compartments. Use r0()."
         )
     empty = {network.states[index]: 0.0 for index in network.infected} | network.noise_centres
     new, moved = (
@@ -285,21 +285,21 @@ def r0_formula(
         radii.append(_radius([[matrix[i][j] for j in members] for i in members], state, pathogen))
     plain = {s: sympy.Symbol(s.name) for radius in radii for s in radius.free_symbols}
     radii = [radius.xreplace(plain) for radius in radii if radius != 0] or [sympy.Integer(0)]
-    _check(radii, where, pathogen)
+    _check(radii, linearisation, pathogen)
     return radii[0] if len(radii) == 1 else sympy.Max(*radii, evaluate=False)
 
 
-def _check(radii: Sequence[sympy.Basic], where: Linearisation, pathogen: str) -> None:
+def _check(radii: Sequence[sympy.Basic], linearisation: Linearisation, pathogen: str) -> None:
     """Symbols are assumed positive and rates smooth, so hold the formula to the number."""
-    draws = Draws(where.model)
-    point = where.table(draws)[:, 0]
-    where.undefined.report("R0", draws)
+    draws = Draws(linearisation.model)
+    point = linearisation.table(draws)[:, 0]
+    linearisation.undefined.report("R0", draws)
     values = {
         sympy.Symbol(node.value): sympy.Float(v)
-        for node, v in zip(where.model.inner.values.inputs, point)
+        for node, v in zip(linearisation.model.inner.values.inputs, point)
     }
     found = max(abs(complex(radius.xreplace(values))) for radius in radii)
-    if not np.isclose(found, r0_values(draws, where, pathogen)[0], rtol=1e-6):
+    if not np.isclose(found, r0_values(draws, linearisation, pathogen)[0], rtol=1e-6):
         raise EpiuqError(
             f"R0 of {pathogen} has no formula that holds at the model's values. Use r0()."
         )

@@ -15,7 +15,7 @@ from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.failures import explain
 from epiuq.engine.running import driver
 from epiuq.engine.running.blocks import FailedRun
-from epiuq.engine.state import Starts
+from epiuq.engine.state import InitialStates
 from epiuq.engine.tracing.kernel import dynamics_of
 from epiuq.errors import EpiuqError, located, shorten, unknown, warn
 from epiuq.expressions import graph
@@ -98,7 +98,9 @@ class Linearisation:
         table = draws.table()
         network = self.model.inner.network
         if network.events:
-            ensemble = Ensemble(Starts.of(draws, network), Settings(ODE), strict=not draws.forced)
+            ensemble = Ensemble(
+                InitialStates.of(draws, network), Settings(ODE), strict=not draws.forced
+            )
             rows = (
                 *network.parameters,
                 *(network.states if self.instant == self.model.start else ()),
@@ -145,7 +147,7 @@ class Linearisation:
         network = self.network
 
         def validity() -> Function:
-            dynamics = dynamics_of(network, "fluid")
+            dynamics = dynamics_of(network, "continuous")
             valid = dynamics.is_valid(graph.total(dynamics.rates))
             return Function((*network.parameters, *network.states), [valid])
 

@@ -12,8 +12,8 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import At, Keys, Time
 from epiuq.deterministic.linearisation import Linearisation, Undefined
-from epiuq.deterministic.seasons import periodic_r0, review_period
-from epiuq.deterministic.validity import review_r0, review_slopes, spread_out, warn_of_seasons
+from epiuq.deterministic.seasons import check_period, periodic_r0
+from epiuq.deterministic.validity import check_r0, check_slopes, spread_out, warn_of_seasons
 from epiuq.engine.running import workers
 from epiuq.errors import EpiuqError, between
 from epiuq.generations.matrix import reproduction_numbers
@@ -28,9 +28,9 @@ if TYPE_CHECKING:
 _DRAWS_AT_ONCE = 16_384
 
 
-def r0_values(draws: Draws, where: Linearisation, pathogen: str) -> np.ndarray:
-    tables = (where.table(draws[part]) for part in draws.parts())
-    return joined(reproduction_numbers(where.network, table, pathogen) for table in tables)
+def r0_values(draws: Draws, linearisation: Linearisation, pathogen: str) -> np.ndarray:
+    tables = (linearisation.table(draws[part]) for part in draws.parts())
+    return joined(reproduction_numbers(linearisation.network, table, pathogen) for table in tables)
 
 
 def _on_part(
@@ -43,15 +43,17 @@ def _on_part(
 ) -> tuple[np.ndarray, np.ndarray, Undefined]:
     """R0 as (pathogen, draw), the states, and what has no value. It may run on another machine."""
     draws = Draws(model, dict(columns), ids)
-    where = Linearisation(model, at, time)
-    network = where.network
+    linearisation = Linearisation(model, at, time)
+    network = linearisation.network
     if period is not None:
-        numbers = [periodic_r0(draws, where, pathogen, period) for pathogen in network.carriers]
-        where.undefined.count //= len(numbers)
-        return np.array(numbers), np.empty((0, len(draws))), where.undefined
-    table = where.table(draws)
+        numbers = [
+            periodic_r0(draws, linearisation, pathogen, period) for pathogen in network.carriers
+        ]
+        linearisation.undefined.count //= len(numbers)
+        return np.array(numbers), np.empty((0, len(draws))), linearisation.undefined
+    table = linearisation.table(draws)
     numbers = [reproduction_numbers(network, table, pathogen) for pathogen in network.carriers]
-    return np.array(numbers), table[len(network.parameters) :].copy(), where.undefined
+    return np.array(numbers), table[len(network.parameters) :].copy(), linearisation.undefined
 
 
 def r0(
@@ -104,10 +106,14 @@ def r0(
     """
     draws = Draws.read(model, samples)
     pathogens = model.inner.network.pathogens()
-    where = Linearisation(model, at, time)
+    linearisation = Linearisation(model, at, time)
     settings = settings_for("ode", {"threads": threads, "client": client})
     period = None if period is None else between("period", period)
-    most = _DRAWS_AT_ONCE if period is None else max(1, 2**16 // len(where.network.states) ** 2)
+    most = (
+        _DRAWS_AT_ONCE
+        if period is None
+        else max(1, 2**16 // len(linearisation.network.states) ** 2)
+    )
     calls = [
         partial(_on_part, model, at, time, period, draws[part].columns, draws[part].ids)
         for part in draws.parts(most)
@@ -116,20 +122,24 @@ def r0(
     reason = next((each.reason for each in gaps if each.reason), "")
     Undefined(sum(each.count for each in gaps), reason).report("R0", draws)
     if period is None:
-        review_r0(draws, where)
-        warn_of_seasons(where)
-        attrs, coords = where.report(draws, joined(states))
+        check_r0(draws, linearisation)
+        warn_of_seasons(linearisation)
+        attrs, coords = linearisation.report(draws, joined(states))
     else:
-        review_period(where, period)
-        review_slopes(where.network, where.table(spread_out(draws)), "R0")
-        attrs = {"time": where.instant, "meaning": f"under rates that repeat every {period:g}"}
+        check_period(linearisation, period)
+        check_slopes(linearisation.network, linearisation.table(spread_out(draws)), "R0")
+        attrs = {
+            "time": linearisation.instant,
+            "meaning": f"under rates that repeat every {period:g}",
+        }
         coords = {}
     return xr.DataArray(
         joined(numbers).T.reshape(*draws.shape, -1),
         {**draws.coords(), "pathogen": pathogens, **coords},
         (*draws.dims, "pathogen"),
         name="R0",
-        attrs=results.attributes(model, "r0", {**where.options(), "period": period}) | attrs,
+        attrs=results.attributes(model, "r0", {**linearisation.options(), "period": period})
+        | attrs,
     )
 
 
@@ -172,17 +182,21 @@ def r0_grid(
     draws = Draws(model).varied({label: each.ravel() for label, each in zip(axes, mesh)})
     model.inner.values.check(draws.table(), draws.ids)
     pathogens = model.inner.network.pathogens()
-    where = Linearisation(model, at, time)
-    numbers = np.stack([r0_values(draws, where, pathogen) for pathogen in pathogens], axis=-1)
-    where.undefined.note(draws, np.isnan(numbers).any(axis=1), "a rate is negative or not finite.")
-    where.undefined.count = int(np.isnan(numbers).any(axis=1).sum())
-    where.undefined.report("R0", draws)
-    review_r0(draws, where)
-    warn_of_seasons(where)
+    linearisation = Linearisation(model, at, time)
+    numbers = np.stack(
+        [r0_values(draws, linearisation, pathogen) for pathogen in pathogens], axis=-1
+    )
+    linearisation.undefined.note(
+        draws, np.isnan(numbers).any(axis=1), "a rate is negative or not finite."
+    )
+    linearisation.undefined.count = int(np.isnan(numbers).any(axis=1).sum())
+    linearisation.undefined.report("R0", draws)
+    check_r0(draws, linearisation)
+    warn_of_seasons(linearisation)
     return xr.DataArray(
         numbers.reshape(*mesh[0].shape, -1),
         {**axes, "pathogen": pathogens},
         (*axes, "pathogen"),
         name="R0",
-        attrs=results.attributes(model, "r0_grid", where.options()),
+        attrs=results.attributes(model, "r0_grid", linearisation.options()),
     )

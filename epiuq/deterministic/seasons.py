@@ -15,7 +15,7 @@ import numpy as np
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import Starts, State
+from epiuq.engine.state import InitialStates, State
 from epiuq.engine.tracing.dynamics import inputs_of
 from epiuq.errors import warn
 from epiuq.expressions import graph
@@ -34,7 +34,7 @@ from epiuq.steady.susceptibles import cured
 
 _DIVISOR = graph.symbol("divisor of new infections", PARAMETER)
 _GROWTH_IN_A_STRETCH = 30  # as a log; the cases are scaled back to 1 after each stretch
-_MOST_STRETCHES = 2000
+_MAX_STRETCHES = 2000
 _SETTINGS = Settings(ODE.using(rtol=1e-9))
 
 
@@ -44,7 +44,7 @@ def _linear_network(network: Network, pathogen: str, holds_others: bool) -> Netw
     cases = [network.states[index] for index in carriers]
     absent = {network.states[index]: 0.0 for index in network.infected}
     barely = dict.fromkeys(absent, JUST_ABOVE_ZERO)
-    others = set() if holds_others else set(network.influential).difference(network.infected)
+    others = set() if holds_others else set(network.dynamic_states).difference(network.infected)
 
     def linear(nodes: Sequence[Node]) -> list[Node]:
         slopes = jacobian(nodes, cases)
@@ -57,15 +57,15 @@ def _linear_network(network: Network, pathogen: str, holds_others: bool) -> Netw
     uninfected = graph.substitute(network.rates, absent)
     flows = []
     for position, (flow, rate) in enumerate(zip(network.flows, linear(network.rates))):
-        for index, n in flow.change:
+        for index, n in flow.stoichiometry:
             if index in carriers and rate is not ZERO:
                 is_new = n > 0 and position in infections
                 flows.append(
                     Flow(flow.label, rate / _DIVISOR if is_new else rate, (), ((index, n),))
                 )
-        change = tuple(pair for pair in flow.change if pair[0] in others)
-        if change and all(index not in network.infected for index, _ in flow.change):
-            needs = tuple(pair for pair in flow.needs if pair[0] in others)
+        change = tuple(pair for pair in flow.stoichiometry if pair[0] in others)
+        if change and all(index not in network.infected for index, _ in flow.stoichiometry):
+            needs = tuple(pair for pair in flow.reactants if pair[0] in others)
             flows.append(Flow(flow.label, uninfected[position], needs, change))
 
     def linearised(event: Event) -> Event:
@@ -89,25 +89,27 @@ def _linear_network(network: Network, pathogen: str, holds_others: bool) -> Netw
 
 
 class _Cycle:
-    def __init__(self, draws: Draws, where: Linearisation, pathogen: str, period: float) -> None:
+    def __init__(
+        self, draws: Draws, linearisation: Linearisation, pathogen: str, period: float
+    ) -> None:
         own = draws.model.inner.network
-        holds = where.at != "disease-free"
+        holds = linearisation.at != "disease-free"
         self.network = own.remember(
             ("linear", pathogen, holds), lambda: _linear_network(own, pathogen, holds)
         )
         self.cases = [own.states[index] for index in own.carriers[pathogen]]
-        self.opens = where.instant
+        self.opens = linearisation.instant
         self.period = period
-        table = where.table(draws) if holds else where.values(draws)
-        table = cured(where.network, table, own.infected)
-        start = Starts.of(draws, self.network).part()
+        table = linearisation.table(draws) if holds else linearisation.values(draws)
+        table = cured(linearisation.network, table, own.infected)
+        start = InitialStates.of(draws, self.network).part()
         if own.events:
             start = self._advance(start.setting({_DIVISOR: 1.0}), self.opens)
         rows = dict(zip((*own.parameters, *own.states), table))
         self.start = start.setting({**rows, T: self.opens, _DIVISOR: 1.0})
         self.exists = np.ones(len(draws), bool)
         if others := [
-            own.states[i] for i in own.influential if not holds and i not in own.infected
+            own.states[i] for i in own.dynamic_states if not holds and i not in own.infected
         ]:
             self._settle(others)
 
@@ -149,7 +151,7 @@ class _Cycle:
         slopes = jacobian(rates, self.cases).values()
         inputs = inputs_of(self.network)
         fastest = np.nanmax(Function(inputs, [ZERO, *slopes])(self.start.table), initial=0)
-        count = int(np.clip(self.period * fastest / _GROWTH_IN_A_STRETCH, 4, _MOST_STRETCHES))
+        count = int(np.clip(self.period * fastest / _GROWTH_IN_A_STRETCH, 4, _MAX_STRETCHES))
         return self.opens + self.period * np.arange(1, count + 1) / count
 
     def log_growth(self, log_divisor: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -180,11 +182,13 @@ class _Cycle:
         return np.array(numbers)
 
 
-def periodic_r0(draws: Draws, where: Linearisation, pathogen: str, period: float) -> np.ndarray:
+def periodic_r0(
+    draws: Draws, linearisation: Linearisation, pathogen: str, period: float
+) -> np.ndarray:
     from scipy.optimize.elementwise import bracket_root, find_root
 
-    cycle = _Cycle(draws, where, pathogen, period)
-    where.undefined.note(
+    cycle = _Cycle(draws, linearisation, pathogen, period)
+    linearisation.undefined.note(
         draws,
         ~cycle.exists,
         "without infection the population grows without bound or dies out, so it has no "
@@ -205,14 +209,14 @@ def periodic_r0(draws: Draws, where: Linearisation, pathogen: str, period: float
     return numbers
 
 
-def review_period(where: Linearisation, period: float) -> None:
+def check_period(linearisation: Linearisation, period: float) -> None:
     """Warn if the rates do not come round again after ``period``."""
-    network = where.model.inner.network
+    network = linearisation.model.inner.network
     rates = [rate for rate in network.rates if rate.kinds & TIME]
-    point = where.values(Draws(where.model))
+    point = linearisation.values(Draws(linearisation.model))
     point[len(network.parameters) :] += 1
-    times = where.instant + period * (np.arange(400) * 0.6180339887 % 1 + 1e-4)
-    known = dict(zip(where.model.inner.values.inputs, point))
+    times = linearisation.instant + period * (np.arange(400) * 0.6180339887 % 1 + 1e-4)
+    known = dict(zip(linearisation.model.inner.values.inputs, point))
     repeating = [
         e.condition for e in network.events if e.condition.kinds & TIME and not is_scheduled(e)
     ]
@@ -232,8 +236,8 @@ def review_period(where: Linearisation, period: float) -> None:
     moments = graph.evaluate(
         [e.condition.args[0] for e in network.events if is_scheduled(e)], known
     )
-    if differs or any(np.any(moment > where.instant) for moment in moments):
+    if differs or any(np.any(moment > linearisation.instant) for moment in moments):
         warn(
-            f"the model does not repeat every {period:g} from t = {where.instant:g}, but R0 is "
-            "worked out as if it did. Check the period, or pass a later time=."
+            f"the model does not repeat every {period:g} from t = {linearisation.instant:g}, but "
+            "R0 is worked out as if it did. Check the period, or pass a later time=."
         )

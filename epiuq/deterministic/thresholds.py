@@ -11,7 +11,7 @@ from epiuq import results
 from epiuq.aliases import At, Time
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import r0_values
-from epiuq.deterministic.validity import review_r0, warn_of_seasons
+from epiuq.deterministic.validity import check_r0, warn_of_seasons
 from epiuq.errors import warn
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
@@ -80,9 +80,11 @@ def solve_for(
 def threshold_values(
     draws: Draws, label: str, pathogen: str, at: At, time: Time | None
 ) -> np.ndarray:
-    where = Linearisation(draws.model, at, time)
-    r0_values(draws, where, pathogen)  # so that invalid draws raise, rather than look rootless
-    return solve_for(draws, label, lambda varied: r0_values(varied, where, pathogen), 1.0)
+    linearisation = Linearisation(draws.model, at, time)
+    r0_values(
+        draws, linearisation, pathogen
+    )  # so that invalid draws raise, rather than look rootless
+    return solve_for(draws, label, lambda varied: r0_values(varied, linearisation, pathogen), 1.0)
 
 
 def threshold(
@@ -128,7 +130,7 @@ def threshold(
     label = model.inner.values.label(parameter)
     pathogens = model.inner.network.pathogens()
     roots = np.stack([threshold_values(draws, label, p, at, time) for p in pathogens], axis=-1)
-    review_r0(draws, Linearisation(model, at, time))
+    check_r0(draws, Linearisation(model, at, time))
     warn_of_seasons(Linearisation(model, at, time))
     missing = np.isnan(roots).sum(axis=0)
     for pathogen, count in zip(pathogens, missing):

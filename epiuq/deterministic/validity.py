@@ -21,7 +21,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.network import Network
 from epiuq.steady.susceptibles import cured
 
-REVIEWED_DRAWS = 32
+CHECKED_DRAWS = 32
 FEW_INFECTED = 0.02  # as a share of the population
 _A_FEW = 30  # cases
 _UNNOTICED = 0.002  # the share of the population that can be infected without depleting the rest
@@ -29,7 +29,7 @@ _UNNOTICED = 0.002  # the share of the population that can be infected without d
 
 def spread_out(draws: Draws) -> Draws:
     """A few of the draws, from first to last, to stand for all."""
-    return draws[np.unique(np.linspace(0, len(draws) - 1, REVIEWED_DRAWS).astype(int))]
+    return draws[np.unique(np.linspace(0, len(draws) - 1, CHECKED_DRAWS).astype(int))]
 
 
 def _differ(a: np.ndarray, b: np.ndarray, share: float) -> np.ndarray:
@@ -128,7 +128,7 @@ def repeats(network: Network) -> bool:
     return any(node.op in ("sin", "cos", "floor") and node.kinds & TIME for node in nodes)
 
 
-def review_slopes(network: Network, table: np.ndarray, what: str) -> None:
+def check_slopes(network: Network, table: np.ndarray, what: str) -> None:
     """Warn if ``what``, which is judged by the slopes at ``table``, misleads for a few cases."""
     for pathogen, carriers in network.carriers.items():
         absent = table[len(network.parameters) + np.array(carriers)].sum(axis=0) == 0
@@ -138,23 +138,23 @@ def review_slopes(network: Network, table: np.ndarray, what: str) -> None:
             warn(f"{cause}. So {what} does not say whether an outbreak takes off; simulate it.")
 
 
-def review_r0(draws: Draws, where: Linearisation) -> None:
-    """Warn if R0 at ``where`` does not say what the model's first cases will do."""
+def check_r0(draws: Draws, linearisation: Linearisation) -> None:
+    """Warn if R0 at ``linearisation`` does not say what the model's first cases will do."""
     draws = spread_out(draws)
-    where = replace(where, undefined=Undefined())
-    table = where.table(draws)
-    review_slopes(where.network, table, "R0")
-    if where.at == "disease-free" and where.instant == where.model.start:
-        start = where.values(draws)
-        for pathogen in where.network.carriers:
-            if cause := Validity(where.network, table, pathogen).distance_from(start):
+    linearisation = replace(linearisation, undefined=Undefined())
+    table = linearisation.table(draws)
+    check_slopes(linearisation.network, table, "R0")
+    if linearisation.at == "disease-free" and linearisation.instant == linearisation.model.start:
+        start = linearisation.values(draws)
+        for pathogen in linearisation.network.carriers:
+            if cause := Validity(linearisation.network, table, pathogen).distance_from(start):
                 warn(cause)
 
 
-def warn_of_seasons(where: Linearisation) -> None:
-    if where.time is None and repeats(where.model.inner.network):
+def warn_of_seasons(linearisation: Linearisation) -> None:
+    if linearisation.time is None and repeats(linearisation.model.inner.network):
         warn(
-            f"the rates vary with the seasons, and this is for one instant, t = {where.instant:g}. "
-            "For the threshold of persistence use r0(model, period=...); to choose the instant, "
-            "pass time=."
+            "the rates vary with the seasons, and this is for one instant, t = "
+            f"{linearisation.instant:g}. For the threshold of persistence use r0(model, "
+            "period=...); to choose the instant, pass time=."
         )

@@ -16,7 +16,7 @@ from epiuq.engine.running import driver, workers
 from epiuq.engine.running.blocks import GROUPS, FailedRun, Job
 from epiuq.engine.running.driver import Block, Results
 from epiuq.engine.solver import Solver
-from epiuq.engine.state import Starts, State
+from epiuq.engine.state import InitialStates, State
 from epiuq.engine.streams import moved_on
 from epiuq.engine.tracing.dynamics import BUDGET, END, inputs_of
 from epiuq.engine.tracing.kernel import Kernel, kernel_for
@@ -52,18 +52,18 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Legs:
-    """Paths that are pieced together: each leg starts afresh, with random streams of its own."""
+class Intervals:
+    """Paths that are pieced together: each interval starts afresh, with random streams of its own."""
 
     stops: np.ndarray
-    streams: np.ndarray  # (leg, 2, run)
+    streams: np.ndarray  # (interval, 2, run)
 
 
 @dataclass(frozen=True)
 class Ensemble:
     """When ``strict``, the first failed run raises an error."""
 
-    starts: Starts | State
+    starts: InitialStates | State
     settings: Settings
     strict: bool = True
 
@@ -78,15 +78,15 @@ class Ensemble:
         return State(self.network, table, np.arange(len(starts)), moved_on(starts.streams))
 
     def along(
-        self, legs: Legs, times: np.ndarray, outputs: Sequence[Node], kept: Sequence[Node]
+        self, intervals: Intervals, times: np.ndarray, outputs: Sequence[Node], kept: Sequence[Node]
     ) -> Batch:
-        """As ``run``, for these legs. An output time inside a leg is a pause in it."""
+        """As ``run``, for these intervals. An output time inside one is a pause in it."""
         rows = inputs_of(self.network)
-        tallies = dict.fromkeys(self.network.tallies, 0.0)
+        accumulators = dict.fromkeys(self.network.accumulators, 0.0)
         state = self.starts.part(slice(None))
         values = []
         opens = -np.inf
-        for stop, streams in zip(legs.stops, legs.streams):
+        for stop, streams in zip(intervals.stops, intervals.streams):
             due = times[(times > opens) & (times <= stop)]
             is_last = stop >= times[-1]
             ensemble = replace(self, starts=replace(state, streams=streams))
@@ -95,7 +95,7 @@ class Ensemble:
             if is_last:
                 break
             state = State(self.network, batch.finals[: len(rows)], np.arange(len(state)), streams)
-            state = state.setting(tallies) if stop in due else state
+            state = state.setting(accumulators) if stop in due else state
             opens = stop
         return replace(
             batch, values=np.concatenate(values, axis=2), finals=batch.finals[len(rows) :]
@@ -192,7 +192,7 @@ class Ensemble:
 
     def _spans(self, threads: int) -> list[slice]:
         count = size = len(self.starts)
-        if isinstance(self.starts, Starts):
+        if isinstance(self.starts, InitialStates):
             inputs = 1 + len(self.network.parameters) + len(self.network.states)
             size = min(LARGEST_BLOCK, TABLE_ENTRIES // inputs * len(self.starts.replicates))
         if threads > 1:
@@ -206,5 +206,7 @@ class Ensemble:
     def _reason(self, failure: FailedRun) -> str:
         solver = self.settings.solver
         where = [f"{solver.name} run", self.starts.describe(failure.run)]
-        cause = explain(self.network, solver.whole, failure, self.settings.budget(self.network))
+        cause = explain(
+            self.network, solver.is_discrete, failure, self.settings.budget(self.network)
+        )
         return ", ".join(filter(None, where)) + f": {cause}"

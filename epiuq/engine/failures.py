@@ -13,11 +13,11 @@ from epiuq.expressions import graph
 from epiuq.model.network import NOISE_RULE, Network
 
 
-def explain(network: Network, whole: bool, failure: FailedRun, budget: int) -> str:
+def explain(network: Network, is_discrete: bool, failure: FailedRun, budget: int) -> str:
     inputs = inputs_of(network)
     value = dict(zip(inputs, failure.inputs))
     when = f"at t = {failure.inputs[0]:.6g}"
-    rates = Function(inputs, network.whole_rates if whole else network.fluid_rates)(
+    rates = Function(inputs, network.propensities if is_discrete else network.continuous_rates)(
         failure.inputs[:, None]
     )[:, 0]
     largest = max(network.states, key=lambda state: value[state])

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from epiuq.aliases import Attributes
-from epiuq.compiler.tape import Foreign, Layout, Placed, Routine
+from epiuq.compiler.tape import Layout, NumbaRoutine, Routine, SubroutineCall
 from epiuq.engine.running.blocks import FailedRun
 from epiuq.engine.tracing.dynamics import Dynamics, Form
 from epiuq.errors import between
@@ -21,7 +21,7 @@ from epiuq.model.network import Network
 class Placeable(Protocol):
     """A part of a step that is no plain routine, and lays out its own rows."""
 
-    def placed(self, layout: Layout) -> Placed | Foreign: ...
+    def placed(self, layout: Layout) -> SubroutineCall | NumbaRoutine: ...
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Solver:
     title: str  # what a report calls it
     trace: Trace
     options: Mapping[str, Option] = field(default_factory=dict)
-    form: Form = "fluid"
+    form: Form = "continuous"
     random: bool = True
     reversible: bool = False  # whether noise can run a flow backwards
     review: Review | None = None
@@ -71,9 +71,9 @@ class Solver:
     given: Mapping[str, float] = field(default_factory=dict)
 
     @property
-    def whole(self) -> bool:
+    def is_discrete(self) -> bool:
         """Whether it counts whole persons."""
-        return self.form in ("whole", "stepped")
+        return self.form in ("discrete", "stepped")
 
     def is_random_for(self, network: Network) -> bool:
         """With noise, even the ODE is."""

@@ -67,7 +67,7 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
-class Starts:
+class InitialStates:
     """The state of a new ensemble, which is made a few samples at a time to bound memory.
 
     Its runs are ordered by sample, then replicate. Without a seed they draw no random numbers, and
@@ -83,7 +83,7 @@ class Starts:
     by_run: Mapping[Node, np.ndarray] = field(default_factory=dict)  # as (sample, replicate)
 
     @classmethod
-    def of(cls, draws: Draws, network: Network, checked: bool = True) -> Starts:
+    def of(cls, draws: Draws, network: Network, checked: bool = True) -> InitialStates:
         """The initial states. What ``network`` has beyond the model's own starts at 0."""
         rows = input_rows(network)
         own = network.remember(
@@ -105,10 +105,10 @@ class Starts:
         return cls(network, draws.ids, table, draws.describe)
 
     @classmethod
-    def from_table(cls, network: Network, table: np.ndarray) -> Starts:
+    def from_table(cls, network: Network, table: np.ndarray) -> InitialStates:
         return cls(network, np.arange(table.shape[1]), lambda part: table[:, part])
 
-    def setting(self, values: Mapping[Node, np.ndarray]) -> Starts:
+    def setting(self, values: Mapping[Node, np.ndarray]) -> InitialStates:
         """The same starts, with some rows given for each sample, or each (sample, replicate)."""
         rows = input_rows(self.network)
         by_run = {row: each for row, each in values.items() if np.ndim(each) == 2}
@@ -122,7 +122,7 @@ class Starts:
 
         return replace(self, table=table, by_run={**self.by_run, **by_run})
 
-    def replicated(self, replicates: np.ndarray, seed: int | None) -> Starts:
+    def replicated(self, replicates: np.ndarray, seed: int | None) -> InitialStates:
         return replace(self, replicates=replicates, seed=seed)
 
     def __len__(self) -> int:

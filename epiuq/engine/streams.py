@@ -50,9 +50,9 @@ def moved_on(streams: np.ndarray) -> np.ndarray:
     return np.stack([mix(~streams[0]), streams[1]])
 
 
-def on_leg(streams: np.ndarray, leg: int | np.ndarray) -> np.ndarray:
-    """The streams for one leg of runs that stop and go on. Each leg has 2^40 words of its own."""
-    return np.stack([streams[0] + streams[1] * (np.uint64(leg) << np.uint64(40)), streams[1]])
+def on_interval(streams: np.ndarray, interval: int | np.ndarray) -> np.ndarray:
+    """The streams for one interval of runs that stop and go on. Each has 2^40 words of its own."""
+    return np.stack([streams[0] + streams[1] * (np.uint64(interval) << np.uint64(40)), streams[1]])
 
 
 def uniforms(streams: np.ndarray, counters: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from epiuq.expressions.graph import (
 )
 
 Interval = tuple[Node, Node]
-_MOST_TERMS = 10_000  # of one sum, in which to look for terms that cancel
+_MAX_TERMS = 10_000  # of one sum, in which to look for terms that cancel
 
 
 def _chain(node: Node, position: int, slope: Node) -> Node:
@@ -181,7 +181,7 @@ def bounds(roots: Sequence[Node], start: Node, stop: Node) -> list[Interval]:
 def _signed_terms(root: Node) -> list[tuple[int, Node]]:
     terms: list[tuple[int, Node]] = []
     stack = [(1, root)]
-    while stack and len(terms) < _MOST_TERMS:
+    while stack and len(terms) < _MAX_TERMS:
         sign, node = stack.pop()
         if node.op in ("add", "sub"):
             stack += [(-sign if node.op == "sub" else sign, node.args[1]), (sign, node.args[0])]

@@ -18,7 +18,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 # What a node depends on, as bits of `Node.kinds`.
-STATE, TIME, PARAMETER, TALLY, DERIVED, SCRATCH, AFTERWARDS = (1 << bit for bit in range(7))
+STATE, TIME, PARAMETER, ACCUMULATOR, DERIVED, SCRATCH, POSTPROCESSED = (
+    1 << bit for bit in range(7)
+)
 
 Operand: TypeAlias = "Node | float"
 LOGICAL = frozenset({"lt", "le", "eq", "and", "or", "not"})

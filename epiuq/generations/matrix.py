@@ -29,7 +29,7 @@ _ENDLESS = 1e14
 
 def next_generation(network: Network, pathogen: str) -> tuple[Entries, Entries]:
     """F, the new infections, and V, the transitions, over the pathogen's carriers."""
-    carriers = network.targets[pathogen]
+    carriers = network.extinction_sets[pathogen]
     pathogens = [pathogen] if pathogen in network.carriers else network.carriers
     infections = {flow for each in pathogens for flow, _ in network.infections[each]}
     new = []
@@ -60,7 +60,7 @@ class _NextGeneration:
     def __init__(self, network: Network, pathogen: str, per_case: bool) -> None:
         with graph.uncollected():
             new, moved = (per_case_matrices if per_case else next_generation)(network, pathogen)
-            size = len(network.targets[pathogen])
+            size = len(network.extinction_sets[pathogen])
             self.new = Pattern.of(new, size)
             self.moved = Pattern.of(moved, size)
             entries = [*new.values(), *moved.values()]

@@ -79,7 +79,7 @@ def per_case_matrices(network: Network, pathogen: str) -> tuple[Entries, Entries
     moved: Entries = {}
     for position in flows:
         flow = network.flows[position]
-        changes = [(index, n) for index, n in flow.change if index in kind_of]
+        changes = [(index, n) for index, n in flow.stoichiometry if index in kind_of]
         sources = [index for index, n in changes if n < 0]
         for index, n in changes:
             is_new = n > 0 and position in infections

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from epiuq.expressions import graph
-from epiuq.expressions.graph import AFTERWARDS, TALLY, Node
+from epiuq.expressions.graph import ACCUMULATOR, POSTPROCESSED, Node
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.draws import TABLE_ENTRIES
 from epiuq.model.network import Network
@@ -28,17 +28,19 @@ class Recording:
     def __init__(self, network: Network, nodes: Sequence[Node], reversible: bool) -> None:
         self.network = network
         self.nodes = nodes
-        self.late = AFTERWARDS | (TALLY if reversible else 0)
+        self.late = POSTPROCESSED | (ACCUMULATOR if reversible else 0)
         self.recorded = list(nodes)
         self.kept: list[Node] = []
         self.pathogens: list[str] = []
         if any(node.kinds & self.late for node in nodes):
             leaves = graph.leaves(nodes, self.late)
             self.pathogens = [p for p in network.carriers if reproduction_symbol(p) in leaves]
-            self.recorded = [leaf for leaf in leaves if not leaf.kinds & AFTERWARDS]
+            self.recorded = [leaf for leaf in leaves if not leaf.kinds & POSTPROCESSED]
         if self.pathogens:
             changing = [row for row in network.parameters if row in network.changing_parameters]
-            states = [network.states[index] for index in {*network.influential, *network.infected}]
+            states = [
+                network.states[index] for index in {*network.dynamic_states, *network.infected}
+            ]
             self.recorded = list(dict.fromkeys([*self.recorded, *changing, *states]))
             self.kept = [row for row in network.parameters if row not in changing]
 
@@ -48,7 +50,7 @@ class Recording:
             return values
         known = dict(zip(self.recorded, values))
         for node, counts in known.items():
-            if node.kinds & self.late & TALLY:
+            if node.kinds & self.late & ACCUMULATOR:
                 _carry_deficits(counts)
         known |= dict(zip(self.kept, finals[:, :, None]))
         shape = values.shape[1:]

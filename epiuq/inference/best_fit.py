@@ -16,25 +16,27 @@ from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.particle_filter import standard_errors
 from epiuq.inference.likelihood.resampling import Resampling
 from epiuq.inference.locations import has_locations, on_each_locations_data
-from epiuq.inference.posterior import FilteredTarget, Target, target_for
+from epiuq.inference.posterior import Posterior, PseudoMarginalPosterior, posterior_for
 from epiuq.inference.samplers.mixture import Mixture
-from epiuq.inference.samplers.smc import population_for, tempered, tolerable_rise
+from epiuq.inference.samplers.smc import next_temperature_step, population_size, smc_sample
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
 
-_FURTHEST_SCORE = 8.0
-_CLIMBERS = 256
-_RACERS = 64
+_MAX_Z = 8.0
+_POPULATION_SIZE = 256
+_N_CANDIDATES = 64
 
 
-def _by_evolution(target: Target, generator: np.random.Generator) -> tuple[np.ndarray, Attributes]:
+def _by_evolution(
+    density: Posterior, generator: np.random.Generator
+) -> tuple[np.ndarray, Attributes]:
     from scipy.optimize import differential_evolution
 
-    size = len(target.priors)
-    near = tempered(target, population_for(target), generator).scores
+    size = len(density.priors)
+    near = smc_sample(density, population_size(density), generator).z
     found = differential_evolution(
-        lambda scores: -target(np.atleast_2d(scores.T)).logs,
-        [(-_FURTHEST_SCORE, _FURTHEST_SCORE)] * size,
+        lambda z: -density(np.atleast_2d(z.T)).log_likelihood,
+        [(-_MAX_Z, _MAX_Z)] * size,
         init=generator.permutation(near)[: max(64, 8 * size)],
         rng=generator,
         tol=0,
@@ -51,41 +53,46 @@ def _by_evolution(target: Target, generator: np.random.Generator) -> tuple[np.nd
 
 
 def _by_iterated_filters(
-    target: FilteredTarget, generator: np.random.Generator
+    density: PseudoMarginalPosterior, generator: np.random.Generator
 ) -> tuple[np.ndarray, Attributes]:
     """Weigh a cloud by the likelihood again and again, as iterated filtering does, then race.
 
     Each weight is a fresh, unbiased estimate, so luck is never kept. The cloud is widened at first,
     which lets it travel away from where the priors held it.
     """
-    size = len(target.priors)
-    count = max(_CLIMBERS, population_for(target, 0))
-    cloud = tempered(target, count, generator).scores
+    size = len(density.priors)
+    count = max(_POPULATION_SIZE, population_size(density, 0))
+    cloud = smc_sample(density, count, generator).z
     rounds = 16 + 2 * size
     with workers.progress(rounds, "rounds") as advance:
         for number in range(rounds):
             mixture = Mixture.fitted(cloud, generator, tail=30)
             if number < rounds // 2:
                 mixture = replace(mixture, roots=1.15 * mixture.roots)
-            scores = mixture.draw(count, generator).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
-            logs = target(scores).logs
-            if logs.max() > -np.inf:
-                weights = np.exp(tolerable_rise(logs, 1.0) * (logs - logs.max()))
-                cloud = scores[Resampling(weights[None], generator.random(1)).parents]
+            z = mixture.draw(count, generator).clip(-_MAX_Z, _MAX_Z)
+            log_likelihood = density(z).log_likelihood
+            if log_likelihood.max() > -np.inf:
+                weights = np.exp(
+                    next_temperature_step(log_likelihood, 1.0)
+                    * (log_likelihood - log_likelihood.max())
+                )
+                cloud = z[Resampling(weights[None], generator.random(1)).ancestors]
             advance(1)
-    others = generator.permutation(cloud)[: _RACERS - len(mixture.centres)]
-    racers = np.vstack([mixture.centres, others])
-    usual = target.particles
-    while len(racers) > 1:
-        target.particles = min(4 * target.particles, max(usual, 100_000))
-        racers = racers[np.argsort(-target(racers).logs)[: len(racers) // 4]]
+    others = generator.permutation(cloud)[: _N_CANDIDATES - len(mixture.centres)]
+    candidates = np.vstack([mixture.centres, others])
+    usual = density.particles
+    while len(candidates) > 1:
+        density.particles = min(4 * density.particles, max(usual, 100_000))
+        candidates = candidates[
+            np.argsort(-density(candidates).log_likelihood)[: len(candidates) // 4]
+        ]
     # The winner was partly lucky, so its likelihood is estimated afresh.
-    final = target.filtered(racers, with_variance=True)
-    target.particles = usual
+    final = density.filtered(candidates, with_variance=True)
+    density.particles = usual
     if final.why_impossible[0]:
         warn(f"at the best fit, {final.why_impossible[0]}")
     error = standard_errors(final).item()
-    return racers[0], {"log_likelihood": final.totals.item(), "log_likelihood_error": error}
+    return candidates[0], {"log_likelihood": final.totals.item(), "log_likelihood_error": error}
 
 
 def best_fit(
@@ -151,17 +158,17 @@ def best_fit(
         return on_each_locations_data(best_fit, model, data, **arguments)
     fit = Fit.of(model, data, method, options, read_seed(seed))
     precise = options if fit.is_random else {"rtol": 1e-9, **options}
-    target = target_for(fit, priors, particles, precise)
+    density = posterior_for(fit, priors, particles, precise)
     generator = np.random.default_rng(fit.seed)
-    if isinstance(target, FilteredTarget):
-        scores, attrs = _by_iterated_filters(target, generator)
+    if isinstance(density, PseudoMarginalPosterior):
+        z, attrs = _by_iterated_filters(density, generator)
     else:
-        scores, attrs = _by_evolution(target, generator)
-    values = {label: column[0] for label, column in target.draws(scores[None]).columns.items()}
-    for (label, prior), score in zip(target.priors.items(), scores):
+        z, attrs = _by_evolution(density, generator)
+    values = {label: column[0] for label, column in density.draws(z[None]).columns.items()}
+    for (label, prior), score in zip(density.priors.items(), z):
         if abs(score) > 4:
             warn(
                 f"the best fit of {label}, {values[label]:.6g}, is at the edge of {prior}. Widen "
                 "it, or doubt the model."
             )
-    return target.result("best_fit", asked | recorded(options), values, {}).assign_attrs(attrs)
+    return density.result("best_fit", asked | recorded(options), values, {}).assign_attrs(attrs)

@@ -12,20 +12,20 @@ import xarray as xr
 from epiuq.aliases import Coordinates, Priors, Variables
 from epiuq.engine.streams import read_seed
 from epiuq.errors import warn, whole_number
-from epiuq.inference.checks import review_parameters, review_residuals, review_size
+from epiuq.inference.checks import check_parameters, check_residuals, check_size
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.trajectories import FILTER_LABEL, stored_rows
 from epiuq.inference.locations import has_locations, on_each_locations_data
-from epiuq.inference.posterior import ExactTarget, target_for
+from epiuq.inference.posterior import OdePosterior, posterior_for
 from epiuq.inference.samplers.population_mcmc import run_chains
-from epiuq.inference.samplers.smc import ISLANDS, population_for, tempered
+from epiuq.inference.samplers.smc import N_CHAINS, population_size, smc_sample
 from epiuq.model.draws import RECORD
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
 
 BAD_R_HAT = 1.05
 FEW_DRAWS = 400
-_HOPELESS_STEPS = 12
+_STEPS_IF_TOO_NOISY = 12
 
 
 def _with_worst_diagnostics(posterior: xr.Dataset) -> xr.Dataset:
@@ -106,36 +106,38 @@ def calibrate(
         arguments = {"priors": priors, "seed": seed, **asked, **options}
         return _with_worst_diagnostics(on_each_locations_data(calibrate, model, data, **arguments))
     fit = Fit.of(model, data, method, options, read_seed(seed))
-    target = target_for(fit, priors, particles, options)
-    labels = list(target.priors)
+    density = posterior_for(fit, priors, particles, options)
+    labels = list(density.priors)
     ess = whole_number("ess", ess)
     steps = whole_number("steps", steps, 10)
     generator = np.random.default_rng(fit.seed)
-    points = tempered(target, population_for(target, ess), generator)
-    most_steps = min(steps, _HOPELESS_STEPS) if target.is_hopeless else steps
-    chains = run_chains(target, points, ess, most_steps, generator)
-    draws = target.draws(chains.points.scores)
+    population = smc_sample(density, population_size(density, ess), generator)
+    most_steps = min(steps, _STEPS_IF_TOO_NOISY) if density.variance_too_high else steps
+    chains = run_chains(density, population, ess, most_steps, generator)
+    draws = density.draws(chains.population.z)
     enough = min(ess, max(FEW_DRAWS, 0.4 * ess))
     converged = chains.r_hat.max() <= BAD_R_HAT and chains.ess.min() >= enough
-    converged = converged and not target.is_hopeless
+    converged = converged and not density.variance_too_high
     if not converged:
         warn(
             f"the sampler has not converged after {chains.steps:,} steps: "
             f"{labels[chains.r_hat.argmax()]} has an R-hat of {chains.r_hat.max():.2f}, and there "
             f"are {chains.ess.min():.0f} effective draws. Raise steps, or fit fewer parameters."
         )
-    review_parameters(target.priors, chains.points.scores, draws)
-    if isinstance(target, ExactTarget):
-        review_residuals(target.likelihood, draws, generator)
-        review_size(target.likelihood, draws)
+    check_parameters(density.priors, chains.population.z, draws)
+    if isinstance(density, OdePosterior):
+        check_residuals(density.likelihood, draws, generator)
+        check_size(density.likelihood, draws)
 
     def by_chain(columns: Mapping[str, np.ndarray]) -> Variables:
-        return {k: (("chain", "draw"), each.reshape(ISLANDS, -1)) for k, each in columns.items()}
+        return {k: (("chain", "draw"), each.reshape(N_CHAINS, -1)) for k, each in columns.items()}
 
-    coords: Coordinates = {"chain": np.arange(ISLANDS), "draw": np.arange(len(draws) // ISLANDS)}
+    coords: Coordinates = {"chain": np.arange(N_CHAINS), "draw": np.arange(len(draws) // N_CHAINS)}
     if fit.is_random:
-        coords |= by_chain(dict(zip([FILTER_LABEL, *stored_rows(fit)], chains.points.carried.T)))
-    posterior = target.result(
+        coords |= by_chain(
+            dict(zip([FILTER_LABEL, *stored_rows(fit)], chains.population.filter_state.T))
+        )
+    posterior = density.result(
         "calibrate", asked | recorded(options), by_chain(draws.columns), coords
     )
     return posterior.assign_attrs(
@@ -143,5 +145,5 @@ def calibrate(
         ess=json.dumps(dict(zip(labels, chains.ess.tolist()))),
         converged=int(converged),
         log_evidence=chains.log_evidence,
-        prior_limits=json.dumps({label: prior.limits for label, prior in target.priors.items()}),
+        prior_limits=json.dumps({label: prior.limits for label, prior in density.priors.items()}),
     )

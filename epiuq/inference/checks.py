@@ -20,7 +20,7 @@ from epiuq.simulation.runs import Simulation
 
 _CHECKED_DRAWS = 1000
 _SURPRISING = 0.002
-_FURTHEST_SCORE = 35  # a prior's tail beyond this is too small a number to hold
+_MAX_Z = 35  # a prior's tail beyond this is too small a number to hold
 _FEW_INFECTED = 100
 _SMALL_COUNT = 20
 
@@ -42,17 +42,17 @@ def _piles_up(prior: Prior, values: np.ndarray) -> float | None:
     return None
 
 
-def review_parameters(priors: Mapping[str, Prior], scores: np.ndarray, draws: Draws) -> None:
+def check_parameters(priors: Mapping[str, Prior], z: np.ndarray, draws: Draws) -> None:
     deciles = np.linspace(0.1, 0.9, 9)
-    below = (scores[:, :, None] < special.ndtri(deciles)).mean(axis=0)
-    idle = (np.abs(below - deciles).max(axis=1) < 0.1) & (scores.std(axis=0) > 0.9)
+    below = (z[:, :, None] < special.ndtri(deciles)).mean(axis=0)
+    idle = (np.abs(below - deciles).max(axis=1) < 0.1) & (z.std(axis=0) > 0.9)
     if idle.any():
         names = [label for label, is_idle in zip(priors, idle) if is_idle]
         warn(
             f"the data do not inform {listing(names)}: the posterior is much the same as the prior."
         )
-    for (label, prior), column in zip(priors.items(), scores.T):
-        if np.abs(column).max() > _FURTHEST_SCORE:
+    for (label, prior), column in zip(priors.items(), z.T):
+        if np.abs(column).max() > _MAX_Z:
             warn(
                 f"the posterior of {label} is too far out in its prior's tail to be trusted. Widen "
                 "the prior."
@@ -68,7 +68,7 @@ def _persistence(residuals: np.ndarray) -> np.ndarray:
     return (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1)
 
 
-def review_residuals(likelihood: Likelihood, draws: Draws, generator: np.random.Generator) -> None:
+def check_residuals(likelihood: Likelihood, draws: Draws, generator: np.random.Generator) -> None:
     """Compare the data with data simulated from the fit: how likely, and how streaky, they are."""
     for series, arguments in likelihood.arguments(draws[:: max(1, len(draws) // _CHECKED_DRAWS)]):
         family = FAMILIES[series.observation.family]
@@ -99,13 +99,14 @@ def _spreaders(network: Network) -> list[int]:
         index
         for index, state in enumerate(network.states)
         if any(
-            state in graph.symbols_in([flow.rate], STATE) and dict(flow.change).get(index, 0) >= 0
+            state in graph.symbols_in([flow.rate], STATE)
+            and dict(flow.stoichiometry).get(index, 0) >= 0
             for flow in network.flows
         )
     ]
 
 
-def review_size(likelihood: Likelihood, draws: Draws) -> None:
+def check_size(likelihood: Likelihood, draws: Draws) -> None:
     """Among few cases, chance steers an epidemic, and the ODE has none."""
     network = likelihood.model.inner.network
     counts = [each.values for each in likelihood.series if FAMILIES[each.observation.family].counts]

@@ -13,7 +13,7 @@ import xarray as xr
 
 from epiuq.errors import EpiuqError, collecting, listing, shorten, warn
 from epiuq.expressions import graph
-from epiuq.expressions.graph import TALLY, Node
+from epiuq.expressions.graph import ACCUMULATOR, Node
 from epiuq.files.dates.intervals import as_numbers, lengthened, period_starts, start_coordinate
 from epiuq.files.readers.cases import read_cases
 from epiuq.files.tabular.headers import key_of
@@ -147,7 +147,7 @@ def observed(model: Model, data: xr.Dataset) -> list[Observation]:
 
 
 def is_counted(observation: Observation) -> bool:
-    return any(argument.kinds & TALLY for argument in observation.arguments)
+    return any(argument.kinds & ACCUMULATOR for argument in observation.arguments)
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ class Series:
     @cached_property
     def parts(self) -> list[Node]:
         """What a run must record: the counts in the arguments, and all else in them whole."""
-        return graph.leaves(self.arguments, TALLY)
+        return graph.leaves(self.arguments, ACCUMULATOR)
 
     def datum(self, at: int) -> str:
         return f"{self.observation.column} = {self.values[at]:g} at {self.labels[at]}"

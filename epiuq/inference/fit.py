@@ -18,7 +18,7 @@ from epiuq.inference.data import Series, as_last_known, dated, observed, periods
 from epiuq.model.draws import Draws, Samples, record_of
 from epiuq.model.model import Model, require_model, restore
 from epiuq.model.outputs import Output
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 from epiuq.solvers.options import recorded, settings_for
 
 
@@ -46,7 +46,7 @@ class Fit:
         series = [each for each in series if each.values.size]
         if not series:
             raise EpiuqError("every value in the data is missing.")
-        require_persons(Draws(model), settings_for(method, options).solver)
+        require_counts(Draws(model), settings_for(method, options).solver)
         origin = max(float(each.times[-1]) for each in series)
         rows = [time for time in periods(model, data)[1].tolist() if model.start <= time <= origin]
         is_dated = data["time"].dtype.kind == "M"
@@ -67,8 +67,8 @@ class Fit:
         return np.unique(np.concatenate([self.rows, *(each.times for each in self.series)]))
 
     @cached_property
-    def stops(self) -> np.ndarray:
-        """With each period's start among these times, every count is a sum of whole legs."""
+    def observation_times(self) -> np.ndarray:
+        """With each period's start among these times, every count is a sum of whole intervals."""
         starts = np.concatenate([each.starts for each in self.series])
         return np.union1d(self.times, starts[starts > self.model.start])
 
@@ -77,8 +77,12 @@ class Fit:
         """What a run must record for all the series."""
         outputs = [argument for each in self.series for argument in each.observation.arguments]
         parts = dict.fromkeys(part for each in self.series for part in each.parts)
-        tallies = {tally: flows for output in outputs for tally, flows in output.tallies.items()}
-        return Output("", {}, tuple(parts), tallies)
+        accumulators = {
+            accumulator: flows
+            for output in outputs
+            for accumulator, flows in output.accumulators.items()
+        }
+        return Output("", {}, tuple(parts), accumulators)
 
     @cached_property
     def record(self) -> Attributes:

@@ -44,7 +44,7 @@ class Draws:
 
     @classmethod
     def of(cls, model: Model, columns: Mapping[str, np.ndarray]) -> Draws:
-        model.inner.values.refuse_drawn_followers(columns)
+        model.inner.values.refuse_drawn_dependents(columns)
         return cls(model, dict(columns), np.arange(len(next(iter(columns.values())))))
 
     @classmethod

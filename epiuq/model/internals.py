@@ -29,7 +29,7 @@ DISPERSIONS = ("k", "dispersion")
 _PROSE_AND_PRIORS = ("about", "citation", "labels", "unit", "priors")
 
 
-class Definition:
+class ModelInternals:
     """A model's keys, checked and expanded. Unlike ``Model``, it may change between releases."""
 
     def __init__(self, keys: Mapping[str, object], scenario: str | None, source: Source) -> None:

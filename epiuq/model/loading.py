@@ -66,7 +66,7 @@ def load(name: PathLike, *, scenario: str | None = None) -> Model:
     keys.setdefault("name", path.stem)
     keys = with_csv_entries(keys, path.parent, source)
     model = restore(keys, scenario, source)
-    model._review()
+    model._check()
     return model
 
 

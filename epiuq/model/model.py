@@ -13,7 +13,7 @@ from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
 from epiuq.files.toml_source import Source
 from epiuq.model.expansion.structure import settable
-from epiuq.model.internals import DISPERSIONS, Definition, names_used
+from epiuq.model.internals import DISPERSIONS, ModelInternals, names_used
 from epiuq.model.schema.csv_entries import with_csv_entries
 from epiuq.model.schema.merge import changed, yielding
 from epiuq.model.schema.validate import Spec, bare
@@ -44,10 +44,10 @@ class Model:
     """
 
     def __init__(self, *, scenario: str | None = None, **keys: Any) -> None:
-        self.inner = Definition(with_csv_entries(keys, Path(), Source()), scenario, Source())
-        self._review()
+        self.inner = ModelInternals(with_csv_entries(keys, Path(), Source()), scenario, Source())
+        self._check()
 
-    def _review(self, known: Model | None = None) -> None:
+    def _check(self, known: Model | None = None) -> None:
         """Try every scenario, and warn of likely slips that ``known`` did not have already."""
         if known is None:
             for scenario in self.scenarios:
@@ -88,7 +88,7 @@ class Model:
             self._refuse_new_names(changes)
         model = restore(spec, scenario, Source(self.inner.source.path))
         if changes.keys() - {"parameters", "compartments", "priors"}:
-            model._review(known=self)
+            model._check(known=self)
         return model
 
     def _refuse_new_names(self, changes: Keys) -> None:
@@ -186,7 +186,7 @@ class Model:
 def restore(keys: Keys, scenario: str | None, source: Source) -> Model:
     """A model from keys that have been reviewed before, so without its warnings."""
     model = Model.__new__(Model)
-    model.inner = Definition(keys, scenario, source)
+    model.inner = ModelInternals(keys, scenario, source)
     return model
 
 

@@ -23,8 +23,8 @@ FASTEST_DRAIN = 1e8  # per head and unit of time
 class Flow:
     label: str
     rate: Node
-    needs: Counts
-    change: Counts
+    reactants: Counts
+    stoichiometry: Counts
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Network:
     parameters: tuple[Node, ...]
     flows: tuple[Flow, ...]
     events: tuple[Event, ...] = ()
-    tallies: dict[Node, Counts] = field(default_factory=dict)
+    accumulators: dict[Node, Counts] = field(default_factory=dict)
     carriers: dict[str, tuple[int, ...]] = field(default_factory=dict)
     infections: dict[str, Counts] = field(default_factory=dict)
     noises: tuple[Noise, ...] = ()  # their nodes are the last of the model's own parameters
@@ -92,7 +92,7 @@ class Network:
         """For each compartment, the (flow, change) pairs that touch it."""
         effects: list[list[tuple[int, int]]] = [[] for _ in self.states]
         for index, flow in enumerate(self.flows):
-            for compartment, change in flow.change:
+            for compartment, change in flow.stoichiometry:
                 effects[compartment].append((index, change))
         return effects
 
@@ -101,10 +101,10 @@ class Network:
         return tuple(sorted({index for members in self.carriers.values() for index in members}))
 
     @cached_property
-    def influential(self) -> list[int]:
+    def dynamic_states(self) -> list[int]:
         """The compartments that are more than a running total: read by a rate, or drawn on."""
         read = set(graph.symbols_in(self.rates, STATE))
-        drawn_on = {index for flow in self.flows for index, _ in flow.needs}
+        drawn_on = {index for flow in self.flows for index, _ in flow.reactants}
         return [i for i, state in enumerate(self.states) if state in read or i in drawn_on]
 
     @cached_property
@@ -125,31 +125,33 @@ class Network:
     def guards(self) -> list[Counts]:
         """For each flow, the needs that its rate does not already respect."""
         return [
-            tuple(n for n in flow.needs if n[1] > 1 or self.states[n[0]] not in vanishing)
+            tuple(n for n in flow.reactants if n[1] > 1 or self.states[n[0]] not in vanishing)
             for flow, vanishing in zip(self.flows, vanishing_with(self.rates))
         ]
 
     @cached_property
-    def whole_rates(self) -> list[Node]:
+    def propensities(self) -> list[Node]:
         """Rates for whole persons: zero unless the sources hold enough for one event."""
         return [
-            graph.select(graph.all_of(self.states[i] >= count for i, count in needs), rate, 0)
-            for rate, needs in zip(self.rates, self.guards)
+            graph.select(graph.all_of(self.states[i] >= count for i, count in reactants), rate, 0)
+            for rate, reactants in zip(self.rates, self.guards)
         ]
 
-    def _sources(self, needs: Counts) -> list[Node]:
-        return [self.states[index] for index, _ in needs if self.states[index] not in self.signed]
+    def _sources(self, reactants: Counts) -> list[Node]:
+        return [
+            self.states[index] for index, _ in reactants if self.states[index] not in self.signed
+        ]
 
     def bounded(self, state: Node, value: Node, floor: float = 0.0) -> Node:
         """A value for a compartment, which only a signed one may have below zero."""
         return value if state in self.signed else graph.greatest(floor, value)
 
     @cached_property
-    def fluid_rates(self) -> list[Node]:
+    def continuous_rates(self) -> list[Node]:
         """Rates for continuous amounts: they fall to zero, steeply if need be, with a source."""
         rates = []
-        for rate, needs in zip(self.rates, self.guards):
-            for source in self._sources(needs):
+        for rate, reactants in zip(self.rates, self.guards):
+            for source in self._sources(reactants):
                 rate = graph.select(source > 0, graph.least(FASTEST_DRAIN * source, rate), 0)
             rates.append(rate)
         return rates
@@ -158,8 +160,8 @@ class Network:
     def switched_rates(self) -> list[Node]:
         """Rates for the ODE. A flow that would drain its source asks whether that is empty."""
         rates = []
-        for rate, needs, fading in zip(self.rates, self.guards, fading_with(self.rates)):
-            for source in self._sources(needs):
+        for rate, reactants, fading in zip(self.rates, self.guards, fading_with(self.rates)):
+            for source in self._sources(reactants):
                 if source in fading:
                     rate = graph.select(source, graph.least(FASTEST_DRAIN * source, rate), 0)
                 else:
@@ -174,17 +176,19 @@ class Network:
     def carrying(self, members: Sequence[int]) -> Node:
         return graph.total(self.states[index] for index in members)
 
-    def per_unit_time(self, nodes: Sequence[Node], tallies: dict[Node, Counts]) -> list[Node]:
-        """``nodes`` with each count of events, the network's or among ``tallies``, as its rate."""
-        counted = self.tallies | tallies
-        return graph.substitute(nodes, {t: combine(counted[t], self.fluid_rates) for t in counted})
+    def per_unit_time(self, nodes: Sequence[Node], accumulators: dict[Node, Counts]) -> list[Node]:
+        """``nodes`` with each accumulator, the network's or one of these, as its rate."""
+        counted = self.accumulators | accumulators
+        return graph.substitute(
+            nodes, {t: combine(counted[t], self.continuous_rates) for t in counted}
+        )
 
     def counting(self, counter: Node, flows: Counts) -> Network:
         """With one more compartment, which adds up the events of these flows."""
         weights = dict(flows)
         position = len(self.states)
         counted = tuple(
-            replace(flow, change=(*flow.change, (position, weights[index])))
+            replace(flow, stoichiometry=(*flow.stoichiometry, (position, weights[index])))
             if index in weights
             else flow
             for index, flow in enumerate(self.flows)
@@ -192,12 +196,12 @@ class Network:
         return replace(self, states=(*self.states, counter), flows=counted)
 
     def watching(self, parameters: Sequence[Node], events: Sequence[Event]) -> Network:
-        """With more parameters and events, after the model's own, and with no tallies."""
+        """With more parameters and events, after the model's own, and with no accumulators."""
         return replace(
             self,
             parameters=(*self.parameters, *parameters),
             events=(*self.events, *events),
-            tallies={},
+            accumulators={},
         )
 
     def pathogens(self) -> list[str]:
@@ -209,7 +213,7 @@ class Network:
         return list(self.carriers)
 
     @cached_property
-    def targets(self) -> dict[str, tuple[int, ...]]:
+    def extinction_sets(self) -> dict[str, tuple[int, ...]]:
         """What can die out: each pathogen's carriers and, with several pathogens, ``all``."""
         return {**self.carriers, "all": self.infected} if len(self.carriers) > 1 else self.carriers
 
@@ -284,7 +288,7 @@ def is_scheduled(event: Event) -> bool:
 
 def sinks_of(network: Network) -> set[int]:
     """Compartments that only fill up, and that no rate reads."""
-    return set(range(len(network.states))) - {*network.influential, *network.infected}
+    return set(range(len(network.states))) - {*network.dynamic_states, *network.infected}
 
 
 def running_counts(network: Network) -> set[Node]:
@@ -292,7 +296,7 @@ def running_counts(network: Network) -> set[Node]:
     sinks = sinks_of(network)
 
     def moves_nobody(flow: Flow) -> bool:
-        return sum(n for index, n in flow.change if index not in sinks) >= 0
+        return sum(n for index, n in flow.stoichiometry if index not in sinks) >= 0
 
     return {
         network.states[index]

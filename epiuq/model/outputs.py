@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
 from epiuq.expressions import graph
-from epiuq.expressions.graph import AFTERWARDS, DERIVED, STATE, TALLY, TIME, Node
+from epiuq.expressions.graph import ACCUMULATOR, DERIVED, POSTPROCESSED, STATE, TIME, Node
 from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, names_in, parse
 from epiuq.model.expansion.scope import MAX_TERMS, Bindings, Scope
 from epiuq.model.expansion.structure import Structure, settable
@@ -40,7 +40,7 @@ class Output:
     name: str
     coords: dict[str, tuple[str, ...]]
     nodes: tuple[Node, ...]  # row by row over the coords
-    tallies: dict[Node, Counts] = field(default_factory=dict)
+    accumulators: dict[Node, Counts] = field(default_factory=dict)
     analyses: dict[Node, Derived] = field(default_factory=dict)
     # Each of prevalence and incidence that it uses, and whether by stratum.
     shares: frozenset[tuple[str, bool]] = frozenset()
@@ -67,7 +67,7 @@ class Observation:
 
 def reproduction_symbol(pathogen: str) -> Node:
     """Stands for Rt, which is worked out from the recorded state once a run has ended."""
-    return graph.symbol(f"Rt of {pathogen}", AFTERWARDS | STATE | TIME)
+    return graph.symbol(f"Rt of {pathogen}", POSTPROCESSED | STATE | TIME)
 
 
 class _OutputScope(Scope):
@@ -78,7 +78,7 @@ class _OutputScope(Scope):
         super().__init__(dict(scope.strata), scope.arrays, scope.tables)
         self.names = structure.names
         self.network = structure.network
-        self.tallies: dict[Node, Counts] = {}
+        self.accumulators: dict[Node, Counts] = {}
         self.analyses: dict[Node, Derived] = {}
         self.shares: set[tuple[str, bool]] = set()
 
@@ -158,14 +158,14 @@ class _OutputScope(Scope):
     def incidence(self, pathogen: str, among: set[Node], label: str) -> Node:
         """New infections are counted in the stratum that they arrive in."""
         network = self.network
-        tally = graph.symbol(label, TALLY)
+        accumulator = graph.symbol(label, ACCUMULATOR)
         arrivals = {index for index in network.carriers[pathogen] if network.states[index] in among}
-        self.tallies[tally] = tuple(
+        self.accumulators[accumulator] = tuple(
             (flow, weight)
             for flow, weight in network.infections[pathogen]
-            if any(index in arrivals and n > 0 for index, n in network.flows[flow].change)
+            if any(index in arrivals and n > 0 for index, n in network.flows[flow].stoichiometry)
         )
-        return tally
+        return accumulator
 
     def analysis(self, analysis: Derived) -> Node:
         symbol = graph.symbol(
@@ -205,7 +205,7 @@ def _output(structure: Structure, name: str, tree: Tree) -> Output:
         raise EpiuqError(f"expands to more than {MAX_TERMS:,} terms. Ask for less.")
     nodes = tuple(scope.node(tree, bindings) for bindings in scope.each(dims))
     coords = {dim: scope.strata[dim] for dim in dims}
-    return Output(name, coords, nodes, scope.tallies, scope.analyses, frozenset(scope.shares))
+    return Output(name, coords, nodes, scope.accumulators, scope.analyses, frozenset(scope.shares))
 
 
 def read_output(structure: Structure, text: object, name: str | None = None) -> Output:
@@ -255,7 +255,7 @@ def read_observation(structure: Structure, name: str, entry: Mapping[str, str]) 
     call = distribution_call(entry["distribution"], OBSERVATION_FAMILIES)
     arguments = tuple(refuse_analyses(_output(structure, name, arg)) for arg in call.args)
     for argument in arguments:
-        if argument.kinds & AFTERWARDS:
+        if argument.kinds & POSTPROCESSED:
             raise EpiuqError("an observation cannot use Rt. Write it as an expression of its own.")
         for dim, labels in argument.coords.items():
             if len(labels) > 1:

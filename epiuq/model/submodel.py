@@ -129,12 +129,14 @@ def submodel(model: Model, without: str) -> Model:
         if not names_used(v["distribution"]) & {*gone, pathogen}
     }
     while gone:
-        tallies = {parse_flow(text).name for text in spec["flows"]}
+        accumulators = {parse_flow(text).name for text in spec["flows"]}
         used = names_used(spec)
         spec = _without(spec, gone)
         gone = {bare(key) for key, text in spec.get("expressions", {}).items() if text == "0"}
         gone |= {
-            name for name in tallies - {parse_flow(text).name for text in spec["flows"]} if name
+            name
+            for name in accumulators - {parse_flow(text).name for text in spec["flows"]}
+            if name
         }
         gone |= {bare(key) for key in spec.get("parameters", {})} & (used - names_used(spec))
     spec["pathogens"] = {p: members for p, members in spec["pathogens"].items() if members}

@@ -55,8 +55,8 @@ class Values:
         for noise in structure.network.noises:
             with source.at("noise", noise.node.value):
                 check_arguments(noise, dict(zip(self.inputs, self.point)))
-        self._followers: set[str] = set()
-        self.network = self._with_followers(structure.network)
+        self._dependent_parameters: set[str] = set()
+        self.network = self._with_dependent_parameters(structure.network)
         own_priors = self.read_priors(spec.get("priors", {}))
         self.priors = {label: p for label, p in own_priors.items() if not self.is_pinned(label)}
         self.scenario_priors = self.read_priors(scenario.get("priors", {}))
@@ -241,7 +241,7 @@ class Values:
                 found.append(f"{node.value} = {self.point[row]:g}")
         return found
 
-    def _with_followers(self, network: Network) -> Network:
+    def _with_dependent_parameters(self, network: Network) -> Network:
         """Extend each event to the parameters that are computed from the ones it sets."""
         formulas = {}
         for node in self.order:
@@ -258,13 +258,13 @@ class Values:
 
         events = tuple(map(extended, network.events))
         added = [e.assignments.keys() - old.assignments for e, old in zip(events, network.events)]
-        self._followers = {node.value for nodes in added for node in nodes}
-        if not self._followers:
+        self._dependent_parameters = {node.value for nodes in added for node in nodes}
+        if not self._dependent_parameters:
             return network
         return network.remember(tuple(formulas.items()), lambda: replace(network, events=events))
 
-    def refuse_drawn_followers(self, drawn: Iterable[str]) -> None:
-        if clash := self._followers.intersection(drawn):
+    def refuse_drawn_dependents(self, drawn: Iterable[str]) -> None:
+        if clash := self._dependent_parameters.intersection(drawn):
             raise EpiuqError(
                 f"{listing(sorted(clash))} is worked out again at an event, which would undo a "
                 "draw. Draw the parameters that it is computed from."

@@ -31,9 +31,9 @@ from epiuq.plots.style import (
 )
 from epiuq.uq.forecasting.reconstruction import reconstruct, reported_like
 
-MOST_PAIRED = 6
-_MOST_DRAWS = 600
-MOST_ROWS = 20
+MAX_PAIRED = 6
+_MAX_DRAWS = 600
+MAX_ROWS = 20
 
 
 def _one_fit(result: xr.Dataset, select: Mapping[str, object], needs: str) -> xr.Dataset:
@@ -50,7 +50,7 @@ def thinned(posterior: xr.Dataset) -> xr.Dataset:
     if "draw" not in posterior.dims:
         return posterior
     count = posterior.sizes["draw"] * posterior.sizes.get("chain", 1)
-    return posterior.isel(draw=slice(None, None, -(-count // _MOST_DRAWS)))
+    return posterior.isel(draw=slice(None, None, -(-count // _MAX_DRAWS)))
 
 
 def fit(
@@ -161,7 +161,7 @@ def posterior(
     return ax
 
 
-def most_informed(result: xr.Dataset, count: int = MOST_PAIRED) -> list[str]:
+def most_informed(result: xr.Dataset, count: int = MAX_PAIRED) -> list[str]:
     """The parameters whose posteriors are narrowest against their priors, in the model's order."""
     entries, limits = (json.loads(result.attrs[key]) for key in ("priors", "prior_limits"))
     widths = {
@@ -291,7 +291,7 @@ def diagnostics(result: xr.Dataset, *, ax: Axes | None = None, **select: object)
     """
     result = _one_fit(result, select, "r_hat")
     r_hat, ess = (json.loads(result.attrs[key]) for key in ("r_hat", "ess"))
-    worst = sorted(r_hat, key=r_hat.get)[-MOST_ROWS:]
+    worst = sorted(r_hat, key=r_hat.get)[-MAX_ROWS:]
     names = [name for name in r_hat if name in worst]
     ax = prepared(ax)
     rows = np.arange(len(names))

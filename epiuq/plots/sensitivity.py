@@ -24,8 +24,8 @@ from epiuq.plots.style import (
     wrapped,
 )
 
-MOST_BARS = 8
-MOST_LINES = 6
+MAX_BARS = 8
+MAX_LINES = 6
 _LABEL_WIDTH = 25
 
 
@@ -59,7 +59,7 @@ def _lines(
     ends: Callable[[xr.Dataset], tuple[xr.DataArray, xr.DataArray]] | None = None,
 ) -> Axes:
     times = time_axis(ax, result)
-    result = _leading(result, name, MOST_LINES)
+    result = _leading(result, name, MAX_LINES)
     sizes = abs(result[name]).max("time").fillna(0).values
     result = result.isel(parameter=sizes >= 0.01 * sizes.max())
     for index, parameter in enumerate(_labels(result)):
@@ -97,7 +97,7 @@ def _shares(ax: Axes, result: xr.Dataset, labels: Mapping[str, str]) -> Axes:
         _lines(ax, result, main, label, _interval_of(main) if f"{main}_conf" in result else None)
         in_percent(ax.yaxis)
         return ax
-    result = _leading(result, main, MOST_BARS)
+    result = _leading(result, main, MAX_BARS)
     places = _ranked_axis(ax, result, "share of variance")
     for (name, label), shift, shade in zip(labels.items(), (-0.2, 0.2), (COLOURS[0], COLOURS[5])):
         ax.barh(
@@ -216,7 +216,7 @@ def morris(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> A
     result = _one_or_many_times(result, "mu_star", select)
     if "time" in result["mu_star"].dims:
         return _lines(ax, result, "mu_star", "mean absolute effect, μ*")
-    result = _leading(result, "mu_star", MOST_BARS)
+    result = _leading(result, "mu_star", MAX_BARS)
     places = _ranked_axis(ax, result, "elementary effect")
     ax.barh(
         places,
@@ -260,7 +260,7 @@ def delta(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Ax
         _lines(ax, result, "delta", label, _interval_of("delta"))
         ax.set_ylim(bottom=0)
         return ax
-    result = _leading(result, "delta", MOST_BARS)
+    result = _leading(result, "delta", MAX_BARS)
     places = _ranked_axis(ax, result, label)
     ax.barh(
         places,
@@ -277,7 +277,7 @@ def delta(result: xr.Dataset, *, ax: Axes | None = None, **select: object) -> Ax
 def _signed_bars(
     ax: Axes, result: xr.Dataset, name: str, label: str
 ) -> tuple[xr.Dataset, BarContainer]:
-    result = _leading(result, name, MOST_BARS)
+    result = _leading(result, name, MAX_BARS)
     shades = [COLOURS[1] if value > 0 else COLOURS[0] for value in result[name].values]
     return result, ax.barh(_ranked_axis(ax, result, label), result[name], 0.7, color=shades)
 

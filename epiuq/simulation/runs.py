@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.engine.ensemble import Batch, Ensemble, Legs, Settings
-from epiuq.engine.state import ONE_RUN, Starts
+from epiuq.engine.ensemble import Batch, Ensemble, Intervals, Settings
+from epiuq.engine.state import ONE_RUN, InitialStates
 from epiuq.errors import EpiuqError, listing
-from epiuq.expressions.graph import TALLY, Node
+from epiuq.expressions.graph import ACCUMULATOR, Node
 from epiuq.generations.recording import Recording
 from epiuq.memory import require_memory
 from epiuq.model.calendar import Timeline
@@ -28,10 +28,16 @@ PART_BYTES = 64 * 2**20
 def network_for(model: Model, outputs: Sequence[Output]) -> Network:
     """The model's network, counting also what these outputs need counted."""
     network = model.inner.network
-    extra = {tally: flows for output in outputs for tally, flows in output.tallies.items()}
+    extra = {
+        accumulator: flows
+        for output in outputs
+        for accumulator, flows in output.accumulators.items()
+    }
     if not extra:
         return network
-    return network.remember(tuple(extra), lambda: replace(network, tallies=network.tallies | extra))
+    return network.remember(
+        tuple(extra), lambda: replace(network, accumulators=network.accumulators | extra)
+    )
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Simulation:
     # For runs that go on from an earlier state: the rows of that state, over the draws.
     resumed: Mapping[Node, np.ndarray] = field(default_factory=dict)
     streams: np.ndarray | None = None  # in place of the samples' labels, to pick random streams
-    legs: Legs | None = None
+    intervals: Intervals | None = None
 
     @property
     def _replicates(self) -> np.ndarray:
@@ -61,12 +67,12 @@ class Simulation:
     def run_bytes(self) -> int:
         return 8 * len(self._nodes) * len(self.timeline.times)
 
-    def starts(self, checked: bool = True) -> Starts:
+    def starts(self, checked: bool = True) -> InitialStates:
         network = network_for(self.draws.model, self.outputs)
-        starts = Starts.of(self.draws, network, checked).setting(self.resumed)
+        starts = InitialStates.of(self.draws, network, checked).setting(self.resumed)
         if self.streams is not None:
             starts = replace(starts, ids=self.streams)
-        has_streams = self.replicates is not None or self.legs is not None
+        has_streams = self.replicates is not None or self.intervals is not None
         is_random = has_streams and self.settings.solver.is_random_for(network)
         return starts.replicated(self._replicates, self.seed if is_random else None)
 
@@ -78,12 +84,12 @@ class Simulation:
         recording = Recording(network, self._nodes, solver.reversible)
         reviewed = solver.review.rows(network) if solver.review else []
         ensemble = Ensemble(starts, self.settings, strict)
-        run = ensemble.run if self.legs is None else partial(ensemble.along, self.legs)
+        run = ensemble.run if self.intervals is None else partial(ensemble.along, self.intervals)
         batch = run(times, recording.recorded, [*reviewed, *recording.kept])
         values = recording.outputs(times, batch.values, batch.finals[len(reviewed) :])
         attrs = solver.review.judge(network, batch.finals[: len(reviewed)]) if solver.review else {}
         if times[0] == self.timeline.opens:
-            values[[bool(node.kinds & TALLY) for node in self._nodes], :, 0] = np.nan
+            values[[bool(node.kinds & ACCUMULATOR) for node in self._nodes], :, 0] = np.nan
         return replace(batch, values=values, attributes=attrs)
 
     def arrays(self, batch: Batch) -> Iterator[tuple[Output, np.ndarray]]:
@@ -109,7 +115,7 @@ class Simulation:
             variables[output.name] = xr.Variable(
                 (*dims, "time", *output.coords),
                 data,
-                {"counts_events": int(bool(output.kinds & TALLY))},
+                {"counts_events": int(bool(output.kinds & ACCUMULATOR))},
                 fastpath=True,
             )
             coords |= results.labels(output.coords)

@@ -19,13 +19,13 @@ def require_events(model: Model, method: str) -> None:
         )
 
 
-def require_persons(draws: Draws, solver: Solver, typed: bool = True) -> None:
+def require_counts(draws: Draws, solver: Solver, typed: bool = True) -> None:
     """Refuse a model that does not count them.
 
     A run that starts from a computed state, not the ``typed`` one, has its fractions rounded.
     """
     model = draws.model
-    if not solver.whole:
+    if not solver.is_discrete:
         _warn_of_equalities(model.inner.network, solver)
     if not solver.random:
         return
@@ -39,14 +39,18 @@ def require_persons(draws: Draws, solver: Solver, typed: bool = True) -> None:
             f"population fractions. {solver.name} needs counts of persons: multiply them by the "
             "population, and divide each transmission rate by it."
         )
-    if solver.whole and typed and (fractions := model.inner.values.typed_fractions(draws.columns)):
+    if (
+        solver.is_discrete
+        and typed
+        and (fractions := model.inner.values.typed_fractions(draws.columns))
+    ):
         raise EpiuqError(
             f"{solver.name} counts whole persons, but the initial state has {listing(fractions)}. "
             'Round it, or use method="ode".'
         )
-    if solver.whole and start.max(initial=0) > 2**53:
+    if solver.is_discrete and start.max(initial=0) > 2**53:
         raise EpiuqError(f'{solver.name} counts exactly only up to 2^53. Use method="ode".')
-    for event in model.inner.network.events if solver.whole else ():
+    for event in model.inner.network.events if solver.is_discrete else ():
         for state in model.inner.network.states:
             value = event.assignments.get(state)
             if value is not None and value.op == "number" and value.value % 1:

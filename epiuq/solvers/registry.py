@@ -20,5 +20,5 @@ SOLVERS = {
 }
 STOCHASTIC_METHODS = tuple(name for name, solver in SOLVERS.items() if solver.random)
 # Only these can say that nobody is left infected.
-COUNTING_METHODS = tuple(name for name, solver in SOLVERS.items() if solver.whole)
+COUNTING_METHODS = tuple(name for name, solver in SOLVERS.items() if solver.is_discrete)
 OPTION_NAMES = tuple(dict.fromkeys(name for each in SOLVERS.values() for name in each.options))

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import Starts
+from epiuq.engine.state import InitialStates
 from epiuq.errors import EpiuqError
 from epiuq.model.network import Network
 from epiuq.solvers.ode.dopri5 import ODE
@@ -22,10 +22,10 @@ _PATIENT_ROUNDS = 3
 
 
 def dense_system(network: Network, absent: Sequence[int] = ()) -> Subsystem:
-    if len(network.influential) > LARGEST_SYSTEM:
+    if len(network.dynamic_states) > LARGEST_SYSTEM:
         raise EpiuqError(
             f"equilibria are found for up to {LARGEST_SYSTEM:,} compartments, and the model has "
-            f"{len(network.influential):,}. Simulate it for a long time instead."
+            f"{len(network.dynamic_states):,}. Simulate it for a long time instead."
         )
     return Subsystem.of(network, absent)
 
@@ -39,8 +39,8 @@ def is_stable(matrices: np.ndarray) -> np.ndarray:
 
 
 def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndarray:
-    bare = network.remember("no tallies", lambda: replace(network, tallies={}, noises=()))
-    starts = Starts.from_table(bare, np.vstack([np.zeros(table.shape[1]), table]))
+    bare = network.remember("no accumulators", lambda: replace(network, accumulators={}, noises=()))
+    starts = InitialStates.from_table(bare, np.vstack([np.zeros(table.shape[1]), table]))
     ensemble = Ensemble(starts, Settings(ODE.using(rtol=1e-6)), strict=False)
     return ensemble.run(np.array([duration]), (), (*network.parameters, *network.states)).finals
 

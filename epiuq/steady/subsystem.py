@@ -18,7 +18,7 @@ from epiuq.expressions.graph import STATE, ZERO
 from epiuq.generations.matrix import JUST_ABOVE_ZERO
 from epiuq.model.network import Network, combine
 
-_MOST_STEPS = 600
+_MAX_STEPS = 600
 _NEGLIGIBLE = 1e-14
 
 
@@ -28,12 +28,12 @@ class Subsystem:
     def __init__(self, network: Network, absent: tuple[int, ...]) -> None:
         self.network = network
         gone = set(absent)
-        self.free = [index for index in network.influential if index not in gone]
+        self.free = [index for index in network.dynamic_states if index not in gone]
         self.rows = len(network.parameters) + np.array(self.free, int)
         self.inputs = (*network.parameters, *network.states)
-        rates = graph.substitute(network.fluid_rates, {network.states[i]: 0.0 for i in absent})
+        rates = graph.substitute(network.continuous_rates, {network.states[i]: 0.0 for i in absent})
         rates = [
-            ZERO if any(index in gone for index, _ in flow.change) else rate
+            ZERO if any(index in gone for index, _ in flow.stoichiometry) else rate
             for flow, rate in zip(network.flows, rates)
         ]
         effects = [network.effects[index] for index in self.free]
@@ -103,7 +103,7 @@ class Subsystem:
         step = (0.1 if careful else 1e5) / fastest
         last_change = np.inf * fastest
         ceiling = 1e15 * (1 + table[self.rows].sum(axis=0))
-        for _ in range(_MOST_STEPS if careful else 40):
+        for _ in range(_MAX_STEPS if careful else 40):
             states = table[self.rows]
             total = np.abs(states).sum(axis=0)
             slopes, traffic = self.balance(table)

@@ -21,8 +21,8 @@ class _Sources:
         infections: dict[int, list[graph.Node]] = defaultdict(list)
         self.recovered: set[int] = set()
         for flow in network.flows:
-            gaining = [index for index, n in flow.change if n > 0]
-            for source in (index for index, n in flow.change if n < 0):
+            gaining = [index for index, n in flow.stoichiometry if n > 0]
+            for source in (index for index, n in flow.stoichiometry if n < 0):
                 onward[source] += inside.intersection(gaining)
                 if source in inside:
                     self.recovered.update(gaining)

@@ -18,7 +18,7 @@ from epiuq.compiler.math.linear_solve import Pattern
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import Starts
+from epiuq.engine.state import InitialStates
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
@@ -30,7 +30,7 @@ from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network, is_scheduled
 from epiuq.solvers.ode.dopri5 import ODE
 from epiuq.stochastic.dispersion import Dispersion, dispersed_survival, read_dispersion
-from epiuq.stochastic.validity import review_branching
+from epiuq.stochastic.validity import check_branching
 
 _HORIZON = graph.symbol("branching horizon", PARAMETER)
 
@@ -45,7 +45,7 @@ def _gains_and_losses(
     gains: list[list[Node]] = [[] for _ in carriers]
     exits: list[list[Node]] = [[] for _ in carriers]
     for (row, kind), rate in per_case.items():
-        change = {kind_of[i]: n for i, n in network.flows[flows[row]].change if i in kind_of}
+        change = {kind_of[i]: n for i, n in network.flows[flows[row]].stoichiometry if i in kind_of}
         if any(n < -(other == kind) for other, n in change.items()):
             continue  # it takes a second case, so it is of second order
         rate = select(rate < SECOND_ORDER, 0, rate)
@@ -161,7 +161,7 @@ def survival_until(
     settings = Settings(ODE.using(rtol=1e-10, atol=1e-14))
 
     def run(durations: np.ndarray) -> np.ndarray:
-        ensemble = Ensemble(Starts.from_table(backward, starts), settings, strict=False)
+        ensemble = Ensemble(InitialStates.from_table(backward, starts), settings, strict=False)
         batch = ensemble.run(durations, backward.states)
         if (batch.failed & np.isfinite(table).all(axis=0)).any():
             raise EpiuqError(
@@ -181,39 +181,43 @@ def survival_until(
 
 def log_extinction(
     draws: Draws,
-    where: Linearisation,
+    linearisation: Linearisation,
     target: str,
     timeline: Timeline | None,
     dispersion: Dispersion | None = None,
 ) -> np.ndarray:
     """The log of the probability that the line of one case dies out, as (kind, time, draw)."""
     network = draws.model.inner.network
-    table = where.table(draws)
+    table = linearisation.table(draws)
     if dispersion is not None:
-        survival = dispersed_survival(draws, where.network, target, table, dispersion)[:, None]
+        survival = dispersed_survival(draws, linearisation.network, target, table, dispersion)[
+            :, None
+        ]
     elif timeline is None:
-        survival = eventual_survival(where.network, network.targets[target], table)[:, None]
+        survival = eventual_survival(linearisation.network, network.extinction_sets[target], table)[
+            :, None
+        ]
     else:
         count = len(network.parameters)
         table[:count] = draws.table()[:count]
-        survival = survival_until(draws.model, network.targets[target], table, timeline)
+        survival = survival_until(draws.model, network.extinction_sets[target], table, timeline)
     with np.errstate(divide="ignore"):
         return np.log1p(-survival)
 
 
 def extinction_values(
     draws: Draws,
-    where: Linearisation,
+    linearisation: Linearisation,
     target: str,
     timeline: Timeline | None,
     dispersion: Dispersion | None = None,
 ) -> np.ndarray:
     """The probability of extinction from the initial state, as (time, draw)."""
     network = draws.model.inner.network
-    rows = len(network.parameters) + np.array(network.targets[target])
+    rows = len(network.parameters) + np.array(network.extinction_sets[target])
 
     def of_part(part: Draws) -> np.ndarray:
-        logs = log_extinction(part, where, target, timeline, dispersion)
+        logs = log_extinction(part, linearisation, target, timeline, dispersion)
         cases = part.table()[rows][:, None]
         return np.exp((np.where((cases == 0) & np.isinf(logs), 0, logs) * cases).sum(axis=0))
 
@@ -233,19 +237,19 @@ def labelled(values: np.ndarray, draws: Draws, timeline: Timeline | None, *own: 
 
 def finish_branching(
     draws: Draws,
-    where: Linearisation,
+    linearisation: Linearisation,
     timeline: Timeline | None,
     from_start: bool,
     is_dispersed: bool = False,
 ) -> Attributes:
     """Say what failed or may not hold, and return the attributes that record the state used."""
-    where.undefined.count //= len(draws.model.inner.network.targets)
-    where.undefined.report("the probability of extinction", draws)
+    linearisation.undefined.count //= len(draws.model.inner.network.extinction_sets)
+    linearisation.undefined.report("the probability of extinction", draws)
     first = draws[:1]
-    quiet = replace(where, undefined=type(where.undefined)())
+    quiet = replace(linearisation, undefined=type(linearisation.undefined)())
     table = quiet.table(first)
-    review_branching(draws, where, timeline, from_start, is_dispersed)
-    attrs = quiet.report(first, table[len(where.network.parameters) :])[0]
+    check_branching(draws, linearisation, timeline, from_start, is_dispersed)
+    attrs = quiet.report(first, table[len(linearisation.network.parameters) :])[0]
     if timeline is not None:
         attrs.pop("meaning", None)
     return attrs if draws.ids is None else {k: v for k, v in attrs.items() if k != "state"}
@@ -298,29 +302,30 @@ def introductions(
     draws = Draws.read(model, samples)
     network = model.inner.network
     model.inner.network.pathogens()
-    where = Linearisation(model, at, time)
-    timeline = None if times is None else model.inner.timeline(times, where.instant)
+    linearisation = Linearisation(model, at, time)
+    timeline = None if times is None else model.inner.timeline(times, linearisation.instant)
     dispersion = read_dispersion(model, dispersion, timeline)
     shape = (len(draws), 1 if timeline is None else len(timeline.times), len(network.infected))
-    probabilities = np.ones((*shape, len(network.targets)))
-    for column, (target, carriers) in enumerate(network.targets.items()):
+    probabilities = np.ones((*shape, len(network.extinction_sets)))
+    for column, (target, carriers) in enumerate(network.extinction_sets.items()):
         parts = draws.parts(_most_draws(len(carriers), timeline))
         logs = joined(
-            log_extinction(draws[part], where, target, timeline, dispersion) for part in parts
+            log_extinction(draws[part], linearisation, target, timeline, dispersion)
+            for part in parts
         )
         probabilities[..., column][..., np.searchsorted(network.infected, carriers)] = np.exp(
             logs
         ).T
     attrs = finish_branching(
-        draws, where, timeline, from_start=False, is_dispersed=dispersion is not None
+        draws, linearisation, timeline, from_start=False, is_dispersed=dispersion is not None
     )
     coords = {**draws.coords("probability", "case"), **(timeline.coords() if timeline else {})}
     coords |= {
         "case": [network.states[i].value for i in network.infected],
-        "pathogen": list(network.targets),
+        "pathogen": list(network.extinction_sets),
     }
     attrs |= results.attributes(
-        model, "introductions", {**where.options(), "dispersion": dispersion}
+        model, "introductions", {**linearisation.options(), "dispersion": dispersion}
     )
     return xr.Dataset(
         {"probability": labelled(probabilities, draws, timeline, "case", "pathogen")}, coords, attrs

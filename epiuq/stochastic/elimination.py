@@ -17,7 +17,7 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import between, one_of, warn, warn_if_given, whole_number
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.branching import extinction_values, finish_branching
@@ -90,8 +90,8 @@ def elimination(
     draws = Draws.read(model, samples)
     label = model.inner.values.label(parameter)
     model.inner.network.pathogens()
-    targets = list(model.inner.network.targets)
-    where = Linearisation(model, at)
+    targets = list(model.inner.network.extinction_sets)
+    linearisation = Linearisation(model, at)
     target = targets[-1] if pathogen is None else one_of("pathogen", pathogen, targets)
     timeline = None if by is None else model.inner.timeline([by])
     goal = between("probability", probability, 0, 1)
@@ -109,24 +109,26 @@ def elimination(
         unused = dict.fromkeys(recorded(options), True)
         warn_if_given('method="branching"', replicates=replicates != 2000, **unused)
         warn_if_given("one exact value", level=level != 0.95 and not draws.dims)
-        extinction_values(draws, where, target, timeline)
-        finish_branching(draws, where, timeline, from_start=True)
+        extinction_values(draws, linearisation, target, timeline)
+        finish_branching(draws, linearisation, timeline, from_start=True)
         value = solve_for(
-            draws, label, lambda d: extinction_values(d, where, target, timeline)[0], goal
+            draws, label, lambda d: extinction_values(d, linearisation, target, timeline)[0], goal
         )
         ends = np.array([value, value])
         seed = None
     else:
         settings = settings_for(method, options)
         runs = range(whole_number("replicates", replicates))
-        require_persons(draws, settings.solver)
+        require_counts(draws, settings.solver)
         warn_of_importation(draws, timeline)
-        fadeout = Fadeout(draws, where, settings, timeline, seed := read_seed(seed), ESCAPE_ERROR)
+        fadeout = Fadeout(
+            draws, linearisation, settings, timeline, seed := read_seed(seed), ESCAPE_ERROR
+        )
 
         def simulated(varied: Draws) -> np.ndarray:
-            tallies = (fadeout.tally(varied[part], runs) for part in varied.parts(DRAWS_AT_ONCE))
+            parts = (fadeout.count(varied[part], runs) for part in varied.parts(DRAWS_AT_ONCE))
             return np.concatenate(
-                [tally.hits[:, 0, targets.index(target)] for tally in tallies]
+                [counts.hits[:, 0, targets.index(target)] for counts in parts]
             ) / len(runs)
 
         margin = NormalDist().inv_cdf(1 - tail) * math.sqrt(goal * (1 - goal) / len(runs))

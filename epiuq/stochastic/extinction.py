@@ -15,7 +15,7 @@ from epiuq.errors import EpiuqError, between, listing, one_of, warn, warn_if_giv
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.branching import extinction_values, finish_branching, labelled
@@ -48,12 +48,12 @@ def _simulated(
     quantiles = []
     means = []
     for part in draws.parts(DRAWS_AT_ONCE):
-        tally = fadeout.tally(draws[part], indices, precision, level)
-        hits.append(tally.hits)
-        runs.append(np.full((len(tally.hits), 1, 1), tally.runs))
+        counts = fadeout.count(draws[part], indices, precision, level)
+        hits.append(counts.hits)
+        runs.append(np.full((len(counts.hits), 1, 1), counts.runs))
         if timeline is not None:
-            quantiles.append(tally.quantiles(timeline.opens, timeline.times[-1])[:, None])
-            means.append(tally.lived[:, None] / tally.runs)
+            quantiles.append(counts.quantiles(timeline.opens, timeline.times[-1])[:, None])
+            means.append(counts.lived[:, None] / counts.runs)
     died = np.concatenate(hits)
     trials = np.concatenate(runs)
     lower, upper = binomial_interval(died, trials, level)
@@ -76,7 +76,7 @@ def _exact(draws: Draws, timeline: Timeline | None, cap: int | None) -> Variable
         raise EpiuqError(
             'method="master" needs times: in a finite population, extinction is certain in the end.'
         )
-    targets = draws.model.inner.network.targets
+    targets = draws.model.inner.network.extinction_sets
     found = [
         [extinct_by(draws[at : at + 1], target, timeline, cap) for target in targets]
         for at in range(len(draws))
@@ -168,9 +168,9 @@ def extinction(
     draws = Draws.read(model, samples)
     method = one_of("method", method, EXTINCTION_METHODS)
     model.inner.network.pathogens()
-    targets = list(model.inner.network.targets)
-    where = Linearisation(model, at, time)
-    timeline = None if times is None else model.inner.timeline(times, where.instant)
+    targets = list(model.inner.network.extinction_sets)
+    linearisation = Linearisation(model, at, time)
+    timeline = None if times is None else model.inner.timeline(times, linearisation.instant)
     simulated = method in COUNTING_METHODS
     unused: Attributes = {"cap": cap} if method != "master" else {}
     unused |= (
@@ -193,21 +193,24 @@ def extinction(
             "runs from the initial state, which need no linearisation", at=at != "disease-free"
         )
     dispersion = read_dispersion(model, dispersion, timeline)
-    asked = {"method": method, **where.options(), "cap": cap, "dispersion": dispersion}
+    asked = {"method": method, **linearisation.options(), "cap": cap, "dispersion": dispersion}
     asked |= recorded(options)
     attrs: Attributes = {}
     if method == "branching":
         values = np.stack(
-            [extinction_values(draws, where, target, timeline, dispersion).T for target in targets],
+            [
+                extinction_values(draws, linearisation, target, timeline, dispersion).T
+                for target in targets
+            ],
             axis=-1,
         )
         variables = {"probability": labelled(values, draws, timeline, "pathogen")}
         attrs = finish_branching(
-            draws, where, timeline, from_start=True, is_dispersed=dispersion is not None
+            draws, linearisation, timeline, from_start=True, is_dispersed=dispersion is not None
         )
     else:
         settings = settings_for(method if simulated else "gillespie", options)
-        require_persons(draws, settings.solver)
+        require_counts(draws, settings.solver)
         warn_of_importation(draws, timeline)
     if method == "master":
         variables = _exact(draws, timeline, None if cap is None else whole_number("cap", cap))
@@ -215,7 +218,7 @@ def extinction(
         seed = read_seed(seed)
         error = between("escape_error", escape_error, 0, 0.5)
         precision = None if precision is None else between("precision", precision, 0.99e-5, 1)
-        fadeout = Fadeout(draws, where, settings, timeline, seed, error)
+        fadeout = Fadeout(draws, linearisation, settings, timeline, seed, error)
         variables = _simulated(fadeout, replicates, precision, between("level", level, 0, 1))
         asked |= {"replicates": replicates, "precision": precision, "level": level}
         attrs = {"level": level} if timeline else {"level": level, "escape_error": error}

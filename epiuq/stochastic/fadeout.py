@@ -12,7 +12,7 @@ from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.validity import Validity
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.running import workers
-from epiuq.engine.state import Starts
+from epiuq.engine.state import InitialStates
 from epiuq.engine.tracing.dynamics import HALT, was_true
 from epiuq.errors import warn
 from epiuq.expressions import graph
@@ -31,8 +31,8 @@ SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
 # Times to extinction are binned, 1% wide, as shares of the whole span.
 _EDGES = np.concatenate([[0], np.geomspace(1e-7, 1, 1600)])
 _HEAVIEST_CASE = 50.0
-_FEWEST_MAJOR = 50
-_MOST_MAJOR = 1000
+_MIN_MAJOR = 50
+_MAX_MAJOR = 1000
 
 
 def binomial_interval(
@@ -52,7 +52,7 @@ def _marker(name: str, target: str) -> Node:
 
 
 def _weights(network: Network, target: str) -> list[Node]:
-    return [_marker(f"weight of {index}", target) for index in network.targets[target]]
+    return [_marker(f"weight of {index}", target) for index in network.extinction_sets[target]]
 
 
 def _watched(network: Network, escapes: bool) -> Network:
@@ -60,7 +60,7 @@ def _watched(network: Network, escapes: bool) -> Network:
     parameters = []
     events = []
     undecided = []
-    for target, carriers in network.targets.items():
+    for target, carriers in network.extinction_sets.items():
         died, when, decided = (_marker(name, target) for name in ("died", "when", "decided"))
         parameters += [died, when, decided]
         undecided.append(decided.equals(0))
@@ -79,7 +79,7 @@ def _watched(network: Network, escapes: bool) -> Network:
 
 
 @dataclass
-class Tally:
+class ExtinctionCounts:
     """Counts for some draws, in a size that does not depend on the number of runs."""
 
     hits: np.ndarray  # (draw, time, target)
@@ -109,7 +109,7 @@ class Fadeout:
     less than ``escape_error`` to die out."""
 
     draws: Draws
-    where: Linearisation
+    linearisation: Linearisation
     settings: Settings
     timeline: Timeline | None
     seed: int
@@ -122,33 +122,35 @@ class Fadeout:
         escapes = self.timeline is None
         return network.remember(("watched", escapes), lambda: _watched(network, escapes))
 
-    def starts(self, draws: Draws) -> Starts:
-        starts = Starts.of(draws, self.network)
+    def starts(self, draws: Draws) -> InitialStates:
+        starts = InitialStates.of(draws, self.network)
         own = draws.model.inner.network
-        if self.where.instant > draws.model.start:
+        if self.linearisation.instant > draws.model.start:
             starts = starts.setting(self._at_introduction(draws))
         if self.timeline is not None:
             return starts
         weights: dict[Node, np.ndarray] = {}
-        for target in own.targets:
+        for target in own.extinction_sets:
             logs = self._where_slopes_mislead(draws, target, self._case_weights(draws, target))
             weights |= dict(zip(_weights(own, target), logs / -math.log(self.escape_error)))
-            self._review_threshold(draws, target, logs.max(axis=0))
+            self._check_threshold(draws, target, logs.max(axis=0))
         return starts.setting(weights)
 
     def _at_introduction(self, draws: Draws) -> dict[Node, np.ndarray]:
         """The first cases arrive later, under the parameters that events have left by then."""
         own = draws.model.inner.network
-        then = Ensemble(Starts.of(draws, own), Settings(ODE)).advance(self.where.instant)
+        then = Ensemble(InitialStates.of(draws, own), Settings(ODE)).advance(
+            self.linearisation.instant
+        )
         timed = [row for row, e in zip(was_true(own), own.events) if not e.condition.kinds & STATE]
         return {row: then[row] for row in (T, *own.parameters, *timed)}
 
     def _where_slopes_mislead(self, draws: Draws, target: str, logs: np.ndarray) -> np.ndarray:
         """If a few cases do not follow the slopes at zero, only very many make a major outbreak."""
-        network = self.where.network
-        table = cured(network, self.where.values(draws), network.infected)
+        network = self.linearisation.network
+        table = cured(network, self.linearisation.values(draws), network.infected)
         people = table[len(network.parameters) :].sum(axis=0)
-        many = np.clip(0.01 * people, _FEWEST_MAJOR, _MOST_MAJOR)
+        many = np.clip(0.01 * people, _MIN_MAJOR, _MAX_MAJOR)
         lightest = -math.log(self.escape_error) / many
         for pathogen in network.carriers if target == "all" else [target]:
             misleading, cause = Validity(network, table, pathogen).disproportion(1.0)
@@ -169,8 +171,9 @@ class Fadeout:
         only one where infection can spread; where both are, the slower sets the threshold.
         """
         places = [
-            self.where,
-            *[replace(self.where, at="initial")] * (self.where.at == "disease-free"),
+            self.linearisation,
+            *[replace(self.linearisation, at="initial")]
+            * (self.linearisation.at == "disease-free"),
         ]
         logs = np.nan_to_num([-log_extinction(draws, each, target, None)[:, 0] for each in places])
         spreads = logs.any(axis=1, keepdims=True)
@@ -178,16 +181,16 @@ class Fadeout:
             0, _HEAVIEST_CASE
         ) * spreads.any(axis=0)
 
-    def _review_threshold(self, draws: Draws, target: str, heaviest: np.ndarray) -> None:
+    def _check_threshold(self, draws: Draws, target: str, heaviest: np.ndarray) -> None:
         network = draws.model.inner.network
         states = draws.table()[len(network.parameters) :]
-        present = states[list(network.targets[target])].any(axis=0)
+        present = states[list(network.extinction_sets[target])].any(axis=0)
         crowded = (
             present
             & (heaviest > 0)
             & (-math.log(self.escape_error) > 0.1 * heaviest * states.sum(axis=0))
         )
-        if crowded.any() and not self._said and not is_linear(self.where.network):
+        if crowded.any() and not self._said and not is_linear(self.linearisation.network):
             self._said.add(target)
             warn(
                 f"a major outbreak of {target} is hard to tell from fade-out: its threshold is "
@@ -195,23 +198,27 @@ class Fadeout:
                 "times instead."
             )
 
-    def empty_tally(self, count: int) -> Tally:
+    def empty_counts(self, count: int) -> ExtinctionCounts:
         times = 1 if self.timeline is None else len(self.timeline.times)
-        targets = len(self.network.targets)
+        targets = len(self.network.extinction_sets)
         bins = 1 if self.timeline is None else len(_EDGES)
-        return Tally(
+        return ExtinctionCounts(
             np.zeros((count, times, targets)),
             np.zeros((count, bins, targets)),
             np.zeros((count, targets)),
         )
 
-    def add(self, tally: Tally, starts: Starts, replicates: np.ndarray | range) -> None:
+    def add(
+        self, counts: ExtinctionCounts, starts: InitialStates, replicates: np.ndarray | range
+    ) -> None:
         """Run these replicates (an array or a range) of each start, and count them."""
         times = np.array([FOREVER]) if self.timeline is None else self.timeline.times
-        start = self.where.instant
+        start = self.linearisation.instant
         count = len(starts.ids)
         kept = [
-            _marker(name, target) for name in ("died", "when") for target in self.network.targets
+            _marker(name, target)
+            for name in ("died", "when")
+            for target in self.network.extinction_sets
         ]
         size = max(1, RUNS_AT_ONCE // count)
         with workers.progress(len(replicates) if len(replicates) > size else 0, "runs") as advance:
@@ -221,33 +228,35 @@ class Fadeout:
                 batch = ensemble.run(times[-1:], (), kept)
                 died, when = batch.finals.reshape(2, -1, count, len(some))
                 target, draw, _ = ended = np.nonzero(died)
-                new = np.zeros_like(tally.hits)
+                new = np.zeros_like(counts.hits)
                 np.add.at(new, (draw, np.searchsorted(times, when[ended]), target), 1)
-                tally.hits += np.cumsum(new, axis=1)
+                counts.hits += np.cumsum(new, axis=1)
                 if self.timeline is not None:
                     share = (when[ended] - start) / max(times[-1] - start, 1e-300)
-                    np.add.at(tally.binned, (draw, np.searchsorted(_EDGES, share), target), 1)
-                    tally.lived += (np.where(died, when, times[-1]) - start).sum(axis=2).T
-                tally.runs += len(some)
+                    np.add.at(counts.binned, (draw, np.searchsorted(_EDGES, share), target), 1)
+                    counts.lived += (np.where(died, when, times[-1]) - start).sum(axis=2).T
+                counts.runs += len(some)
                 advance(len(some))
 
-    def tally(
+    def count(
         self,
         draws: Draws,
         replicates: np.ndarray | range,
         precision: float | None = None,
         level: float = 0.95,
-    ) -> Tally:
+    ) -> ExtinctionCounts:
         """With a ``precision``, runs are added until no interval's half-width exceeds it."""
-        tally = self.empty_tally(len(draws))
+        counts = self.empty_counts(len(draws))
         starts = self.starts(draws)
-        self.add(tally, starts, replicates)
+        self.add(counts, starts, replicates)
         while precision is not None:
-            lower, upper = binomial_interval(tally.hits, tally.runs, level)
+            lower, upper = binomial_interval(counts.hits, counts.runs, level)
             excess = (upper - lower).max() / 2 / precision
             if excess <= 1:
                 break
             self.add(
-                tally, starts, range(tally.runs, math.ceil(tally.runs * min(1.02 * excess**2, 10)))
+                counts,
+                starts,
+                range(counts.runs, math.ceil(counts.runs * min(1.02 * excess**2, 10))),
             )
-        return tally
+        return counts

@@ -20,12 +20,12 @@ from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 from epiuq.solvers.exact.direct import GILLESPIE
 
-MOST_STATES = 250_000
-MOST_EVENTS_DEEP = 25_000
-MOST_WORK = 2e10
+MAX_STATES = 250_000
+MAX_EVENTS_DEEP = 25_000
+MAX_WORK = 2e10
 _LARGEST_SQUARED = 1500
 _SIZE = graph.symbol("outbreak size", graph.STATE)
 
@@ -50,7 +50,7 @@ def _too_large(found: int, start: np.ndarray, followed: int, closed: bool) -> Ep
     count = f"up to {bound:,}" if bound < 10**15 else f"up to 1e{len(str(bound)) - 1}"
     return EpiuqError(
         f"the master equation has {count if closed else 'an unbounded number of'} states here; "
-        f"the search stopped at {found:,} (limits: {MOST_STATES:,} states, {MOST_EVENTS_DEEP:,} "
+        f"the search stopped at {found:,} (limits: {MAX_STATES:,} states, {MAX_EVENTS_DEEP:,} "
         "events deep). Use "
         + ("a smaller population" if closed else "cap= in extinction()")
         + ", or simulate."
@@ -71,20 +71,20 @@ def _chain(
     start = np.append(table[count:], np.zeros(len(network.states) + count - len(table)))
     if (np.abs(start - np.round(start)) > 1e-9).any():
         raise EpiuqError("the master equation needs whole initial counts. Round them.")
-    followed = {*network.influential, *carriers, *range(len(table) - count, len(start))}
+    followed = {*network.dynamic_states, *carriers, *range(len(table) - count, len(start))}
     changes = np.zeros((len(network.flows), len(start)), np.int64)
     for row, flow in enumerate(network.flows):
-        for index, change in flow.change:
+        for index, change in flow.stoichiometry:
             changes[row, index] = change * (index in followed)
     function = network.remember(
-        "rates", lambda: Function((*network.parameters, *network.states), network.whole_rates)
+        "rates", lambda: Function((*network.parameters, *network.states), network.propensities)
     )
     states = [np.round(start).astype(np.int64)]
     number = {states[0].tobytes(): 0}
     edges = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
     done = 0
-    for _ in range(MOST_EVENTS_DEEP):
-        if done == len(states) or len(states) > MOST_STATES:
+    for _ in range(MAX_EVENTS_DEEP):
+        if done == len(states) or len(states) > MAX_STATES:
             break
         frontier = np.array(states[done : done + 20_000])
         rates = function(
@@ -136,12 +136,12 @@ def extinct_by(draws: Draws, target: str, timeline: Timeline, cap: int | None) -
     """The probability of extinction by each time, and of having passed the cap."""
 
     network = draws.model.inner.network
-    chain = _chain(draws, network, network.targets[target], cap)
+    chain = _chain(draws, network, network.extinction_sets[target], cap)
     pace = max(chain.leaving.max(), 1e-300)
     size = len(chain.states)
     jumps = (chain.rates.T / pace + sparse.diags_array(1 - chain.leaving / pace)).tocsr()
     spans = pace * np.diff(timeline.times, prepend=timeline.opens)
-    if size > _LARGEST_SQUARED and spans.sum() * jumps.nnz > MOST_WORK:
+    if size > _LARGEST_SQUARED and spans.sum() * jumps.nnz > MAX_WORK:
         raise EpiuqError(
             f"{size:,} states over so long a time are too much work. Use mean_extinction_time()."
         )
@@ -177,7 +177,7 @@ def _mean_time(chain: Chain) -> float:
     links = inner[order][:, order].tocoo()
     start = int(np.flatnonzero(order == 0)[0])
     width = int(np.abs(links.row - links.col).max(initial=0)) + 1
-    if len(alive) * width**2 > MOST_WORK:
+    if len(alive) * width**2 > MAX_WORK:
         raise EpiuqError(
             f"the {len(alive):,} states are too much work for the mean time. Use a smaller "
             "population."
@@ -208,7 +208,7 @@ def _mean_time(chain: Chain) -> float:
 def _exact_draws(model: Model) -> Draws:
     draws = Draws(require_model(model))
     model.inner.network.pathogens()
-    require_persons(draws, GILLESPIE)
+    require_counts(draws, GILLESPIE)
     return draws
 
 
@@ -244,14 +244,15 @@ def mean_extinction_time(model: Model) -> xr.DataArray:
     network = model.inner.network
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         means = [
-            _mean_time(_chain(draws, network, carriers)) for carriers in network.targets.values()
+            _mean_time(_chain(draws, network, carriers))
+            for carriers in network.extinction_sets.values()
         ]
     if not np.isfinite(means).all():
         warn(
             "a mean time to extinction is infinite, or beyond 1e308, the largest number that can "
             "be held."
         )
-    coords = {"pathogen": list(network.targets)}
+    coords = {"pathogen": list(network.extinction_sets)}
     attrs = results.attributes(model, "mean_extinction_time", {})
     return xr.DataArray(
         np.where(np.isnan(means), np.inf, means), coords, name="mean_time", attrs=attrs
@@ -268,10 +269,10 @@ def _size_distribution(draws: Draws, pathogen: str) -> np.ndarray:
     jumps = (chain.rates / np.where(ended, 1, chain.leaving)[:, None]).T.tocsr()
     moving = np.eye(len(ended), 1)[:, 0]
     stopped = np.zeros(len(ended))
-    for step in range(int(MOST_WORK / 10 / (jumps.nnz + 3000))):
+    for step in range(int(MAX_WORK / 10 / (jumps.nnz + 3000))):
         stopped += moving * ended
         moving = jumps @ moving
-        if moving.sum() < (1e-300 if step < MOST_EVENTS_DEEP else 1e-16):
+        if moving.sum() < (1e-300 if step < MAX_EVENTS_DEEP else 1e-16):
             return np.bincount(
                 chain.states[:, -1] + chain.states[0, own.carriers[pathogen]].sum(), stopped
             )

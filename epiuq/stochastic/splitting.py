@@ -19,7 +19,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import Time
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import ONE_RUN, Starts, State
+from epiuq.engine.state import ONE_RUN, InitialStates, State
 from epiuq.engine.streams import open_streams, read_seed, subseed
 from epiuq.engine.tracing.dynamics import HALT, was_true
 from epiuq.errors import EpiuqError, between, one_of, warn, whole_number
@@ -29,7 +29,7 @@ from epiuq.memory import require_memory
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Event, Network
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.fadeout import FOREVER
@@ -44,7 +44,7 @@ _EVENTS = graph.symbol("events so far", STATE)
 
 def _with_levels(network: Network, target: str, grows: bool) -> Network:
     """A run halts when its score reaches the level: infections so far, or minus the infected."""
-    infected = network.carrying(network.targets[target])
+    infected = network.carrying(network.extinction_sets[target])
     infections = dict(
         pair for p in network.carriers if target in (p, "all") for pair in network.infections[p]
     )
@@ -176,22 +176,24 @@ def rare_event(
     own = model.inner.network
     model.inner.network.pathogens()
     target = (
-        list(own.targets)[-1] if pathogen is None else one_of("pathogen", pathogen, own.targets)
+        list(own.extinction_sets)[-1]
+        if pathogen is None
+        else one_of("pathogen", pathogen, own.extinction_sets)
     )
     if size is None and by is None:
         raise EpiuqError(
             "say which event: size=50 for a large outbreak, or by=100 for fade-out by then."
         )
     settings = settings_for(one_of("method", method, COUNTING_METHODS), options)
-    require_persons(draws, settings.solver)
+    require_counts(draws, settings.solver)
     network = own.remember(
         ("levels", target, size is None), lambda: _with_levels(own, target, size is not None)
     )
     runs = whole_number("replicates", replicates, 10 * REPEATS) // REPEATS
     seed = read_seed(seed)
-    start = Starts.of(draws, network).replicated(ONE_RUN, seed).part()
+    start = InitialStates.of(draws, network).replicated(ONE_RUN, seed).part()
     require_memory(3 * start.table.nbytes * replicates, "Use fewer replicates.")
-    cases = math.ceil(sum(start[own.states[index]].item() for index in own.targets[target]))
+    cases = math.ceil(sum(start[own.states[index]].item() for index in own.extinction_sets[target]))
     score, goal = (-cases, 0) if size is None else (0, whole_number("size", size) - cases)
     splitter = _Splitter(
         start, settings, FOREVER if by is None else model.inner.timeline(by).times[-1], seed

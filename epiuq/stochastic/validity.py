@@ -34,7 +34,7 @@ def _can_import(network: Network, carriers: Sequence[int]) -> tuple[list[int], F
     """The flows into the carriers, with a bound on each rate over a span of time with no case."""
     arrivals = sorted({flow for index in carriers for flow, n in network.effects[index] if n > 0})
     absent = {network.states[index]: 0.0 for index in carriers}
-    rates = graph.substitute([network.whole_rates[flow] for flow in arrivals], absent)
+    rates = graph.substitute([network.propensities[flow] for flow in arrivals], absent)
     arrivals = [flow for flow, rate in zip(arrivals, rates) if rate is not ZERO]
     rates = [rate for rate in rates if rate is not ZERO]
     changes = [
@@ -102,7 +102,7 @@ def _drifts(network: Network, table: np.ndarray, timeline: Timeline) -> bool:
     return False
 
 
-def _review_eventual(network: Network, is_dispersed: bool) -> None:
+def _check_eventual(network: Network, is_dispersed: bool) -> None:
     if network.varies_in_time or network.events:
         remedy = "Drop dispersion and pass" if is_dispersed else "Pass"
         warn(
@@ -111,7 +111,7 @@ def _review_eventual(network: Network, is_dispersed: bool) -> None:
         )
 
 
-def _review_time(network: Network, is_drifting: bool) -> None:
+def _check_time(network: Network, is_drifting: bool) -> None:
     sets = {event.label: event.assignments for event in network.events if is_scheduled(event)}
     ignored = [event.label for event in network.events if not is_scheduled(event)]
     ignored += [
@@ -125,7 +125,7 @@ def _review_time(network: Network, is_drifting: bool) -> None:
             f"{SIMULATE}"
         )
     infected = set(network.infected)
-    others = [flow.rate for flow in network.flows if infected.isdisjoint(dict(flow.change))]
+    others = [flow.rate for flow in network.flows if infected.isdisjoint(dict(flow.stoichiometry))]
     uninfected = graph.substitute(others, {network.states[index]: 0.0 for index in infected})
     changed = {node for each in sets.values() for node in each}
     moving = any(r.kinds & TIME for r in uninfected) or changed & set(graph.symbols_in(uninfected))
@@ -147,31 +147,31 @@ def _noises_at_work(draws: Draws, network: Network) -> list[str]:
     ]
 
 
-def review_branching(
+def check_branching(
     draws: Draws,
-    where: Linearisation,
+    linearisation: Linearisation,
     timeline: Timeline | None,
     from_start: bool,
     is_dispersed: bool = False,
 ) -> None:
     """``from_start`` asks about the model's own first cases, rather than one introduced case."""
-    network = where.network
+    network = linearisation.network
     remedy = _SIMULATE_PLAIN if is_dispersed else SIMULATE
     require_events(draws.model, "the branching process")
     warn_of_importation(draws, timeline)
     if noisy := _noises_at_work(draws, network):
         warn(f"the branching process holds the noise {listing(noisy)} at its centre. {remedy}")
     draws = spread_out(draws)
-    table = replace(where, undefined=Undefined()).table(draws)
+    table = replace(linearisation, undefined=Undefined()).table(draws)
     if timeline is None:
-        _review_eventual(draws.model.inner.network, is_dispersed)
+        _check_eventual(draws.model.inner.network, is_dispersed)
     else:
-        _review_time(draws.model.inner.network, _drifts(network, table, timeline))
-    initial = where.values(draws)
+        _check_time(draws.model.inner.network, _drifts(network, table, timeline))
+    initial = linearisation.values(draws)
     first = len(network.parameters)
     infected = initial[first:][list(network.infected)].sum(axis=0)
     everyone = initial[first:].sum(axis=0)
-    population = np.median(table[first:][network.influential].sum(axis=0))
+    population = np.median(table[first:][network.dynamic_states].sum(axis=0))
     if from_start and ((infected > 0) & (infected < 1 - 1e-9)).any():
         warn(
             f"the branching process counts whole cases, but {infected[infected > 0].min():g} are "
@@ -193,7 +193,7 @@ def review_branching(
             validity = Validity(network, cured(network, table, network.infected), pathogen)
             if cause := validity.disproportion(infected if from_start else 1.0)[1]:
                 warn(f"{cause}. So the branching process does not describe it. {remedy}")
-            elif from_start and where.at == "disease-free":
+            elif from_start and linearisation.at == "disease-free":
                 cause = validity.distance_from(initial, float(np.median(infected)))
                 if cause:
                     warn(f"{cause} {remedy}")

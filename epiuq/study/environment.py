@@ -43,7 +43,7 @@ def information() -> str:
         "compiled for": processor()[0],
         "threads": settings_for("ode", {}).threads,
         "cache": _cache_use(),
-        "cache limit": f"{cache.MOST_BYTES / 1e6:.0f} MB",
+        "cache limit": f"{cache.MAX_BYTES / 1e6:.0f} MB",
         **{package: _version(package) for package in _PACKAGES},
     }
     return "\n".join(f"{key:16}{value}" for key, value in lines.items())

@@ -26,7 +26,7 @@ from epiuq.study.kinds import KINDS, LINKS
 from epiuq.study.standard import standard_analyses
 
 FORMAT = 1
-MOST_ANALYSES = 200
+MAX_ANALYSES = 200
 _OWN_KEYS = ("format", "model", "title", "about", "scenario", "seed", "data", "analyses")
 _MODEL_KEYS = tuple(key for key in spec.KEYS if key not in _OWN_KEYS)
 
@@ -181,8 +181,8 @@ def read_study(
     if entries is None:
         entries, study.notes = standard_analyses(model)
     with source.at("analyses"):
-        if not 0 < len(spec.table(entries)) <= MOST_ANALYSES:
-            raise EpiuqError(f"needs from 1 to {MOST_ANALYSES} tables such as [analyses.r0].")
+        if not 0 < len(spec.table(entries)) <= MAX_ANALYSES:
+            raise EpiuqError(f"needs from 1 to {MAX_ANALYSES} tables such as [analyses.r0].")
     for name, entry in spec.table(entries).items():
         with source.at("analyses", name):
             study.analyses.append(reader.analysis(name, entry, study))

@@ -11,18 +11,18 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.schema.validate import Spec
 from epiuq.solvers.approximate.tau_leap import TAU_LEAP
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 
 Analyses = dict[str, Spec]
 _SENSITIVITY_TIMES = 20
 _SCREEN_FROM = 25
-_MOST_CASES = 100
-_EFFORT = 8_000_000  # flows times ODE runs, for one analysis
+_MAX_CASES = 100
+_STEP_COUNT = 8_000_000  # flows times ODE runs, for one analysis
 
 
 def _counts_persons(model: Model, notes: list[str]) -> bool:
     try:
-        require_persons(Draws(model), TAU_LEAP)
+        require_counts(Draws(model), TAU_LEAP)
     except EpiuqError as error:
         notes.append(f"No stochastic runs were made: {error}")
         return False
@@ -30,7 +30,7 @@ def _counts_persons(model: Model, notes: list[str]) -> bool:
 
 
 def _sensitivity(model: Model, label: str, shared: Spec) -> Analyses:
-    runs = max(2000, _EFFORT // max(len(model.inner.network.flows), 25))
+    runs = max(2000, _STEP_COUNT // max(len(model.inner.network.flows), 25))
     count = len(model.priors)
     screened = {"priors": f"morris_{label}"} if count > _SCREEN_FROM else {}
     return {
@@ -64,7 +64,7 @@ def _extinction(model: Model, at: dict[str, str], notes: list[str]) -> Analyses:
         small.compartments[name]
         for name in {name for names in small.pathogens.values() for name in names}
     )
-    if not 0 < cases <= max(1, min(_MOST_CASES, FEW_INFECTED * sum(small.compartments.values()))):
+    if not 0 < cases <= max(1, min(_MAX_CASES, FEW_INFECTED * sum(small.compartments.values()))):
         notes.append(
             "Extinction was left out. To include it, add a scenario named 'small' that starts "
             "with a few cases."
@@ -126,7 +126,7 @@ def standard_analyses(model: Model) -> tuple[Analyses, list[str]]:
         analyses |= _extinction(model, at, notes) if stochastic else {}
     else:
         notes.append('R0, sensitivity and extinction need [pathogens], such as flu = ["E", "I"].')
-    runs = int(np.clip(_EFFORT // 100 // max(1, len(model.inner.network.flows)), 64, 1000))
+    runs = int(np.clip(_STEP_COUNT // 100 // max(1, len(model.inner.network.flows)), 64, 1000))
     size = {"samples": runs} if uncertain else {"replicates": runs} if stochastic else {}
     outputs = (
         ["prevalence", "incidence"] if model.pathogens else model.inner.names.named("compartments")

@@ -15,27 +15,27 @@ from epiuq.deterministic.endemic import endemic_values
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import r0_values
 from epiuq.deterministic.thresholds import threshold_values
-from epiuq.deterministic.validity import review_r0
+from epiuq.deterministic.validity import check_r0
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, located, shorten, warn, warn_if_given, whole_number
 from epiuq.expressions import graph
-from epiuq.expressions.graph import DERIVED, STATE, TALLY, TIME, Node
+from epiuq.expressions.graph import ACCUMULATOR, DERIVED, STATE, TIME, Node
 from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_outputs
 from epiuq.model.priors.libraries import CORRELATED
 from epiuq.simulation.runs import PART_BYTES, Simulation
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 from epiuq.solvers.ode.tolerances import RTOL
 from epiuq.solvers.options import CommonOptions, recorded, settings_for
 from epiuq.stochastic.branching import extinction_values
 from epiuq.stochastic.dispersion import Dispersion, read_dispersion
-from epiuq.stochastic.validity import review_branching
+from epiuq.stochastic.validity import check_branching
 
 # A name, an expression, or a function of the Dataset that ``simulate`` gives.
 OutputChoice: TypeAlias = str | Callable[[xr.Dataset], xr.DataArray]
 
-_OF_A_RUN = STATE | TIME | TALLY
+_OF_A_RUN = STATE | TIME | ACCUMULATOR
 
 
 class ReplicatedOptions(CommonOptions, total=False):
@@ -86,10 +86,12 @@ class Response:
         if self.runs and not self.analyses and times is None and time is not None:
             times = [time]
             time = None
-        self.where = Linearisation(model, at, time)
+        self.linearisation = Linearisation(model, at, time)
         self.timeline = None
         if self.runs or (fades and times is not None):
-            self.timeline = model.inner.timeline(times, None if self.runs else self.where.instant)
+            self.timeline = model.inner.timeline(
+                times, None if self.runs else self.linearisation.instant
+            )
         self.dispersion = read_dispersion(model, dispersion, self.timeline) if fades else None
         warn_if_given(
             'an output other than "extinction"', dispersion=dispersion is not None and not fades
@@ -121,31 +123,35 @@ class Response:
         self.failure = ""
         self.evaluations = 0
         self._cells: xr.Dataset | None = None
-        self._is_reviewed = False
+        self._is_checked = False
         if not self.is_random:
             warn_if_given(
                 "an output that is the same in every run", replicates=count not in (None, 1)
             )
 
-    def _review(self, draws: Draws) -> None:
+    def _check(self, draws: Draws) -> None:
         """Give the warnings that the analyses would give if they were called by name."""
-        self._is_reviewed = True
-        where = self.where
+        self._is_checked = True
+        linearisation = self.linearisation
         if "extinction" in self.analyses:
-            review_branching(
+            check_branching(
                 draws,
-                where,
+                linearisation,
                 self.timeline,
                 from_start=True,
                 is_dispersed=self.dispersion is not None,
             )
         if self.analyses & {"R0", "threshold"}:
-            review_r0(draws, where)
+            check_r0(draws, linearisation)
         held = self.analyses - {"extinction"}
-        if held and where.time is None and where.network is not self.model.inner.network:
+        if (
+            held
+            and linearisation.time is None
+            and linearisation.network is not self.model.inner.network
+        ):
             warn(
                 f"the model changes with time, but {listing(sorted(held))} holds every rate as it "
-                f"is at t = {where.instant:g}. Pass time= to choose the instant."
+                f"is at t = {linearisation.instant:g}. Pass time= to choose the instant."
             )
 
     def _change_in_a_run(self, nodes: Sequence[Node]) -> bool:
@@ -161,7 +167,7 @@ class Response:
     def check(self, draws: Draws) -> None:
         """Refuse, before any run, draws that give an invalid value or rate at the start."""
         if self.runs:
-            require_persons(draws, self.settings.solver)
+            require_counts(draws, self.settings.solver)
         start = Linearisation(self.model, "initial")
         for part in draws.parts():
             with located("the priors reach invalid values (give each parameter a range)"):
@@ -172,8 +178,8 @@ class Response:
     def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
         """Draws with the same entry in ``streams`` share their random numbers."""
         self.evaluations += len(draws) * self.replicates
-        if not self._is_reviewed:
-            self._review(draws)
+        if not self._is_checked:
+            self._check(draws)
         times = len(self.timeline.times) if self.timeline else 1
         size = 8 * times * self.replicates * sum(len(output.nodes) for output in self.outputs)
         parts = draws.parts(max(1, PART_BYTES // size))
@@ -254,7 +260,7 @@ class Response:
         return np.stack(values, axis=-1).reshape(len(draws), self.replicates, -1)
 
     def _analyses(self, draws: Draws, output: Output) -> dict[Node, np.ndarray]:
-        where = self.where
+        linearisation = self.linearisation
         known = {}
         endemic = {
             symbol: each.argument
@@ -263,25 +269,30 @@ class Response:
         }
         if endemic:
             known = dict(
-                zip(endemic, endemic_values(draws, where, list(endemic.values()), output.tallies))
+                zip(
+                    endemic,
+                    endemic_values(
+                        draws, linearisation, list(endemic.values()), output.accumulators
+                    ),
+                )
             )
         for symbol, each in output.analyses.items():
             if each.kind == "R0":
-                known[symbol] = r0_values(draws, where, each.pathogen)
+                known[symbol] = r0_values(draws, linearisation, each.pathogen)
             elif each.kind == "threshold" and each.argument is not None:
                 known[symbol] = threshold_values(
-                    draws, each.argument.value, each.pathogen, where.at, where.time
+                    draws, each.argument.value, each.pathogen, linearisation.at, linearisation.time
                 )
             elif each.kind == "extinction":
                 target = (
                     each.pathogen
-                    if each.pathogen in where.network.targets
-                    else next(iter(where.network.targets))
+                    if each.pathogen in linearisation.network.extinction_sets
+                    else next(iter(linearisation.network.extinction_sets))
                 )
                 known[symbol] = extinction_values(
-                    draws, where, target, self.timeline, self.dispersion
+                    draws, linearisation, target, self.timeline, self.dispersion
                 ).T
-        self.failure = self.failure or where.undefined.reason
+        self.failure = self.failure or linearisation.undefined.reason
         return {symbol: values.reshape(len(draws), 1, -1) for symbol, values in known.items()}
 
     def variable(self, values: np.ndarray, *leading: str) -> Labelled:

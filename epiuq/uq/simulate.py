@@ -18,7 +18,7 @@ from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.outputs import refuse_analyses
 from epiuq.simulation.runs import Simulation
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 from epiuq.solvers.options import SolverOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.registry import STOCHASTIC_METHODS
 
@@ -90,7 +90,7 @@ def simulate(
     """
     draws = Draws.read(model, samples)
     settings = settings_for(method, {**options, "threads": threads})
-    require_persons(draws, settings.solver)
+    require_counts(draws, settings.solver)
     chosen = [refuse_analyses(output) for output in model.inner.outputs(outputs)]
     indices = None
     if settings.solver.is_random_for(model.inner.network):

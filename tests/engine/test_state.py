@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from epiuq.engine.ensemble import Ensemble
-from epiuq.engine.state import Starts
+from epiuq.engine.state import InitialStates
 from epiuq.expressions.graph import T
 from epiuq.model.draws import Draws
 from epiuq.solvers.options import settings_for
@@ -32,7 +32,7 @@ VARIANTS = {
 
 
 def starts_of(model, seed):
-    starts = Starts.of(Draws(model), model.inner.network)
+    starts = InitialStates.of(Draws(model), model.inner.network)
     return starts.replicated(np.arange(COUNT), seed)
 
 
@@ -51,7 +51,7 @@ def test_a_broken_run_has_the_distribution_of_an_unbroken_one(method, variant):
     assert (midway[T] == 1).all()
     twins = midway.take(np.repeat(np.arange(COUNT // 2), 2))
     resumed = Ensemble(twins, settings).advance(2.0)
-    for row in (*network.states, *network.parameters, *network.tallies):
+    for row in (*network.states, *network.parameters, *network.accumulators):
         first, second = resumed[row].reshape(-1, 2).T
         if method == "ode" or row in network.parameters:
             assert_allclose(first, unbroken[row][0], rtol=1e-5)

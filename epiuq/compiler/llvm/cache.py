@@ -22,7 +22,7 @@ from epiuq.compiler.llvm.cpu import host, numba_settings, processor
 from epiuq.errors import EpiuqError
 from epiuq.files.text import replacing
 
-MOST_BYTES = 500_000_000
+MAX_BYTES = 500_000_000
 _CHECKSUM_BYTES = 32
 _COMPILED_PARTS = ("compiler", "engine", "solvers/exact")  # all that numba compiles is in these
 _ENTRY = re.compile(r"[0-9a-f]{40}|\.[0-9a-f]{32}\.partial")  # nothing else is ever deleted
@@ -113,7 +113,7 @@ def _prune(folder: Path) -> None:
     total = 0
     for _, size, path in sorted(entries(folder), reverse=True):
         total += size
-        if total > MOST_BYTES:
+        if total > MAX_BYTES:
             with suppress(OSError):
                 path.unlink()
 

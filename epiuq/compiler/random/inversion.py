@@ -18,7 +18,7 @@ from epiuq.expressions.graph import INFINITY, ONE, ZERO, Node, Operand, apply, f
 
 EXPANSION_FROM = 16.0
 _TERMS_AT_ONCE = 4
-_MOST_TERMS = 600  # no count that is searched for comes near this
+_MAX_TERMS = 600  # no count that is searched for comes near this
 _ROUND_OFF = 2e-13  # added to the probabilities, so that their sum is sure to pass 1
 
 QUANTILE = graph.symbol("quantile")
@@ -114,7 +114,7 @@ def _search(state: Mapping[Node, Node]) -> dict[Node, Node]:
         _TERM: term * (1 / scale),
         _LEFT: left * (1 / scale),
         QUANTILE: count,
-        _SEARCHING: (left > 0) & (at < _MOST_TERMS),
+        _SEARCHING: (left > 0) & (at < _MAX_TERMS),
     }
 
 

@@ -16,7 +16,7 @@ from epiuq.compiler.procedures import Procedure, Stage
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, apply, fma, select
 
-MOST_PAIRS = 6  # in one procedure
+MAX_PAIRS = 6  # in one procedure
 _SINE, _COSINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(5)] for odd in (1, 0))
 
 

@@ -17,7 +17,7 @@ STEP, FIRE, SEEK, OBSERVE = range(4)
 # Flags. From DONE on, a run has ended, and the flag is its status.
 RUNNING, OUTPUT, SEEKING, CHANGED, DONE, STIFF = range(6)
 BAD_RATE, BAD_STATE, EXPLODED, OVER_BUDGET, CASCADE, UNLOCATED, UNBOUNDED, STALLED = range(6, 14)
-MOST_SEEKS = 50_000
+MAX_SEEKS = 50_000
 # What a lane is doing, and what a block has done so far.
 RUN, CURSOR, BORN = range(3)
 NEXT_RUN, CLOCK, FAILED_RUN, ALIVE = range(4)
@@ -26,7 +26,7 @@ NEXT_RUN, CLOCK, FAILED_RUN, ALIVE = range(4)
 class Rows(NamedTuple):
     cleared: np.ndarray  # set to zero when a run starts
     recorded: np.ndarray  # written out at each output time
-    tallies: np.ndarray  # set to zero after each output but the last
+    accumulators: np.ndarray  # set to zero after each output but the last
     kept: np.ndarray  # written out when a run ends
     most_firings: int
 
@@ -66,7 +66,7 @@ def _settle(code: Code, most_firings: int, work: np.ndarray, alive: int) -> int:
     rounds = 0
     for phase in range(FIRE, SEEK + 1):
         flag = CHANGED if phase == FIRE else SEEKING
-        most = rounds + (most_firings if phase == FIRE else MOST_SEEKS)
+        most = rounds + (most_firings if phase == FIRE else MAX_SEEKS)
         while _flagged(rows, flag) & alive:
             if rounds == most:
                 lane = lowest_lane(_flagged(rows, flag) & alive)
@@ -123,8 +123,8 @@ def drive(
                         work[INPUT_ROW, lane] = times[cursor]
                         work[FLAG_ROW, lane] = DONE
                         continue
-                    for k in range(len(rows.tallies)):
-                        work[rows.tallies[k], lane] = 0.0
+                    for k in range(len(rows.accumulators)):
+                        work[rows.accumulators[k], lane] = 0.0
                     work[STOP_ROW, lane] = times[cursor + np.uint64(1)]
                     work[FLAG_ROW, lane] = RUNNING
                 if not lanes_at_least(flags, SEEKING) & alive:

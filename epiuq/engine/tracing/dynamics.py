@@ -22,7 +22,7 @@ HALT = graph.symbol("halt")  # an event that sets this ends the run
 LARGEST_RATE = 1e200
 # How a rate respects its source: in whole persons, by a steep fall to zero, or by a switch.
 # "stepped" is whole too, but its rates are read at the start of each step, switches and all.
-Form = Literal["whole", "stepped", "fluid", "switched"]
+Form = Literal["discrete", "stepped", "continuous", "switched"]
 
 
 def was_true(network: Network) -> list[Node]:
@@ -32,7 +32,7 @@ def was_true(network: Network) -> list[Node]:
 
 def inputs_of(network: Network) -> list[Node]:
     """All that a run starts from, and so all that it needs to be carried on."""
-    memory = [*was_true(network), *network.tallies, *noise_clocks(network).values()]
+    memory = [*was_true(network), *network.accumulators, *noise_clocks(network).values()]
     return [T, *network.parameters, *network.states, *memory]
 
 
@@ -76,13 +76,19 @@ def _magnitudes(rates: Sequence[Node]) -> list[Node]:
     return [sizes.get(rate, ZERO) for rate in rates]
 
 
+def _rates_in(network: Network, form: Form) -> list[Node]:
+    if form == "switched":
+        return network.switched_rates
+    return network.continuous_rates if form == "continuous" else network.propensities
+
+
 class Dynamics:
     def __init__(self, network: Network, form: Form) -> None:
         self.network = network
         self.states = list(network.states)
         is_stepped = form == "stepped"
-        form = "whole" if is_stepped else form
-        rates = getattr(network, f"{form}_rates")
+        form = "discrete" if is_stepped else form
+        rates = _rates_in(network, form)
         rates = graph.rewrite(rates, _cancel_round_off, PARAMETER)
         rates = rates if network.signed else graph.rewrite(rates, _shared_division, STATE)
         conditions = [event.condition for event in network.events]
@@ -98,7 +104,7 @@ class Dynamics:
         self.horizon = graph.least(self.next_change, STOP) if self.has_switches else STOP
         self.is_forced = any(rate.kinds & TIME for rate in self.rates)
         # Round-off, or the ODE's own error, can take a difference a little below zero.
-        slack = 1e-12 if form == "whole" else 1e-5
+        slack = 1e-12 if form == "discrete" else 1e-5
         self.margins = [
             rate + slack * size for rate, size in zip(self.rates, _magnitudes(self.rates))
         ]
@@ -127,8 +133,11 @@ class Dynamics:
         return [state + change for state, change in zip(self.states, self.network.drift(amounts))]
 
     def counted(self, amounts: Sequence[Node]) -> dict[Node, Node]:
-        """What ``amounts`` of each flow add to each tally."""
-        return {tally: combine(flows, amounts) for tally, flows in self.network.tallies.items()}
+        """What ``amounts`` of each flow add to each accumulator."""
+        return {
+            accumulator: combine(flows, amounts)
+            for accumulator, flows in self.network.accumulators.items()
+        }
 
     def flag_after(self, arrives: Node, triggered: Node) -> Node:
         """The flag of a step that may have reached the horizon or turned a condition."""

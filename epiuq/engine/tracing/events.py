@@ -24,7 +24,7 @@ from epiuq.expressions.graph import INFINITY, ZERO, Node, T, apply, greatest, le
 
 _ROUNDINGS, FRACTIONAL = graph.symbols("rounding", 2)
 _CLEAR_TO, _REACH, _CREEP, _CROWDED = graph.symbols("search", 4)
-_MOST_CROWDED = 1000  # switches in a row that are only round-off apart
+_MAX_CROWDED = 1000  # switches in a row that are only round-off apart
 _ONWARDS = select(T >= STOP, driver.OUTPUT, driver.RUNNING)
 
 # Expressions of parameters are worked out when a run starts, and again after an event.
@@ -62,7 +62,7 @@ def rounding(dynamics: Dynamics) -> tuple[Routine, Routine]:
     return {FRACTIONAL: FLAG.equals(driver.CHANGED) & has_fraction}, only_if(FRACTIONAL, rounded)
 
 
-def fire(dynamics: Dynamics, whole: bool) -> Routine:
+def fire(dynamics: Dynamics, is_discrete: bool) -> Routine:
     """Fire the first event that is due. The driver repeats this until none is."""
     network = dynamics.network
     routine: dict[Node, Node] = {}
@@ -75,7 +75,7 @@ def fire(dynamics: Dynamics, whole: bool) -> Routine:
             if target is HALT:
                 halts |= fires
                 continue
-            if target.kinds & graph.STATE and (whole or target not in network.signed):
+            if target.kinds & graph.STATE and (is_discrete or target not in network.signed):
                 value = select(value < -1e-9, value, greatest(0, value))  # forgive round-off
                 broken |= fires & (value < 0)
             broken |= fires & ~(apply("abs", value) < INFINITY)
@@ -109,7 +109,7 @@ def seek(dynamics: Dynamics) -> Routine:
         FOUND_CHANGE: select(none_left, schedule.next_known, stop),
         _CROWDED: select(located, select(stop - T <= 1e5 * smallest, _CROWDED + 1, 0), _CROWDED),
         FLAG: select(
-            _CROWDED > _MOST_CROWDED,
+            _CROWDED > _MAX_CROWDED,
             driver.UNLOCATED,
             select(none_left | located, _ONWARDS, driver.SEEKING),
         ),

@@ -20,7 +20,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T
 from epiuq.model.network import Network
 
-MOST_FIRINGS = 100  # in a row at one instant, beyond one for each event
+MAX_FIRINGS = 100  # in a row at one instant, beyond one for each event
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +73,9 @@ def _core(network: Network, solver: Solver) -> _Core:
         layout.row(node)
     step = solver.trace(dynamics)
     steps = _laid_out(step.routines, layout, hoist=True)
-    fire = layout.tape(events.fire(dynamics, solver.whole), hoist=True)
+    fire = layout.tape(events.fire(dynamics, solver.is_discrete), hoist=True)
     seek = (layout.tape(events.seek(dynamics), hoist=True),) if dynamics.schedule.searched else ()
-    note, rounded = events.rounding(dynamics) if solver.whole else ({}, {})
+    note, rounded = events.rounding(dynamics) if solver.is_discrete else ({}, {})
     prepare = _laid_out([{**events.MARK_CHANGE, **note}, *jumps(network)], layout, hoist=False)
     if rounded:
         prepare += (layout.tape(rounded, guard=events.FRACTIONAL),)
@@ -102,8 +102,10 @@ def kernel_for(
             return np.array([layout.row(node) for node in nodes], np.uint32)
 
         recorded = rows([results.get(node, node) for node in at_output])
-        most = MOST_FIRINGS + len(network.events)
-        table = Rows(rows(core.cleared), recorded, rows(list(network.tallies)), rows(kept), most)
+        most = MAX_FIRINGS + len(network.events)
+        table = Rows(
+            rows(core.cleared), recorded, rows(list(network.accumulators)), rows(kept), most
+        )
         return Kernel(Program((*core.phases, observe), layout.size), table, layout.rows)
 
     return network.remember(("kernel", solver.trace, tuple(outputs), tuple(kept)), assemble)

@@ -15,7 +15,7 @@ from epiuq.files.tabular.number_columns import decimal_mark, numbers_in
 from epiuq.files.tabular.numbers import looks_numeric, without_note
 
 OPTIONS = ("decimal", "sheet", "encoding")
-_MOST_NOTES = 100  # rows of titles and footnotes
+_MAX_NOTES = 100  # rows of titles and footnotes
 
 
 def _plain(label: str) -> str:
@@ -55,7 +55,7 @@ def _block(
 ) -> tuple[list[str], list[int], list[list[str]]]:
     """The header if there is one, and the lines and cells of the rows, without notes or totals."""
     known = {_plain(label) for axis in axes for label in axis}
-    rows = _without_last_texts(grid.head(len(axes[0]) + _MOST_NOTES), known)
+    rows = _without_last_texts(grid.head(len(axes[0]) + _MAX_NOTES), known)
     width = len(axes[1]) if axes[1:] else 1
     kept = [
         at

@@ -18,7 +18,7 @@ MAX_UNZIPPED_BYTES = 100_000_000
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
 _USUAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 _UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
-_MOST_MERGED = 100_000  # cells
+_MAX_MERGED = 100_000  # cells
 Result = TypeVar("Result")
 Rows = Iterable[tuple[int, Sequence[object]]]
 
@@ -56,7 +56,7 @@ def _unmerged(rows: Iterable[Sequence[object]], ranges: Sequence[str]) -> Rows:
     starting = defaultdict(list)
     for each in ranges:
         left, top, right, bottom = range_boundaries(each)
-        if (right - left + 1) * (bottom - top + 1) <= _MOST_MERGED:
+        if (right - left + 1) * (bottom - top + 1) <= _MAX_MERGED:
             starting[top].append((left - 1, right, bottom))
     spans: list[tuple[int, int, int, object]] = []
     for line, given in enumerate(rows, 1):

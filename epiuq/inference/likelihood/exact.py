@@ -9,7 +9,7 @@ import numpy as np
 from epiuq.engine.ensemble import Settings
 from epiuq.errors import listing
 from epiuq.expressions import graph
-from epiuq.expressions.graph import TALLY
+from epiuq.expressions.graph import ACCUMULATOR
 from epiuq.inference.data import Series
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.families import FAMILIES
@@ -39,7 +39,9 @@ class Likelihood:
         )
         for each in self.series:
             known = {
-                part: self._at(each, batch.values[parts.index(part)], bool(part.kinds & TALLY))
+                part: self._at(
+                    each, batch.values[parts.index(part)], bool(part.kinds & ACCUMULATOR)
+                )
                 for part in each.parts
             }
             shape = (len(draws), len(each.times))

@@ -1,8 +1,8 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993), for many draws as one ensemble.
 
 A filter is decided by the fit's seed, the draw's label and the number of particles. Random streams
-belong to the slots that particles sit in, so copies part, and a path can be run again from the
-slots that it passed through.
+belong to a particle's index, so copies part, and a path can be run again from the indices of its
+ancestors.
 """
 
 from __future__ import annotations
@@ -17,12 +17,12 @@ import numpy as np
 
 from epiuq.engine.ensemble import Batch, Ensemble, Settings
 from epiuq.engine.running import workers
-from epiuq.engine.state import Starts, State
-from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
+from epiuq.engine.state import InitialStates, State
+from epiuq.engine.streams import on_interval, open_streams, subseed, uniforms
 from epiuq.engine.tracing.dynamics import input_rows, inputs_of
 from epiuq.errors import warn_if_given, whole_number
 from epiuq.expressions import graph
-from epiuq.expressions.graph import STATE, TALLY, Node
+from epiuq.expressions.graph import ACCUMULATOR, STATE, Node
 from epiuq.inference.data import Series
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.exact import impossible
@@ -33,11 +33,11 @@ from epiuq.model.draws import Draws
 from epiuq.simulation.runs import network_for
 
 Result = TypeVar("Result")
-PARTICLES_AT_ONCE = 6000  # enough to hide Python's share of a leg, and few enough for the cache
+PARTICLES_AT_ONCE = 6000  # enough to hide Python's share of the work, and within the cache
 
 
-def slot_streams(fit: Fit, labels: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    return open_streams(subseed(fit.seed, 0), labels, slots)
+def particle_streams(fit: Fit, labels: np.ndarray, particle_index: np.ndarray) -> np.ndarray:
+    return open_streams(subseed(fit.seed, 0), labels, particle_index)
 
 
 @dataclass(frozen=True)
@@ -75,18 +75,18 @@ class Filter:
         self.size = size
         self.settings = replace(fit.settings, threads=threads)
         self.network = network_for(fit.model, [fit.arguments])
-        starts = Starts.of(draws, self.network, checked=False)
+        starts = InitialStates.of(draws, self.network, checked=False)
         self.state = starts.replicated(np.arange(size), subseed(fit.seed, 0)).part()
-        self.slots = self.state.streams
+        self.particle_index = self.state.streams
         self.is_valid = np.asarray(
             fit.model.inner.values.valid(draws.table(checked=False)).all(axis=0)
         )
         self.alive = np.arange(len(draws))
         own = open_streams(subseed(fit.seed, 1), starts.ids, np.zeros(len(draws), int))
-        self.levels = uniforms(own, np.arange(len(fit.stops) + 1))
-        self.open_counts: dict[tuple[int, Node], np.ndarray] = {}  # by series and tally
+        self.levels = uniforms(own, np.arange(len(fit.observation_times) + 1))
+        self.open_counts: dict[tuple[int, Node], np.ndarray] = {}  # by series and accumulator
         self.genealogy = Genealogy(len(draws), size) if with_variance else None
-        self.pointwise = np.zeros((len(draws), len(fit.stops)))
+        self.pointwise = np.zeros((len(draws), len(fit.observation_times)))
         self.variances = np.zeros_like(self.pointwise)
         self.why_impossible = [""] * len(draws)
         self.failure = ""
@@ -94,42 +94,47 @@ class Filter:
         self.shared = {
             node
             for node in fit.arguments.nodes
-            if not node.kinds & (STATE | TALLY) and moving.isdisjoint(graph.symbols_in([node]))
+            if not node.kinds & (STATE | ACCUMULATOR)
+            and moving.isdisjoint(graph.symbols_in([node]))
         }
 
-    def legs(self) -> Iterator[np.ndarray]:
+    def intervals(self) -> Iterator[np.ndarray]:
         """Go from stop to stop. Each gives the parents of the particles that go on from it."""
-        for leg in range(len(self.fit.stops)):
+        for interval in range(len(self.fit.observation_times)):
             if self.alive.size:
-                yield self._leg(leg)
+                yield self._interval(interval)
 
     def run(self) -> Filtered:
-        for _ in self.legs():
+        for _ in self.intervals():
             pass
         ends = np.full((len(self.state.table), len(self.pointwise)), np.nan)
-        slots = (self.levels[self.alive, -1] * self.size).astype(int)
-        picks = self.size * np.arange(len(self.alive)) + slots
+        particle_index = (self.levels[self.alive, -1] * self.size).astype(int)
+        picks = self.size * np.arange(len(self.alive)) + particle_index
         ends[:, self.alive] = self.state.table[:, self.state.columns[picks]]
         return Filtered(self.pointwise, self.variances, ends, self.why_impossible, self.failure)
 
-    def _leg(self, leg: int) -> np.ndarray:
+    def _interval(self, interval: int) -> np.ndarray:
         fit = self.fit
-        starts = replace(self.state, streams=on_leg(self.slots, leg))
+        starts = replace(self.state, streams=on_interval(self.particle_index, interval))
         ensemble = Ensemble(starts, self.settings, strict=False)
-        batch = ensemble.run(fit.stops[leg : leg + 1], fit.arguments.nodes, inputs_of(self.network))
+        batch = ensemble.run(
+            fit.observation_times[interval : interval + 1],
+            fit.arguments.nodes,
+            inputs_of(self.network),
+        )
         self.failure = self.failure or batch.reason
-        for tally in self.network.tallies:
+        for accumulator in self.network.accumulators:
             # Noise can run a flow backwards. Later periods make up the deficit.
-            counts = batch.finals[input_rows(self.network)[tally]]
+            counts = batch.finals[input_rows(self.network)[accumulator]]
             np.minimum(counts, 0, out=counts)
-        due = list(self._due(fit.stops[leg], batch))
+        due = list(self._due(fit.observation_times[interval], batch))
         if due or batch.reason:
-            parents = self._resampled(leg, due, batch.failed)
+            ancestors = self._resampled(interval, due, batch.failed)
         else:
-            parents = np.arange(len(starts))
-        self.open_counts = {key: counts[parents] for key, counts in self.open_counts.items()}
-        self.state = State(self.network, batch.finals, parents, self.slots)
-        return parents
+            ancestors = np.arange(len(starts))
+        self.open_counts = {key: counts[ancestors] for key, counts in self.open_counts.items()}
+        self.state = State(self.network, batch.finals, ancestors, self.particle_index)
+        return ancestors
 
     def _due(self, time: float, batch: Batch) -> Iterator[tuple[Series, int, list[np.ndarray]]]:
         """Each datum at this time, with its distribution's arguments over (draw, particle)."""
@@ -141,7 +146,7 @@ class Filter:
             known = {}
             for node in series.parts:
                 values = recorded[node]
-                if node.kinds & TALLY:
+                if node.kinds & ACCUMULATOR:
                     values = np.maximum(values, 0) + self.open_counts.pop((number, node), 0)
                     if time < series.times[at]:
                         self.open_counts[number, node] = values
@@ -153,7 +158,7 @@ class Filter:
                 yield series, at, graph.evaluate(series.arguments, known)
 
     def _resampled(
-        self, leg: int, due: Sequence[tuple[Series, int, list[np.ndarray]]], failed: np.ndarray
+        self, interval: int, due: Sequence[tuple[Series, int, list[np.ndarray]]], failed: np.ndarray
     ) -> np.ndarray:
         usable = ~failed.reshape(-1, self.size) & self.is_valid[self.alive, None]
         logs = np.where(usable, 0.0, -np.inf)
@@ -163,7 +168,7 @@ class Filter:
                 self._explain(int(row), series, at, arguments)
         highest = logs.max(axis=1)
         is_alive = highest > -np.inf
-        self.pointwise[self.alive[~is_alive], leg] = -np.inf
+        self.pointwise[self.alive[~is_alive], interval] = -np.inf
         for draw in self.alive[~is_alive]:
             self.why_impossible[draw] = self.why_impossible[draw] or self.failure
         kept = np.flatnonzero(np.repeat(is_alive, self.size)) if not is_alive.all() else None
@@ -175,15 +180,15 @@ class Filter:
         logs -= highest[:, None]
         # Weights need few digits, and NumPy's exp is several times faster in single precision.
         weights = np.exp(logs.clip(-80).astype(np.float32)).astype(float)
-        resampling = Resampling(weights, self.levels[self.alive, leg])
-        self.pointwise[self.alive, leg] = highest + np.log(resampling.totals / self.size)
+        resampling = Resampling(weights, self.levels[self.alive, interval])
+        self.pointwise[self.alive, interval] = highest + np.log(resampling.totals / self.size)
         if self.genealogy:
-            self.variances[self.alive, leg] = self.genealogy.added_variance(resampling)
-        return resampling.parents if kept is None else kept[resampling.parents]
+            self.variances[self.alive, interval] = self.genealogy.added_variance(resampling)
+        return resampling.ancestors if kept is None else kept[resampling.ancestors]
 
     def _keep(self, draws: np.ndarray, particles: np.ndarray) -> None:
         self.alive = self.alive[draws]
-        self.slots = self.slots[:, particles]
+        self.particle_index = self.particle_index[:, particles]
         if self.genealogy:
             self.genealogy.keep(draws)
 
@@ -264,6 +269,6 @@ def standard_errors(found: Filtered) -> np.ndarray:
 def hardest_datum(fit: Fit, found: Filtered) -> str:
     """The data that add the most to the variance of these filters."""
     died = np.isinf(found.pointwise)
-    time = fit.stops[np.where(died, 10, found.variances).sum(axis=0).argmax()]
+    time = fit.observation_times[np.where(died, 10, found.variances).sum(axis=0).argmax()]
     data = [each.datum(int(at)) for each in fit.series for at in np.flatnonzero(each.times == time)]
     return " and ".join(data) or f"t = {time:g}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 LAG = 6  # observations; families are followed for between one and two such stretches
-_MOST_FAMILIES = 128
+_MAX_FAMILIES = 128
 
 
 class Resampling:
@@ -19,7 +19,7 @@ class Resampling:
         reach += offsets.clip(1e-6, 1 - 1e-6)[:, None] + size * np.arange(populations)[:, None]
         # Where each particle's children end, and each child's parent, counting all populations.
         self.ends = reach.astype(np.intp).ravel()
-        self.parents = np.cumsum(np.bincount(self.ends)[:-1])
+        self.ancestors = np.cumsum(np.bincount(self.ends)[:-1])
 
 
 class Genealogy:
@@ -33,7 +33,7 @@ class Genealogy:
 
     def __init__(self, populations: int, size: int) -> None:
         self.size = size
-        self.founders = np.linspace(0, size, min(size, _MOST_FAMILIES) + 1).astype(int)
+        self.founders = np.linspace(0, size, min(size, _MAX_FAMILIES) + 1).astype(int)
         self.edges = np.tile(self.founders, (3, populations, 1))  # the newest families first
         self.generation = 0
 

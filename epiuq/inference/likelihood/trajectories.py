@@ -8,22 +8,22 @@ from functools import partial
 
 import numpy as np
 
-from epiuq.engine.ensemble import Ensemble, Legs, Settings
-from epiuq.engine.state import ONE_RUN, Starts, State
-from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
+from epiuq.engine.ensemble import Ensemble, Intervals, Settings
+from epiuq.engine.state import ONE_RUN, InitialStates, State
+from epiuq.engine.streams import on_interval, open_streams, subseed, uniforms
 from epiuq.engine.tracing.dynamics import inputs_of, was_true
 from epiuq.engine.tracing.time_grids import clocks_at
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node, T
 from epiuq.inference.fit import Fit
-from epiuq.inference.likelihood.particle_filter import Filter, in_chunks, slot_streams
+from epiuq.inference.likelihood.particle_filter import Filter, in_chunks, particle_streams
 from epiuq.model.draws import AT_ORIGIN, Draws
 from epiuq.simulation.runs import network_for
 
 FILTER_LABEL = f"filter{AT_ORIGIN}"
-_FEWEST_PARTICLES = 1000  # for a point that has no filter of its own
+_MIN_PARTICLES = 1000  # for a point that has no filter of its own
 _WORK_FOR_ONE_POINT = 20_000_000  # particles times stops
-_FEWEST_FILTERS = 8
+_MIN_FILTERS = 8
 _RETRIES = 2
 
 
@@ -43,34 +43,36 @@ def stored_rows(fit: Fit) -> dict[str, Node]:
 def _traced(
     fit: Fit, draws: Draws, size: int, threads: int, picks: int, seed: int
 ) -> tuple[np.ndarray, list[str]]:
-    """The slots of some paths through each draw's filter, as (draw, pick, stop)."""
+    """The indices of some paths through each draw's filter, as (draw, pick, time)."""
     assert draws.ids is not None
     particles = Filter(fit, draws, size, threads)
-    generations = [parents.astype(np.int32) for parents in particles.legs()]
+    generations = [ancestors.astype(np.int32) for ancestors in particles.intervals()]
     alive = particles.alive
     levels = uniforms(open_streams(seed, draws.ids, np.zeros(len(draws), int)), np.arange(picks))
     positions = size * np.arange(len(alive))[:, None] + (levels[alive] * size).astype(int)
-    slots = np.zeros((len(draws), picks, len(fit.stops)), np.int64)
-    for leg, parents in reversed(list(enumerate(generations))):
-        positions = parents[positions]
-        slots[alive, :, leg] = positions % size
-    return slots, particles.why_impossible
+    particle_index = np.zeros((len(draws), picks, len(fit.observation_times)), np.int64)
+    for interval, ancestors in reversed(list(enumerate(generations))):
+        positions = ancestors[positions]
+        particle_index[alive, :, interval] = positions % size
+    return particle_index, particles.why_impossible
 
 
-def _slots(
+def _particle_index(
     fit: Fit, draws: Draws, size: int, picks: int, seed: int, settings: Settings, retries: int
 ) -> np.ndarray:
     found = in_chunks(partial(_traced, picks=picks, seed=seed), fit, draws, size, settings)
-    slots = np.concatenate([each for each, _ in found])
+    particle_index = np.concatenate([each for each, _ in found])
     reasons = [reason for _, each in found for reason in each]
     if (lost := np.flatnonzero(list(map(bool, reasons)))).size:
         if not retries:
             raise EpiuqError(f"under {draws.describe(lost[0])}, {reasons[lost[0]]}")
-        slots[lost] = _slots(fit, draws[lost], 8 * size, picks, seed, settings, retries - 1)
-    return slots
+        particle_index[lost] = _particle_index(
+            fit, draws[lost], 8 * size, picks, seed, settings, retries - 1
+        )
+    return particle_index
 
 
-def legs_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Legs:
+def intervals_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Intervals:
     """For each draw, a path given all the data.
 
     A posterior's draw runs its own filter again, which makes the path exact for any number of
@@ -82,30 +84,37 @@ def legs_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Legs:
         size = fit.particles
     else:
         fit = replace(fit, seed=subseed(seed, 3))
-        size = max(_FEWEST_PARTICLES, 4 * fit.particles)
+        size = max(_MIN_PARTICLES, 4 * fit.particles)
         filters = replace(draws, ids=np.arange(count) if draws.ids is None else draws.ids)
         if all(np.ptp(each) == 0 for each in draws.columns.values()):
             filters = filters[
-                : max(_FEWEST_FILTERS, _WORK_FOR_ONE_POINT // (size * len(fit.stops)))
+                : max(_MIN_FILTERS, _WORK_FOR_ONE_POINT // (size * len(fit.observation_times)))
             ]
     assert filters.ids is not None
     picks = -(-count // len(filters))
-    slots = _slots(fit, filters, size, picks, subseed(seed, 4), settings, _RETRIES)
-    slots = slots.swapaxes(0, 1).reshape(-1, len(fit.stops))[:count]
+    particle_index = _particle_index(
+        fit, filters, size, picks, subseed(seed, 4), settings, _RETRIES
+    )
+    particle_index = particle_index.swapaxes(0, 1).reshape(-1, len(fit.observation_times))[:count]
     labels = np.resize(filters.ids, count)
-    streams = [on_leg(slot_streams(fit, labels, each), leg) for leg, each in enumerate(slots.T)]
-    return Legs(fit.stops, np.array(streams))
+    streams = [
+        on_interval(particle_streams(fit, labels, each), interval)
+        for interval, each in enumerate(particle_index.T)
+    ]
+    return Intervals(fit.observation_times, np.array(streams))
 
 
 def _filtered_state(fit: Fit, draws: Draws, time: float, seed: int, settings: Settings) -> State:
     network = network_for(fit.model, [fit.arguments])
-    starts = Starts.of(draws, network).replicated(ONE_RUN, subseed(seed, 5))
+    starts = InitialStates.of(draws, network).replicated(ONE_RUN, subseed(seed, 5))
     stored = stored_rows(fit)
     if time == fit.origin and stored.keys() <= draws.at_origin.keys():
         rows = {node: draws.at_origin[name] for name, node in stored.items()}
         return starts.part().setting({T: time, **rows, **clocks_at(network, time)})
-    legs = legs_of(fit, draws, seed, settings)
-    table = Ensemble(starts, settings).along(legs, np.array([time]), (), inputs_of(network)).finals
+    intervals = intervals_of(fit, draws, seed, settings)
+    table = (
+        Ensemble(starts, settings).along(intervals, np.array([time]), (), inputs_of(network)).finals
+    )
     return State(network, table, np.arange(len(draws)), starts.part().streams)
 
 
@@ -115,6 +124,6 @@ def state_at(fit: Fit, draws: Draws, time: float, seed: int, placed: Settings) -
     if fit.is_random and fit.series:
         state = _filtered_state(fit, draws, min(time, fit.origin), seed, settings)
         return Ensemble(state, settings).advance(time) if time > fit.origin else state
-    starts = Starts.of(draws, fit.model.inner.network)
+    starts = InitialStates.of(draws, fit.model.inner.network)
     starts = starts.replicated(ONE_RUN, subseed(seed, 5) if fit.is_random else None)
     return Ensemble(starts, settings).advance(time)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-_MOST_COMPONENTS = 8
-_MOST_POINTS = 2500
+_MAX_COMPONENTS = 8
+_MAX_POINTS = 2500
 _ROUNDS = 12
 _BROAD_SHARE = 0.04  # of a component as wide as the whole cloud, for what the others miss
 
@@ -47,12 +47,12 @@ class Mixture:
         cls, points: np.ndarray, generator: np.random.Generator, tail: float | None = None
     ) -> Mixture:
         """By expectation-maximisation, with as many components as the distinct points can bear."""
-        if len(points) > _MOST_POINTS:
-            points = points[generator.choice(len(points), _MOST_POINTS, replace=False)]
+        if len(points) > _MAX_POINTS:
+            points = points[generator.choice(len(points), _MAX_POINTS, replace=False)]
         size = points.shape[1]
         tail = tail or 6 + 1.5 * size
         distinct = len(np.unique(points[:, 0]))
-        count = int(np.clip(distinct // (16 + 1.5 * size * (size + 3)), 1, _MOST_COMPONENTS))
+        count = int(np.clip(distinct // (16 + 1.5 * size * (size + 3)), 1, _MAX_COMPONENTS))
         whole = np.atleast_2d(np.cov(points.T))
         if distinct <= 2 * size:  # too few to span the space
             whole = whole + np.diag(0.1 * np.diag(whole) + 1e-4)

@@ -14,18 +14,18 @@ import numpy as np
 from scipy import optimize, special
 
 from epiuq.engine.running import workers
-from epiuq.inference.posterior import Points, Target
+from epiuq.inference.posterior import Population, Posterior
 from epiuq.inference.samplers.diagnostics import effective_size, r_hat
-from epiuq.inference.samplers.proposals import Moves
-from epiuq.inference.samplers.smc import ISLANDS
+from epiuq.inference.samplers.proposals import Proposals
+from epiuq.inference.samplers.smc import N_CHAINS
 
 GOOD_R_HAT = 1.01
 FAIR_R_HAT = 1.025
 KEPT_DRAWS = 4000
-_MOST_SNAPSHOTS = 64
+_MAX_SNAPSHOTS = 64
 
 
-def _bridged(ratios: np.ndarray) -> float:
+def bridge_sampling_evidence(ratios: np.ndarray) -> float:
     """The log evidence, by the optimal bridge (Bennett 1976; Meng and Wong 1996)."""
     current, proposed = ratios
 
@@ -41,48 +41,52 @@ def _bridged(ratios: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Chains:
-    points: Points  # by chain, then by draw
+    population: Population  # by chain, then by draw
     r_hat: np.ndarray
     ess: np.ndarray
     steps: int
     log_evidence: float = math.nan
 
     @classmethod
-    def of(cls, snapshots: Sequence[Points], ess: int, steps: int) -> Chains:
+    def of(cls, snapshots: Sequence[Population], ess: int, steps: int) -> Chains:
         """The draws to keep. In a chain, each walker's draws follow those of its nearest kin."""
         walkers = len(snapshots[0])
         count = max(4, -(-max(KEPT_DRAWS, 3 * ess) // walkers))
         kept = np.unique(np.linspace(0, len(snapshots) - 1, count).round().astype(int))
-        by_step = Points.joined([snapshots[at] for at in kept])
-        points = by_step[np.arange(len(by_step)).reshape(-1, walkers).T.ravel()]
-        size = points.scores.shape[1]
-        by_walker = points.scores.reshape(ISLANDS, -1, size)
+        by_step = Population.joined([snapshots[at] for at in kept])
+        population = by_step[np.arange(len(by_step)).reshape(-1, walkers).T.ravel()]
+        size = population.z.shape[1]
+        by_walker = population.z.reshape(N_CHAINS, -1, size)
         # In order of time, the halves of a chain differ if the whole population is still drifting.
-        in_time = by_step.scores.reshape(len(kept), ISLANDS, -1, size).swapaxes(0, 1)
+        in_time = by_step.z.reshape(len(kept), N_CHAINS, -1, size).swapaxes(0, 1)
         r_hats = np.maximum(r_hat(by_walker), r_hat(in_time.reshape(by_walker.shape)))
-        return cls(points, r_hats, effective_size(by_walker), steps)
+        return cls(population, r_hats, effective_size(by_walker), steps)
 
 
 def run_chains(
-    target: Target, points: Points, ess: int, most_steps: int, generator: np.random.Generator
+    density: Posterior,
+    population: Population,
+    ess: int,
+    most_steps: int,
+    generator: np.random.Generator,
 ) -> Chains:
     """Walk until the chains agree and hold ``ess`` effective draws, or ``most_steps`` are taken."""
-    moves = Moves(target, generator)
-    snapshots = [(0, points, np.empty((2, 0)))]
+    proposals = Proposals(density, generator)
+    snapshots = [(0, population, np.empty((2, 0)))]
     steps = shown = 0
     stride = 1
     # With fewer effective draws than this, the walkers would hardly have left their starts.
-    wanted = max(ess, 3 * len(points) // 2)
+    wanted = max(ess, 3 * len(population) // 2)
     with workers.progress(wanted, "effective draws") as advance:
         while True:
-            moves.learn(np.array([each.scores for _, each, _ in snapshots[len(snapshots) // 3 :]]))
+            proposals.learn(np.array([each.z for _, each, _ in snapshots[len(snapshots) // 3 :]]))
             for _ in range(min(max(4, steps // 4), most_steps - steps)):
-                moved = moves.step(points, 1.0)
-                points = moved.points
+                transition = proposals.step(population, 1.0)
+                population = transition.population
                 steps += 1
                 if steps % stride == 0:
-                    snapshots.append((steps, points, moved.ratios))
-            if len(snapshots) > max(_MOST_SNAPSHOTS, 12 * ess // len(points)):
+                    snapshots.append((steps, population, transition.ratios))
+            if len(snapshots) > max(_MAX_SNAPSHOTS, 12 * ess // len(population)):
                 snapshots = snapshots[::2]
                 stride *= 2
             if steps < min(12, most_steps):
@@ -98,4 +102,4 @@ def run_chains(
             agreed = chains.r_hat.max() <= allowed and chains.ess.min() >= wanted
             if agreed or steps >= most_steps:
                 ratios = np.hstack([ratios for *_, ratios in settled])
-                return replace(chains, log_evidence=_bridged(ratios))
+                return replace(chains, log_evidence=bridge_sampling_evidence(ratios))

@@ -11,26 +11,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiuq.inference.posterior import Points, Target
+from epiuq.inference.posterior import Population, Posterior
 from epiuq.inference.samplers.mixture import Mixture
 
 _REACH = 4.0  # scores beyond all that have been visited; further out, runs only waste time
 
 
 @dataclass(frozen=True)
-class Moved:
-    points: Points
+class Transition:
+    population: Population
     accepted: np.ndarray
     # The log of the posterior over the mixture's density, where a walker was and where the
     # mixture proposed, as (2, proposal).
     ratios: np.ndarray
 
 
-class Moves:
+class Proposals:
     """Draws from a fitted mixture, and differential evolution (ter Braak 2006) where that fails."""
 
-    def __init__(self, target: Target, generator: np.random.Generator) -> None:
-        self.target = target
+    def __init__(self, density: Posterior, generator: np.random.Generator) -> None:
+        self.density = density
         self.generator = generator
         self.mixture_share = 0.6
 
@@ -50,26 +50,29 @@ class Moves:
         scale = generator.choice(scales, (count, 1), p=[0.1, 0.5, 0.25, 0.15])
         return scale * (a - b) + 1e-9 * generator.standard_normal(a.shape)
 
-    def step(self, points: Points, heat: float) -> Moved:
+    def step(self, population: Population, inverse_temperature: float) -> Transition:
         generator = self.generator
-        count = len(points)
+        count = len(population)
         is_fresh = generator.random(count) < self.mixture_share
-        scores = points.scores.copy()
+        z = population.z.copy()
         densities = np.zeros((2, count))
         for half, cloud, mixture in zip(np.split(np.arange(count), 2), self.clouds, self.mixtures):
             fresh = half[is_fresh[half]]
             local = half[~is_fresh[half]]
-            scores[local] += self._differences(cloud, len(local))
-            scores[fresh] = mixture.draw(len(fresh), generator)
-            densities[:, fresh] = [mixture.log_density(x[fresh]) for x in (points.scores, scores)]
-        is_within = (np.abs(scores) <= self.bounds).all(axis=1)
-        proposed = self.target(np.where(is_within[:, None], scores, points.scores))
-        ratios = np.array([each.log_posterior(heat) for each in (points, proposed)]) - densities
+            z[local] += self._differences(cloud, len(local))
+            z[fresh] = mixture.draw(len(fresh), generator)
+            densities[:, fresh] = [mixture.log_density(x[fresh]) for x in (population.z, z)]
+        is_within = (np.abs(z) <= self.bounds).all(axis=1)
+        proposed = self.density(np.where(is_within[:, None], z, population.z))
+        ratios = (
+            np.array([each.log_posterior(inverse_temperature) for each in (population, proposed)])
+            - densities
+        )
         ratios[1, ~is_within] = -np.inf
         accepted = ratios[0] - generator.exponential(size=count) < ratios[1]
-        self._share_out(points.scores, scores, accepted, is_fresh)
-        after = Points.joined([points, proposed])[np.arange(count) + count * accepted]
-        return Moved(after, accepted, ratios[:, is_fresh])
+        self._share_out(population.z, z, accepted, is_fresh)
+        after = Population.joined([population, proposed])[np.arange(count) + count * accepted]
+        return Transition(after, accepted, ratios[:, is_fresh])
 
     def _share_out(
         self, before: np.ndarray, after: np.ndarray, accepted: np.ndarray, is_fresh: np.ndarray

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from epiuq.errors import EpiuqError, shorten
 from epiuq.model.glossary import Glossary
-from epiuq.model.internals import Definition
+from epiuq.model.internals import ModelInternals
 
-MOST_BOXES = 100
-MOST_ARROWS = 400
+MAX_BOXES = 100
+MAX_ARROWS = 400
 _LONGEST_LABEL = 40
 
 
@@ -29,7 +29,7 @@ class Chart:
     arrows: dict[tuple[int, int], bool]  # whether each (source, target) is an infection
 
 
-def _boxes(model: Definition) -> tuple[list[Box], list[int]]:
+def _boxes(model: ModelInternals) -> tuple[list[Box], list[int]]:
     """The boxes, and the one that holds each state. All strata of a compartment share one."""
     glossary = Glossary(model.spec)
     declared: dict[str, str] = {}
@@ -48,14 +48,14 @@ def _boxes(model: Definition) -> tuple[list[Box], list[int]]:
     return boxes, box_of
 
 
-def chart_of(model: Definition) -> Chart:
+def chart_of(model: ModelInternals) -> Chart:
     boxes, box_of = _boxes(model)
     network = model.network
     infections = {flow for flows in network.infections.values() for flow, _ in flows}
     arrows: dict[tuple[int, int], bool] = {}
     for index, flow in enumerate(network.flows):
-        sources = [box_of[state] for state, change in flow.change if change < 0]
-        targets = [box_of[state] for state, change in flow.change if change > 0]
+        sources = [box_of[state] for state, change in flow.stoichiometry if change < 0]
+        targets = [box_of[state] for state, change in flow.stoichiometry if change > 0]
         for target in targets:
             boxes[target].has_inflow |= not sources
         for source in sources:
@@ -65,9 +65,9 @@ def chart_of(model: Definition) -> Chart:
                 boxes[pair[0]].has_loop = True
             else:
                 arrows[pair] = arrows.get(pair, False) or index in infections
-    if len(boxes) > MOST_BOXES or len(arrows) > MOST_ARROWS:
+    if len(boxes) > MAX_BOXES or len(arrows) > MAX_ARROWS:
         raise EpiuqError(
-            f"a diagram holds {MOST_BOXES} compartments and {MOST_ARROWS} arrows, and this model "
+            f"a diagram holds {MAX_BOXES} compartments and {MAX_ARROWS} arrows, and this model "
             f"needs {len(boxes):,} and {len(arrows):,}. Declare repeated compartments with "
             "[strata]."
         )

@@ -18,7 +18,7 @@ from matplotlib.path import Path
 from epiuq.errors import EpiuqError
 from epiuq.model.diagram.chart import chart_of
 from epiuq.model.diagram.layout import Pair, in_layers, laid_out
-from epiuq.model.internals import Definition
+from epiuq.model.internals import ModelInternals
 
 _FONT = 10.0
 _LETTER = 6.6  # a generous mean width
@@ -26,7 +26,7 @@ _BOX_GAP = 16.0
 _LAYER_GAP = 38.0
 _MARGIN = 18.0
 _KEY_LINE = 15.0
-_MOST_COLUMNS = 9  # a longer model runs down the page
+_MAX_COLUMNS = 9  # a longer model runs down the page
 _INK = "#555555"
 _INFECTION = "#D55E00"
 # Tints of Okabe and Ito's colours that differ in lightness too.
@@ -40,10 +40,10 @@ def _extent(label: str) -> tuple[float, float]:
 
 
 class Diagram:
-    def __init__(self, model: Definition) -> None:
+    def __init__(self, model: ModelInternals) -> None:
         self.chart = chart = chart_of(model)
         box_layers = in_layers(len(chart.boxes), chart.arrows)
-        self.onwards = int(max(box_layers) >= _MOST_COLUMNS)
+        self.onwards = int(max(box_layers) >= _MAX_COLUMNS)
         self.across = 1 - self.onwards
         sizes = np.array([_extent(box.label) for box in chart.boxes])
         layout = laid_out(box_layers, sizes[:, self.across] + _BOX_GAP, chart.arrows)
@@ -189,7 +189,7 @@ class _Pen:
         self.ax.text(x, y, line, fontsize=fontsize, ha=align, va="center", parse_math=False)
 
 
-def diagram_svg(model: Definition) -> str:
+def diagram_svg(model: ModelInternals) -> str:
     """The diagram, or nothing if the model is too large for one."""
     try:
         return Diagram(model).svg()

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions import graph
-from epiuq.expressions.graph import TALLY, Node
-from epiuq.model.expansion.symbols import Declarations
+from epiuq.expressions.graph import ACCUMULATOR, Node
+from epiuq.model.expansion.symbols import SymbolTable
 from epiuq.model.network import NOISE_RULE, Noise
 from epiuq.model.priors.prior import distribution_call
 from epiuq.model.schema.validate import Spec
@@ -20,7 +20,7 @@ PROCESSES = {
 }
 
 
-def _interval(names: Declarations, value: str | float) -> float:
+def _interval(names: SymbolTable, value: str | float) -> float:
     every = names.scope.read(value, {})
     if every.op != "number" or not 0 < every.value < math.inf:
         raise EpiuqError(
@@ -30,7 +30,7 @@ def _interval(names: Declarations, value: str | float) -> float:
     return every.value
 
 
-def read_noises(names: Declarations, entries: Spec) -> Iterator[Noise]:
+def read_noises(names: SymbolTable, entries: Spec) -> Iterator[Noise]:
     """One for each stratum of each entry. ``names`` has declared them already."""
     for key, entry in entries.items():
         with names.source.at("noise", key):
@@ -39,7 +39,7 @@ def read_noises(names: Declarations, entries: Spec) -> Iterator[Noise]:
             arguments = [names.scope.assigned(key, argument) for argument in call.args]
             for node in arguments[0]:
                 own = tuple(argument[node] for argument in arguments)
-                if any(argument.kinds & TALLY for argument in own):
+                if any(argument.kinds & ACCUMULATOR for argument in own):
                     raise EpiuqError("a count of events cannot drive a noise. Use parameters.")
                 yield Noise(node, call.function, own, every)
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 from epiuq.errors import EpiuqError, shorten, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import cancelled, jacobian
-from epiuq.expressions.graph import PARAMETER, STATE, TALLY, TIME, ZERO, Node, T
+from epiuq.expressions.graph import ACCUMULATOR, PARAMETER, STATE, TIME, ZERO, Node, T
 from epiuq.expressions.syntax import FlowTree, Name, Side, parse_flow, parse_name
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar, is_date
 from epiuq.model.expansion.noise import read_noises
 from epiuq.model.expansion.scope import Bindings, PastTheEnd
-from epiuq.model.expansion.symbols import Declarations
+from epiuq.model.expansion.symbols import SymbolTable
 from epiuq.model.lint.flows import (
     ModelWarning,
     early_events,
@@ -46,7 +46,7 @@ _STRUCTURAL = (
 class Structure:
     """Everything about a model that does not depend on its values."""
 
-    names: Declarations
+    names: SymbolTable
     network: Network
     warnings: tuple[ModelWarning, ...]
 
@@ -56,25 +56,25 @@ def zero_over_zero(nodes: list[Node]) -> list[Node]:
     return graph.rewrite(nodes, lambda node: graph.ratio(*node.args) if node.op == "div" else node)
 
 
-def _refuse_tallies(node: Node) -> Node:
-    if node.kinds & TALLY:
+def _refuse_accumulators(node: Node) -> Node:
+    if node.kinds & ACCUMULATOR:
         raise EpiuqError(
-            f"'{graph.symbols_in([node], TALLY)[0].value}' is a count for each output period, "
-            "and cannot drive the model. Add a compartment that accumulates it."
+            f"'{graph.symbols_in([node], ACCUMULATOR)[0].value}' is a count for each output "
+            "period, and cannot drive the model. Add a compartment that accumulates it."
         )
     return node
 
 
 class _FlowExpander:
-    def __init__(self, names: Declarations, texts: list[str]) -> None:
+    def __init__(self, names: SymbolTable, texts: list[str]) -> None:
         self.names = names
         self.scope = names.scope
         self.position = {state: index for index, state in enumerate(names.states)}
         self.flows: list[Flow] = []
-        self.tallied: dict[Node, list[int]] = {}
+        self.accumulated: dict[Node, list[int]] = {}
         self.warnings: list[ModelWarning] = []
         self.parsed = list(self._parse(texts))
-        self._declare_tallies()
+        self._declare_accumulators()
 
     def _parse(self, texts: list[str]) -> Iterator[tuple[str, FlowTree, tuple[str, ...]]]:
         count = 0
@@ -91,7 +91,7 @@ class _FlowExpander:
                 self.names.spend(self.scope.size(dims) * self.scope.terms(tree.rate))
             yield text, tree, dims
 
-    def _declare_tallies(self) -> None:
+    def _declare_accumulators(self) -> None:
         """Flows that share a name are counted together, over the strata they have in common."""
         common: dict[str, tuple[str, ...]] = {}
         for text, tree, dims in self.parsed:
@@ -101,7 +101,9 @@ class _FlowExpander:
             if tree.name:
                 common[tree.name] = tuple(d for d in common.get(tree.name, dims) if d in dims)
         for name, dims in common.items():
-            self.tallied |= {tally: [] for tally in self.names.symbols(name, dims, TALLY)}
+            self.accumulated |= {
+                accumulator: [] for accumulator in self.names.symbols(name, dims, ACCUMULATOR)
+            }
 
     def expand(self) -> None:
         for text, tree, dims in self.parsed:
@@ -124,29 +126,34 @@ class _FlowExpander:
 
     def _add(self, label: str, tree: FlowTree, bindings: Bindings) -> None:
         try:
-            needs = self._counts(tree.sources, bindings)
+            reactants = self._counts(tree.sources, bindings)
             gains = self._counts(tree.targets, bindings)
         except PastTheEnd:
             return  # nobody ages out of the last group
-        rate = _refuse_tallies(self.scope.node(tree.rate.body, bindings))
-        net = ((index, gains.get(index, 0) - needs.get(index, 0)) for index in needs | gains)
+        rate = _refuse_accumulators(self.scope.node(tree.rate.body, bindings))
+        net = (
+            (index, gains.get(index, 0) - reactants.get(index, 0)) for index in reactants | gains
+        )
         change = tuple(pair for pair in net if pair[1])
         if bindings and (rate is ZERO or not change):
             return
         if tree.name:
             array = self.scope.arrays[tree.name]
-            tally = self.scope.pick(array, [bindings[dim][1] for dim in array.dims])
-            self.tallied[tally].append(len(self.flows))
+            accumulator = self.scope.pick(array, [bindings[dim][1] for dim in array.dims])
+            self.accumulated[accumulator].append(len(self.flows))
         where = ", ".join(f"{v} = {self.scope.strata[d][i]}" for v, (d, i) in bindings.items())
         label = f"'{label}' ({where})" if where else f"'{label}'"
-        self.flows.append(Flow(label, rate, tuple(needs.items()), change))
+        self.flows.append(Flow(label, rate, tuple(reactants.items()), change))
 
     def infections(self, overrides: Mapping[str, list[str]]) -> dict[str, Counts]:
         """For each pathogen, the flows that are new infections, and how many each event makes."""
         found = {}
         for pathogen, members in self.names.carriers.items():
             carriers = set(members)
-            gains = [sum(n for index, n in flow.change if index in carriers) for flow in self.flows]
+            gains = [
+                sum(n for index, n in flow.stoichiometry if index in carriers)
+                for flow in self.flows
+            ]
             found[pathogen] = tuple((index, gain) for index, gain in enumerate(gains) if gain > 0)
         for pathogen, flow_names in overrides.items():
             with self.names.source.at("infections", pathogen):
@@ -165,16 +172,20 @@ class _FlowExpander:
         return tuple(
             (flow, gain)
             for flow, gain in self.infections({})[pathogen]
-            if any(index in counted and n > 0 for index, n in self.flows[flow].change)
+            if any(index in counted and n > 0 for index, n in self.flows[flow].stoichiometry)
         )
 
     def _named_flows(self, name: str) -> list[int]:
         if self.names.sections.get(name) != "flows":
             raise unknown("named flow", name, self.names.named("flows"))
-        return [i for tally, _ in self.scope.elements(Name(name)) for i in self.tallied[tally]]
+        return [
+            i
+            for accumulator, _ in self.scope.elements(Name(name))
+            for i in self.accumulated[accumulator]
+        ]
 
 
-def settable(names: Declarations, key: str, sections: tuple[str, ...]) -> None:
+def settable(names: SymbolTable, key: str, sections: tuple[str, ...]) -> None:
     """Refuse a key that is not a variable parameter or compartment of these sections."""
     name = bare(key)
     if names.sections.get(name) not in sections:
@@ -188,7 +199,7 @@ def settable(names: Declarations, key: str, sections: tuple[str, ...]) -> None:
         raise EpiuqError(f"'{name}' is fixed. Remove its 'fixed = true' to let it vary.")
 
 
-def _events(names: Declarations, entries: list[Spec], calendar: Calendar) -> Iterator[Event]:
+def _events(names: SymbolTable, entries: list[Spec], calendar: Calendar) -> Iterator[Event]:
     for entry in entries:
         key = "at" if "at" in entry else "when"
         label = f"the event {key} {shorten(entry[key], 60)}"
@@ -197,7 +208,7 @@ def _events(names: Declarations, entries: list[Spec], calendar: Calendar) -> Ite
             for target, value in entry["set"].items():
                 settable(names, target, ("parameters", "compartments"))
                 assignments |= names.scope.assigned(target, value, shifting=True)
-            values = zero_over_zero([_refuse_tallies(value) for value in assignments.values()])
+            values = zero_over_zero([_refuse_accumulators(value) for value in assignments.values()])
             conditions = zero_over_zero(list(_conditions(names, entry, calendar)))
         for condition in conditions:
             yield Event(
@@ -217,9 +228,9 @@ def _as_brief_window(test: Node) -> Node:
     return (gap <= round_off) & (-round_off <= gap)
 
 
-def _conditions(names: Declarations, entry: Spec, calendar: Calendar) -> Iterator[Node]:
+def _conditions(names: SymbolTable, entry: Spec, calendar: Calendar) -> Iterator[Node]:
     if "when" in entry:
-        condition = _refuse_tallies(names.scope.read(entry["when"], {}))
+        condition = _refuse_accumulators(names.scope.read(entry["when"], {}))
         if condition.op not in (*graph.LOGICAL, "select", "number"):
             raise EpiuqError("'when' needs a condition, such as \"I > 300\". For a time, use 'at'.")
         yield graph.rewrite([graph.truth(condition)], _as_brief_window, TIME)[0]
@@ -234,7 +245,7 @@ def _conditions(names: Declarations, entry: Spec, calendar: Calendar) -> Iterato
 
 
 def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
-    names = Declarations(source)
+    names = SymbolTable(source)
     names.add_strata(spec)
     names.add_inputs(spec, "compartments")
     names.add_inputs(spec, "parameters")
@@ -249,17 +260,22 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
         with source.at("events"):
             raise EpiuqError(f"over {MAX_EVENTS:,} events. Use a table, or a condition with mod().")
     infections = expander.infections(spec.get("infections", {}))
-    tallies = {tally: tuple(Counter(flows).items()) for tally, flows in expander.tallied.items()}
+    accumulators = {
+        accumulator: tuple(Counter(flows).items())
+        for accumulator, flows in expander.accumulated.items()
+    }
     if infections and "incidence" not in names.sections:
-        for tally, pathogen in zip(names.scope.arrays["incidence"].nodes, infections):
+        for accumulator, pathogen in zip(names.scope.arrays["incidence"].nodes, infections):
             is_own = pathogen in spec.get("infections", {})
-            tallies[tally] = infections[pathogen] if is_own else expander.among_people(pathogen)
+            accumulators[accumulator] = (
+                infections[pathogen] if is_own else expander.among_people(pathogen)
+            )
     network = Network(
         tuple(names.states),
         tuple(names.parameters),
         tuple(expander.flows),
         events,
-        tallies,
+        accumulators,
         names.carriers,
         infections,
         tuple(read_noises(names, spec.get("noise", {}))),

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
-from epiuq.expressions.graph import PARAMETER, STATE, TALLY, Node
+from epiuq.expressions.graph import ACCUMULATOR, PARAMETER, STATE, Node
 from epiuq.expressions.syntax import Index, Name, Tree, names_in, parse, parse_name
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar
@@ -29,7 +29,7 @@ def tree_of(value: str | float) -> Tree:
 
 
 @dataclass
-class Declarations:
+class SymbolTable:
     source: Source
     scope: Scope = field(default_factory=Scope)
     sections: dict[str, str] = field(default_factory=dict)  # name -> where it is declared
@@ -215,7 +215,9 @@ class Declarations:
 
     def add_incidence(self) -> None:
         if self.carriers:
-            nodes = [graph.symbol(f"incidence of {pathogen}", TALLY) for pathogen in self.carriers]
+            nodes = [
+                graph.symbol(f"incidence of {pathogen}", ACCUMULATOR) for pathogen in self.carriers
+            ]
             self.scope.arrays.setdefault("incidence", Array(("pathogen",), nodes))
 
     def in_stratum(self, where: dict[str, int]) -> set[Node]:

@@ -22,7 +22,7 @@ def per_head_rate(text: str, flow: Flow, states: Sequence[Node]) -> Iterator[Mod
         if node not in seen and node.kinds & STATE:
             seen.add(node)
             stack += node.args[:1] if node.op == "div" else node.args
-    for source in (states[index] for index, _ in flow.needs):
+    for source in (states[index] for index, _ in flow.reactants):
         if source not in seen and flow.rate is not ZERO:
             message = (
                 f"the rate does not grow with its source, {source.value}. Rates are totals, "
@@ -38,9 +38,11 @@ def unlisted_carriers(network: Network) -> Iterator[ModelWarning]:
         absent = {network.states[index]: 0.0 for index in carriers}
         arrivals = [network.flows[flow] for flow, _ in network.infections[pathogen]]
         for flow, rate in zip(arrivals, graph.substitute([f.rate for f in arrivals], absent)):
-            for source, _ in flow.needs if rate is not ZERO else ():
+            for source, _ in flow.reactants if rate is not ZERO else ():
                 feeds = [network.flows[at] for at, n in network.effects[source] if n > 0]
-                rates = [f.rate for f in feeds if f.needs and inside.isdisjoint(dict(f.needs))]
+                rates = [
+                    f.rate for f in feeds if f.reactants and inside.isdisjoint(dict(f.reactants))
+                ]
                 if source not in inside and ZERO in graph.substitute(rates, absent):
                     name = network.states[source].value.partition("[")[0]
                     message = (
@@ -63,15 +65,21 @@ def early_events(network: Network, start: float) -> Iterator[ModelWarning]:
 
 def split_movements(network: Network) -> Iterator[ModelWarning]:
     """Flows typed term by term from the ODE, which would be taken for separate events."""
-    exits = {flow.rate: flow for flow in network.flows if [n for _, n in flow.change] == [-1]}
+    exits = {
+        flow.rate: flow for flow in network.flows if [n for _, n in flow.stoichiometry] == [-1]
+    }
     for flow in network.flows:
-        if flow.needs or len(flow.change) != 1 or flow.change[0][0] not in network.infected:
+        if (
+            flow.reactants
+            or len(flow.stoichiometry) != 1
+            or flow.stoichiometry[0][0] not in network.infected
+        ):
             continue
-        index = flow.change[0][0]
+        index = flow.stoichiometry[0][0]
         target = network.states[index]
         if flow.rate in exits and flow.rate.kinds & STATE:
             other = exits[flow.rate]
-            source = network.states[other.change[0][0]]
+            source = network.states[other.stoichiometry[0][0]]
             message = (
                 f"{other.label} and {flow.label} have one rate, so they look like one movement. "
                 f'R0 and stochastic runs treat them as two events: write "{source.value} -> '
@@ -95,7 +103,7 @@ def _fed_by_carriers(network: Network, carriers: Sequence[int]) -> set[int]:
     """The other compartments that would stay empty if there were no carriers."""
     feeds = {
         index: [network.flows[flow].rate for flow, n in network.effects[index] if n > 0]
-        for index in set(network.influential).difference(carriers)
+        for index in set(network.dynamic_states).difference(carriers)
     }
     absent = {network.states[index]: 0.0 for index in carriers}
     found: set[int] = set()
@@ -125,7 +133,7 @@ def carriers_left_out(network: Network, point: np.ndarray) -> Iterator[ModelWarn
         for flow, rate in unaided:
             # The susceptible come from carriers too if immunity wanes, but they start out many.
             for index in fed.difference(
-                i for i, _ in flow.needs if people[i] > people[list(carriers)].sum()
+                i for i, _ in flow.reactants if people[i] > people[list(carriers)].sum()
             ):
                 state = network.states[index]
                 if graph.substitute([rate], {state: 0.0})[0] is ZERO:

@@ -11,7 +11,7 @@ from epiuq.expressions.graph import STATE, Node, T
 from epiuq.model.network import Network, running_counts, sinks_of
 
 if TYPE_CHECKING:
-    from epiuq.model.internals import Definition
+    from epiuq.model.internals import ModelInternals
 
 
 def _base(state: Node) -> str:
@@ -25,7 +25,8 @@ def _departed(network: Network) -> set[Node]:
     totals = (set(graph.symbols_in([divisor], STATE)) for divisor in divisors)
     has_total = any(total & infected and total - infected for total in totals)
     has_births = any(
-        not flow.needs and {index for index, _ in flow.change}.isdisjoint(network.infected)
+        not flow.reactants
+        and {index for index, _ in flow.stoichiometry}.isdisjoint(network.infected)
         for flow in network.flows
     )
     filled = (index for index in sinks_of(network) if network.effects[index])
@@ -36,7 +37,7 @@ def _hosts(network: Network) -> list[set[str]]:
     """Groups of compartments, such as people and mosquitoes, between which nothing moves."""
     groups = {_base(state): {_base(state)} for state in network.states}
     for flow in network.flows:
-        names = {_base(network.states[index]) for index, _ in flow.change}
+        names = {_base(network.states[index]) for index, _ in flow.stoichiometry}
         if any(groups[name] is not groups[next(iter(names))] for name in names):
             joined = set().union(*(groups[name] for name in names))
             groups |= dict.fromkeys(joined, joined)
@@ -45,7 +46,7 @@ def _hosts(network: Network) -> list[set[str]]:
 
 
 def population_warnings(
-    model: Definition, used: Collection[str], by_stratum: bool
+    model: ModelInternals, used: Collection[str], by_stratum: bool
 ) -> Iterator[str]:
     """``used`` are the built-in outputs that were asked for."""
     network = model.structure.network

@@ -15,7 +15,7 @@ from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions.syntax import Call, parse
 from epiuq.model.priors.libraries import described, frozen, library_entry
 
-_FAR_SCORE = 5
+_FAR_Z = 5
 
 
 @dataclass(frozen=True)
@@ -156,19 +156,19 @@ class Prior:
             values = self._uncut.ppf(np.minimum(below + levels * inside, 1 - 1e-16))
         return np.clip(values, *self.support)
 
-    def at_score(self, scores: np.ndarray) -> np.ndarray:
+    def from_normal(self, z: np.ndarray) -> np.ndarray:
         """The quantile at normal scores. It keeps its digits far out in either tail."""
         from scipy.special import ndtr
 
-        values = self.quantile(ndtr(scores))
-        far = np.abs(scores) > _FAR_SCORE
+        values = self.quantile(ndtr(z))
+        far = np.abs(z) > _FAR_Z
         if far.any() and self.family != "uniform":
             below, inside, above = self._cut
-            tail = ndtr(-np.abs(scores[far])).clip(1e-300) * inside
+            tail = ndtr(-np.abs(z[far])).clip(1e-300) * inside
             ends = np.where(
-                scores[far] > 0, self._uncut.isf(above + tail), self._uncut.ppf(below + tail)
+                z[far] > 0, self._uncut.isf(above + tail), self._uncut.ppf(below + tail)
             )
-            usable = np.where(scores[far] > 0, above, below) < 0.5
+            usable = np.where(z[far] > 0, above, below) < 0.5
             values[far] = np.where(usable, np.clip(ends, *self.support), values[far])
         return values
 

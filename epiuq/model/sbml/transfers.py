@@ -15,7 +15,7 @@ from epiuq.expressions.syntax import Operation, Tree
 from epiuq.model.sbml.mathml import combined
 from epiuq.model.sbml.signs import factors_of, product_of
 
-_MOST_TERMS = 200  # a product that would have more is left whole
+_MAX_TERMS = 200  # a product that would have more is left whole
 Factors = tuple[tuple[str, Tree], ...]
 Polynomial = dict[Factors, float]
 
@@ -55,7 +55,7 @@ def _expanded(tree: Tree) -> Polynomial:
     product: Polynomial = {(): 1.0}
     for operator, factor in factors:
         terms = _expanded(factor) if operator == "*" else {}
-        if operator == "/" or len(terms) * len(product) > _MOST_TERMS:
+        if operator == "/" or len(terms) * len(product) > _MAX_TERMS:
             terms = {((operator, factor),): 1.0}
         product = _sum(
             [

@@ -11,7 +11,7 @@ from typing import Any
 
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
-from epiuq.expressions.graph import LOGICAL, STATE, TALLY, Node, T
+from epiuq.expressions.graph import ACCUMULATOR, LOGICAL, STATE, Node, T
 from epiuq.files.text import PathLike, write_text
 from epiuq.model.expansion.structure import zero_over_zero
 from epiuq.model.model import Model
@@ -35,7 +35,7 @@ _NOT_HELD = (
     "start_date",
     "ode_only",
 )
-_MOST_NODES = 5_000_000
+_MAX_NODES = 5_000_000
 _OPERATORS = {
     "add": "plus",
     "sub": "minus",
@@ -98,7 +98,7 @@ class _Writer:
 
     def real(self, node: Node, own: Node | None = None) -> str:
         """MathML for a number. ``own`` is written out even if it has a name."""
-        if next(self.work) > _MOST_NODES:
+        if next(self.work) > _MAX_NODES:
             raise EpiuqError("the model's formulas are too long for SBML. Use fewer strata.")
         if node in self.ids and node is not own:
             return f"<ci>{self.ids[node]}</ci>"
@@ -173,7 +173,7 @@ class _Writer:
                 names.scope.element_names(name, array.dims), zero_over_zero(list(array.nodes))
             )
         ]
-        labelled = [(label, node) for label, node in labelled if not node.kinds & TALLY]
+        labelled = [(label, node) for label, node in labelled if not node.kinds & ACCUMULATOR]
         ids = [self.new_id(label) for label, _ in labelled]
         firsts = {}
         for name, (_, node) in zip(ids, labelled):
@@ -186,8 +186,16 @@ class _Writer:
 
     def add_reactions(self) -> None:
         network = self.network
-        tallies = (tally for tally in network.tallies if not tally.value.startswith("incidence of"))
-        named = {flow: tally.value for tally in tallies for flow, _ in network.tallies[tally]}
+        accumulators = (
+            accumulator
+            for accumulator in network.accumulators
+            if not accumulator.value.startswith("incidence of")
+        )
+        named = {
+            flow: accumulator.value
+            for accumulator in accumulators
+            for flow, _ in network.accumulators[accumulator]
+        }
         for index, (flow, fading) in enumerate(zip(network.flows, fading_with(network.rates))):
             name = self.new_id(named.get(index, f"flow_{index + 1}"))
             reaction = self.add(
@@ -196,9 +204,10 @@ class _Writer:
                 name=flow.label[1:].replace("'", "", 1),
                 reversible=False,
             )
-            needs = Counter(dict(flow.needs))
+            needs = Counter(dict(flow.reactants))
             gains = {
-                at: needs[at] + dict(flow.change).get(at, 0) for at, _ in flow.needs + flow.change
+                at: needs[at] + dict(flow.stoichiometry).get(at, 0)
+                for at, _ in flow.reactants + flow.stoichiometry
             }
             for create, side in ((reaction.createReactant, needs), (reaction.createProduct, gains)):
                 for at, count in side.items():
@@ -266,7 +275,9 @@ def _left_out(model: Model) -> list[str]:
         parts.append(f"its start (the file's time 0 is t = {model.start:g})")
     names = model.inner.names
     arrays = {name: names.scope.arrays[name].nodes for name in names.named("expressions")}
-    if counted := [name for name, nodes in arrays.items() if any(n.kinds & TALLY for n in nodes)]:
+    if counted := [
+        name for name, nodes in arrays.items() if any(n.kinds & ACCUMULATOR for n in nodes)
+    ]:
         parts.append(f"its expressions of counts ({listing(counted)})")
     return parts
 

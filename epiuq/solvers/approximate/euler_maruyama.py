@@ -12,7 +12,7 @@ import numpy as np
 
 from epiuq.aliases import Attributes
 from epiuq.compiler.procedures import Invocation
-from epiuq.compiler.random.normal import MOST_PAIRS, standard_normals
+from epiuq.compiler.random.normal import MAX_PAIRS, standard_normals
 from epiuq.compiler.tape import Routine
 from epiuq.engine.running import driver
 from epiuq.engine.solver import Option, Review, Solver, Step
@@ -48,8 +48,8 @@ def _within_means(network: Network, amounts: Sequence[Node]) -> tuple[list[Node]
         shares.append(least(state / taken, 1))
     scaled = []
     for flow, ahead, back in zip(network.flows, forward, backward):
-        losing = [shares[index] for index, n in flow.change if n < 0] or [ONE]
-        gaining = [shares[index] for index, n in flow.change if n > 0] or [ONE]
+        losing = [shares[index] for index, n in flow.stoichiometry if n < 0] or [ONE]
+        gaining = [shares[index] for index, n in flow.stoichiometry if n > 0] or [ONE]
         scaled.append(ahead * least(*losing) - back * least(*gaining))
     return scaled, least(*shares) < 1
 
@@ -68,8 +68,8 @@ def _normal_draws(count: int) -> tuple[Routine, list[Invocation]]:
     """The routine that orders at least so many standard normals, and the calls that make them."""
     pairs = (count + 1) // 2
     draws = [
-        standard_normals(min(MOST_PAIRS, pairs - first)).call(f"normals from {first}:")
-        for first in range(0, pairs, MOST_PAIRS)
+        standard_normals(min(MAX_PAIRS, pairs - first)).call(f"normals from {first}:")
+        for first in range(0, pairs, MAX_PAIRS)
     ]
     stream = Stream()
     orders = {row: stream.uniform() for draw in draws for row in draw.arguments}
@@ -100,7 +100,10 @@ def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]
     }
     routine = {
         **dict(zip(dynamics.states, states)),
-        **{tally: tally + amount for tally, amount in dynamics.counted(amounts).items()},
+        **{
+            accumulator: accumulator + amount
+            for accumulator, amount in dynamics.counted(amounts).items()
+        },
         T: time,
         FLAG: select(valid, flag, driver.BAD_RATE),
     }

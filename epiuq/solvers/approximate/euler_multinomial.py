@@ -36,7 +36,9 @@ def _exits(network: Network) -> dict[Node | None, list[int]]:
     none."""
     exits: dict[Node | None, list[int]] = {None: []}
     for index, flow in enumerate(network.flows):
-        taken = [network.states[source] for source, n in flow.change for _ in range(min(-n, 2))]
+        taken = [
+            network.states[source] for source, n in flow.stoichiometry for _ in range(min(-n, 2))
+        ]
         if len(taken) > 1:
             raise EpiuqError(
                 f"flow {flow.label} takes more than one person at a time, which euler-multinomial "
@@ -71,7 +73,10 @@ def _finish(dynamics: Dynamics, counts: Sequence[Node]) -> Routine:
     flag = select(greatest(*states) > LARGEST_COUNT, driver.EXPLODED, flag)
     return {
         **dict(zip(dynamics.states, states)),
-        **{tally: tally + count for tally, count in dynamics.counted(counts).items()},
+        **{
+            accumulator: accumulator + count
+            for accumulator, count in dynamics.counted(counts).items()
+        },
         T: _TARGET,
         FLAG: select(_VALID, flag, driver.BAD_RATE),
     }

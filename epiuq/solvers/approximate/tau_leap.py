@@ -45,7 +45,7 @@ class _Tracer:
     def critical(self) -> list[Node]:
         network = self.dynamics.network
         reasons: list[list[Node]] = [[] for _ in network.flows]
-        for index in network.influential:
+        for index in network.dynamic_states:
             for flow, change in network.effects[index]:
                 reasons[flow].append(network.states[index] < CRITICAL_EVENTS * abs(change))
         for threshold in self.thresholds:
@@ -124,12 +124,15 @@ class _Tracer:
         # the model is at fault, and the next step reports it.
         sound = (_SOUND & self.is_sound(states, time)) | (graph.total(counts) <= 1)
         accepted = sound & (least(*states) >= 0) & _VALID
-        tallies = {tally: tally + count for tally, count in dynamics.counted(counts).items()}
+        accumulators = {
+            accumulator: accumulator + count
+            for accumulator, count in dynamics.counted(counts).items()
+        }
         (turned,) = dynamics.at([dynamics.is_triggered], states, time)
         flag = dynamics.flag_after(accepted & (time >= dynamics.horizon), accepted & turned)
         flag = select(greatest(*dynamics.states) > LARGEST_COUNT, driver.EXPLODED, flag)
         return {
-            **only_if(accepted, {**dict(zip(dynamics.states, states)), **tallies, T: time}),
+            **only_if(accepted, {**dict(zip(dynamics.states, states)), **accumulators, T: time}),
             PROPOSED: select(accepted, PROPOSED, _STEP / 2),
             FLAG: select(_VALID, flag, driver.BAD_RATE),
         }
@@ -146,5 +149,5 @@ TAU_LEAP = Solver(
     "tau-leaping",
     _trace,
     {"tolerance": Option(TOLERANCE, 0.05, (0.0, 0.5))},
-    form="whole",
+    form="discrete",
 )

@@ -21,7 +21,7 @@ from epiuq.solvers.exact.sum_tree import sparse_step
 
 _SPENT, _OPENS, _WIDTH = MEMORY = graph.symbols("gillespie memory", 3)
 # A window is halved while it would waste more than this many candidate events.
-_MOST_WASTED = 4.0
+_MAX_WASTED = 4.0
 
 
 def choose(running_totals: Sequence[Node], position: Node) -> list[Node]:
@@ -33,7 +33,7 @@ def choose(running_totals: Sequence[Node], position: Node) -> list[Node]:
 def _applied(dynamics: Dynamics, fired: Sequence[Node]) -> dict[Node, Node]:
     network = dynamics.network
     routine = {}
-    for row, effects in (*zip(network.states, network.effects), *network.tallies.items()):
+    for row, effects in (*zip(network.states, network.effects), *network.accumulators.items()):
         value = row
         for flow, change in effects:
             value = select(fired[flow], value + change, value)
@@ -73,7 +73,7 @@ def _direct_step(dynamics: Dynamics) -> Step:
         ((floor, ceiling),) = bounds([total], opens, opens + width)
         ceiling = greatest(0, ceiling)
         boundary = least(boundary, opens + width)
-        tight = ((ceiling - floor) * width <= _MOST_WASTED) | (ceiling <= 1.2 * floor)
+        tight = ((ceiling - floor) * width <= _MAX_WASTED) | (ceiling <= 1.2 * floor)
         loose = ~(tight & (ceiling < INFINITY))
     carries = dynamics.is_forced or dynamics.has_switches
     due = T + (greatest(hazard - _SPENT, 1e-300) if carries else hazard) / graph.apply(
@@ -103,4 +103,4 @@ def _direct_step(dynamics: Dynamics) -> Step:
     return Step([{**routine, FLAG: select(valid, flag, driver.BAD_RATE)}], MEMORY)
 
 
-GILLESPIE = Solver("gillespie", "Gillespie's exact method", _trace, form="whole")
+GILLESPIE = Solver("gillespie", "Gillespie's exact method", _trace, form="discrete")

@@ -15,15 +15,15 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from epiuq.compiler.tape import LANES, OPCODES, Foreign, Layout, bits_of, lowered
+from epiuq.compiler.tape import LANES, OPCODES, Layout, NumbaRoutine, bits_of, lowered
 from epiuq.engine.solver import Step
 from epiuq.engine.tracing.dynamics import BUDGET, Dynamics
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds
 from epiuq.expressions.graph import STATE, TIME, ZERO, Node, T, greatest, select
-from epiuq.solvers.exact import sum_tree_loop as tree
+from epiuq.solvers.exact import sum_tree_loop as loop
 
-FEWEST_FLOWS = 64
+MIN_FLOWS = 64
 _BOUNDARY, _SPENT, _WIDTH, _OPENS, _USED, _READY = _ROWS = graph.symbols("tree of rates", 6)
 _WINDOW = graph.symbols("window", 2)
 # In the direct method's operations on one lane: for each of its flows, and for an event and for
@@ -83,9 +83,9 @@ class SparseStep:
             for state, weight in terms.items():
                 for flow, change in network.effects[network.positions[state]]:
                     self.changes[flow][counted] += weight * change
-        for tally, flows in network.tallies.items():
+        for accumulator, flows in network.accumulators.items():
             for flow, weight in flows:
-                self.changes[flow][tally] += weight
+                self.changes[flow][accumulator] += weight
 
     def downstream(self, sources: Iterable[Node]) -> set[Node]:
         found: set[Node] = set()
@@ -102,7 +102,7 @@ class SparseStep:
         direct = len(graph.ordered(self.leaves)) + _PER_FLOW * len(self.changes)
         return _PER_EVENT + _PER_LINE * lines / len(some) < direct
 
-    def placed(self, layout: Layout) -> Foreign:
+    def placed(self, layout: Layout) -> NumbaRoutine:
         return _Table(self, layout).routine()
 
 
@@ -116,7 +116,7 @@ class _Table:
         self.leaves_of: dict[Node, list[int]] = defaultdict(list)
         for flow, node in enumerate(step.leaves):
             self.leaves_of[node].append(self.first_leaf + flow)
-        nodes = [*step.order, *step.network.tallies]
+        nodes = [*step.order, *step.network.accumulators]
         self.rank = {node: at for at, node in enumerate(nodes)}
         others = itertools.count(2 * self.first_leaf)
         self.slots = {
@@ -143,13 +143,13 @@ class _Table:
     def line_count(self) -> int:
         return len(self.lines) // 5
 
-    def routine(self) -> Foreign:
+    def routine(self) -> NumbaRoutine:
         step = self.step
         slots = self.slots
         row = self.layout.row
         network = step.network
         self.add_lines(step.order)
-        header = {tree.ALL_LINES: self.line_count}
+        header = {loop.ALL_LINES: self.line_count}
 
         # Flows that change the same counts share the lines that follow from that.
         changed = [
@@ -170,55 +170,57 @@ class _Table:
             )
         probes.append(self.line_count)
 
-        table = [0] * len(tree.HEADER)
+        table = [0] * len(loop.HEADER)
 
         def append(name: int, entries: Iterable[Iterable[int]]) -> None:
             table[name] = len(table)
             table.extend(itertools.chain.from_iterable(entries))
 
         given = [n for n in step.order if n.op in ("symbol", "column") and n not in _WINDOW]
-        append(tree.INPUTS, ((slots[node], row(node)) for node in given))
-        kept = (*network.states, *network.tallies)
-        append(tree.OUTPUTS, ((slots[node], row(node), node in network.tallies) for node in kept))
+        append(loop.INPUTS, ((slots[node], row(node)) for node in given))
+        kept = (*network.states, *network.accumulators)
+        append(
+            loop.OUTPUTS, ((slots[node], row(node), node in network.accumulators) for node in kept)
+        )
         constants = (node for node in step.order if node.op in ("number", "word"))
-        append(tree.CONSTANTS, ((slots[node], *_halves(bits_of(node))) for node in constants))
+        append(loop.CONSTANTS, ((slots[node], *_halves(bits_of(node))) for node in constants))
         changes = [
             [entry for node, size in each.items() if size for entry in (slots[node], size)]
             for each in step.changes
         ]
         change_starts = _starts(changes, len(table) + 2 * (len(changes) + 1))
         append(
-            tree.CHANGES, [*zip(change_starts, [*map(updates.__getitem__, changed), 0]), *changes]
+            loop.CHANGES, [*zip(change_starts, [*map(updates.__getitem__, changed), 0]), *changes]
         )
         sum_starts = _starts(sums, len(table) + 2 * len(line_starts))
-        append(tree.UPDATES, [*zip(line_starts, sum_starts), *sums])
-        append(tree.PROBES, [probes])
-        append(tree.LINES, [self.lines])
+        append(loop.UPDATES, [*zip(line_starts, sum_starts), *sums])
+        append(loop.PROBES, [probes])
+        append(loop.LINES, [self.lines])
 
         header |= {
-            tree.FIRST_OWN_ROW: self.layout.reserve(self.value_count),
-            tree.VALUE_COUNT: self.value_count,
-            tree.LEAVES: self.first_leaf,
-            tree.IS_FORCED: step.is_forced,
-            tree.TIME: slots[T],
-            tree.OPENS: slots[_WINDOW[0]],
-            tree.CLOSES: slots[_WINDOW[1]],
-            tree.TRIGGER: slots[step.trigger],
-            tree.VALID: slots[step.valid],
-            tree.FLOOR: slots[step.floor],
-            tree.BOUNDARY_ROW: row(_BOUNDARY),
-            tree.BUDGET_ROW: row(BUDGET),
-            tree.SPENT_ROW: row(_SPENT),
-            tree.WIDTH_ROW: row(_WIDTH),
-            tree.OPENS_ROW: row(_OPENS),
-            tree.USED_ROW: row(_USED),
-            tree.READY_ROW: row(_READY),
+            loop.FIRST_OWN_ROW: self.layout.reserve(self.value_count),
+            loop.VALUE_COUNT: self.value_count,
+            loop.LEAVES: self.first_leaf,
+            loop.IS_FORCED: step.is_forced,
+            loop.TIME: slots[T],
+            loop.OPENS: slots[_WINDOW[0]],
+            loop.CLOSES: slots[_WINDOW[1]],
+            loop.TRIGGER: slots[step.trigger],
+            loop.VALID: slots[step.valid],
+            loop.FLOOR: slots[step.floor],
+            loop.BOUNDARY_ROW: row(_BOUNDARY),
+            loop.BUDGET_ROW: row(BUDGET),
+            loop.SPENT_ROW: row(_SPENT),
+            loop.WIDTH_ROW: row(_WIDTH),
+            loop.OPENS_ROW: row(_OPENS),
+            loop.USED_ROW: row(_USED),
+            loop.READY_ROW: row(_READY),
         }
         for name, value in header.items():
             table[name] = value
         columns = {row(node): node.value for node in given if node.op == "column"}
-        work = LANES * tree.EVENTS_IN_A_CALL * (10 + self.line_count // len(updates))
-        return Foreign(tree.advance_lanes, np.array(table, np.int32), work, columns)
+        work = LANES * loop.EVENTS_IN_A_CALL * (10 + self.line_count // len(updates))
+        return NumbaRoutine(loop.advance_lanes, np.array(table, np.int32), work, columns)
 
 
 def _ancestors(leaves: Iterable[int]) -> list[int]:
@@ -240,6 +242,6 @@ def _halves(bits: int) -> list[int]:
 
 def sparse_step(dynamics: Dynamics) -> Step | None:
     """None if the direct method is the faster. That is judged from the model alone."""
-    if len(dynamics.rates) < FEWEST_FLOWS or not (step := SparseStep(dynamics)).is_faster():
+    if len(dynamics.rates) < MIN_FLOWS or not (step := SparseStep(dynamics)).is_faster():
         return None
     return Step([{_BOUNDARY: dynamics.next_change}, step], _ROWS)

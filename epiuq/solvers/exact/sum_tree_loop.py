@@ -37,7 +37,7 @@ EVENTS_IN_A_CALL = 2048
 _FLAG, _STOP, _KEY, _GAMMA, _CLOCK = range(0, (driver.INPUT_ROW + 1) * LANES, LANES)
 _TOGETHER = 4
 _LINE_BYTES = 20
-_MOST_WASTED = 4.0  # candidate events in a window, as in the direct method
+_MAX_WASTED = 4.0  # candidate events in a window, as in the direct method
 _FIRST, _SECOND = (np.uint64(each) for each in MULTIPLIERS)
 
 
@@ -104,7 +104,7 @@ def _prepare(table_at: int, interpreter: int, values_at: int, rows: Any) -> int:
             return driver.BAD_RATE
         ceiling = values[1]
         floor = values[table[FLOOR]]
-        is_tight = (ceiling - floor) * rows[width] <= _MOST_WASTED or ceiling <= 1.2 * floor
+        is_tight = (ceiling - floor) * rows[width] <= _MAX_WASTED or ceiling <= 1.2 * floor
         if not table[IS_FORCED] or (is_tight and ceiling < np.inf):
             return driver.RUNNING
         rows[width] /= 2
@@ -202,7 +202,7 @@ def _next_event(table_at: int, interpreter: int, values_at: int, rows: Any) -> i
 
 @helper
 def _copy_back(table: Any, values: Any, rows: Any) -> None:
-    """A compartment replaces its row. A tally is added to its own, which an output may clear."""
+    """A compartment replaces its row. An accumulator, which an output may clear, is added to."""
     for at in range(table[OUTPUTS], table[CONSTANTS], 3):
         row = table[at + 1] * LANES
         rows[row] = values[table[at]] + (rows[row] if table[at + 2] else 0.0)

@@ -48,7 +48,7 @@ class AdaptiveStep(ABC):
         self.probe = graph.symbols("probe", len(self.states))
         self.latest = graph.symbols("slope", len(self.states))
         self.first = graph.symbols("first slope", len(self.states))
-        self.flux = graph.symbols("flux", len(dynamics.network.tallies))
+        self.flux = graph.symbols("flux", len(dynamics.network.accumulators))
         self.memory = [*_MEMORY, *self.sliding.rows]
         self.slopes = [*self.sliding.slopes, *dynamics.counted(self.sliding.rates).values()]
         self._turned = dynamics.is_triggered | self.sliding.crossed
@@ -132,11 +132,11 @@ class AdaptiveStep(ABC):
         )
 
     @abstractmethod
-    def is_stiff(self, laboured: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
+    def is_stiff(self, error_limited: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
         """Whether to give the run up to another method, and what to remember for that."""
 
     def finish(self, errors: Sequence[Node], counts: Sequence[Node]) -> Routine:
-        """Accept or reject the step, given its errors and what it adds to each tally."""
+        """Accept or reject the step, given its errors and what it adds to each accumulator."""
         dynamics = self.dynamics
         error = self._squared_error(errors)
         accurate = accepted = error <= 1
@@ -156,11 +156,13 @@ class AdaptiveStep(ABC):
             cut_short |= _BRACKETED
         next_step = STEP_LENGTH * greatest(0.1, least(0.87 * _inverse_tenth_root(error), 5))
         next_step = select(accurate & cut_short, greatest(next_step, PROPOSED_STEP), next_step)
-        tallies = {
-            tally: tally + greatest(0, count)
-            for tally, count in zip(dynamics.network.tallies, counts)
+        accumulators = {
+            accumulator: accumulator + greatest(0, count)
+            for accumulator, count in zip(dynamics.network.accumulators, counts)
         }
-        routine |= only_if(accepted, {**dict(zip(self.states, self.probe)), **tallies, T: TARGET})
+        routine |= only_if(
+            accepted, {**dict(zip(self.states, self.probe)), **accumulators, T: TARGET}
+        )
         arrives = accepted & TARGET.equals(dynamics.horizon)
         stiff, notes = self.is_stiff(~(accurate & cut_short), next_step)
         flag = dynamics.flag_after(arrives, accepted & triggered)

@@ -9,7 +9,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T, fma, greatest, select
 from epiuq.solvers.ode.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
 from epiuq.solvers.ode.lsoda import finish_implicitly
-from epiuq.solvers.ode.rodas5 import rosenbrock_for
+from epiuq.solvers.ode.rodas5 import rodas5_for
 
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _STAGES = (
@@ -24,7 +24,7 @@ _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1
 _TRIAL_STEPS = 1000  # before slowness alone can show that a run is stiff
 _STABILITY_LIMIT = 2.8  # the step times the fastest decay; the method is unstable beyond 3.3
 _LIMITED_STEPS = 12
-_EFFORT, _LIMITED = graph.symbols("ode effort", 2)
+_STEP_COUNT, _LIMITED = graph.symbols("ode effort", 2)
 
 
 class _DormandPrince(AdaptiveStep):
@@ -55,21 +55,24 @@ class _DormandPrince(AdaptiveStep):
         )
         return STEP_LENGTH**2 * rise > _STABILITY_LIMIT**2 * run
 
-    def is_stiff(self, laboured: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
+    def is_stiff(self, error_limited: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
         """An implicit step costs more, the larger the model, so more steps must be at stake."""
         most = min(max(6e6 / (len(self.dynamics.rates) + 10), 2e4), 3e5)
-        slow = most * (T - BEGAN) < _EFFORT * (END - BEGAN)
-        hopeless = (_EFFORT > _TRIAL_STEPS) & slow & (most * next_step < END - T)
+        slow = most * (T - BEGAN) < _STEP_COUNT * (END - BEGAN)
+        too_many_steps = (_STEP_COUNT > _TRIAL_STEPS) & slow & (most * next_step < END - T)
         worthwhile = min(400 + 8 * len(self.states) ** 2, most) * next_step < END - T
         change = select(self._is_limited_by_stability(), 1, -0.5)
-        notes = {_EFFORT: _EFFORT + laboured, _LIMITED: greatest(0, _LIMITED + laboured * change)}
-        return hopeless | ((_LIMITED > _LIMITED_STEPS) & worthwhile), notes
+        notes = {
+            _STEP_COUNT: _STEP_COUNT + error_limited,
+            _LIMITED: greatest(0, _LIMITED + error_limited * change),
+        }
+        return too_many_steps | ((_LIMITED > _LIMITED_STEPS) & worthwhile), notes
 
     def step(self) -> Step:
         stages = [routine for k in range(6) for routine in (self.stage(k), *self.evaluate)]
         errors = [STEP_LENGTH * combined(_ERROR, each) for each in zip(*self.stages, self.latest)]
         finish = self.finish(errors, [STEP_LENGTH * mean for mean in self.mean_flux])
-        return Step([*self.begin(), *stages, finish], [*self.memory, _EFFORT, _LIMITED])
+        return Step([*self.begin(), *stages, finish], [*self.memory, _STEP_COUNT, _LIMITED])
 
 
 def _trace(dynamics: Dynamics) -> Step:
@@ -83,6 +86,6 @@ ODE = Solver(
     ODE_OPTIONS,
     form="switched",
     random=False,
-    stiff=rosenbrock_for,
+    stiff=rodas5_for,
     rescue=finish_implicitly,
 )

@@ -23,7 +23,7 @@ from epiuq.model.network import Network
 from epiuq.solvers.ode.switching_surfaces import surfaces_in
 from epiuq.solvers.ode.tolerances import ATOL, NEGLIGIBLE, RTOL, skips_detail
 
-MOST_STEPS = 50_000  # between one output or change and the next
+MAX_STEPS = 50_000  # between one output or change and the next
 _UNTIL = graph.symbol("end of stretch")
 
 
@@ -38,7 +38,7 @@ class _System:
 
     @classmethod
     def of(cls, network: Network) -> _System:
-        dynamics = dynamics_of(network, "fluid")
+        dynamics = dynamics_of(network, "continuous")
         inputs = [*inputs_of(network), SINCE, FOUND_CHANGE, STOP, _UNTIL]
         slopes = [*network.drift(dynamics.rates), *dynamics.counted(dynamics.rates).values()]
         entries = jacobian(slopes, network.states)
@@ -67,7 +67,7 @@ class _Stretch:
         self.inputs = np.concatenate([inputs, extra, [0.0]])[:, None]
         first = 1 + len(network.parameters)
         self.states = slice(first, first + self.count)
-        self.rows = [kernel.row_of[node] for node in (*network.states, *network.tallies)]
+        self.rows = [kernel.row_of[node] for node in (*network.states, *network.accumulators)]
         self.rtol = max(lane[kernel.row_of[RTOL]] / 30, 1e-13)  # its error adds up faster
         self.atol = np.full(len(self.rows), lane[kernel.row_of[ATOL]])
         self.atol[list(network.infected)] = max(self.atol[0] * 1e-18, NEGLIGIBLE)
@@ -125,7 +125,7 @@ class _Stretch:
         return flag
 
     def _go_to(self, horizon: float) -> int:
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             lowest = self.check(self.time, self.values)[0]
             if self.values[: self.count].max() > 1e100:
                 return driver.EXPLODED
@@ -171,6 +171,6 @@ def finish_implicitly(
             if flag == driver.CHANGED:
                 stretch = _Stretch(network, kernel, lane, block.times[-1])
                 changes = changes + 1
-            flag = stretch.advance() if changes < MOST_STEPS // 5 else driver.STALLED
+            flag = stretch.advance() if changes < MAX_STEPS // 5 else driver.STALLED
             lane[driver.FLAG_ROW] = flag
     return runner.failure()

@@ -20,8 +20,8 @@ from epiuq.model.network import Network
 from epiuq.solvers.ode.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
 from epiuq.solvers.ode.lsoda import finish_implicitly
 
-MOST_OPERATIONS = 150_000  # of one factorisation; beyond this, tracing takes longer than LSODA
-_MOST_STEPS = 100_000
+MAX_OPERATIONS = 150_000  # of one factorisation; beyond this, tracing takes longer than LSODA
+_MAX_STEPS = 100_000
 _GAMMA = 0.19
 _NODES = (0.38, 0.3878509998321533, 0.483971893787384, 0.457047700881958, 1.0, 1.0, 1.0, 1.0)
 _TIME_WEIGHTS = (
@@ -52,11 +52,11 @@ _COUPLINGS = (
     (42.57076742291101, -13.80770672017997, 93.98938432427124, 18.77919633714503,
      -31.5835918722337, -6.685968952921985, -5.810979938412932),
 )  # fmt: skip
-_PER_STEP, _EFFORT = graph.symbols("rosenbrock", 2)
+_PER_STEP, _STEP_COUNT = graph.symbols("rosenbrock", 2)
 
 
 class _Rodas(AdaptiveStep):
-    """The tallies are integrated as further states, on which nothing depends."""
+    """The accumulators are integrated as further states, on which nothing depends."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
@@ -69,7 +69,7 @@ class _Rodas(AdaptiveStep):
         entries = jacobian(slopes, [*self.states, T])
         self.by_time = [entries.pop((row, len(self.states)), ZERO) for row in range(size)]
         self.jacobian = entries
-        self.pivots = pivots_for(entries, size, MOST_OPERATIONS)
+        self.pivots = pivots_for(entries, size, MAX_OPERATIONS)
 
     def linearise(self, pivots: Sequence[Pivot]) -> tuple[Routine, Routine]:
         """The routine that factorises the step's matrix, and the one that solves with it."""
@@ -109,11 +109,11 @@ class _Rodas(AdaptiveStep):
         """Along the chord, since a stiff slope times a long step says nothing of the path."""
         return [fma(share, new - old, old) for old, new in zip(self.states, self.probe)]
 
-    def is_stiff(self, laboured: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
-        stuck = (_EFFORT > _MOST_STEPS) & (
-            _MOST_STEPS * 100 * (T - BEGAN) < _EFFORT * (END - BEGAN)
+    def is_stiff(self, error_limited: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
+        stuck = (_STEP_COUNT > _MAX_STEPS) & (
+            _MAX_STEPS * 100 * (T - BEGAN) < _STEP_COUNT * (END - BEGAN)
         )
-        return stuck, {_EFFORT: _EFFORT + laboured}
+        return stuck, {_STEP_COUNT: _STEP_COUNT + error_limited}
 
     def step(self) -> Step:
         assert self.pivots is not None
@@ -124,7 +124,7 @@ class _Rodas(AdaptiveStep):
         count = len(self.states)
         changes = [combined(_MOVES[-1], moves) for moves in zip(*self.stages)]
         finish = self.finish(self.stages[-1][:count], changes[count:])
-        return Step([*routines, finish], [*self.memory, _EFFORT])
+        return Step([*routines, finish], [*self.memory, _STEP_COUNT])
 
 
 def _method(network: Network) -> _Rodas:
@@ -136,11 +136,11 @@ def _trace(dynamics: Dynamics) -> Step:
     return _method(dynamics.network).step()
 
 
-ROSENBROCK = Solver(
+RODAS5 = Solver(
     "ode", "the ODE", _trace, ODE_OPTIONS, form="switched", random=False, rescue=finish_implicitly
 )
 
 
-def rosenbrock_for(network: Network) -> Solver | None:
+def rodas5_for(network: Network) -> Solver | None:
     """None if the Jacobian is so large and dense that LSODA is the better choice."""
-    return None if _method(network).pivots is None else ROSENBROCK
+    return None if _method(network).pivots is None else RODAS5

@@ -15,8 +15,8 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, ZERO, Node, apply, select
 
 _TESTS = ("lt", "le", "eq")
-_MOST_EXPANDED = 6  # surfaces inside one nonlinear term; each doubles its size
-_MOST_TERMS = 200
+_MAX_EXPANDED = 6  # surfaces inside one nonlinear term; each doubles its size
+_MAX_TERMS = 200
 
 Polynomial = dict[tuple[int, ...], float]  # the coefficient of each product of nodes, by their ids
 
@@ -55,7 +55,7 @@ def _polynomial(root: Node) -> Polynomial:
             a, b = (known[arg] for arg in node.args)
             if node.op != "mul":
                 known[node] = _difference(a, b, 1.0 if node.op == "sub" else -1.0)
-            elif len(a) * len(b) <= _MOST_TERMS:
+            elif len(a) * len(b) <= _MAX_TERMS:
                 known[node] = _product(a, b)
     return known[root]
 
@@ -150,7 +150,7 @@ def blended(roots: Sequence[Node], surfaces: Sequence[Surface]) -> list[Node]:
                 means[node] = _mixed(surface.weight, *surface.tests[node])
             elif any(parts) and node.op not in _TESTS:
                 among[node] = none.union(*parts)
-                if _is_multilinear(node.op, parts) or len(among[node]) > _MOST_EXPANDED:
+                if _is_multilinear(node.op, parts) or len(among[node]) > _MAX_EXPANDED:
                     args = [means.get(arg, arg) for arg in node.args]
                     means[node] = _of_means(node.op, args, is_plain_choice=not parts[0])
                 else:

@@ -13,7 +13,7 @@ from epiuq import plots
 from epiuq.aliases import Keys
 from epiuq.solvers.registry import SOLVERS
 from epiuq.study.report.sections import (
-    MOST_PANELS,
+    MAX_PANELS,
     Panel,
     Picture,
     Section,
@@ -29,7 +29,7 @@ from epiuq.study.report.wording import (
     percent,
 )
 
-_MOST_FINDINGS = 3
+_MAX_FINDINGS = 3
 _TITLES = {
     "forecast": "The forecast",
     "simulate": "Trajectories",
@@ -182,11 +182,11 @@ def _caption(subject: Subject) -> str:
 
 def _table(result: xr.Dataset, names: list[str]) -> pd.DataFrame:
     if "level" not in result.dims:
-        return tabulated(result, names[:MOST_PANELS])
+        return tabulated(result, names[:MAX_PANELS])
     widest = result.sel(level=result["level"].max(), drop=True)
     columns = {
         f"{name} {bound}": widest[name].sel(bound=bound, drop=True)
-        for name in names[:_MOST_FINDINGS]
+        for name in names[:_MAX_FINDINGS]
         for bound in ("median", "lower", "upper")
     }
     return tabulated(xr.Dataset(columns))
@@ -206,11 +206,11 @@ def ensemble(subject: Subject) -> Section:
         leading = [each for each in leading if each.name == leading[0].name]
         findings = [_across_locations(subject, leading)]
     else:
-        leading = leading[:_MOST_FINDINGS]
+        leading = leading[:_MAX_FINDINGS]
         findings = [each.course() for each in leading]
     details = [each.course() for each in curves if each not in leading]
     details += [line for each in curves for line in each.sources()]
-    details = details[:MOST_PANELS]
+    details = details[:MAX_PANELS]
     if "hub_file" in subject.result.attrs:
         details.append(f"The file for the hub is {subject.result.attrs['hub_file']}.")
     table = _table(subject.result, names)

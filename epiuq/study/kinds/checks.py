@@ -80,7 +80,9 @@ USUAL_CHECKS: dict[str, Check] = {
     ),
     "at": lambda model, at, _: Linearisation(model, at).table(Draws(model)),
     "parameter": lambda model, name, _: model.inner.values.label(name),
-    "pathogen": lambda model, name, _: one_of("pathogen", name, model.inner.network.targets),
+    "pathogen": lambda model, name, _: one_of(
+        "pathogen", name, model.inner.network.extinction_sets
+    ),
 }
 
 

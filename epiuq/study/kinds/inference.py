@@ -17,12 +17,12 @@ from epiuq.errors import collecting, listing
 from epiuq.inference.data import Series, column_in
 from epiuq.inference.fit import Fit
 from epiuq.model.draws import record_of
-from epiuq.plots.fits import MOST_PAIRED, MOST_ROWS, fit_over_data, most_informed, thinned
+from epiuq.plots.fits import MAX_PAIRED, MAX_ROWS, fit_over_data, most_informed, thinned
 from epiuq.solvers.registry import SOLVERS
 from epiuq.study.kinds.checks import counted
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (
-    MOST_PANELS,
+    MAX_PANELS,
     Panel,
     Picture,
     Section,
@@ -69,7 +69,7 @@ def _over_the_data(subject: Subject) -> tuple[Picture, list[str]]:
     """The fit drawn over each series, and a sentence on how much of it the bands hold."""
     panels = []
     inside: dict[str, list[bool]] = defaultdict(list)
-    for place, posterior in _each_fit(subject)[:MOST_PANELS]:
+    for place, posterior in _each_fit(subject)[:MAX_PANELS]:
         with collecting([]):  # the fit has given its own warnings
             past = epiuq.reconstruct(thinned(posterior), [], seed=0)
         fit = Fit.read(posterior)
@@ -124,8 +124,8 @@ def _posterior_table(subject: Subject) -> pd.DataFrame:
 
 
 def _sampler_pictures(place: str, posterior: xr.Dataset) -> dict[str, Picture]:
-    side = 2 + 0.75 * min(len(posterior), MOST_PAIRED)
-    height = 1.3 + 0.3 * min(len(posterior), MOST_ROWS)
+    side = 2 + 0.75 * min(len(posterior), MAX_PAIRED)
+    height = 1.3 + 0.3 * min(len(posterior), MAX_ROWS)
     return {
         "pairs": Picture(
             [Panel(place, lambda ax: plots.pairs(posterior, ax=ax), (side, side))],
@@ -156,9 +156,9 @@ def calibrate(subject: Subject) -> Section:
         table=_posterior_table(subject),
         more=_sampler_pictures(place, first),
     )
-    if place and result.sizes["location"] > MOST_PANELS:
+    if place and result.sizes["location"] > MAX_PANELS:
         section.findings.append(
-            f"That is for the first {MOST_PANELS} of {result.sizes['location']} locations."
+            f"That is for the first {MAX_PANELS} of {result.sizes['location']} locations."
         )
     if not place:
         section.details.append(
@@ -172,7 +172,7 @@ def best_fit(subject: Subject) -> Section:
     fits = _each_fit(subject)
     findings = [
         f"The best fit{of(place)} puts {_estimates(subject, each, each.data_vars)}."
-        for place, each in fits[:MOST_PANELS]
+        for place, each in fits[:MAX_PANELS]
     ]
     return Section(
         "The best fit",
@@ -191,7 +191,7 @@ def log_likelihood(subject: Subject) -> Section:
         f"The data were weighed {_likelihood_of(subject, fits[0][1])}.",
         table=over_samples(subject.result, ["pointwise"]),
     )
-    for place, each in fits[:MOST_PANELS]:
+    for place, each in fits[:MAX_PANELS]:
         error = each["error"].median().item()
         about = f", with a standard error of {figure(error, 2)}" if error else ""
         value = estimate(each["log_likelihood"], lambda number: f"{float(number):.2f}")

@@ -13,7 +13,7 @@ from epiuq.errors import located, one_of
 from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.schema.validate import Spec, table
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 from epiuq.solvers.options import settings_for
 from epiuq.solvers.registry import OPTION_NAMES, SOLVERS
 from epiuq.study.kinds.checks import USUAL_CHECKS, Check
@@ -79,4 +79,4 @@ class Kind:
         if method in SOLVERS and "method" in self.keys and not is_the_fits:
             options = {key: keys.get(key) for key in OPTION_NAMES if key not in self.arguments}
             solver = settings_for(method, options).solver
-            require_persons(Draws(model), solver, typed="samples" not in keys)
+            require_counts(Draws(model), solver, typed="samples" not in keys)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from epiuq.files.text import write_text
 from epiuq.model.schema.validate import Spec
 from epiuq.plots.style import text
-from epiuq.study.report.sections import MOST_PANELS, Panel, Picture
+from epiuq.study.report.sections import MAX_PANELS, Panel, Picture
 
 _STYLE: Any = {"font.size": 9, "svg.hashsalt": "epiuq", "axes.formatter.limits": (-4, 6)}
 _POINTS = 72  # in an inch
@@ -53,7 +53,7 @@ def _side_by_side(panels: Sequence[Panel], drawings: Sequence[str]) -> str:
 
 def saved(picture: Picture, path: Path) -> Spec:
     """Write the whole picture to a file, and return its panels for the page."""
-    panels = picture.panels[: 2 * MOST_PANELS]
+    panels = picture.panels[: 2 * MAX_PANELS]
     drawings = [_svg(panel) for panel in panels]
     write_text(path, _side_by_side(panels, drawings))
     images = [

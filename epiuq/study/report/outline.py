@@ -12,7 +12,7 @@ from epiuq.study.analysis import Analysis, Outcome, Study
 from epiuq.study.kinds import KINDS, LINKS, TOPICS
 from epiuq.study.report.sections import Section, Subject
 
-MOST_FINDINGS = 6
+MAX_FINDINGS = 6
 _MANY = 3  # analyses of one kind, which are then listed together
 _OPENING_WORDS = ("A", "An", "Extinction", "In", "No", "Of", "Scenario", "The", "To")
 
@@ -128,7 +128,7 @@ def opening(topics: Sequence[Topic]) -> list[Entry]:
     chosen: list[str] = []
     for block in itertools.chain(*itertools.zip_longest(*by_topic, fillvalue=[])):
         # A comparison is told whole or not at all, unless it is all that there is to tell.
-        if not chosen or len(chosen) + len(block) <= MOST_FINDINGS:
-            chosen += [entry.name for entry in block[:MOST_FINDINGS]]
+        if not chosen or len(chosen) + len(block) <= MAX_FINDINGS:
+            chosen += [entry.name for entry in block[:MAX_FINDINGS]]
     ordered = (entry for blocks in by_topic for block in blocks for entry in block)
     return [entry for entry in ordered if entry.name in chosen]

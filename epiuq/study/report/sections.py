@@ -18,7 +18,7 @@ from epiuq.study.analysis import Analysis, Outcome
 from epiuq.study.report.tables import over_samples
 from epiuq.study.report.wording import Wording, at, estimate, figure, fine_percent
 
-MOST_PANELS = 6
+MAX_PANELS = 6
 _NOT_SERIES = (
     "parameter",
     "partner",
@@ -102,7 +102,7 @@ class Subject:
         """A name and a selection for each of the first few pathogens, strata and locations."""
         dims = [str(dim) for dim in array.dims if dim not in (*_NOT_SERIES, *keeps)]
         every = itertools.product(*(array[dim].values.tolist() for dim in dims))
-        for labels in itertools.islice(every, MOST_PANELS):
+        for labels in itertools.islice(every, MAX_PANELS):
             yield ", ".join(map(self.glossary.label, labels)), dict(zip(dims, labels))
 
     def panels(

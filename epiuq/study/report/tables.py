@@ -15,7 +15,7 @@ from epiuq.model.schema.validate import Spec
 from epiuq.study.report.wording import figure, fine_percent
 
 ROWS_SHOWN = 10
-_MOST_COLUMNS = 12  # side by side, so that a printed page holds them
+_MAX_COLUMNS = 12  # side by side, so that a printed page holds them
 _HEADINGS = {
     "ST": "total index",
     "S1": "first-order index",
@@ -98,10 +98,10 @@ def _column_blocks(table: pd.DataFrame) -> list[list[int]]:
     """A wide table's columns in several blocks, each of which repeats the rows' labels."""
     places = list(range(table.shape[1]))
     labels = list(itertools.takewhile(lambda at: table.dtypes.iloc[at].kind != "f", places))
-    if len(places) <= _MOST_COLUMNS or len(labels) > _MOST_COLUMNS // 2:
+    if len(places) <= _MAX_COLUMNS or len(labels) > _MAX_COLUMNS // 2:
         return [places]
     values = places[len(labels) :]
-    count = math.ceil(len(values) / (_MOST_COLUMNS - len(labels)))
+    count = math.ceil(len(values) / (_MAX_COLUMNS - len(labels)))
     return [labels + each.tolist() for each in np.array_split(values, count)]
 
 

@@ -41,7 +41,7 @@ from epiuq.uq.forecasting.scoring import scores_of
 
 FORECASTERS = ("model", "baseline")
 DEFAULT_ORIGINS = 5
-_FEWEST_ROWS = 3
+_MIN_ROWS = 3
 _BASELINE_PATHS = 4000
 
 
@@ -80,7 +80,7 @@ def _origins_in_rows(
     stops = periods(model, data)[1]
     if origins is None:
         last = len(stops) - 1 - horizon
-        rows = list(range(max(_FEWEST_ROWS - 1, last - DEFAULT_ORIGINS + 1), last + 1))
+        rows = list(range(max(_MIN_ROWS - 1, last - DEFAULT_ORIGINS + 1), last + 1))
     else:
         times = model.inner.timeline(origins).times
         rows = sorted(set((np.searchsorted(stops, times + 1e-9) - 1).tolist()))
@@ -102,7 +102,7 @@ def _origins_in_vintages(model: Model, data: xr.Dataset, origins: Times | None) 
         then = as_last_known(data.isel(vintage=known.times <= time + 1e-9))
         has_value = then[columns].to_dataarray().notnull().any("variable").values
         row = int(np.flatnonzero(has_value & (stops <= time + 1e-9)).max(initial=-1))
-        if origins is not None or _FEWEST_ROWS - 1 <= row < len(stops) - 1:
+        if origins is not None or _MIN_ROWS - 1 <= row < len(stops) - 1:
             found.append(_Origin(label, row, then.isel(time=slice(row + 1))))
     return found
 
@@ -275,10 +275,10 @@ def backtest(
         chosen = _origins_in_vintages(model, data, origins)
     else:
         chosen = _origins_in_rows(model, data, origins, horizon)
-    if not chosen or not all(_FEWEST_ROWS <= each.row + 1 < data.sizes["time"] for each in chosen):
+    if not chosen or not all(_MIN_ROWS <= each.row + 1 < data.sizes["time"] for each in chosen):
         first, last = map(time_label, data["time"].values[[0, -1]])
         raise EpiuqError(
-            f"each origin needs {_FEWEST_ROWS} rows of data up to it and one after, and the data "
+            f"each origin needs {_MIN_ROWS} rows of data up to it and one after, and the data "
             f"run from {first} to {last}. Change origins or horizon."
         )
     method = options.get("method", "ode")

@@ -20,12 +20,12 @@ from epiuq.inference.locations import for_each_location, has_locations, local_va
 from epiuq.model.draws import Draws, Samples, drawn_under, record_of
 from epiuq.model.model import Model, require_model
 from epiuq.simulation.runs import Simulation
-from epiuq.solvers.checks import require_persons
+from epiuq.solvers.checks import require_counts
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.uq.forecasting.origin import (
-    carried_on,
     fit_behind,
     on_calendar_of,
+    state_at_origin,
     warn_of_initial_state,
     with_scenario_draws,
 )
@@ -141,7 +141,7 @@ def forecast(
     if replicates is None and (is_random or (stands_alone and varies)):
         replicates = DEFAULT_RUNS if stands_alone else 1
     indices = None if replicates is None else read_replicates(replicates)
-    require_persons(past, settings.solver, typed=opens == model.start)
+    require_counts(past, settings.solver, typed=opens == model.start)
     if opens > model.start:
         warn_of_initial_state(model, fit.model, local_values(samples))
     if times is None and not (times := model.times[model.times > opens]).size:
@@ -152,7 +152,7 @@ def forecast(
 
     def at_origin(past: Draws, future: Draws) -> dict[Node, np.ndarray]:
         if opens > model.start:
-            return carried_on(fit, past, future, opens, seed, settings)
+            return state_at_origin(fit, past, future, opens, seed, settings)
         return dict(zip(model.inner.values.inputs, future.table()))
 
     varies_by_run = redrawn or (has_random_past and not past.at_origin)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from epiuq.aliases import Time
 from epiuq.engine.ensemble import Settings
-from epiuq.engine.state import Starts, State
+from epiuq.engine.state import InitialStates, State
 from epiuq.engine.streams import open_streams, subseed, uniforms
 from epiuq.engine.tracing.dynamics import was_true
 from epiuq.engine.tracing.time_grids import clocks_at
@@ -188,7 +188,7 @@ def _warn_of_spent_events(model: Model, then: State, rows: Mapping[Node, np.ndar
             )
 
 
-def carried_on(
+def state_at_origin(
     fit: Fit, past: Draws, future: Draws, origin: float, seed: int, settings: Settings
 ) -> dict[Node, np.ndarray]:
     """The rows at the origin. A compartment that the fitted model lacks has its initial value."""
@@ -197,12 +197,12 @@ def carried_on(
     known = {k: v for k, v in past.columns.items() if k in fit.model.inner.values.row}
     past = replace(past, model=fit.model, columns=known)
     then = state_at(fit, past, origin, seed, settings)
-    table = _after_events(past, future, Starts.of(past, history).part(), then)
+    table = _after_events(past, future, InitialStates.of(past, history).part(), then)
     rows = dict(zip(future.model.inner.values.inputs, table))
     rows |= {row: then[row] for row in (T, *history.states)}
     rows |= {row: then[row] for row in history.noise_centres if row in network.noise_centres}
     rows |= {row: np.full(len(past), count) for row, count in clocks_at(network, origin).items()}
-    # Events that have fired must not fire again. Their followers are no part of what they are.
+    # Events that have fired must not fire again. Dependent parameters do not identify them.
     old, new = (each.model.inner.structure.network.events for each in (past, future))
     seen = {_identity(event): then[row] for event, row in zip(old, was_true(history))}
     for event, row in zip(new, was_true(network)):

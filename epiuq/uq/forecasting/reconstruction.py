@@ -15,7 +15,7 @@ from epiuq.errors import EpiuqError, shorten
 from epiuq.files.dates.intervals import summed
 from epiuq.inference.data import Series, is_counted
 from epiuq.inference.fit import Fit, restored
-from epiuq.inference.likelihood.trajectories import legs_of
+from epiuq.inference.likelihood.trajectories import intervals_of
 from epiuq.inference.locations import for_each_location, has_locations
 from epiuq.model.calendar import Timeline, calendar_of
 from epiuq.model.draws import Draws, record_of
@@ -91,16 +91,18 @@ def _reconstructed(
     draws = Draws.read(model, posterior, reviewed=False)
     settings = settings_for(fit.method, {**fit.options, "threads": threads})
     chosen = outputs_beside(model, outputs)
-    legs = None
+    intervals = None
     if fit.is_random:
         if record_of(posterior).get("analysis") == "best_fit":
             draws = replace(draws[np.zeros(DEFAULT_RUNS, int)], ids=np.arange(DEFAULT_RUNS))
-        legs = legs_of(fit, draws, seed, settings)
-    timeline = Timeline(fit.stops, model.start, model.inner.calendar, fit.is_dated)
-    runs = with_observations(Simulation(draws, timeline, chosen, settings, seed=seed, legs=legs))
+        intervals = intervals_of(fit, draws, seed, settings)
+    timeline = Timeline(fit.observation_times, model.start, model.inner.calendar, fit.is_dated)
+    runs = with_observations(
+        Simulation(draws, timeline, chosen, settings, seed=seed, intervals=intervals)
+    )
     asked = {"method": fit.method, "outputs": unobserved(model, outputs), **fit.options}
     attrs = results.attributes(model, "reconstruct", asked, seed)
-    return runs.isel(time=fit.stops >= fit.times[0]).assign_attrs(attrs)
+    return runs.isel(time=fit.observation_times >= fit.times[0]).assign_attrs(attrs)
 
 
 def reported_like(past: xr.Dataset, series: Series) -> np.ndarray:

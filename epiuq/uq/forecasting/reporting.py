@@ -12,9 +12,9 @@ import xarray as xr
 
 from epiuq.aliases import Outputs
 from epiuq.compiler.random.splitmix import mix
-from epiuq.engine.ensemble import Legs
+from epiuq.engine.ensemble import Intervals
 from epiuq.engine.state import ONE_RUN
-from epiuq.engine.streams import on_leg, open_streams, subseed, uniforms
+from epiuq.engine.streams import on_interval, open_streams, subseed, uniforms
 from epiuq.errors import EpiuqError, as_list, listing
 from epiuq.inference.data import Series, is_counted
 from epiuq.inference.fit import Fit
@@ -24,7 +24,7 @@ from epiuq.model.model import Model
 from epiuq.model.outputs import Observation, Output, refuse_analyses
 from epiuq.simulation.runs import Simulation
 
-_MOST_REPORTS = 400  # within one period of a forecast
+_MAX_REPORTS = 400  # within one period of a forecast
 
 
 def _observed(
@@ -89,7 +89,7 @@ def _report_times(timeline: Timeline, series: Series) -> np.ndarray:
     pieces = []
     for start, end in itertools.pairwise([timeline.opens, *timeline.times]):
         count = (end - start) / length
-        is_whole = np.isclose(count, round(count)) and 1 < round(count) <= _MOST_REPORTS
+        is_whole = np.isclose(count, round(count)) and 1 < round(count) <= _MAX_REPORTS
         pieces.append(np.linspace(start, end, round(count) + 1)[1:] if is_whole else [end])
     return np.concatenate(pieces)
 
@@ -110,11 +110,11 @@ def reported_as_fitted(simulation: Simulation, fit: Fit) -> xr.Dataset:
     if not finer:
         return with_observations(simulation)
     if simulation.settings.solver.is_random_for(simulation.draws.model.inner.network):
-        # On the same legs, runs follow the same paths whatever their output times.
+        # On the same intervals, runs follow the same paths whatever their output times.
         stops = np.unique(np.concatenate(list(finer.values())))
         fresh = simulation.starts().part().streams
-        streams = np.array([on_leg(fresh, leg) for leg in range(len(stops))])
-        simulation = replace(simulation, legs=Legs(stops, streams))
+        streams = np.array([on_interval(fresh, interval) for interval in range(len(stops))])
+        simulation = replace(simulation, intervals=Intervals(stops, streams))
     runs = with_observations(simulation)
 
     @cache

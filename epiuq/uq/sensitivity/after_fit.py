@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from epiuq.aliases import Keys, Times
-from epiuq.engine.ensemble import Legs
-from epiuq.engine.streams import on_leg
+from epiuq.engine.ensemble import Intervals
+from epiuq.engine.streams import on_interval
 from epiuq.errors import EpiuqError, collecting
 from epiuq.inference.fit import Fit
-from epiuq.inference.likelihood.trajectories import legs_of
+from epiuq.inference.likelihood.trajectories import intervals_of
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.outputs import Output
 from epiuq.simulation.runs import Simulation
-from epiuq.uq.forecasting.origin import carried_on, on_calendar_of
+from epiuq.uq.forecasting.origin import on_calendar_of, state_at_origin
 from epiuq.uq.response import OutputChoice, Response
 
 
@@ -26,7 +26,7 @@ class _Forecast(Response):
     def simulation(
         self, draws: Draws, outputs: list[Output], streams: np.ndarray | None
     ) -> Simulation:
-        rows = carried_on(self.fit, draws, draws, self.fit.origin, self.seed, self.settings)
+        rows = state_at_origin(self.fit, draws, draws, self.fit.origin, self.seed, self.settings)
         return replace(super().simulation(draws, outputs, streams), resumed=rows)
 
 
@@ -39,11 +39,17 @@ class _Reconstruction(Response):
         self, draws: Draws, outputs: list[Output], streams: np.ndarray | None
     ) -> Simulation:
         plain = super().simulation(draws, outputs, streams)
-        past = legs_of(self.fit, draws, self.seed, self.settings).streams.repeat(self.replicates, 2)
+        past = intervals_of(self.fit, draws, self.seed, self.settings).streams.repeat(
+            self.replicates, 2
+        )
         later = plain.timeline.times[plain.timeline.times > self.fit.origin]
         fresh = plain.starts().part().streams
-        legs = np.array([*past, *(on_leg(fresh, leg) for leg in range(len(later)))])
-        return replace(plain, legs=Legs(np.append(self.fit.stops, later), legs))
+        intervals = np.array(
+            [*past, *(on_interval(fresh, interval) for interval in range(len(later)))]
+        )
+        return replace(
+            plain, intervals=Intervals(np.append(self.fit.observation_times, later), intervals)
+        )
 
 
 def response_after(

@@ -17,7 +17,7 @@ from scipy import stats
 
 BATCHES = 32  # of successive draws, whose spread gives the errors even for a Markov chain
 _HIGHEST_DEGREE = 12
-_MOST_TERMS = 200
+_MAX_TERMS = 200
 _DRAWS_FOR_A_TERM = 20
 _ALL_PAIRS_UP_TO = 12  # parameters
 _TRIED_AT_ONCE = 1500  # terms
@@ -103,7 +103,7 @@ class Conditioning:
             groups.insert(1, [((a, 1), (b, 1)) for a, b in itertools.combinations(every, 2)])
         for group in groups:
             terms += group if len(terms) + len(group) <= most else []
-        most = min(most, max(_MOST_TERMS, 2 * len(terms)))
+        most = min(most, max(_MAX_TERMS, 2 * len(terms)))
         spanned = np.linalg.qr(np.vstack([np.ones(self.count), self._columns(terms)]).T)[0]
         by_use = list(terms)
         while len(terms) < most:

@@ -78,7 +78,7 @@ def _estimates(conditioning: Conditioning, seed: int) -> dict[str, tuple[np.ndar
     }
 
 
-def _review(conditioning: Conditioning, response: Response, missed: np.ndarray) -> None:
+def _check(conditioning: Conditioning, response: Response, missed: np.ndarray) -> None:
     wanted = _DRAWS_FOR_A_PARAMETER * conditioning.size
     if conditioning.effective_count < wanted:
         warn(
@@ -166,7 +166,7 @@ def shapley(
         for name, pair in _estimates(conditioning, response.seed).items():
             where = (*[np.flatnonzero(varied)[:, None]] * len(shapes[name]), np.flatnonzero(cells))
             found[name][0][where], found[name][1][where] = pair
-        _review(conditioning, response, found["noise"][0])
+        _check(conditioning, response, found["noise"][0])
     # With no chance in the output, what the regressions miss is a bias of unknown sign.
     missed = 0 if response.is_random else found.pop("noise")[0]
     variables = {}

@@ -75,7 +75,7 @@ def test_the_entries_unused_for_longest_go_first_and_other_files_stay(folder, mo
         os.utime(folder / cache._name(key), (age, age))
     (folder / "notes.txt").write_bytes(bytes(999))
     cache.fetch(b"a")
-    monkeypatch.setattr(cache, "MOST_BYTES", 300)
+    monkeypatch.setattr(cache, "MAX_BYTES", 300)
     cache._prune(folder)
     assert [cache.fetch(key) is not None for key in (b"a", b"b", b"c")] == [True, False, True]
     assert (folder / "notes.txt").exists()

@@ -8,7 +8,7 @@ from epiuq.compiler.program import Function, Program
 from epiuq.compiler.random.discrete import BINOMIAL, POISSON
 from epiuq.compiler.random.gamma import STANDARD_GAMMA
 from epiuq.compiler.random.normal import standard_normals
-from epiuq.compiler.tape import Placed
+from epiuq.compiler.tape import SubroutineCall
 from epiuq.engine.streams import GAMMA, KEY, Stream, open_streams, uniforms
 from epiuq.expressions import graph
 from epiuq.inference.likelihood.families import FAMILIES
@@ -28,7 +28,7 @@ def test_uniform_exponential_and_normal():
         stream.uniform(), stream.exponential(), stream.uniform(), stream.uniform()
     )
     pair = standard_normals(1)
-    program = Program(((Placed(pair.subroutine, 0),),), 4)
+    program = Program(((SubroutineCall(pair.subroutine, 0),),), 4)
     normals = program.mapped(
         program.compiled, np.array(levels), np.array([[0, 0], [1, 1]]), np.array([2, 3])
     )

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 import epiuq
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import Starts
+from epiuq.engine.state import InitialStates
 from epiuq.model.draws import Draws
-from epiuq.solvers.ode import rodas5 as rosenbrock
+from epiuq.solvers.ode import rodas5
 from tests.support import quiet, run
 
 
@@ -67,11 +67,13 @@ def test_the_order_is_five():
     """With loose tolerances, each output is one step. X = 1 / (1 - sin(t) / 2) exactly."""
     model = epiuq.Model(flows=["-> X : cos(t) * X * X / 2"], compartments={"X": 1})
     network = model.inner.network
-    settings = Settings(rosenbrock.ROSENBROCK.using(rtol=0.09))
+    settings = Settings(rodas5.RODAS5.using(rtol=0.09))
     errors = []
     for steps in (8, 16, 32):
         times = np.arange(1, steps + 1) / steps
-        batch = Ensemble(Starts.of(Draws(model), network), settings).run(times, network.states)
+        batch = Ensemble(InitialStates.of(Draws(model), network), settings).run(
+            times, network.states
+        )
         errors.append(abs(batch.values[0, 0, -1] - 1 / (1 - np.sin(1) / 2)))
     assert_allclose(-np.diff(np.log2(errors)), 5, atol=0.4)
 
@@ -93,10 +95,10 @@ def test_each_run_changes_method_by_itself_and_keeps_its_events(no_lsoda):
 
 
 def test_a_jacobian_too_dense_to_trace_is_left_to_lsoda(monkeypatch):
-    monkeypatch.setattr(rosenbrock, "MOST_OPERATIONS", -1)
+    monkeypatch.setattr(rodas5, "MAX_OPERATIONS", -1)
     model = robertson(expressions={"traced_anew": "A"})
     assert_allclose(run(model, [40])["A"], 0.7158270687, rtol=1e-6)
-    assert rosenbrock.rosenbrock_for(model.inner.network) is None
+    assert rodas5.rodas5_for(model.inner.network) is None
 
 
 def test_stiff_runs_and_r0_on_a_cluster():

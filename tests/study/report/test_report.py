@@ -12,7 +12,7 @@ from matplotlib.text import Text
 
 from epiuq.model.glossary import Glossary
 from epiuq.study.report import figures, tables
-from epiuq.study.report.outline import MOST_FINDINGS
+from epiuq.study.report.outline import MAX_FINDINGS
 from epiuq.study.report.wording import during, figure, fine_percent, percent, when
 from epiuq.study.running import carry_out
 from tests.support import ROOT
@@ -142,7 +142,7 @@ def test_a_fit_that_has_not_converged_says_so_first(findings):
 
 def test_many_analyses_open_with_a_few_findings_and_fold_the_rest(findings, tmp_path):
     study = "\n".join(f'[analyses.r{k}]\nkind = "r0"\ntime = {k}' for k in range(9))
-    assert findings(study).count("R0 of") == MOST_FINDINGS
+    assert findings(study).count("R0 of") == MAX_FINDINGS
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert len(re.findall(r"<section [^>]*>\s*<details>", page)) == 9
 
