@@ -97,7 +97,9 @@ class ModelInternals:
         if not shares:
             return []
         by_stratum = ("prevalence", True) in shares
-        return list(population_warnings(self, {name for name, _ in shares}, by_stratum))
+        used = {name for name, _ in shares}
+        initial = dict(zip(self.values.inputs, self.values.point))
+        return list(population_warnings(self.structure, self.spec, initial, used, by_stratum))
 
     def outputs(self, asked: object) -> list[Output]:
         """Read one output or several, and warn of any that would count the wrong people."""

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterator, Mapping
 
 from epiuq.errors import listing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, Node, T
+from epiuq.model.expansion.structure import Structure
 from epiuq.model.network import Network, running_counts, sinks_of
-
-if TYPE_CHECKING:
-    from epiuq.model.internals import ModelInternals
+from epiuq.model.schema.validate import Spec
 
 
 def _base(state: Node) -> str:
@@ -46,12 +44,16 @@ def _hosts(network: Network) -> list[set[str]]:
 
 
 def population_warnings(
-    model: ModelInternals, used: Collection[str], by_stratum: bool
+    structure: Structure,
+    spec: Spec,
+    initial: Mapping[Node, float],
+    used: Collection[str],
+    by_stratum: bool,
 ) -> Iterator[str]:
-    """``used`` are the built-in outputs that were asked for."""
-    network = model.structure.network
-    population = model.names.population
-    is_given = "population" in model.spec
+    """``used`` are the built-in outputs that were asked for, and ``initial`` the model's values."""
+    network = structure.network
+    population = structure.names.population
+    is_given = "population" in spec
     if "prevalence" in used and (not is_given or (by_stratum and not population.kinds & STATE)):
         counts = running_counts(network)
         outside = _departed(network) - counts if is_given else _departed(network) | counts
@@ -65,12 +67,11 @@ def population_warnings(
     if population.kinds & STATE and is_given:
         return
     hosts = _hosts(network)
-    if len(hosts) < 2 or (set(used) == {"incidence"} and "infections" in model.spec):
+    if len(hosts) < 2 or (set(used) == {"incidence"} and "infections" in spec):
         return
     carriers = {_base(network.states[index]) for index in network.infected}
-    point = dict(zip(model.values.inputs, model.values.point))
     size, everyone = graph.evaluate(
-        [population, graph.total(network.states)], {**point, T: model.start}
+        [population, graph.total(network.states)], {**initial, T: network.start}
     )
     if everyone > 1.01 * size or any(group <= carriers for group in hosts):
         yield (
