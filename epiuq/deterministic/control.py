@@ -20,7 +20,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.expansion.structure import settable
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
-from epiuq.solvers.ode.dopri5 import ODE
+from epiuq.solvers.ode.dopri5 import Ode
 
 DEFAULT_NODES = 101
 MAX_STEPS = 20_000
@@ -350,7 +350,7 @@ def optimal_control(
 def _cross_check(planned: Model, times: np.ndarray, states: np.ndarray) -> None:
     """Fixed steps can miss a brief switch, which the adaptive solver cannot."""
     network = planned.inner.network
-    ensemble = Ensemble(InitialStates.of(Draws(planned), network), Settings(ODE), strict=False)
+    ensemble = Ensemble(InitialStates.of(Draws(planned), network), Settings(Ode()), strict=False)
     batch = ensemble.run(times, network.states)
     if batch.reason:
         warn(f"the schedule cannot be simulated as it stands. {batch.reason}")

@@ -25,7 +25,7 @@ from epiuq.model.expansion.structure import settable
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.schema.validate import plain
-from epiuq.solvers.ode.dopri5 import ODE
+from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.steady.subsystem import Subsystem
 from epiuq.steady.susceptibles import cured
 
@@ -99,7 +99,7 @@ class Linearisation:
         network = self.model.inner.network
         if network.events:
             ensemble = Ensemble(
-                InitialStates.of(draws, network), Settings(ODE), strict=not draws.forced
+                InitialStates.of(draws, network), Settings(Ode()), strict=not draws.forced
             )
             rows = (
                 *network.parameters,

@@ -29,13 +29,13 @@ from epiuq.generations.matrix import (
 )
 from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Flow, Network, is_scheduled
-from epiuq.solvers.ode.dopri5 import ODE
+from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.steady.susceptibles import cured
 
 _DIVISOR = graph.symbol("divisor of new infections", PARAMETER)
 _GROWTH_IN_A_STRETCH = 30  # as a log; the cases are scaled back to 1 after each stretch
 _MAX_STRETCHES = 2000
-_SETTINGS = Settings(ODE.using(rtol=1e-9))
+_SETTINGS = Settings(Ode().using(rtol=1e-9))
 
 
 def _linear_network(network: Network, pathogen: str, holds_others: bool) -> Network:

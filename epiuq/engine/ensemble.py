@@ -13,13 +13,13 @@ from epiuq.aliases import Attributes, Client
 from epiuq.compiler.tape import LANES
 from epiuq.engine.failures import explain
 from epiuq.engine.running import driver, workers
-from epiuq.engine.running.blocks import GROUPS, FailedRun, Job
+from epiuq.engine.running.blocks import GROUPS, FailedRun, Job, Kernel
 from epiuq.engine.running.driver import Block, Results
 from epiuq.engine.solver import Solver
 from epiuq.engine.state import InitialStates, State
 from epiuq.engine.streams import moved_on
 from epiuq.engine.tracing.dynamics import BUDGET, END, inputs_of
-from epiuq.engine.tracing.kernel import Kernel, kernel_for
+from epiuq.engine.tracing.kernel import kernel_for
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
 from epiuq.model.draws import TABLE_ENTRIES
@@ -53,7 +53,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class Intervals:
-    """Paths that are pieced together: each interval starts afresh, with random streams of its own."""
+    """Paths in pieces: each interval starts afresh, with random streams of its own."""
 
     stops: np.ndarray
     streams: np.ndarray  # (interval, 2, run)
@@ -132,14 +132,11 @@ class Ensemble:
             results.values[:, failed] = results.finals[:, failed] = np.nan
         return Batch(results.values, results.finals, failed, reason)
 
-    def _stiff_solver(self) -> Solver | None:
-        solver = self.settings.solver
-        other = solver.stiff(self.network) if solver.stiff else None
-        return other and other.using(**solver.given)
-
     def _stiff_parts(self, status: np.ndarray) -> Iterator[tuple[np.ndarray, Ensemble]]:
         """The runs that turned out to be stiff, from their starts, under the solver for them."""
-        if not (status == driver.STIFF).any() or (solver := self._stiff_solver()) is None:
+        if not (status == driver.STIFF).any():
+            return
+        if (solver := self.settings.solver.stiff_solver(self.network)) is None:
             return
         for span in self._spans(1):
             within = np.flatnonzero(status[span] == driver.STIFF)
@@ -177,16 +174,15 @@ class Ensemble:
         with closing(done), workers.progress(len(self.starts), "runs") as advance:
             for span, failure in done:
                 stiff = span.start + np.flatnonzero(results.status[span] == driver.STIFF)
-                if stiff.size and self._stiff_solver():
-                    stiff = stiff[:0]
+                if stiff.size and settings.solver.stiff_solver(self.network):
+                    stiff = stiff[:0]  # they are run together afterwards
                 advance(span.stop - span.start - len(stiff))
                 if failure:
                     yield failure
                 for run in stiff.tolist():
-                    assert settings.solver.rescue
                     block = make(slice(run, run + 1))
                     own = results._replace(offset=run)
-                    if failure := settings.solver.rescue(self.network, kernel, job, block, own):
+                    if failure := settings.solver.fallback(self.network, kernel, job, block, own):
                         yield failure
                     advance(1)
 

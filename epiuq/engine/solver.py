@@ -1,17 +1,19 @@
-"""The record that describes a solver. Each file of ``solvers`` fills one in."""
+"""What the engine asks of a solver. Each method in ``solvers`` is a subclass."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
 from epiuq.aliases import Attributes
 from epiuq.compiler.tape import Layout, NumbaRoutine, Routine, SubroutineCall
-from epiuq.engine.running.blocks import FailedRun
+from epiuq.engine.running.blocks import FailedRun, Job, Kernel
+from epiuq.engine.running.driver import STALLED, Block, Results
 from epiuq.engine.tracing.dynamics import Dynamics, Form
 from epiuq.errors import between
 from epiuq.expressions.graph import Node
@@ -32,9 +34,6 @@ class Step:
     memory: Sequence[Node] = ()
 
 
-Trace = Callable[[Dynamics], Step]
-
-
 @dataclass(frozen=True)
 class Option:
     """A number that the user may give, strictly between the limits. Steps read it in ``row``."""
@@ -42,33 +41,48 @@ class Option:
     row: Node
     default: float | None = None
     limits: tuple[float, float] = (0.0, math.inf)
-    trace: Trace | None = None  # in place of the solver's own, when the option is given
     example: str = ""  # if there is one, the option is required
 
 
 @dataclass(frozen=True)
-class Review:
-    """Rows that a solver keeps from each run, and what judges them when the runs have ended."""
+class Solver(ABC):
+    """A method of simulation, with the values that the user gave for its options."""
 
-    rows: Callable[[Network], list[Node]]
-    # From those rows as (row, run), it warns if need be, and gives the result's attributes.
-    judge: Callable[[Network, np.ndarray], Attributes]
+    name: ClassVar[str]  # what ``method=`` calls it
+    title: ClassVar[str]  # what a report calls it
+    form: ClassVar[Form]
+    options: ClassVar[Mapping[str, Option]] = {}
+    is_stochastic: ClassVar[bool] = True
+    is_reversible: ClassVar[bool] = False  # whether noise can run a flow backwards
 
-
-@dataclass(frozen=True)
-class Solver:
-    name: str  # what ``method=`` calls it
-    title: str  # what a report calls it
-    trace: Trace
-    options: Mapping[str, Option] = field(default_factory=dict)
-    form: Form = "continuous"
-    random: bool = True
-    reversible: bool = False  # whether noise can run a flow backwards
-    review: Review | None = None
-    # Runs that are flagged as stiff go to the solver that `stiff` gives, or else to `rescue`.
-    stiff: Callable[[Network], Solver | None] | None = None
-    rescue: Callable[..., FailedRun | None] | None = None
     given: Mapping[str, float] = field(default_factory=dict)
+
+    @abstractmethod
+    def trace(self, dynamics: Dynamics) -> Step:
+        """Build one step as a graph."""
+
+    @property
+    def kernel_key(self) -> Hashable:
+        """Solvers with equal keys trace the same step, and so share their kernels."""
+        return type(self)
+
+    def diagnostic_rows(self, network: Network) -> list[Node]:
+        """The rows that ``diagnose`` needs from the end of each run."""
+        return []
+
+    def diagnose(self, network: Network, rows: np.ndarray) -> Attributes:
+        """Warn of runs that did not suit the method, and return the result's attributes."""
+        return {}
+
+    def stiff_solver(self, network: Network) -> Solver | None:
+        """The solver that takes over the runs which this one flags as stiff, all together."""
+        return None
+
+    def fallback(
+        self, network: Network, kernel: Kernel, job: Job, block: Block, results: Results
+    ) -> FailedRun | None:
+        """Finish one run that is flagged as stiff and has no ``stiff_solver``, or give it up."""
+        return FailedRun(results.offset, STALLED, block.starts[:, block.columns[0]])
 
     @property
     def is_discrete(self) -> bool:
@@ -76,19 +90,15 @@ class Solver:
         return self.form in ("discrete", "stepped")
 
     def is_random_for(self, network: Network) -> bool:
-        """With noise, even the ODE is."""
-        return self.random or bool(network.noises)
+        """Whether its runs of this network differ. With noise, even the ODE's do."""
+        return self.is_stochastic or bool(network.noises)
 
-    def using(self, **given: float) -> Solver:
+    def using(self, **given: float) -> Self:
         """The same solver with these values for its options."""
-        solver = self
-        for name, value in given.items():
-            option = self.options[name]
-            checked = {name: between(name, value, *option.limits)}
-            solver = replace(
-                solver, trace=option.trace or solver.trace, given={**solver.given, **checked}
-            )
-        return solver
+        checked = {
+            name: between(name, value, *self.options[name].limits) for name, value in given.items()
+        }
+        return replace(self, given={**self.given, **checked})
 
     @property
     def values(self) -> dict[Node, float]:

@@ -81,13 +81,13 @@ class Simulation:
         network = starts.network
         times = self.timeline.times
         solver = self.settings.solver
-        recording = Recording(network, self._nodes, solver.reversible)
-        reviewed = solver.review.rows(network) if solver.review else []
+        recording = Recording(network, self._nodes, solver.is_reversible)
+        diagnostics = solver.diagnostic_rows(network)
         ensemble = Ensemble(starts, self.settings, strict)
         run = ensemble.run if self.intervals is None else partial(ensemble.along, self.intervals)
-        batch = run(times, recording.recorded, [*reviewed, *recording.kept])
-        values = recording.outputs(times, batch.values, batch.finals[len(reviewed) :])
-        attrs = solver.review.judge(network, batch.finals[: len(reviewed)]) if solver.review else {}
+        batch = run(times, recording.recorded, [*diagnostics, *recording.kept])
+        values = recording.outputs(times, batch.values, batch.finals[len(diagnostics) :])
+        attrs = solver.diagnose(network, batch.finals[: len(diagnostics)])
         if times[0] == self.timeline.opens:
             values[[bool(node.kinds & ACCUMULATOR) for node in self._nodes], :, 0] = np.nan
         return replace(batch, values=values, attributes=attrs)

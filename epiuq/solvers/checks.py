@@ -27,7 +27,7 @@ def require_counts(draws: Draws, solver: Solver, typed: bool = True) -> None:
     model = draws.model
     if not solver.is_discrete:
         _warn_of_equalities(model.inner.network, solver)
-    if not solver.random:
+    if not solver.is_stochastic:
         return
     require_events(model, solver.name)
     start = model.inner.values.point[len(model.inner.network.parameters) :]

@@ -11,7 +11,7 @@ from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import InitialStates
 from epiuq.errors import EpiuqError
 from epiuq.model.network import Network
-from epiuq.solvers.ode.dopri5 import ODE
+from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.steady.subsystem import Subsystem
 from epiuq.steady.susceptibles import cured, origins
 
@@ -41,7 +41,7 @@ def is_stable(matrices: np.ndarray) -> np.ndarray:
 def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndarray:
     bare = network.remember("no accumulators", lambda: replace(network, accumulators={}, noises=()))
     starts = InitialStates.from_table(bare, np.vstack([np.zeros(table.shape[1]), table]))
-    ensemble = Ensemble(starts, Settings(ODE.using(rtol=1e-6)), strict=False)
+    ensemble = Ensemble(starts, Settings(Ode().using(rtol=1e-6)), strict=False)
     return ensemble.run(np.array([duration]), (), (*network.parameters, *network.states)).finals
 
 

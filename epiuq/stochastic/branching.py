@@ -28,7 +28,7 @@ from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network, is_scheduled
-from epiuq.solvers.ode.dopri5 import ODE
+from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.stochastic.dispersion import Dispersion, dispersed_survival, read_dispersion
 from epiuq.stochastic.validity import check_branching
 
@@ -158,7 +158,7 @@ def survival_until(
     starts = np.vstack(
         [np.zeros((2, draws)), nudged(network, table), np.ones((len(carriers), draws))]
     )
-    settings = Settings(ODE.using(rtol=1e-10, atol=1e-14))
+    settings = Settings(Ode().using(rtol=1e-10, atol=1e-14))
 
     def run(durations: np.ndarray) -> np.ndarray:
         ensemble = Ensemble(InitialStates.from_table(backward, starts), settings, strict=False)

@@ -20,7 +20,7 @@ from epiuq.expressions.graph import ONE, PARAMETER, STATE, Node, T
 from epiuq.model.calendar import Timeline
 from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Network
-from epiuq.solvers.ode.dopri5 import ODE
+from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.steady.susceptibles import cured
 from epiuq.stochastic.branching import log_extinction
 from epiuq.stochastic.validity import is_linear
@@ -139,7 +139,7 @@ class Fadeout:
     def _at_introduction(self, draws: Draws) -> dict[Node, np.ndarray]:
         """The first cases arrive later, under the parameters that events have left by then."""
         own = draws.model.inner.network
-        then = Ensemble(InitialStates.of(draws, own), Settings(ODE)).advance(
+        then = Ensemble(InitialStates.of(draws, own), Settings(Ode())).advance(
             self.linearisation.instant
         )
         timed = [row for row, e in zip(was_true(own), own.events) if not e.condition.kinds & STATE]

@@ -21,7 +21,7 @@ from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
 from epiuq.solvers.checks import require_counts
-from epiuq.solvers.exact.direct import GILLESPIE
+from epiuq.solvers.exact.direct import Gillespie
 
 MAX_STATES = 250_000
 MAX_EVENTS_DEEP = 25_000
@@ -208,7 +208,7 @@ def _mean_time(chain: Chain) -> float:
 def _exact_draws(model: Model) -> Draws:
     draws = Draws(require_model(model))
     model.inner.network.pathogens()
-    require_counts(draws, GILLESPIE)
+    require_counts(draws, Gillespie())
     return draws
 
 

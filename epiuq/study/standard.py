@@ -10,7 +10,7 @@ from epiuq.errors import EpiuqError
 from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.schema.validate import Spec
-from epiuq.solvers.approximate.tau_leap import TAU_LEAP
+from epiuq.solvers.approximate.tau_leap import TauLeap
 from epiuq.solvers.checks import require_counts
 
 Analyses = dict[str, Spec]
@@ -22,7 +22,7 @@ _STEP_COUNT = 8_000_000  # flows times ODE runs, for one analysis
 
 def _counts_persons(model: Model, notes: list[str]) -> bool:
     try:
-        require_counts(Draws(model), TAU_LEAP)
+        require_counts(Draws(model), TauLeap())
     except EpiuqError as error:
         notes.append(f"No stochastic runs were made: {error}")
         return False

@@ -12,9 +12,19 @@ from epiuq.compiler.program import Program
 from epiuq.compiler.tape import LANES
 from epiuq.engine.running import driver
 from epiuq.engine.running.driver import Block, Results, Rows
+from epiuq.expressions.graph import Node
 
 GROUPS = 2
 OPERATIONS_PER_CALL = 20_000_000  # a tenth of a second or so, after which Ctrl-C is heard
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A solver's program for one model, and the row in which it keeps each quantity."""
+
+    program: Program
+    rows: Rows
+    row_of: dict[Node, int]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 
 from epiuq.compiler.program import Part, Program
 from epiuq.compiler.tape import Layout, Routine, Tape
+from epiuq.engine.running.blocks import Kernel
 from epiuq.engine.running.driver import Rows
 from epiuq.engine.solver import Placeable, Solver
 from epiuq.engine.streams import GAMMA, KEY
@@ -21,13 +22,6 @@ from epiuq.expressions.graph import Node, T
 from epiuq.model.network import Network
 
 MAX_FIRINGS = 100  # in a row at one instant, beyond one for each event
-
-
-@dataclass(frozen=True, eq=False)
-class Kernel:
-    program: Program
-    rows: Rows
-    row_of: dict[Node, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +84,7 @@ def kernel_for(
 
     def assemble() -> Kernel:
         with graph.uncollected():
-            core = network.remember(("core", solver.trace), lambda: _core(network, solver))
+            core = network.remember(("core", solver.kernel_key), lambda: _core(network, solver))
         layout = core.layout.copy()
         # An exact solver pauses for an output without moving its clock.
         at_output = graph.substitute(outputs, {T: STOP})
@@ -108,4 +102,4 @@ def kernel_for(
         )
         return Kernel(Program((*core.phases, observe), layout.size), table, layout.rows)
 
-    return network.remember(("kernel", solver.trace, tuple(outputs), tuple(kept)), assemble)
+    return network.remember(("kernel", solver.kernel_key, tuple(outputs), tuple(kept)), assemble)

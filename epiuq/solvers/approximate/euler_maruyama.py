@@ -6,7 +6,8 @@ down. So no count is negative, and what leaves one compartment still arrives in 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from types import MappingProxyType
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from epiuq.compiler.procedures import Invocation
 from epiuq.compiler.random.normal import MAX_PAIRS, standard_normals
 from epiuq.compiler.tape import Routine
 from epiuq.engine.running import driver
-from epiuq.engine.solver import Option, Review, Solver, Step
+from epiuq.engine.solver import Option, Solver, Step
 from epiuq.engine.streams import KEY, Stream
 from epiuq.engine.tracing.dynamics import FLAG, Dynamics
 from epiuq.errors import listing, warn
@@ -123,35 +124,38 @@ def _trace_fixed(dynamics: Dynamics) -> Step:
     return _step(dynamics, select(arrives, gap, _FIXED_STEP), arrives, {})
 
 
-def _reports(network: Network) -> list[Node]:
-    return [BOUNDARY_HITS, GREW_FROM_FEW, *peaks(network).values()]
+class EulerMaruyama(Solver):
+    name = "euler-maruyama"
+    title = "the Euler-Maruyama method"
+    form = "continuous"
+    options = MappingProxyType(
+        {"tolerance": Option(TOLERANCE, 0.002, (0.0, 0.5)), "step": Option(_FIXED_STEP)}
+    )
+    is_reversible = True
 
+    def trace(self, dynamics: Dynamics) -> Step:
+        return _trace_fixed(dynamics) if "step" in self.given else _trace_adaptive(dynamics)
 
-def _judge(network: Network, reports: np.ndarray) -> Attributes:
-    """Warn of counts too low for a diffusion."""
-    hits, grew, *highest = reports
-    low = {
-        state.value: (peak > 0) & (peak < LOW_COUNT) for state, peak in zip(peaks(network), highest)
-    }
-    causes = [f"an infection grew from under {LOW_COUNT} cases"] if (grew > 0).any() else []
-    if names := [name for name, runs in low.items() if runs.any()]:
-        causes.append(f"{listing(names)} stayed under {LOW_COUNT}")
-    if causes:
-        warn(
-            f"counts are too low for euler-maruyama: {' and '.join(causes)}. The diffusion "
-            'misjudges the randomness there; use method="tau-leap" or "gillespie".'
-        )
-    return {"boundary_hits": int(np.nansum(hits))}
+    @property
+    def kernel_key(self) -> Hashable:
+        return type(self), "step" in self.given
 
+    def diagnostic_rows(self, network: Network) -> list[Node]:
+        return [BOUNDARY_HITS, GREW_FROM_FEW, *peaks(network).values()]
 
-EULER_MARUYAMA = Solver(
-    "euler-maruyama",
-    "the Euler-Maruyama method",
-    _trace_adaptive,
-    {
-        "tolerance": Option(TOLERANCE, 0.002, (0.0, 0.5)),
-        "step": Option(_FIXED_STEP, trace=_trace_fixed),
-    },
-    reversible=True,
-    review=Review(_reports, _judge),
-)
+    def diagnose(self, network: Network, rows: np.ndarray) -> Attributes:
+        """Warn of counts too low for a diffusion."""
+        hits, grew, *highest = rows
+        low = {
+            state.value: (peak > 0) & (peak < LOW_COUNT)
+            for state, peak in zip(peaks(network), highest)
+        }
+        causes = [f"an infection grew from under {LOW_COUNT} cases"] if (grew > 0).any() else []
+        if names := [name for name, runs in low.items() if runs.any()]:
+            causes.append(f"{listing(names)} stayed under {LOW_COUNT}")
+        if causes:
+            warn(
+                f"counts are too low for euler-maruyama: {' and '.join(causes)}. The "
+                'diffusion misjudges the randomness there; use method="tau-leap" or "gillespie".'
+            )
+        return {"boundary_hits": int(np.nansum(hits))}

@@ -11,6 +11,7 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
+from types import MappingProxyType
 
 from epiuq.compiler.math.float64 import power, probability_within
 from epiuq.compiler.procedures import Invocation
@@ -82,7 +83,7 @@ def _finish(dynamics: Dynamics, counts: Sequence[Node]) -> Routine:
     }
 
 
-def _trace(dynamics: Dynamics) -> Step:
+def _multinomial_step(dynamics: Dynamics) -> Step:
     network = dynamics.network
     stream = Stream()
     valid = dynamics.is_valid(graph.total(dynamics.rates))
@@ -121,10 +122,11 @@ def _trace(dynamics: Dynamics) -> Step:
     return Step([*routines, _finish(dynamics, [counts[flow] for flow in sorted(counts)])])
 
 
-EULER_MULTINOMIAL = Solver(
-    "euler-multinomial",
-    "the Euler-multinomial method",
-    _trace,
-    {"step": Option(_STEP, example="step=0.25")},
-    form="stepped",
-)
+class EulerMultinomial(Solver):
+    name = "euler-multinomial"
+    title = "the Euler-multinomial method"
+    form = "stepped"
+    options = MappingProxyType({"step": Option(_STEP, example="step=0.25")})
+
+    def trace(self, dynamics: Dynamics) -> Step:
+        return _multinomial_step(dynamics)

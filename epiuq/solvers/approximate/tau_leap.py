@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from types import MappingProxyType
 
 from epiuq.compiler.random.discrete import POISSON
 from epiuq.compiler.tape import Routine
@@ -138,16 +139,13 @@ class _Tracer:
         }
 
 
-def _trace(dynamics: Dynamics) -> Step:
-    tracer = _Tracer(dynamics)
-    draws = tracer.draws
-    return Step([tracer.plan(), *draws, tracer.midway(), *draws, tracer.finish()], [PROPOSED])
+class TauLeap(Solver):
+    name = "tau-leap"
+    title = "tau-leaping"
+    form = "discrete"
+    options = MappingProxyType({"tolerance": Option(TOLERANCE, 0.05, (0.0, 0.5))})
 
-
-TAU_LEAP = Solver(
-    "tau-leap",
-    "tau-leaping",
-    _trace,
-    {"tolerance": Option(TOLERANCE, 0.05, (0.0, 0.5))},
-    form="discrete",
-)
+    def trace(self, dynamics: Dynamics) -> Step:
+        tracer = _Tracer(dynamics)
+        draws = tracer.draws
+        return Step([tracer.plan(), *draws, tracer.midway(), *draws, tracer.finish()], [PROPOSED])

@@ -51,11 +51,6 @@ def _refuse_moving_thresholds(dynamics: Dynamics) -> None:
             )
 
 
-def _trace(dynamics: Dynamics) -> Step:
-    _refuse_moving_thresholds(dynamics)
-    return sparse_step(dynamics) or _direct_step(dynamics)
-
-
 def _direct_step(dynamics: Dynamics) -> Step:
     stream = Stream()
     hazard = stream.exponential()
@@ -103,4 +98,11 @@ def _direct_step(dynamics: Dynamics) -> Step:
     return Step([{**routine, FLAG: select(valid, flag, driver.BAD_RATE)}], MEMORY)
 
 
-GILLESPIE = Solver("gillespie", "Gillespie's exact method", _trace, form="discrete")
+class Gillespie(Solver):
+    name = "gillespie"
+    title = "Gillespie's exact method"
+    form = "discrete"
+
+    def trace(self, dynamics: Dynamics) -> Step:
+        _refuse_moving_thresholds(dynamics)
+        return sparse_step(dynamics) or _direct_step(dynamics)

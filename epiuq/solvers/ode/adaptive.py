@@ -5,20 +5,39 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 
 from epiuq.compiler.tape import Routine
 from epiuq.engine.running import driver
-from epiuq.engine.solver import Option
+from epiuq.engine.running.blocks import FailedRun, Job, Kernel
+from epiuq.engine.running.driver import Block, Results
+from epiuq.engine.solver import Option, Solver
 from epiuq.engine.tracing.dynamics import END, FLAG, LARGEST_RATE, Dynamics, only_if
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ZERO, Node, T, apply, fma, greatest, least, select, word
+from epiuq.model.network import Network
 from epiuq.solvers.ode.filippov import sliding_of
+from epiuq.solvers.ode.lsoda import finish_with_lsoda
 from epiuq.solvers.ode.tolerances import ATOL, RTOL, absolute_tolerances, skips_detail
 
 PROPOSED_STEP, BEGAN, _BRACKETED, _BRACKET = _MEMORY = graph.symbols("ode memory", 4)
 STEP_LENGTH, TARGET, PROBE_TIME = graph.symbols("ode step", 3)
 _LOWEST, _FIRST_LOWEST, _LOWEST_SO_FAR = graph.symbols("lowest rate", 3)
-ODE_OPTIONS = {"rtol": Option(RTOL, 1e-7, (1e-14, 0.1)), "atol": Option(ATOL, 1e-12)}
+
+
+class OdeSolver(Solver):
+    name = "ode"
+    title = "the ODE"
+    form = "switched"
+    options = MappingProxyType(
+        {"rtol": Option(RTOL, 1e-7, (1e-14, 0.1)), "atol": Option(ATOL, 1e-12)}
+    )
+    is_stochastic = False
+
+    def fallback(
+        self, network: Network, kernel: Kernel, job: Job, block: Block, results: Results
+    ) -> FailedRun | None:
+        return finish_with_lsoda(network, kernel, job, block, results)
 
 
 def combined(weights: Sequence[float], terms: Sequence[Node]) -> Node:

@@ -7,9 +7,9 @@ from epiuq.engine.solver import Solver, Step
 from epiuq.engine.tracing.dynamics import END, Dynamics
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T, fma, greatest, select
-from epiuq.solvers.ode.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
-from epiuq.solvers.ode.lsoda import finish_implicitly
-from epiuq.solvers.ode.rodas5 import rodas5_for
+from epiuq.model.network import Network
+from epiuq.solvers.ode.adaptive import BEGAN, STEP_LENGTH, AdaptiveStep, OdeSolver, combined
+from epiuq.solvers.ode.rodas5 import Rodas5
 
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _STAGES = (
@@ -75,17 +75,11 @@ class _DormandPrince(AdaptiveStep):
         return Step([*self.begin(), *stages, finish], [*self.memory, _STEP_COUNT, _LIMITED])
 
 
-def _trace(dynamics: Dynamics) -> Step:
-    return _DormandPrince(dynamics).step()
+class Ode(OdeSolver):
+    """Every run begins here. A stiff one goes to Rodas5, and what that cannot take to LSODA."""
 
+    def trace(self, dynamics: Dynamics) -> Step:
+        return _DormandPrince(dynamics).step()
 
-ODE = Solver(
-    "ode",
-    "the ODE",
-    _trace,
-    ODE_OPTIONS,
-    form="switched",
-    random=False,
-    stiff=rodas5_for,
-    rescue=finish_implicitly,
-)
+    def stiff_solver(self, network: Network) -> Solver | None:
+        return Rodas5(self.given) if Rodas5.suits(network) else None

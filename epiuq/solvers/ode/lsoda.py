@@ -10,10 +10,10 @@ import numpy as np
 
 from epiuq.compiler.program import Function
 from epiuq.engine.running import driver
-from epiuq.engine.running.blocks import FailedRun, Job, Runner
+from epiuq.engine.running.blocks import FailedRun, Job, Kernel, Runner
 from epiuq.engine.running.driver import Block, Results
 from epiuq.engine.tracing.dynamics import FOUND_CHANGE, STOP, inputs_of
-from epiuq.engine.tracing.kernel import Kernel, dynamics_of
+from epiuq.engine.tracing.kernel import dynamics_of
 from epiuq.engine.tracing.switches import SINCE
 from epiuq.errors import warn
 from epiuq.expressions import graph
@@ -152,7 +152,7 @@ class _Stretch:
         return driver.STALLED
 
 
-def finish_implicitly(
+def finish_with_lsoda(
     network: Network, kernel: Kernel, job: Job, block: Block, results: Results
 ) -> FailedRun | None:
     """Run the block's one run again from its start."""

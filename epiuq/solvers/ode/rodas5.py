@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from epiuq.compiler.tape import Routine
-from epiuq.engine.solver import Solver, Step
+from epiuq.engine.solver import Step
 from epiuq.engine.tracing.dynamics import END, Dynamics
 from epiuq.engine.tracing.kernel import dynamics_of
 from epiuq.expressions import graph
@@ -17,8 +17,7 @@ from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import ZERO, Node, T, fma
 from epiuq.expressions.sparse_lu import Pivot, factorised, pivots_for, solved
 from epiuq.model.network import Network
-from epiuq.solvers.ode.adaptive import BEGAN, ODE_OPTIONS, STEP_LENGTH, AdaptiveStep, combined
-from epiuq.solvers.ode.lsoda import finish_implicitly
+from epiuq.solvers.ode.adaptive import BEGAN, STEP_LENGTH, AdaptiveStep, OdeSolver, combined
 
 MAX_OPERATIONS = 150_000  # of one factorisation; beyond this, tracing takes longer than LSODA
 _MAX_STEPS = 100_000
@@ -132,15 +131,11 @@ def _method(network: Network) -> _Rodas:
         return network.remember("rodas", lambda: _Rodas(dynamics_of(network, "switched")))
 
 
-def _trace(dynamics: Dynamics) -> Step:
-    return _method(dynamics.network).step()
+class Rodas5(OdeSolver):
+    def trace(self, dynamics: Dynamics) -> Step:
+        return _method(dynamics.network).step()
 
-
-RODAS5 = Solver(
-    "ode", "the ODE", _trace, ODE_OPTIONS, form="switched", random=False, rescue=finish_implicitly
-)
-
-
-def rodas5_for(network: Network) -> Solver | None:
-    """None if the Jacobian is so large and dense that LSODA is the better choice."""
-    return None if _method(network).pivots is None else RODAS5
+    @staticmethod
+    def suits(network: Network) -> bool:
+        """False if the Jacobian is so large and dense that LSODA is the better choice."""
+        return _method(network).pivots is not None

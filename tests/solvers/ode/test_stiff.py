@@ -67,7 +67,7 @@ def test_the_order_is_five():
     """With loose tolerances, each output is one step. X = 1 / (1 - sin(t) / 2) exactly."""
     model = epiuq.Model(flows=["-> X : cos(t) * X * X / 2"], compartments={"X": 1})
     network = model.inner.network
-    settings = Settings(rodas5.RODAS5.using(rtol=0.09))
+    settings = Settings(rodas5.Rodas5().using(rtol=0.09))
     errors = []
     for steps in (8, 16, 32):
         times = np.arange(1, steps + 1) / steps
@@ -98,7 +98,7 @@ def test_a_jacobian_too_dense_to_trace_is_left_to_lsoda(monkeypatch):
     monkeypatch.setattr(rodas5, "MAX_OPERATIONS", -1)
     model = robertson(expressions={"traced_anew": "A"})
     assert_allclose(run(model, [40])["A"], 0.7158270687, rtol=1e-6)
-    assert rodas5.rodas5_for(model.inner.network) is None
+    assert not rodas5.Rodas5.suits(model.inner.network)
 
 
 def test_stiff_runs_and_r0_on_a_cluster():
