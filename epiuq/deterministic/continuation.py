@@ -188,8 +188,8 @@ def bifurcation(
     >>> bool(branches["fold"].any())
     False
     """
-    label = require_model(model).inner.values.label(parameter)
-    limits = model.inner.values.limits(label)
+    label = require_model(model).inner.label(parameter)
+    limits = model.inner.limits(label)
     ends = list(span) if np.ndim(span) == 1 else []
     if (
         len(ends) != 2

@@ -64,8 +64,8 @@ class _Problem:
             0
         ]
         self.finish = Function(inputs, [total, *_gradient(total, [*self.states, *self.ends[0]])])
-        self.parameters = model.inner.values.point[: len(network.parameters)]
-        self.initial = np.append(model.inner.values.point[len(network.parameters) :], 0)
+        self.parameters = model.inner.parameter_values
+        self.initial = np.append(model.inner.initial_values, 0)
 
     def _forward(self) -> tuple[list[dict[Node, Node]], list[Node]]:
         stages = []
@@ -182,11 +182,11 @@ def read_controls(model: Model, controls: Mapping[str, tuple[float, float]]) -> 
     for name, ends in controls.items():
         with located(f"control '{name}'"):
             settable(model.inner.names, name, ("parameters",))
-            if name not in model.inner.values.row or "[" in name:
+            if name not in model.inner.rows or "[" in name:
                 raise EpiuqError(
                     "a control is a parameter without strata. Declare one for each stratum."
                 )
-            low, high = model.inner.values.limits(name)
+            low, high = model.inner.limits(name)
             if (
                 np.shape(ends) != (2,)
                 or not all(map(is_number, ends))
@@ -293,7 +293,7 @@ def optimal_control(
     True
     """
     bounds = read_controls(require_model(model), controls)
-    if model.inner.network.events:
+    if model.inner.events:
         raise EpiuqError("optimal control takes no events. Write a scheduled change as a table.")
     timeline = model.inner.timeline(
         np.linspace(model.start, model.times[-1], DEFAULT_NODES) if times is None else times
@@ -303,14 +303,14 @@ def optimal_control(
             f"times needs two or more nodes, the first at the model's start, {model.start:g}."
         )
     nodes = timeline.times
-    rows = [model.inner.values.row[name] for name in controls]
-    baseline = np.tile(model.inner.values.point[rows], (len(nodes), 1))
+    rows = [model.inner.rows[name] for name in controls]
+    baseline = np.tile(model.inner.parameter_values[rows], (len(nodes), 1))
     _scheduled(
         model, nodes, dict(zip(controls, baseline.T))
     )  # refuses values computed from a control
     problem = _Problem(
         model,
-        [model.inner.values.inputs[row] for row in rows],
+        [model.inner.inputs[row] for row in rows],
         read_cost(model, cost),
         read_cost(model, final_cost),
     )
@@ -333,7 +333,7 @@ def optimal_control(
     variables: Variables = {name: ("time", values) for name, values in zip(controls, schedule.T)}
     coords = timeline.coords()
     first = 0
-    for output in read_outputs(model.inner.structure, model.inner.names.named("compartments")):
+    for output in read_outputs(model.inner.structure, model.inner.names_under("compartments")):
         values = states[:, first : first + len(output.nodes)].reshape(-1, *output.shape)
         variables[output.name] = (("time", *output.coords), values)
         first = first + len(output.nodes)

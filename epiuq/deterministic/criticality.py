@@ -123,8 +123,8 @@ def criticality(
     """
     draws = Draws.read(model, samples)
     linearisation = Linearisation(model, time=time)
-    label = model.inner.values.label(parameter)
-    pathogens = model.inner.network.pathogens()
+    label = model.inner.label(parameter)
+    pathogens = model.inner.require_pathogens()
     critical = threshold(model, label, samples=samples, time=time)
     coefficients = np.full((2, len(draws), len(pathogens)), np.nan)
     for column, values in enumerate(critical.values.reshape(len(draws), -1).T):

@@ -92,7 +92,7 @@ def invasion(
     ('pathogen', 'resident')
     """
     draws = Draws.read(model, samples)
-    pathogens = model.inner.network.pathogens()
+    pathogens = model.inner.require_pathogens()
     if len(pathogens) < 2:
         raise EpiuqError("an invasion number needs two pathogens. With one, use r0().")
     linearisation = Linearisation(model, time=time)

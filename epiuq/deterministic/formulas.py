@@ -174,7 +174,7 @@ def _disease_free(model: Model, network: Network) -> dict[Node, sympy.Basic]:
         dict(zip(entries, _symbolic(list(entries.values()), {}, positive=True))),
     )
     inflows = _symbolic(graph.substitute(slopes, dict.fromkeys(states, 0.0)), {}, positive=True)
-    initial = dict(enumerate(model.inner.values.formula(state) for state in network.states))
+    initial = dict(enumerate(model.inner.formula(state) for state in network.states))
     for carrier, (origin,) in origins(network, Draws(model).table(), network.infected).items():
         initial[origin] += initial[carrier]
     start = sympy.Matrix(_symbolic([initial[index] for index in system.free], {}, positive=True))
@@ -246,7 +246,7 @@ def r0_formula(
     >>> epiuq.r0_formula(epiuq.load("sir"))
     beta/gamma
     """
-    pathogens = require_model(model).inner.network.pathogens()
+    pathogens = require_model(model).inner.require_pathogens()
     linearisation = Linearisation(model, time=time)
     pathogen = one_of(
         "pathogen",
@@ -296,7 +296,7 @@ def _check(radii: Sequence[sympy.Basic], linearisation: Linearisation, pathogen:
     linearisation.undefined.report("R0", draws)
     values = {
         sympy.Symbol(node.value): sympy.Float(v)
-        for node, v in zip(linearisation.model.inner.values.inputs, point)
+        for node, v in zip(linearisation.model.inner.inputs, point)
     }
     found = max(abs(complex(radius.xreplace(values))) for radius in radii)
     if not np.isclose(found, r0_values(draws, linearisation, pathogen)[0], rtol=1e-6):

@@ -85,13 +85,12 @@ class Linearisation:
 
     @property
     def instant(self) -> float:
-        return (
-            self.model.start if self.time is None else self.model.inner.calendar.time_of(self.time)
-        )
+        return self.model.start if self.time is None else self.model.inner.time_of(self.time)
 
     @property
     def network(self) -> Network:
-        return self.model.inner.network.at_instant(self.instant)
+        network = self.model.inner.network
+        return network.at_instant(self.instant)
 
     def values(self, draws: Draws) -> np.ndarray:
         """The initial state, and the parameters at the instant, as events have left them."""

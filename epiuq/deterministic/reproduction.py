@@ -105,7 +105,7 @@ def r0(
     3.0
     """
     draws = Draws.read(model, samples)
-    pathogens = model.inner.network.pathogens()
+    pathogens = model.inner.require_pathogens()
     linearisation = Linearisation(model, at, time)
     settings = settings_for("ode", {"threads": threads, "client": client})
     period = None if period is None else between("period", period)
@@ -180,8 +180,8 @@ def r0_grid(
         axes |= Draws.read(model, {name: each}).columns
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     draws = Draws(model).varied({label: each.ravel() for label, each in zip(axes, mesh)})
-    model.inner.values.check(draws.table(), draws.ids)
-    pathogens = model.inner.network.pathogens()
+    draws.require_valid()
+    pathogens = model.inner.require_pathogens()
     linearisation = Linearisation(model, at, time)
     numbers = np.stack(
         [r0_values(draws, linearisation, pathogen) for pathogen in pathogens], axis=-1

@@ -216,7 +216,7 @@ def check_period(linearisation: Linearisation, period: float) -> None:
     point = linearisation.values(Draws(linearisation.model))
     point[len(network.parameters) :] += 1
     times = linearisation.instant + period * (np.arange(400) * 0.6180339887 % 1 + 1e-4)
-    known = dict(zip(linearisation.model.inner.values.inputs, point))
+    known = dict(zip(linearisation.model.inner.inputs, point))
     repeating = [
         e.condition for e in network.events if e.condition.kinds & TIME and not is_scheduled(e)
     ]

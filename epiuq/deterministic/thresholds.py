@@ -127,8 +127,8 @@ def threshold(
     0.1
     """
     draws = Draws.read(model, samples)
-    label = model.inner.values.label(parameter)
-    pathogens = model.inner.network.pathogens()
+    label = model.inner.label(parameter)
+    pathogens = model.inner.require_pathogens()
     roots = np.stack([threshold_values(draws, label, p, at, time) for p in pathogens], axis=-1)
     check_r0(draws, Linearisation(model, at, time))
     warn_of_seasons(Linearisation(model, at, time))

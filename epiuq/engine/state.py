@@ -87,7 +87,7 @@ class InitialStates:
         """The initial states. What ``network`` has beyond the model's own starts at 0."""
         rows = input_rows(network)
         own = network.remember(
-            "own rows", lambda: np.array([rows[n] for n in draws.model.inner.values.inputs], int)
+            "own rows", lambda: np.array([rows[n] for n in draws.model.inner.inputs], int)
         )
         events = zip(network.events, was_true(network))
         disarmed = [rows[was] for event, was in events if not event.fires_at_start]

@@ -84,7 +84,7 @@ def count_starts(data: xr.Dataset, column: Hashable) -> np.ndarray:
 
 def dated(model: Model, data: xr.Dataset) -> Model:
     """The model, with a start date if the data need one."""
-    if data["time"].dtype.kind != "M" or model.inner.calendar.start_date:
+    if data["time"].dtype.kind != "M" or model.inner.start_date:
         return model
     with collecting([]):
         openings = [

@@ -147,7 +147,7 @@ def log_likelihood(
         return on_each_locations_data(log_likelihood, model, data, **arguments)
     fit = Fit.of(model, data, method, options, read_seed(seed))
     draws = Draws.read(fit.model, samples)
-    draws.table()  # refuses values that are out of range
+    draws.require_valid()
     settings = settings_for(method, options)
     attrs = results.attributes(fit.model, "log_likelihood", asked | recorded(options), fit.seed)
     particles = read_particles(fit, particles)

@@ -14,8 +14,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from epiuq.aliases import Attributes, Coordinates, Priors
+from epiuq.aliases import Attributes, Coordinates, Numbers, Priors
 from epiuq.errors import EpiuqError, listing, located, shorten, warn
+from epiuq.expressions.graph import Node
 from epiuq.files.stores import drawn_name
 from epiuq.model.model import Model, require_model
 from epiuq.model.priors.libraries import CORRELATED
@@ -107,6 +108,24 @@ class Draws:
         if checked and not self.forced:
             values.check(table, self.ids)
         return table
+
+    def are_valid(self) -> np.ndarray:
+        """Whether all of each draw's values are finite and within their ranges."""
+        values = self.model.inner.values
+        return np.asarray(values.valid(self.table(checked=False)).all(axis=0))
+
+    def require_valid(self) -> None:
+        """Refuse a value that is outside its range, whether it was drawn or forced."""
+        for part in self.parts():
+            self.model.inner.values.check(self[part].table(checked=False), self[part].ids)
+
+    def values_of(self, formula: Node) -> Numbers:
+        """A formula of parameters and initial values, for each draw."""
+        return self.model.inner.values.compute(formula, self.table())
+
+    def typed_fractions(self) -> list[str]:
+        """The compartments that the user, and no draw, set to a fraction of a person."""
+        return self.model.inner.values.typed_fractions(self.columns)
 
     @property
     def dims(self) -> tuple[str, ...]:

@@ -8,19 +8,24 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from epiuq.aliases import Times
 from epiuq.errors import EpiuqError, one_of, warn
-from epiuq.expressions.syntax import NAME
+from epiuq.expressions.graph import Node
+from epiuq.expressions.syntax import NAME, parse_name
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar, Timeline, grid
 from epiuq.model.expansion.structure import structure_of
 from epiuq.model.expansion.symbols import RESERVED
+from epiuq.model.glossary import Glossary
 from epiuq.model.lint.flows import ModelWarning, carriers_left_out
 from epiuq.model.lint.population import population_warnings
+from epiuq.model.network import Event, Flow, Network
 from epiuq.model.outputs import Observation, Output, read_observation, read_outputs
+from epiuq.model.priors.prior import Prior
 from epiuq.model.schema.validate import Spec, bare, normalised
 from epiuq.model.values import Values
 
@@ -116,7 +121,129 @@ class ModelInternals:
             warn(message)
         return outputs
 
+    # What the model is made of.
+
+    @property
+    def states(self) -> tuple[Node, ...]:
+        return self.network.states
+
+    @property
+    def parameters(self) -> tuple[Node, ...]:
+        return self.network.parameters
+
+    @property
+    def flows(self) -> tuple[Flow, ...]:
+        return self.network.flows
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The events as they run: each also sets the parameters that depend on those it names."""
+        return self.network.events
+
+    @property
+    def declared_network(self) -> Network:
+        """The network whose events set only what the user wrote."""
+        return self.structure.network
+
+    @property
+    def extinction_sets(self) -> dict[str, tuple[int, ...]]:
+        return self.network.extinction_sets
+
+    def require_pathogens(self) -> list[str]:
+        """Their names, for an analysis that needs at least one."""
+        return self.network.pathogens()
+
+    def names_under(self, section: str) -> list[str]:
+        return self.names.named(section)
+
+    def section_of(self, key: str) -> str | None:
+        """Where the name in a key such as ``I[child]`` is declared."""
+        return self.names.sections.get(bare(key))
+
+    def elements_of(self, key: str) -> list[str]:
+        """The labels of the scalars that a key such as ``I[age]`` stands for."""
+        return [node.value for node, _ in self.names.scope.elements(parse_name(key))]
+
+    # Its values. A table has a row for each of ``inputs``, and a column for each draw.
+
+    @property
+    def inputs(self) -> tuple[Node, ...]:
+        """The parameters, and then the compartments."""
+        return self.values.inputs
+
+    @property
+    def rows(self) -> dict[str, int]:
+        """The row of each input, by its label."""
+        return self.values.row
+
+    @property
+    def parameter_values(self) -> np.ndarray:
+        return self.values.point[: len(self.parameters)]
+
+    @property
+    def initial_values(self) -> np.ndarray:
+        return self.values.point[len(self.parameters) :]
+
+    def label(self, name: str) -> str:
+        """The label of one parameter or initial value, however the user spaced it."""
+        return self.values.label(name)
+
+    def limits(self, label: str) -> tuple[float, float]:
+        return self.values.limits(label)
+
+    def is_computed(self, label: str) -> bool:
+        """Whether this input follows from others."""
+        return self.values.is_computed(label)
+
+    def formula(self, node: Node) -> Node:
+        """An input under the scenario, in terms of parameters alone."""
+        return self.values.formula(node)
+
+    @property
+    def scenario_priors(self) -> dict[str, Prior]:
+        return self.values.scenario_priors
+
+    # Its clock and its words.
+
+    @property
+    def start_date(self) -> str | None:
+        return self.calendar.start_date
+
+    def time_of(self, time: object) -> float:
+        """A date or a number, in the model's time."""
+        return self.calendar.time_of(time)
+
+    @property
+    def path(self) -> str | None:
+        """The file that it was read from."""
+        return self.source.path
+
+    @cached_property
+    def glossary(self) -> Glossary:
+        return Glossary(self.spec)
+
+    def text(self, key: Literal["about", "citation", "ode_only"]) -> str:
+        return self.spec.get(key, "")
+
+    def about_scenario(self, scenario: str) -> str:
+        return self.spec["scenarios"][scenario].get("about", "")
+
+    def equations(self) -> list[list[str]]:
+        """The flows and all that acts on them or observes them, as lines of text by kind."""
+        spec = self.spec
+        scenario = spec["scenarios"][self.scenario] if self.scenario else {}
+        observations = spec.get("observations", {})
+        groups = [
+            spec["flows"],
+            [f"{name} = {value}" for name, value in spec.get("expressions", {}).items()],
+            [f"{name} ~ {each['process']}" for name, each in spec.get("noise", {}).items()],
+            [_event_line(each) for each in (*spec.get("events", []), *scenario.get("events", []))],
+            [f"{name} ~ {each['distribution']}" for name, each in observations.items()],
+        ]
+        return [group for group in groups if group]
+
     def keywords(self) -> Spec:
+        """The keywords that rebuild it."""
         chosen = {} if self.scenario is None else {"scenario": self.scenario}
         return {**copy.deepcopy(self.spec), **chosen}
 
@@ -132,6 +259,12 @@ class ModelInternals:
         """Output times, by default the model's own, for runs that begin at ``opens``."""
         asked = self.times if times is None else times
         return Timeline.read(asked, self.calendar, self.start if opens is None else opens)
+
+
+def _event_line(event: Spec) -> str:
+    key = "at" if "at" in event else "when"
+    changes = ", ".join(f"{name} = {value}" for name, value in event["set"].items())
+    return f"{key} {event[key]}: {changes}"
 
 
 def names_used(value: object) -> set[str]:

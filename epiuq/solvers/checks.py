@@ -12,7 +12,7 @@ from epiuq.model.network import Network
 
 
 def require_events(model: Model, method: str) -> None:
-    if reason := model.inner.spec.get("ode_only"):
+    if reason := model.inner.text("ode_only"):
         raise EpiuqError(
             f"{method} needs flows that are events, but this model is for the ODE only: {reason}. "
             "If its flows are the events that you mean, use model.replace(ode_only=None)."
@@ -30,7 +30,7 @@ def require_counts(draws: Draws, solver: Solver, typed: bool = True) -> None:
     if not solver.is_stochastic:
         return
     require_events(model, solver.name)
-    start = model.inner.values.point[len(model.inner.network.parameters) :]
+    start = model.inner.initial_values
     if (start < 0).any():
         raise EpiuqError(f'{solver.name} cannot start below zero. Use method="ode".')
     if 0 < start.sum() <= 1.001 and (start % 1).any():
@@ -39,19 +39,15 @@ def require_counts(draws: Draws, solver: Solver, typed: bool = True) -> None:
             f"population fractions. {solver.name} needs counts of persons: multiply them by the "
             "population, and divide each transmission rate by it."
         )
-    if (
-        solver.is_discrete
-        and typed
-        and (fractions := model.inner.values.typed_fractions(draws.columns))
-    ):
+    if solver.is_discrete and typed and (fractions := draws.typed_fractions()):
         raise EpiuqError(
             f"{solver.name} counts whole persons, but the initial state has {listing(fractions)}. "
             'Round it, or use method="ode".'
         )
     if solver.is_discrete and start.max(initial=0) > 2**53:
         raise EpiuqError(f'{solver.name} counts exactly only up to 2^53. Use method="ode".')
-    for event in model.inner.network.events if solver.is_discrete else ():
-        for state in model.inner.network.states:
+    for event in model.inner.events if solver.is_discrete else ():
+        for state in model.inner.states:
             value = event.assignments.get(state)
             if value is not None and value.op == "number" and value.value % 1:
                 raise EpiuqError(

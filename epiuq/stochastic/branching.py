@@ -243,7 +243,7 @@ def finish_branching(
     is_dispersed: bool = False,
 ) -> Attributes:
     """Say what failed or may not hold, and return the attributes that record the state used."""
-    linearisation.undefined.count //= len(draws.model.inner.network.extinction_sets)
+    linearisation.undefined.count //= len(draws.model.inner.extinction_sets)
     linearisation.undefined.report("the probability of extinction", draws)
     first = draws[:1]
     quiet = replace(linearisation, undefined=type(linearisation.undefined)())
@@ -301,7 +301,7 @@ def introductions(
     """
     draws = Draws.read(model, samples)
     network = model.inner.network
-    model.inner.network.pathogens()
+    model.inner.require_pathogens()
     linearisation = Linearisation(model, at, time)
     timeline = None if times is None else model.inner.timeline(times, linearisation.instant)
     dispersion = read_dispersion(model, dispersion, timeline)

@@ -33,7 +33,7 @@ def read_dispersion(
         )
     if isinstance(dispersion, str):
         with located("dispersion"):
-            return model.inner.values.label(dispersion)
+            return model.inner.label(dispersion)
     return math.inf if dispersion == math.inf else between("dispersion", dispersion)
 
 
@@ -42,7 +42,7 @@ def dispersed_survival(
 ) -> np.ndarray:
     """The probability that one case's line survives, as (kind, draw), by Newton's method from 1."""
     if isinstance(dispersion, str):
-        shapes = table[draws.model.inner.values.row[dispersion]]
+        shapes = table[draws.model.inner.rows[dispersion]]
         if (invalid := shapes <= 0).any():
             raise EpiuqError(
                 f"the dispersion {dispersion} must be above 0, but is {shapes[invalid][0]:g}. Give "

@@ -88,9 +88,9 @@ def elimination(
     0.2
     """
     draws = Draws.read(model, samples)
-    label = model.inner.values.label(parameter)
-    model.inner.network.pathogens()
-    targets = list(model.inner.network.extinction_sets)
+    label = model.inner.label(parameter)
+    model.inner.require_pathogens()
+    targets = list(model.inner.extinction_sets)
     linearisation = Linearisation(model, at)
     target = targets[-1] if pathogen is None else one_of("pathogen", pathogen, targets)
     timeline = None if by is None else model.inner.timeline([by])

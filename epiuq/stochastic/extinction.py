@@ -76,7 +76,7 @@ def _exact(draws: Draws, timeline: Timeline | None, cap: int | None) -> Variable
         raise EpiuqError(
             'method="master" needs times: in a finite population, extinction is certain in the end.'
         )
-    targets = draws.model.inner.network.extinction_sets
+    targets = draws.model.inner.extinction_sets
     found = [
         [extinct_by(draws[at : at + 1], target, timeline, cap) for target in targets]
         for at in range(len(draws))
@@ -167,8 +167,8 @@ def extinction(
     """
     draws = Draws.read(model, samples)
     method = one_of("method", method, EXTINCTION_METHODS)
-    model.inner.network.pathogens()
-    targets = list(model.inner.network.extinction_sets)
+    model.inner.require_pathogens()
+    targets = list(model.inner.extinction_sets)
     linearisation = Linearisation(model, at, time)
     timeline = None if times is None else model.inner.timeline(times, linearisation.instant)
     simulated = method in COUNTING_METHODS
@@ -222,7 +222,7 @@ def extinction(
         variables = _simulated(fadeout, replicates, precision, between("level", level, 0, 1))
         asked |= {"replicates": replicates, "precision": precision, "level": level}
         attrs = {"level": level} if timeline else {"level": level, "escape_error": error}
-        if timeline is None and (model.inner.network.varies_in_time or model.inner.network.events):
+        if timeline is None and (model.inner.network.varies_in_time or model.inner.events):
             warn(
                 "the model changes with time, so a major outbreak may yet be ended. Pass times "
                 "to follow it."

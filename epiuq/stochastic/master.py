@@ -207,7 +207,7 @@ def _mean_time(chain: Chain) -> float:
 
 def _exact_draws(model: Model) -> Draws:
     draws = Draws(require_model(model))
-    model.inner.network.pathogens()
+    model.inner.require_pathogens()
     require_counts(draws, Gillespie())
     return draws
 
@@ -305,7 +305,7 @@ def final_size(model: Model) -> xr.DataArray:
     array([0. , 0.4, 0.6])
     """
     draws = _exact_draws(model)
-    pathogens = model.inner.network.pathogens()
+    pathogens = model.inner.require_pathogens()
     found = [_size_distribution(draws, pathogen) for pathogen in pathogens]
     largest = max(map(len, found))
     return xr.DataArray(

@@ -174,7 +174,7 @@ def rare_event(
 
     draws = Draws(require_model(model))
     own = model.inner.network
-    model.inner.network.pathogens()
+    model.inner.require_pathogens()
     target = (
         list(own.extinction_sets)[-1]
         if pathogen is None

@@ -142,8 +142,7 @@ def _noises_at_work(draws: Draws, network: Network) -> list[str]:
     return [
         noise.node.value
         for noise in network.noises
-        if noise.node in used
-        and np.any(draws.model.inner.values.compute(noise.arguments[0], draws.table()))
+        if noise.node in used and np.any(draws.values_of(noise.arguments[0]))
     ]
 
 

@@ -36,10 +36,8 @@ class Study:
 
     def name_of(self, model: Model) -> str:
         """A model's name, with that of its file if another file gives the same name."""
-        files = {
-            each.model.inner.source.path for each in self.analyses if each.model.name == model.name
-        }
-        own = Path(model.inner.source.path or "").name
+        files = {each.model.inner.path for each in self.analyses if each.model.name == model.name}
+        own = Path(model.inner.path or "").name
         return f"{model.name} ({own})" if len(files) > 1 else model.name
 
 

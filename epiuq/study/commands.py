@@ -32,7 +32,7 @@ from epiuq.model.schema.validate import Spec
 
 
 def list_models() -> str:
-    return "\n".join(f"{name:14}{load(name).inner.spec['about']}" for name in built_in_models())
+    return "\n".join(f"{name:14}{load(name).inner.text('about')}" for name in built_in_models())
 
 
 def new_model(name: str) -> str:

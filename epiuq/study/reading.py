@@ -35,17 +35,14 @@ def _with_values(model: Model, values: Mapping[str, object]) -> Model:
     """A value that is set by hand is certain, so it loses its prior."""
     changes: dict[str, Spec] = {"parameters": {}, "compartments": {}}
     for key, value in values.items():
-        section = model.inner.names.sections.get(spec.bare(key))
+        section = model.inner.section_of(key)
         if section in changes:
             changes[section][key] = value
     if not any(changes.values()):
         return model
     model = model.replace(**changes)
     pinned = {
-        node.value
-        for each in changes.values()
-        for key in each
-        for node in model.inner.names.scope.assigned(key, 0)
+        label for each in changes.values() for key in each for label in model.inner.elements_of(key)
     }
     return _with_priors(
         model, {label: prior for label, prior in model.priors.items() if label not in pinned}
@@ -89,7 +86,7 @@ class _Reader:
         if spec.text(name) not in self.loaded:
             changes = {key: value for key, value in self.keys.items() if key in _MODEL_KEYS}
             model = load(locate(name, self.folder))
-            changes = with_csv_entries(changes, self.folder, Source(), model.inner.spec)
+            changes = with_csv_entries(changes, self.folder, Source(), model.inner.keywords())
             if "priors" in changes:
                 model = model.replace(priors=None)
             self.loaded[name] = model.replace(**changes)
@@ -168,9 +165,7 @@ def read_study(
     with source.at(""):
         model = reader.model(keys["model"], keys.get("scenario"))
         seed = whole_number("seed", keys.get("seed", 0) if seed is None else seed, 0)
-        about = spec.text(
-            keys.get("about", "" if source.path else model.inner.spec.get("about", ""))
-        )
+        about = spec.text(keys.get("about", "" if source.path else model.inner.text("about")))
         title = spec.text(keys.get("title", f"A study of {model.name}"))
         study = Study(title, about, seed, source, model.scenario)
     if keys["model"] in built_in_models() and model.priors and not source.path:
@@ -190,7 +185,7 @@ def read_study(
         n
         for each in reader.loaded.values()
         for s in ("parameters", "compartments")
-        for n in each.inner.names.named(s)
+        for n in each.inner.names_under(s)
     }
     for key in values:
         with located(f"--set {key}"):

@@ -30,7 +30,7 @@ def _counts_persons(model: Model, notes: list[str]) -> bool:
 
 
 def _sensitivity(model: Model, label: str, shared: Spec) -> Analyses:
-    runs = max(2000, _STEP_COUNT // max(len(model.inner.network.flows), 25))
+    runs = max(2000, _STEP_COUNT // max(len(model.inner.flows), 25))
     count = len(model.priors)
     screened = {"priors": f"morris_{label}"} if count > _SCREEN_FROM else {}
     return {
@@ -114,7 +114,7 @@ def standard_analyses(model: Model) -> tuple[Analyses, list[str]]:
                 "initial state."
             )
         held = {**at, "time": model.start}
-        few = len(model.inner.network.flows) > 500
+        few = len(model.inner.flows) > 500
         analyses["r0"] = {**({"samples": 200 if few else 10_000} if uncertain else {}), **at}
         if 0 < len(model.parameters) <= 500:
             analyses["elasticities"] = held
@@ -126,10 +126,10 @@ def standard_analyses(model: Model) -> tuple[Analyses, list[str]]:
         analyses |= _extinction(model, at, notes) if stochastic else {}
     else:
         notes.append('R0, sensitivity and extinction need [pathogens], such as flu = ["E", "I"].')
-    runs = int(np.clip(_STEP_COUNT // 100 // max(1, len(model.inner.network.flows)), 64, 1000))
+    runs = int(np.clip(_STEP_COUNT // 100 // max(1, len(model.inner.flows)), 64, 1000))
     size = {"samples": runs} if uncertain else {"replicates": runs} if stochastic else {}
     outputs = (
-        ["prevalence", "incidence"] if model.pathogens else model.inner.names.named("compartments")
+        ["prevalence", "incidence"] if model.pathogens else model.inner.names_under("compartments")
     )
     analyses["bands"] = {
         "kind": "simulate",

@@ -157,7 +157,8 @@ class Response:
     def _change_in_a_run(self, nodes: Sequence[Node]) -> bool:
         if any(node.kinds & _OF_A_RUN for node in nodes):
             return True
-        return not self.model.inner.network.changing_parameters.isdisjoint(graph.symbols_in(nodes))
+        network = self.model.inner.network
+        return not network.changing_parameters.isdisjoint(graph.symbols_in(nodes))
 
     @property
     def resolution(self) -> float:
@@ -172,7 +173,7 @@ class Response:
         for part in draws.parts():
             with located("the priors reach invalid values (give each parameter a range)"):
                 table = draws[part].table()
-                if self.runs and not self.model.inner.network.events:
+                if self.runs and not self.model.inner.events:
                     start.check_rates(draws[part], table)
 
     def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
@@ -252,9 +253,7 @@ class Response:
                 )
             )
         if any(node not in known for node in output.nodes):
-            known |= (
-                dict(zip(self.model.inner.values.inputs, draws.table()[:, :, None, None])) | known
-            )
+            known |= dict(zip(self.model.inner.inputs, draws.table()[:, :, None, None])) | known
         shape = (len(draws), self.replicates, self.sizes.get("time", 1))
         values = [np.broadcast_to(value, shape) for value in graph.evaluate(output.nodes, known)]
         return np.stack(values, axis=-1).reshape(len(draws), self.replicates, -1)
@@ -381,8 +380,7 @@ def evaluate(
     """
     draws = Draws.read(model, samples)
     response = Response(model, output, times, method, seed, options)
-    for part in draws.parts():
-        draws[part].table()  # refuses values outside their ranges
+    draws.require_valid()
     values = response(draws if draws.dims else replace(draws, ids=np.zeros(1, int)))
     if response.failure and not draws.dims:
         raise EpiuqError(response.failure)

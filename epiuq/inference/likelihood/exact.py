@@ -34,9 +34,7 @@ class Likelihood:
         parts = recorded.nodes
         batch = Simulation(draws, self.timeline, [recorded], self.settings).run(strict=False)
         self.failure = self.failure or batch.reason
-        valid = (
-            self.model.inner.values.valid(draws.table(checked=False)).all(axis=0) & ~batch.failed
-        )
+        valid = draws.are_valid() & ~batch.failed
         for each in self.series:
             known = {
                 part: self._at(

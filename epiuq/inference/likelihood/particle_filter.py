@@ -78,9 +78,7 @@ class Filter:
         starts = InitialStates.of(draws, self.network, checked=False)
         self.state = starts.replicated(np.arange(size), subseed(fit.seed, 0)).part()
         self.particle_index = self.state.streams
-        self.is_valid = np.asarray(
-            fit.model.inner.values.valid(draws.table(checked=False)).all(axis=0)
-        )
+        self.is_valid = draws.are_valid()
         self.alive = np.arange(len(draws))
         own = open_streams(subseed(fit.seed, 1), starts.ids, np.zeros(len(draws), int))
         self.levels = uniforms(own, np.arange(len(fit.observation_times) + 1))

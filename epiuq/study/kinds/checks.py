@@ -44,7 +44,7 @@ def are_times(model: Model, times: Times, _keys: Spec) -> None:
 
 
 def is_time(model: Model, time: Time, _keys: Spec) -> None:
-    model.inner.calendar.time_of(time)
+    model.inner.time_of(time)
 
 
 def uncertain(model: Model, keys: Spec) -> list[str]:
@@ -79,10 +79,8 @@ USUAL_CHECKS: dict[str, Check] = {
         model, k, model.inner.timeline(keys["times"]) if "times" in keys else None
     ),
     "at": lambda model, at, _: Linearisation(model, at).table(Draws(model)),
-    "parameter": lambda model, name, _: model.inner.values.label(name),
-    "pathogen": lambda model, name, _: one_of(
-        "pathogen", name, model.inner.network.extinction_sets
-    ),
+    "parameter": lambda model, name, _: model.inner.label(name),
+    "pathogen": lambda model, name, _: one_of("pathogen", name, model.inner.extinction_sets),
 }
 
 

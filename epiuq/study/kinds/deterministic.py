@@ -186,7 +186,7 @@ def _check_span(_model: Model, span: Sequence[float], _keys: Spec) -> None:
 
 def _check_grid(model: Model, grid: object, _keys: Spec) -> None:
     for name, values in table(grid).items():
-        Draws.read(model, {name: values}).table()
+        Draws.read(model, {name: values}).require_valid()
 
 
 def _check_cost(model: Model, cost: str, _keys: Spec) -> None:

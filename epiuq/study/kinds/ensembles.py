@@ -112,7 +112,7 @@ def _reconstruct(
 def _check_hub(model: Model, hub: object, _keys: Spec) -> None:
     required = ("model_id", "reference_date", "targets")
     table(table(hub, (*required, "location", "output_types"), required)["targets"])
-    if "start_date" not in model.inner.spec:
+    if not model.inner.start_date:
         raise EpiuqError("a hub needs dates. Give the model a start_date.")
 
 

@@ -131,7 +131,7 @@ def averted(subject: Subject) -> Section:
             f"The scenario “{scenario}” averts {between(middle, low, high)}, or {percent(share)}, "
             f"of {output}{' in ' * bool(label)}{label}, {result.attrs['span']}."
         )
-    if about := subject.analysis.model.inner.spec["scenarios"][keys["intervention"]].get("about"):
+    if about := subject.analysis.model.inner.about_scenario(keys["intervention"]):
         section.details.append(f"That scenario is: {about.rstrip('.')}.")
     return section
 

@@ -58,7 +58,7 @@ class Kind:
         """Refuse now what would otherwise be refused after an hour of runs."""
         table(keys, (*self.keys, *COMMON_KEYS), tuple(self.required))
         if self.needs_pathogen:
-            model.inner.network.pathogens()
+            model.inner.require_pathogens()
         if "priors" in self.keys and "priors" not in keys:
             priors_of(model, None)
         checks = {**USUAL_CHECKS, **self.checks}

@@ -316,7 +316,7 @@ def evaluate(subject: Subject) -> Section:
 
 def _check_parameters(model: Model, names: str | list[str], _keys: Spec) -> None:
     for name in np.atleast_1d(names).tolist():
-        model.inner.values.label(name)
+        model.inner.label(name)
 
 
 _RESPONSE_KEYS = (*SOLVER_KEYS, "replicates", "at", "time", "dispersion")

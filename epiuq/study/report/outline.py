@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from epiuq.errors import EpiuqError
-from epiuq.model.glossary import Glossary
 from epiuq.study.analysis import Analysis, Outcome, Study
 from epiuq.study.kinds import KINDS, LINKS, TOPICS
 from epiuq.study.report.sections import Section, Subject
@@ -51,7 +50,7 @@ def _context(analysis: Analysis, study: Study) -> str:
     model = analysis.model
     has_models = len({study.name_of(each.model) for each in study.analyses}) > 1
     is_usual = model.scenario in (None, study.scenario)
-    label = Glossary(model.inner.spec).label(model.scenario)
+    label = model.inner.glossary.label(model.scenario)
     scenario = "" if is_usual else f"the scenario “{label}”"
     return ", in ".join(filter(None, [study.name_of(model) if has_models else "", scenario]))
 

@@ -13,7 +13,6 @@ import jinja2
 from epiuq.files.tabular.cells import as_text
 from epiuq.files.text import write_text
 from epiuq.model.diagram.drawing import diagram_svg
-from epiuq.model.glossary import Glossary
 from epiuq.model.model import Model, facts_about
 from epiuq.model.schema.validate import Spec
 from epiuq.study.analysis import Outcome, Study
@@ -46,7 +45,7 @@ def _saved(entry: Entry, folder: Path) -> Spec:
 
 
 def _value_rows(model: Model, values: dict[str, float]) -> list[tuple[str, ...]]:
-    glossary = Glossary(model.inner.spec)
+    glossary = model.inner.glossary
     priors = model.inner.values.priors
     uncertain_first = sorted(values, key=lambda name: name not in priors)
     return [
@@ -61,37 +60,22 @@ def _value_rows(model: Model, values: dict[str, float]) -> list[tuple[str, ...]]
     ]
 
 
-def _event_line(event: Spec) -> str:
-    key = "at" if "at" in event else "when"
-    changes = ", ".join(f"{name} = {value}" for name, value in event["set"].items())
-    return f"{key} {event[key]}: {changes}"
-
-
 def _equations(model: Model) -> list[str]:
     """The flows and all that acts on them or observes them, with a blank line between kinds."""
-    spec = model.inner.spec
-    scenario = spec["scenarios"][model.scenario] if model.scenario else {}
-    groups = [
-        list(model.flows),
-        [f"{name} = {value}" for name, value in spec.get("expressions", {}).items()],
-        [f"{name} ~ {each['process']}" for name, each in spec.get("noise", {}).items()],
-        [_event_line(each) for each in (*spec.get("events", []), *scenario.get("events", []))],
-        [f"{name} ~ {each['distribution']}" for name, each in spec.get("observations", {}).items()],
-    ]
-    return [line for group in groups if group for line in (*group[:MODEL_ROWS_SHOWN], "")][:-1]
+    groups = model.inner.equations()
+    return [line for group in groups for line in (*group[:MODEL_ROWS_SHOWN], "")][:-1]
 
 
 def _described(model: Model, name: str, is_variant: bool) -> Spec:
     """``is_variant`` means that the model has been described already, under another scenario."""
-    spec = model.inner.spec
     facts = facts_about(model)
     return {
         "name": name,
         "is_variant": is_variant,
-        "scenario": model.scenario and Glossary(spec).label(model.scenario),
-        "scenario_about": model.scenario and spec["scenarios"][model.scenario].get("about", ""),
-        "about": spec.get("about", ""),
-        "citation": spec.get("citation"),
+        "scenario": model.scenario and model.inner.glossary.label(model.scenario),
+        "scenario_about": model.scenario and model.inner.about_scenario(model.scenario),
+        "about": model.inner.text("about"),
+        "citation": model.inner.text("citation"),
         "size": repr(model).rpartition(": ")[2][:-1],
         "diagram": "" if is_variant else diagram_svg(model.inner),
         "facts": {key: facts[key] for key in _FACTS if key in facts},

@@ -71,7 +71,7 @@ class Subject:
 
     @cached_property
     def glossary(self) -> Glossary:
-        return Glossary(self.analysis.model.inner.spec)
+        return self.analysis.model.inner.glossary
 
     def of_kind(self, kind: str) -> Iterator[tuple[Analysis, xr.Dataset]]:
         for each in self.others:

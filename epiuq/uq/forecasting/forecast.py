@@ -39,7 +39,7 @@ def _past_draws(
     model: Model, fit: Fit, samples: Samples | None, seed: int
 ) -> tuple[Draws, list[str]]:
     """The draws up to the origin, and what the scenario's own priors draw afresh from there."""
-    own = list(model.inner.values.scenario_priors)
+    own = list(model.inner.scenario_priors)
     is_given = samples is not None
     if samples is None and model.priors:
         # The plain model's draws, so that with one seed every scenario is paired with it.
@@ -126,7 +126,7 @@ def forecast(
     fit = fit_behind(require_model(model), samples, origin)
     seed = read_seed(seed)
     model = on_calendar_of(fit.model, model)
-    opens = fit.origin if origin is None else model.inner.calendar.time_of(origin)
+    opens = fit.origin if origin is None else model.inner.time_of(origin)
     if not opens >= model.start:
         raise EpiuqError(f"origin, t = {opens:g}, is before the model's start.")
     method = fit.method if method is None else method
@@ -153,7 +153,7 @@ def forecast(
     def at_origin(past: Draws, future: Draws) -> dict[Node, np.ndarray]:
         if opens > model.start:
             return state_at_origin(fit, past, future, opens, seed, settings)
-        return dict(zip(model.inner.values.inputs, future.table()))
+        return dict(zip(model.inner.inputs, future.table()))
 
     varies_by_run = redrawn or (has_random_past and not past.at_origin)
     if is_one_point and varies_by_run and indices is not None:

@@ -33,10 +33,10 @@ def fit_behind(model: Model, samples: Samples | None, origin: Time | None) -> Fi
                 "these posterior draws do not record their fit, so the origin and the fitted model "
                 "are not known. Pass the whole Dataset from calibrate()."
             )
-        is_later = origin is not None and model.inner.calendar.time_of(origin) > model.start
+        is_later = origin is not None and model.inner.time_of(origin) > model.start
         past = model.replace(scenario=None) if model.scenario and is_later else model
         return Fit(past, [], model.start)
-    if lacking := [name for name in fit.model.compartments if name not in model.inner.values.row]:
+    if lacking := [name for name in fit.model.compartments if name not in model.inner.rows]:
         raise EpiuqError(
             f"the posterior was fitted with {listing(lacking)}, which this model lacks. Fit it "
             "again, or pass plain draws: samples=posterior.drop_attrs()."
@@ -45,10 +45,10 @@ def fit_behind(model: Model, samples: Samples | None, origin: Time | None) -> Fi
 
 
 def on_calendar_of(fitted: Model, model: Model) -> Model:
-    date = fitted.inner.calendar.start_date
-    if date and not model.inner.calendar.start_date:
+    date = fitted.inner.start_date
+    if date and not model.inner.start_date:
         model = model.replace(start_date=date)
-    if (date, fitted.start) != (model.inner.calendar.start_date, model.start):
+    if (date, fitted.start) != (model.inner.start_date, model.start):
         raise EpiuqError(
             "the posterior was fitted with another start or start_date. Use the same, or fit again."
         )
@@ -68,7 +68,7 @@ def with_scenario_draws(draws: Draws, labels: Collection[str], seed: int) -> Dra
     columns = dict(draws.columns)
     if draws.ids is not None:
         streams = open_streams(subseed(seed, 2), draws.ids, np.zeros(len(draws), int))
-        for position, (label, prior) in enumerate(draws.model.inner.values.scenario_priors.items()):
+        for position, (label, prior) in enumerate(draws.model.inner.scenario_priors.items()):
             if label in labels:
                 columns[label] = prior.quantile(uniforms(streams, np.array([position]))[:, 0])
     return replace(draws, columns=columns)
@@ -83,9 +83,9 @@ def warn_of_initial_state(model: Model, fitted: Model, local: Mapping[str, float
     network = model.inner.network
     read = set(graph.symbols_in(network.rates))
     now = model.compartments
-    for state in fitted.inner.network.states:
-        formula = model.inner.values.formula(state)
-        is_new = formula is not fitted.inner.values.formula(state)
+    for state in fitted.inner.states:
+        formula = model.inner.formula(state)
+        is_new = formula is not fitted.inner.formula(state)
         if now[state.value] != fitted.compartments[state.value] and (
             is_new or read.isdisjoint(graph.symbols_in([formula]))
         ):
@@ -103,13 +103,14 @@ def warn_of_initial_state(model: Model, fitted: Model, local: Mapping[str, float
 
 def _left_by_events(past: Draws, node: Node, then: State, anew: np.ndarray) -> np.ndarray:
     """A parameter as events left it, following any change in those that it is computed from."""
-    formula = past.model.inner.values.own[node]
+    values = past.model.inner.values
+    formula = values.own[node]
     if formula.op == "number" or node.value in past.columns:
         return then[node]
     (before,) = graph.evaluate([formula], {row: then[row] for row in graph.symbols_in([formula])})
-    events = past.model.inner.structure.network.events
-    values = [event.assignments[node] for event in events if node in event.assignments]
-    was_scaled = all(each is ZERO for each in graph.substitute(values, {node: 0.0}))
+    events = past.model.inner.declared_network.events
+    assigned = [event.assignments[node] for event in events if node in event.assignments]
+    was_scaled = all(each is ZERO for each in graph.substitute(assigned, {node: 0.0}))
     with np.errstate(all="ignore"):
         followed = np.where(before == 0, anew, then[node] * anew / before) if was_scaled else anew
     return np.where(anew == before, then[node], followed)
@@ -125,7 +126,7 @@ def _after_events(past: Draws, future: Draws, start: State, then: State) -> np.n
     is_same_scenario = past.model.scenario == future.model.scenario
     acted = {
         node: then[node] != start[node]
-        for node in past.model.inner.structure.network.changing_parameters
+        for node in past.model.inner.declared_network.changing_parameters
         if new.own.get(node) is old.own.get(node, T)
         and future.columns.get(node.value) is past.columns.get(node.value)
     }
@@ -158,13 +159,13 @@ def _still_read(model: Model, events: Sequence[Event]) -> set[Node]:
     read = set(graph.symbols_in(formulas))
     for node in reversed(inner.values.order):
         if node in read and node.kinds & PARAMETER:
-            read.update(graph.symbols_in([inner.values.formula(node)]))
+            read.update(graph.symbols_in([inner.formula(node)]))
     return read
 
 
 def _warn_of_spent_events(model: Model, then: State, rows: Mapping[Node, np.ndarray]) -> None:
     """A new value comes too late for an event that fired before the origin."""
-    network = model.inner.structure.network
+    network = model.inner.declared_network
     spent = [
         event
         for event, row in zip(network.events, was_true(model.inner.network))
@@ -194,16 +195,16 @@ def state_at_origin(
     """The rows at the origin. A compartment that the fitted model lacks has its initial value."""
     history = fit.model.inner.network
     network = future.model.inner.network
-    known = {k: v for k, v in past.columns.items() if k in fit.model.inner.values.row}
+    known = {k: v for k, v in past.columns.items() if k in fit.model.inner.rows}
     past = replace(past, model=fit.model, columns=known)
     then = state_at(fit, past, origin, seed, settings)
     table = _after_events(past, future, InitialStates.of(past, history).part(), then)
-    rows = dict(zip(future.model.inner.values.inputs, table))
+    rows = dict(zip(future.model.inner.inputs, table))
     rows |= {row: then[row] for row in (T, *history.states)}
     rows |= {row: then[row] for row in history.noise_centres if row in network.noise_centres}
     rows |= {row: np.full(len(past), count) for row, count in clocks_at(network, origin).items()}
     # Events that have fired must not fire again. Dependent parameters do not identify them.
-    old, new = (each.model.inner.structure.network.events for each in (past, future))
+    old, new = (each.model.inner.declared_network.events for each in (past, future))
     seen = {_identity(event): then[row] for event, row in zip(old, was_true(history))}
     for event, row in zip(new, was_true(network)):
         if _identity(event) in seen:
