@@ -11,7 +11,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import Time
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation
+from epiuq.deterministic.linearisation import Linearisation, Undefined
 from epiuq.deterministic.validity import CHECKED_DRAWS, check_slopes, warn_of_seasons
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions import graph
@@ -28,7 +28,7 @@ def endemic_values(
     linearisation: Linearisation,
     nodes: Sequence[Node],
     accumulators: dict[Node, Counts],
-) -> np.ndarray:
+) -> tuple[np.ndarray, Undefined]:
     """``nodes`` at the steady state that each draw reaches. A count of events becomes a rate."""
     network = linearisation.network
     inputs = (*network.parameters, *network.states)
@@ -41,10 +41,10 @@ def endemic_values(
     drift = network.drift(network.continuous_rates)
     filling = Function(inputs, [graph.total(network.continuous_rates), *(drift[i] for i in sinks)])
 
-    def at_rest(part: Draws) -> np.ndarray:
+    def at_rest(part: Draws) -> tuple[np.ndarray, Undefined]:
         table, _ = long_run(network, linearisation.values(part))
         unsettled = np.isnan(table[-1])
-        linearisation.undefined.note(part, unsettled, UNSETTLED)
+        undefined = Undefined.among(part, unsettled, UNSETTLED)
         rates = filling(table)
         endless = rates[1:] > 1e-9 * rates[0] + 1e-12
         rows = len(network.parameters) + sinks
@@ -52,12 +52,12 @@ def endemic_values(
         values = np.where(unsettled, np.nan, function(table))
         names = listing(network.states[index].value for index in sinks[endless.any(axis=1)])
         lost = np.isnan(values).any(axis=0) & endless.any(axis=0)
-        linearisation.undefined.note(
-            part, lost, f"{names} accumulates for ever, so has no steady value."
-        )
-        return values
+        reason = f"{names} accumulates for ever, so has no steady value."
+        return values, undefined + Undefined.among(part, lost, reason)
 
-    return joined(at_rest(draws[part]) for part in draws.parts(2**22 // len(network.states) ** 2))
+    parts = draws.parts(2**22 // len(network.states) ** 2)
+    values, gaps = zip(*(at_rest(draws[part]) for part in parts))
+    return joined(values), sum(gaps, Undefined())
 
 
 def invasion(
@@ -98,24 +98,27 @@ def invasion(
     linearisation = Linearisation(model, time=time)
     network = linearisation.network
     numbers = np.full((len(draws), len(pathogens), len(pathogens)), np.nan)
+    undefined = Undefined()
     for part, (column, resident) in itertools.product(draws.parts(), enumerate(pathogens)):
         table, _ = long_run(
             network, half_infected(network, linearisation.values(draws[part]), resident)
         )
-        linearisation.undefined.note(
+        undefined += Undefined.among(
             draws[part], np.isnan(table[-1]), f"with {resident} alone, {UNSETTLED}"
         )
         gone = ~(
             table[len(network.parameters) :][list(network.carriers[resident])].sum(axis=0) > 1e-9
         )
         if (gone := gone & ~np.isnan(table[-1])).any():
-            table[:, gone] = linearisation.table(draws[part][np.flatnonzero(gone)])
+            without = draws[part][np.flatnonzero(gone)]
+            table[:, gone] = linearisation.table(without)
+            undefined += linearisation.undefined(without, table[:, gone])
         if part.start == 0:
             check_slopes(network, table[:, :CHECKED_DRAWS], "the invasion number")
         for row, invader in enumerate(pathogens):
             if invader != resident:
                 numbers[part, row, column] = reproduction_numbers(network, table, invader)
-    linearisation.undefined.report("the invasion number", draws)
+    undefined.report("the invasion number", draws)
     warn_of_seasons(linearisation)
     return xr.DataArray(
         numbers.reshape(*draws.shape, *numbers.shape[1:]),

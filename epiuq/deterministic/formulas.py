@@ -293,7 +293,7 @@ def _check(radii: Sequence[sympy.Basic], linearisation: Linearisation, pathogen:
     """Symbols are assumed positive and rates smooth, so hold the formula to the number."""
     draws = Draws(linearisation.model)
     point = linearisation.table(draws)[:, 0]
-    linearisation.undefined.report("R0", draws)
+    linearisation.undefined(draws, point).report("R0", draws)
     values = {
         sympy.Symbol(node.value): sympy.Float(v)
         for node, v in zip(linearisation.model.inner.inputs, point)

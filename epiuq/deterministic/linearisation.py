@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,25 +29,32 @@ from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.steady.subsystem import Subsystem
 from epiuq.steady.susceptibles import cured
 
+_NO_STEADY_STATE = (
+    "without infection the population grows without bound, dies out or keeps cycling, so it has "
+    'no steady state. Pass at="initial", or a dict of values.'
+)
 
-@dataclass
+
+@dataclass(frozen=True)
 class Undefined:
-    """Counts the draws for which a quantity has no value, and keeps the first reason."""
+    """How many draws a quantity has no value for, and why the first has none. These add up."""
 
     count: int = 0
     reason: str = ""
 
-    def note(self, draws: Draws, which: np.ndarray, reason: str) -> None:
-        if which.any() and not self.reason:
-            first = (
-                ""
-                if draws.ids is None
-                else f" The first is {draws.describe(int(np.argmax(which)))}."
-            )
-            self.reason = reason + first
-        self.count += int(which.sum())
+    @classmethod
+    def among(cls, draws: Draws, is_undefined: np.ndarray, reason: str) -> Undefined:
+        if not is_undefined.any():
+            return cls()
+        if draws.ids is not None:
+            reason += f" The first is {draws.describe(int(np.argmax(is_undefined)))}."
+        return cls(int(is_undefined.sum()), reason)
+
+    def __add__(self, other: Undefined) -> Undefined:
+        return Undefined(self.count + other.count, self.reason or other.reason)
 
     def report(self, what: str, draws: Draws) -> None:
+        """Refuse if the model's own values were asked about, and else warn."""
         if self.count and draws.ids is None:
             raise EpiuqError(f"{what} is undefined: {self.reason}")
         if self.count:
@@ -75,7 +82,6 @@ class Linearisation:
     model: Model
     at: At = "disease-free"
     time: Time | None = None
-    undefined: Undefined = field(default_factory=Undefined)
 
     def __post_init__(self) -> None:
         if not isinstance(self.at, Mapping) and self.at not in ("disease-free", "initial"):
@@ -117,17 +123,21 @@ class Linearisation:
             table = np.where(exists, table, start)
             self.check_rates(draws, table)
             table[:, ~exists] = np.nan
-            self.undefined.note(
-                draws,
-                ~exists,
-                "without infection the population grows without bound, dies out or keeps "
-                'cycling, so it has no steady state. Pass at="initial", or a dict of values.',
-            )
             return table
         if isinstance(self.at, Mapping):
             self._set_state(table, self.at)
         self.check_rates(draws, table)
         return table
+
+    def undefined(self, draws: Draws, values: np.ndarray) -> Undefined:
+        """Say why some of the ``values`` found here are NaN. Their last axis is the draws."""
+        is_undefined = np.isnan(values).reshape(-1, len(draws)).any(axis=0)
+        reason = "a rate is negative or not finite."
+        if is_undefined.any() and self.at == "disease-free":
+            first = draws[np.flatnonzero(is_undefined)[:1]]
+            if not disease_free(self.network, self.values(first))[1].all():
+                reason = _NO_STEADY_STATE
+        return Undefined.among(draws, is_undefined, reason)
 
     def _set_state(self, table: np.ndarray, state: Mapping[str, ArrayLike]) -> None:
         names = self.model.inner.names

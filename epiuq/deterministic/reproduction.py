@@ -12,7 +12,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import At, Keys, Time
 from epiuq.deterministic.linearisation import Linearisation, Undefined
-from epiuq.deterministic.seasons import check_period, periodic_r0
+from epiuq.deterministic.seasons import NO_CYCLE, check_period, periodic_r0
 from epiuq.deterministic.validity import check_r0, check_slopes, spread_out, warn_of_seasons
 from epiuq.engine.running import workers
 from epiuq.errors import EpiuqError, between
@@ -46,14 +46,13 @@ def _on_part(
     linearisation = Linearisation(model, at, time)
     network = linearisation.network
     if period is not None:
-        numbers = [
-            periodic_r0(draws, linearisation, pathogen, period) for pathogen in network.carriers
-        ]
-        linearisation.undefined.count //= len(numbers)
-        return np.array(numbers), np.empty((0, len(draws))), linearisation.undefined
+        cycles = [periodic_r0(draws, linearisation, each, period) for each in network.carriers]
+        numbers = np.array(cycles)
+        undefined = Undefined.among(draws, np.isnan(numbers).any(axis=0), NO_CYCLE)
+        return numbers, np.empty((0, len(draws))), undefined
     table = linearisation.table(draws)
-    numbers = [reproduction_numbers(network, table, pathogen) for pathogen in network.carriers]
-    return np.array(numbers), table[len(network.parameters) :].copy(), linearisation.undefined
+    numbers = np.array([reproduction_numbers(network, table, each) for each in network.carriers])
+    return numbers, table[len(network.parameters) :].copy(), linearisation.undefined(draws, table)
 
 
 def r0(
@@ -119,8 +118,7 @@ def r0(
         for part in draws.parts(most)
     ]
     numbers, states, gaps = zip(*workers.results_of(calls, settings.threads, client, "batches"))
-    reason = next((each.reason for each in gaps if each.reason), "")
-    Undefined(sum(each.count for each in gaps), reason).report("R0", draws)
+    sum(gaps, Undefined()).report("R0", draws)
     if period is None:
         check_r0(draws, linearisation)
         warn_of_seasons(linearisation)
@@ -186,11 +184,7 @@ def r0_grid(
     numbers = np.stack(
         [r0_values(draws, linearisation, pathogen) for pathogen in pathogens], axis=-1
     )
-    linearisation.undefined.note(
-        draws, np.isnan(numbers).any(axis=1), "a rate is negative or not finite."
-    )
-    linearisation.undefined.count = int(np.isnan(numbers).any(axis=1).sum())
-    linearisation.undefined.report("R0", draws)
+    linearisation.undefined(draws, numbers.T).report("R0", draws)
     check_r0(draws, linearisation)
     warn_of_seasons(linearisation)
     return xr.DataArray(

@@ -35,6 +35,10 @@ from epiuq.steady.susceptibles import cured
 _DIVISOR = graph.symbol("divisor of new infections", PARAMETER)
 _GROWTH_IN_A_STRETCH = 30  # as a log; the cases are scaled back to 1 after each stretch
 _MAX_STRETCHES = 2000
+NO_CYCLE = (
+    "without infection the population grows without bound or dies out, so it has no cycle. Pass "
+    'at="initial", or a dict of values.'
+)
 _SETTINGS = Settings(Ode().using(rtol=1e-9))
 
 
@@ -188,12 +192,6 @@ def periodic_r0(
     from scipy.optimize.elementwise import bracket_root, find_root
 
     cycle = _Cycle(draws, linearisation, pathogen, period)
-    linearisation.undefined.note(
-        draws,
-        ~cycle.exists,
-        "without infection the population grows without bound or dies out, so it has no "
-        'cycle. Pass at="initial", or a dict of values.',
-    )
     numbers = np.full(len(draws), np.nan)
     which = np.flatnonzero(cycle.exists)
     if which.size:

@@ -6,13 +6,13 @@ Each asks here whether the first few cases really follow those slopes.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from epiuq.aliases import Numbers
-from epiuq.deterministic.linearisation import Linearisation, Undefined
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import TIME
@@ -141,7 +141,6 @@ def check_slopes(network: Network, table: np.ndarray, what: str) -> None:
 def check_r0(draws: Draws, linearisation: Linearisation) -> None:
     """Warn if R0 at ``linearisation`` does not say what the model's first cases will do."""
     draws = spread_out(draws)
-    linearisation = replace(linearisation, undefined=Undefined())
     table = linearisation.table(draws)
     check_slopes(linearisation.network, table, "R0")
     if linearisation.at == "disease-free" and linearisation.instant == linearisation.model.start:

@@ -29,7 +29,9 @@ def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     if not fit.is_random and shapes == {("chain", "draw")}:
         draws = Draws.of(fit.model, {name: bare[name].values.ravel() for name in fitted})
         found = xr.Dataset(coords={**bare[["chain", "draw"]].coords, **observed.coords})
-        for name, logs in zip(map(str, observed), Likelihood(fit, fit.settings).pointwise(draws)):
+        for name, logs in zip(
+            map(str, observed), Likelihood(fit, fit.settings).predict(draws).pointwise()
+        ):
             dims = ("chain", "draw", f"{name}_time")
             found[name] = (dims, logs.reshape(*bare[fitted[0]].shape, -1))
         groups["log_likelihood"] = found

@@ -70,7 +70,8 @@ def _persistence(residuals: np.ndarray) -> np.ndarray:
 
 def check_residuals(likelihood: Likelihood, draws: Draws, generator: np.random.Generator) -> None:
     """Compare the data with data simulated from the fit: how likely, and how streaky, they are."""
-    for series, arguments in likelihood.arguments(draws[:: max(1, len(draws) // _CHECKED_DRAWS)]):
+    some = draws[:: max(1, len(draws) // _CHECKED_DRAWS)]
+    for series, arguments in likelihood.predict(some).arguments:
         family = FAMILIES[series.observation.family]
         simulated = family.draw(generator.uniform(1e-12, 1, (2, *arguments.shape[1:])), *arguments)
         with np.errstate(all="ignore"):

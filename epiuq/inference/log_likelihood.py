@@ -59,11 +59,13 @@ def _exact(fit: Fit, draws: Draws, settings: Settings) -> tuple[np.ndarray, np.n
     likelihood = Likelihood(fit, settings)
     pointwise = np.zeros((len(draws), len(fit.times)))
     for part in draws.parts(TABLE_ENTRIES // len(fit.times) + 1):
-        for series, logs in zip(fit.series, likelihood.pointwise(draws[part])):
+        for series, logs in zip(fit.series, likelihood.predict(draws[part]).pointwise()):
             columns = np.searchsorted(fit.times, series.times)
             pointwise[part, columns] += np.where(np.isfinite(logs), logs, -np.inf)
     _warn_of_impossible(
-        draws, pointwise.sum(axis=1), lambda at: likelihood.why_impossible(draws[at : at + 1])
+        draws,
+        pointwise.sum(axis=1),
+        lambda at: likelihood.predict(draws[at : at + 1]).why_impossible(),
     )
     return pointwise, np.zeros(len(draws))
 

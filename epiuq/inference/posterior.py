@@ -46,6 +46,7 @@ class Population:
     z: np.ndarray  # (point, parameter)
     log_likelihood: np.ndarray  # log-likelihoods
     filter_state: np.ndarray  # (point, number): what a filter left, which stays with its point
+    failure: str = ""  # why the first run that failed did so, if they were just evaluated
 
     def __len__(self) -> int:
         return len(self.log_likelihood)
@@ -70,7 +71,6 @@ class Posterior(ABC):
     is_exact = True
     particles = 0
     variance_too_high = False  # whether no affordable filter is precise enough to sample with
-    failure = ""  # why the first run that failed did so
 
     def __init__(self, fit: Fit, priors: Priors | None, settings: Settings) -> None:
         self.fit = fit
@@ -118,12 +118,11 @@ class OdePosterior(Posterior):
         self.likelihood = Likelihood(fit, settings)
 
     def __call__(self, z: np.ndarray) -> Population:
-        log_likelihood = self.likelihood(self.draws(z))
-        self.failure = self.likelihood.failure
-        return Population(z, log_likelihood, np.empty((len(z), 0)))
+        predicted = self.likelihood.predict(self.draws(z))
+        return Population(z, predicted.log_likelihood(), np.empty((len(z), 0)), predicted.failure)
 
     def why_impossible(self, z: np.ndarray) -> str:
-        return self.likelihood.why_impossible(self.draws(z))
+        return self.likelihood.predict(self.draws(z)).why_impossible()
 
 
 class PseudoMarginalPosterior(Posterior):
@@ -145,14 +144,14 @@ class PseudoMarginalPosterior(Posterior):
         labels = self.filters_run + np.arange(len(z))
         self.filters_run += len(z)
         draws = replace(self.draws(z), ids=labels)
-        found = filtered(self.fit, draws, self.particles, self.settings, with_variance)
-        self.failure = self.failure or found.failure
-        return found
+        return filtered(self.fit, draws, self.particles, self.settings, with_variance)
 
     def __call__(self, z: np.ndarray) -> Population:
         labels = self.filters_run + np.arange(len(z))
         found = self.filtered(z)
-        return Population(z, found.totals, np.column_stack([labels, found.ends[self.rows].T]))
+        return Population(
+            z, found.totals, np.column_stack([labels, found.ends[self.rows].T]), found.failure
+        )
 
     def why_impossible(self, z: np.ndarray) -> str:
         """What stopped the draw that got furthest."""

@@ -7,7 +7,6 @@ It is solved for s, the probability that one case's line survives, which keeps i
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -239,17 +238,19 @@ def finish_branching(
     draws: Draws,
     linearisation: Linearisation,
     timeline: Timeline | None,
+    probabilities: np.ndarray,
     from_start: bool,
     is_dispersed: bool = False,
 ) -> Attributes:
-    """Say what failed or may not hold, and return the attributes that record the state used."""
-    linearisation.undefined.count //= len(draws.model.inner.extinction_sets)
-    linearisation.undefined.report("the probability of extinction", draws)
-    first = draws[:1]
-    quiet = replace(linearisation, undefined=type(linearisation.undefined)())
-    table = quiet.table(first)
+    """Say what failed or may not hold, and return the attributes that record the state used.
+
+    The first axis of ``probabilities`` is the draws.
+    """
+    linearisation.undefined(draws, probabilities.T).report("the probability of extinction", draws)
     check_branching(draws, linearisation, timeline, from_start, is_dispersed)
-    attrs = quiet.report(first, table[len(linearisation.network.parameters) :])[0]
+    first = draws[:1]
+    states = linearisation.table(first)[len(linearisation.network.parameters) :]
+    attrs = linearisation.report(first, states)[0]
     if timeline is not None:
         attrs.pop("meaning", None)
     return attrs if draws.ids is None else {k: v for k, v in attrs.items() if k != "state"}
@@ -317,7 +318,12 @@ def introductions(
             logs
         ).T
     attrs = finish_branching(
-        draws, linearisation, timeline, from_start=False, is_dispersed=dispersion is not None
+        draws,
+        linearisation,
+        timeline,
+        probabilities,
+        from_start=False,
+        is_dispersed=dispersion is not None,
     )
     coords = {**draws.coords("probability", "case"), **(timeline.coords() if timeline else {})}
     coords |= {

@@ -13,6 +13,7 @@ from epiuq import results
 from epiuq.aliases import At, Time
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.thresholds import solve_for
+from epiuq.deterministic.validity import spread_out
 from epiuq.engine.streams import read_seed
 from epiuq.errors import between, one_of, warn, warn_if_given, whole_number
 from epiuq.model.draws import Draws, Samples
@@ -109,8 +110,8 @@ def elimination(
         unused = dict.fromkeys(recorded(options), True)
         warn_if_given('method="branching"', replicates=replicates != 2000, **unused)
         warn_if_given("one exact value", level=level != 0.95 and not draws.dims)
-        extinction_values(draws, linearisation, target, timeline)
-        finish_branching(draws, linearisation, timeline, from_start=True)
+        now = extinction_values(draws, linearisation, target, timeline)
+        finish_branching(draws, linearisation, timeline, now.T, from_start=True)
         value = solve_for(
             draws, label, lambda d: extinction_values(d, linearisation, target, timeline)[0], goal
         )
@@ -124,6 +125,8 @@ def elimination(
         fadeout = Fadeout(
             draws, linearisation, settings, timeline, seed := read_seed(seed), ESCAPE_ERROR
         )
+        if doubt := fadeout.starts(spread_out(draws))[1]:
+            warn(doubt)
 
         def simulated(varied: Draws) -> np.ndarray:
             parts = (fadeout.count(varied[part], runs) for part in varied.parts(DRAWS_AT_ONCE))

@@ -47,13 +47,17 @@ def _simulated(
     runs = []
     quantiles = []
     means = []
+    doubt = ""
     for part in draws.parts(DRAWS_AT_ONCE):
         counts = fadeout.count(draws[part], indices, precision, level)
+        doubt = doubt or counts.doubt
         hits.append(counts.hits)
         runs.append(np.full((len(counts.hits), 1, 1), counts.runs))
         if timeline is not None:
             quantiles.append(counts.quantiles(timeline.opens, timeline.times[-1])[:, None])
             means.append(counts.lived[:, None] / counts.runs)
+    if doubt:
+        warn(doubt)
     died = np.concatenate(hits)
     trials = np.concatenate(runs)
     lower, upper = binomial_interval(died, trials, level)
@@ -206,7 +210,12 @@ def extinction(
         )
         variables = {"probability": labelled(values, draws, timeline, "pathogen")}
         attrs = finish_branching(
-            draws, linearisation, timeline, from_start=True, is_dispersed=dispersion is not None
+            draws,
+            linearisation,
+            timeline,
+            values,
+            from_start=True,
+            is_dispersed=dispersion is not None,
         )
     else:
         settings = settings_for(method if simulated else "gillespie", options)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.running import workers
 from epiuq.engine.state import InitialStates
 from epiuq.engine.tracing.dynamics import HALT, was_true
-from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, STATE, Node, T
 from epiuq.model.calendar import Timeline
@@ -85,6 +84,7 @@ class ExtinctionCounts:
     hits: np.ndarray  # (draw, time, target)
     binned: np.ndarray  # (draw, bin, target)
     lived: np.ndarray  # (draw, target): the total time alive, up to the last time
+    doubt: str  # why the threshold of a major outbreak may mislead, if it may
     runs: int = 0
 
     def quantiles(self, start: float, stop: float) -> np.ndarray:
@@ -114,7 +114,6 @@ class Fadeout:
     timeline: Timeline | None
     seed: int
     escape_error: float
-    _said: set[str] = field(default_factory=set)
 
     @property
     def network(self) -> Network:
@@ -122,19 +121,22 @@ class Fadeout:
         escapes = self.timeline is None
         return network.remember(("watched", escapes), lambda: _watched(network, escapes))
 
-    def starts(self, draws: Draws) -> InitialStates:
+    def starts(self, draws: Draws) -> tuple[InitialStates, str]:
+        """The initial states, and the first doubt about what counts as a major outbreak."""
         starts = InitialStates.of(draws, self.network)
         own = draws.model.inner.network
         if self.linearisation.instant > draws.model.start:
             starts = starts.setting(self._at_introduction(draws))
         if self.timeline is not None:
-            return starts
+            return starts, ""
         weights: dict[Node, np.ndarray] = {}
+        doubt = ""
         for target in own.extinction_sets:
-            logs = self._where_slopes_mislead(draws, target, self._case_weights(draws, target))
+            logs = self._case_weights(draws, target)
+            logs, misled = self._where_slopes_mislead(draws, target, logs)
             weights |= dict(zip(_weights(own, target), logs / -math.log(self.escape_error)))
-            self._check_threshold(draws, target, logs.max(axis=0))
-        return starts.setting(weights)
+            doubt = doubt or misled or self._crowding(draws, target, logs.max(axis=0))
+        return starts.setting(weights), doubt
 
     def _at_introduction(self, draws: Draws) -> dict[Node, np.ndarray]:
         """The first cases arrive later, under the parameters that events have left by then."""
@@ -145,24 +147,26 @@ class Fadeout:
         timed = [row for row, e in zip(was_true(own), own.events) if not e.condition.kinds & STATE]
         return {row: then[row] for row in (T, *own.parameters, *timed)}
 
-    def _where_slopes_mislead(self, draws: Draws, target: str, logs: np.ndarray) -> np.ndarray:
+    def _where_slopes_mislead(
+        self, draws: Draws, target: str, logs: np.ndarray
+    ) -> tuple[np.ndarray, str]:
         """If a few cases do not follow the slopes at zero, only very many make a major outbreak."""
         network = self.linearisation.network
         table = cured(network, self.linearisation.values(draws), network.infected)
         people = table[len(network.parameters) :].sum(axis=0)
         many = np.clip(0.01 * people, _MIN_MAJOR, _MAX_MAJOR)
         lightest = -math.log(self.escape_error) / many
+        doubt = ""
         for pathogen in network.carriers if target == "all" else [target]:
             misleading, cause = Validity(network, table, pathogen).disproportion(1.0)
             cautious = np.where(logs > 0, np.minimum(logs, lightest), lightest)
             logs = np.where(misleading, cautious, logs)
-            if cause and not self._said:
-                self._said.add(target)
-                warn(
+            if cause and not doubt:
+                doubt = (
                     f"{cause}. So an outbreak counts as major from {many[misleading][0]:,.0f} "
                     "cases at once. Pass times to do without that threshold."
                 )
-        return logs
+        return logs, doubt
 
     def _case_weights(self, draws: Draws, target: str) -> np.ndarray:
         """Minus the log of each kind of case's probability to die out, as (kind, draw).
@@ -181,7 +185,7 @@ class Fadeout:
             0, _HEAVIEST_CASE
         ) * spreads.any(axis=0)
 
-    def _check_threshold(self, draws: Draws, target: str, heaviest: np.ndarray) -> None:
+    def _crowding(self, draws: Draws, target: str, heaviest: np.ndarray) -> str:
         network = draws.model.inner.network
         states = draws.table()[len(network.parameters) :]
         present = states[list(network.extinction_sets[target])].any(axis=0)
@@ -190,15 +194,15 @@ class Fadeout:
             & (heaviest > 0)
             & (-math.log(self.escape_error) > 0.1 * heaviest * states.sum(axis=0))
         )
-        if crowded.any() and not self._said and not is_linear(self.linearisation.network):
-            self._said.add(target)
-            warn(
-                f"a major outbreak of {target} is hard to tell from fade-out: its threshold is "
-                "over a tenth of the population, so some outbreaks are counted as fade-out. Pass "
-                "times instead."
-            )
+        if not crowded.any() or is_linear(self.linearisation.network):
+            return ""
+        return (
+            f"a major outbreak of {target} is hard to tell from fade-out: its threshold is over a "
+            "tenth of the population, so some outbreaks are counted as fade-out. Pass times "
+            "instead."
+        )
 
-    def empty_counts(self, count: int) -> ExtinctionCounts:
+    def empty_counts(self, count: int, doubt: str) -> ExtinctionCounts:
         times = 1 if self.timeline is None else len(self.timeline.times)
         targets = len(self.network.extinction_sets)
         bins = 1 if self.timeline is None else len(_EDGES)
@@ -206,6 +210,7 @@ class Fadeout:
             np.zeros((count, times, targets)),
             np.zeros((count, bins, targets)),
             np.zeros((count, targets)),
+            doubt,
         )
 
     def add(
@@ -246,8 +251,8 @@ class Fadeout:
         level: float = 0.95,
     ) -> ExtinctionCounts:
         """With a ``precision``, runs are added until no interval's half-width exceeds it."""
-        counts = self.empty_counts(len(draws))
-        starts = self.starts(draws)
+        starts, doubt = self.starts(draws)
+        counts = self.empty_counts(len(draws), doubt)
         self.add(counts, starts, replicates)
         while precision is not None:
             lower, upper = binomial_interval(counts.hits, counts.runs, level)

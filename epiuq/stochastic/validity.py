@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from epiuq.compiler.program import Function
-from epiuq.deterministic.linearisation import Linearisation, Undefined
+from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.validity import FEW_INFECTED, Validity, spread_out
 from epiuq.errors import listing, warn
 from epiuq.expressions import graph
@@ -161,7 +160,7 @@ def check_branching(
     if noisy := _noises_at_work(draws, network):
         warn(f"the branching process holds the noise {listing(noisy)} at its centre. {remedy}")
     draws = spread_out(draws)
-    table = replace(linearisation, undefined=Undefined()).table(draws)
+    table = linearisation.table(draws)
     if timeline is None:
         _check_eventual(draws.model.inner.network, is_dispersed)
     else:

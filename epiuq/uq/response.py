@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeAlias, Unpack
+from typing import NamedTuple, TypeAlias, Unpack
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import At, Attributes, Coordinates, Keys, Labelled, Time, Times, Variables
 from epiuq.deterministic.endemic import endemic_values
-from epiuq.deterministic.linearisation import Linearisation
+from epiuq.deterministic.linearisation import Linearisation, Undefined
 from epiuq.deterministic.reproduction import r0_values
 from epiuq.deterministic.thresholds import threshold_values
 from epiuq.deterministic.validity import check_r0
@@ -50,8 +50,13 @@ class ResponseOptions(ReplicatedOptions, total=False):
     tolerance: float | None
 
 
+class Evaluated(NamedTuple):
+    values: np.ndarray  # (draw, replicate, cell), and NaN where there is none
+    failure: str  # why the first that is NaN is so, if that is known
+
+
 class Response:
-    """Calling it gives (draw, replicate, cell): the cells are the output's own dimensions, flat."""
+    """One output as a function of the draws. Its cells are its own dimensions, laid flat."""
 
     def __init__(
         self,
@@ -120,7 +125,6 @@ class Response:
         }
         self.sizes: dict[str, int] = {"time": len(self.timeline.times)} if self.timeline else {}
         self.sizes |= dict(zip(self.outputs[0].coords, self.outputs[0].shape))
-        self.failure = ""
         self.evaluations = 0
         self._cells: xr.Dataset | None = None
         self._is_checked = False
@@ -176,7 +180,7 @@ class Response:
                 if self.runs and not self.model.inner.events:
                     start.check_rates(draws[part], table)
 
-    def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
+    def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> Evaluated:
         """Draws with the same entry in ``streams`` share their random numbers."""
         self.evaluations += len(draws) * self.replicates
         if not self._is_checked:
@@ -187,7 +191,10 @@ class Response:
         found = [
             self._part(draws[part], None if streams is None else streams[part]) for part in parts
         ]
-        return found[0] if len(found) == 1 else np.concatenate(found)
+        if len(found) == 1:
+            return found[0]
+        values, failures = zip(*found)
+        return Evaluated(np.concatenate(values), next(filter(None, failures), ""))
 
     def simulation(
         self, draws: Draws, outputs: list[Output], streams: np.ndarray | None
@@ -198,12 +205,11 @@ class Response:
             draws, self.timeline, outputs, self.settings, replicates, self.seed, streams=streams
         )
 
-    def _part(self, draws: Draws, streams: np.ndarray | None) -> np.ndarray:
+    def _part(self, draws: Draws, streams: np.ndarray | None) -> Evaluated:
         if self.function is None:
             return self._expression(draws, streams)
         simulation = self.simulation(draws, self.outputs, streams)
         batch = simulation.run(strict=False)
-        self.failure = self.failure or batch.reason
         value = self.function(runs := simulation.labelled(batch))
         dims = ("sample", "replicate") if self.is_random else ("sample",)
         if (
@@ -232,12 +238,12 @@ class Response:
             len(draws), self.replicates, -1
         )
         values[batch.failed.reshape(len(draws), -1)] = np.nan  # the function may have hidden it
-        return values
+        return Evaluated(values, batch.reason)
 
-    def _expression(self, draws: Draws, streams: np.ndarray | None) -> np.ndarray:
+    def _expression(self, draws: Draws, streams: np.ndarray | None) -> Evaluated:
         """Analyses and the parts that need a run are found first, as (draw, replicate, time)."""
         (output,) = self.outputs
-        known = self._analyses(draws, output)
+        known, failure = self._analyses(draws, output)
         inside = graph.ordered(output.nodes, lambda node: node.kinds & DERIVED)
         simulated = [
             node for node in inside if not node.kinds & DERIVED and self._change_in_a_run([node])
@@ -246,7 +252,7 @@ class Response:
             batch = self.simulation(draws, [replace(output, nodes=tuple(simulated))], streams).run(
                 strict=False
             )
-            self.failure = self.failure or batch.reason
+            failure = failure or batch.reason
             known |= dict(
                 zip(
                     simulated, batch.values.reshape(len(simulated), len(draws), self.replicates, -1)
@@ -256,43 +262,40 @@ class Response:
             known |= dict(zip(self.model.inner.inputs, draws.table()[:, :, None, None])) | known
         shape = (len(draws), self.replicates, self.sizes.get("time", 1))
         values = [np.broadcast_to(value, shape) for value in graph.evaluate(output.nodes, known)]
-        return np.stack(values, axis=-1).reshape(len(draws), self.replicates, -1)
+        return Evaluated(np.stack(values, axis=-1).reshape(*shape[:2], -1), failure)
 
-    def _analyses(self, draws: Draws, output: Output) -> dict[Node, np.ndarray]:
+    def _analyses(self, draws: Draws, output: Output) -> tuple[dict[Node, np.ndarray], str]:
+        """The value of each analysis that the output uses, and why the first to fail did so."""
         linearisation = self.linearisation
-        known = {}
+        known: dict[Node, np.ndarray] = {}
+        undefined = Undefined()
         endemic = {
             symbol: each.argument
             for symbol, each in output.analyses.items()
             if each.kind == "endemic" and each.argument is not None
         }
         if endemic:
-            known = dict(
-                zip(
-                    endemic,
-                    endemic_values(
-                        draws, linearisation, list(endemic.values()), output.accumulators
-                    ),
-                )
-            )
+            nodes = list(endemic.values())
+            values, undefined = endemic_values(draws, linearisation, nodes, output.accumulators)
+            known = dict(zip(endemic, values))
         for symbol, each in output.analyses.items():
             if each.kind == "R0":
                 known[symbol] = r0_values(draws, linearisation, each.pathogen)
+                undefined += linearisation.undefined(draws, known[symbol])
             elif each.kind == "threshold" and each.argument is not None:
                 known[symbol] = threshold_values(
                     draws, each.argument.value, each.pathogen, linearisation.at, linearisation.time
                 )
             elif each.kind == "extinction":
-                target = (
-                    each.pathogen
-                    if each.pathogen in linearisation.network.extinction_sets
-                    else next(iter(linearisation.network.extinction_sets))
-                )
-                known[symbol] = extinction_values(
+                targets = self.model.inner.extinction_sets
+                target = each.pathogen if each.pathogen in targets else next(iter(targets))
+                values = extinction_values(
                     draws, linearisation, target, self.timeline, self.dispersion
-                ).T
-        self.failure = self.failure or linearisation.undefined.reason
-        return {symbol: values.reshape(len(draws), 1, -1) for symbol, values in known.items()}
+                )
+                undefined += linearisation.undefined(draws, values)
+                known[symbol] = values.T
+        by_draw = {symbol: values.reshape(len(draws), 1, -1) for symbol, values in known.items()}
+        return by_draw, undefined.reason
 
     def variable(self, values: np.ndarray, *leading: str) -> Labelled:
         """An array over (leading dimensions, cell) as an xarray variable."""
@@ -381,11 +384,11 @@ def evaluate(
     draws = Draws.read(model, samples)
     response = Response(model, output, times, method, seed, options)
     draws.require_valid()
-    values = response(draws if draws.dims else replace(draws, ids=np.zeros(1, int)))
-    if response.failure and not draws.dims:
-        raise EpiuqError(response.failure)
-    if response.failure:
-        warn(f"the output is NaN for some samples: {response.failure}")
+    values, failure = response(draws if draws.dims else replace(draws, ids=np.zeros(1, int)))
+    if failure and not draws.dims:
+        raise EpiuqError(failure)
+    if failure:
+        warn(f"the output is NaN for some samples: {failure}")
     own = ("replicate",) * response.is_random
     values = values.reshape(draws.shape + (response.replicates,) * len(own) + (-1,))
     coords = draws.coords("value") | dict.fromkeys(own, np.arange(response.replicates))

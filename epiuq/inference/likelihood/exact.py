@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,37 @@ from epiuq.model.draws import Draws
 from epiuq.simulation.runs import Simulation
 
 
+class Predicted(NamedTuple):
+    """What some draws predict of each series, and why the first run to fail did so."""
+
+    # The arguments of each one's distribution, as (argument, draw, time); NaN where invalid.
+    arguments: list[tuple[Series, np.ndarray]]
+    failure: str
+
+    def pointwise(self) -> list[np.ndarray]:
+        """The log-likelihood of each value of each series, as (draw, time)."""
+        with np.errstate(all="ignore"):
+            return [
+                FAMILIES[each.observation.family].log_density(each.values, *arguments)
+                for each, arguments in self.arguments
+            ]
+
+    def log_likelihood(self) -> np.ndarray:
+        total = sum(each.sum(axis=1) for each in self.pointwise())
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def why_impossible(self) -> str:
+        """Name the value that rules out the most of these draws."""
+        shares = [(~np.isfinite(each)).mean(axis=0) for each in self.pointwise()]
+        worst = int(np.argmax([each.max() for each in shares]))
+        series, arguments = self.arguments[worst]
+        at = int(shares[worst].argmax())
+        return impossible(series, at, arguments[:, 0, at], self.failure)
+
+
 class Likelihood:
+    """Runs a batch of draws as one ensemble, and lines the runs up with the data."""
+
     def __init__(self, fit: Fit, settings: Settings) -> None:
         self.fit = fit
         self.model = fit.model
@@ -26,15 +56,13 @@ class Likelihood:
         times = np.unique([time for each in fit.series for time in (*each.starts, *each.times)])
         self.timeline = Timeline(times, fit.model.start, fit.model.inner.calendar)
         self.settings = settings
-        self.failure = ""
 
-    def arguments(self, draws: Draws) -> Iterator[tuple[Series, np.ndarray]]:
-        """Each series with its distribution's arguments, as (argument, draw, time), or NaN."""
+    def predict(self, draws: Draws) -> Predicted:
         recorded = self.fit.arguments
         parts = recorded.nodes
         batch = Simulation(draws, self.timeline, [recorded], self.settings).run(strict=False)
-        self.failure = self.failure or batch.reason
         valid = draws.are_valid() & ~batch.failed
+        predicted = []
         for each in self.series:
             known = {
                 part: self._at(
@@ -46,7 +74,8 @@ class Likelihood:
             found = graph.evaluate(each.arguments, known)
             arguments = np.array([np.broadcast_to(x, shape) for x in found])
             usable = FAMILIES[each.observation.family].valid(*arguments) & valid[:, None]
-            yield each, np.where(usable, arguments, np.nan)
+            predicted.append((each, np.where(usable, arguments, np.nan)))
+        return Predicted(predicted, batch.reason)
 
     def _at(self, series: Series, values: np.ndarray, is_count: bool) -> np.ndarray:
         """(draw, time) outputs at a series' own times; counts are summed over its own periods."""
@@ -57,26 +86,6 @@ class Likelihood:
             return values[:, last]
         edges = np.column_stack([first, last]).ravel() + 1
         return np.add.reduceat(np.pad(values, ((0, 0), (0, 1))), edges, axis=1)[:, ::2]
-
-    def pointwise(self, draws: Draws) -> list[np.ndarray]:
-        """The log-likelihood of each value of each series, as (draw, time)."""
-        with np.errstate(all="ignore"):
-            return [
-                FAMILIES[each.observation.family].log_density(each.values, *args)
-                for each, args in self.arguments(draws)
-            ]
-
-    def __call__(self, draws: Draws) -> np.ndarray:
-        total = sum(each.sum(axis=1) for each in self.pointwise(draws))
-        return np.where(np.isfinite(total), total, -np.inf)
-
-    def why_impossible(self, draws: Draws) -> str:
-        """The value that rules out the most of these draws."""
-        shares = [(~np.isfinite(each)).mean(axis=0) for each in self.pointwise(draws)]
-        worst = int(np.argmax([each.max() for each in shares]))
-        (series, arguments) = list(self.arguments(draws))[worst]
-        at = int(shares[worst].argmax())
-        return impossible(series, at, arguments[:, 0, at], self.failure)
 
 
 def impossible(series: Series, at: int, given: np.ndarray, failure: str, under: str = "") -> str:

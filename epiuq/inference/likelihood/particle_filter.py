@@ -87,7 +87,6 @@ class Filter:
         self.pointwise = np.zeros((len(draws), len(fit.observation_times)))
         self.variances = np.zeros_like(self.pointwise)
         self.why_impossible = [""] * len(draws)
-        self.failure = ""
         moving = self.network.changing_parameters
         self.shared = {
             node
@@ -96,22 +95,26 @@ class Filter:
             and moving.isdisjoint(graph.symbols_in([node]))
         }
 
-    def intervals(self) -> Iterator[np.ndarray]:
-        """Go from stop to stop. Each gives the parents of the particles that go on from it."""
+    def steps(self) -> Iterator[tuple[np.ndarray, str]]:
+        """Go from one observation time to the next.
+
+        Each step gives the ancestors of the particles that go on, and why a run failed, if one did.
+        """
         for interval in range(len(self.fit.observation_times)):
             if self.alive.size:
-                yield self._interval(interval)
+                yield self._step(interval)
 
     def run(self) -> Filtered:
-        for _ in self.intervals():
-            pass
+        failures = [failure for _, failure in self.steps() if failure]
         ends = np.full((len(self.state.table), len(self.pointwise)), np.nan)
         particle_index = (self.levels[self.alive, -1] * self.size).astype(int)
         picks = self.size * np.arange(len(self.alive)) + particle_index
         ends[:, self.alive] = self.state.table[:, self.state.columns[picks]]
-        return Filtered(self.pointwise, self.variances, ends, self.why_impossible, self.failure)
+        return Filtered(
+            self.pointwise, self.variances, ends, self.why_impossible, next(iter(failures), "")
+        )
 
-    def _interval(self, interval: int) -> np.ndarray:
+    def _step(self, interval: int) -> tuple[np.ndarray, str]:
         fit = self.fit
         starts = replace(self.state, streams=on_interval(self.particle_index, interval))
         ensemble = Ensemble(starts, self.settings, strict=False)
@@ -120,19 +123,18 @@ class Filter:
             fit.arguments.nodes,
             inputs_of(self.network),
         )
-        self.failure = self.failure or batch.reason
         for accumulator in self.network.accumulators:
             # Noise can run a flow backwards. Later periods make up the deficit.
             counts = batch.finals[input_rows(self.network)[accumulator]]
             np.minimum(counts, 0, out=counts)
         due = list(self._due(fit.observation_times[interval], batch))
         if due or batch.reason:
-            ancestors = self._resampled(interval, due, batch.failed)
+            ancestors = self._resampled(interval, due, batch)
         else:
             ancestors = np.arange(len(starts))
         self.open_counts = {key: counts[ancestors] for key, counts in self.open_counts.items()}
         self.state = State(self.network, batch.finals, ancestors, self.particle_index)
-        return ancestors
+        return ancestors, batch.reason
 
     def _due(self, time: float, batch: Batch) -> Iterator[tuple[Series, int, list[np.ndarray]]]:
         """Each datum at this time, with its distribution's arguments over (draw, particle)."""
@@ -156,19 +158,19 @@ class Filter:
                 yield series, at, graph.evaluate(series.arguments, known)
 
     def _resampled(
-        self, interval: int, due: Sequence[tuple[Series, int, list[np.ndarray]]], failed: np.ndarray
+        self, interval: int, due: Sequence[tuple[Series, int, list[np.ndarray]]], batch: Batch
     ) -> np.ndarray:
-        usable = ~failed.reshape(-1, self.size) & self.is_valid[self.alive, None]
+        usable = ~batch.failed.reshape(-1, self.size) & self.is_valid[self.alive, None]
         logs = np.where(usable, 0.0, -np.inf)
         for series, at, arguments in due:
             logs += FAMILIES[series.observation.family].log_weight(series.values[at], *arguments)
             for row in np.flatnonzero(logs.max(axis=1) == -np.inf):
-                self._explain(int(row), series, at, arguments)
+                self._explain(int(row), series, at, arguments, batch.reason)
         highest = logs.max(axis=1)
         is_alive = highest > -np.inf
         self.pointwise[self.alive[~is_alive], interval] = -np.inf
         for draw in self.alive[~is_alive]:
-            self.why_impossible[draw] = self.why_impossible[draw] or self.failure
+            self.why_impossible[draw] = self.why_impossible[draw] or batch.reason
         kept = np.flatnonzero(np.repeat(is_alive, self.size)) if not is_alive.all() else None
         if kept is not None:
             logs, highest = logs[is_alive], highest[is_alive]
@@ -190,7 +192,9 @@ class Filter:
         if self.genealogy:
             self.genealogy.keep(draws)
 
-    def _explain(self, row: int, series: Series, at: int, arguments: list[np.ndarray]) -> None:
+    def _explain(
+        self, row: int, series: Series, at: int, arguments: list[np.ndarray], failure: str
+    ) -> None:
         draw = self.alive[row]
         if self.why_impossible[draw]:
             return
@@ -200,7 +204,7 @@ class Filter:
         given[:, ~(family.valid(*given) & self.is_valid[draw])] = np.nan
         nearest = np.nan_to_num(np.abs(given[0] - series.values[at]), nan=np.inf).argmin()
         under = f" under each of {self.size:,} particles"
-        self.why_impossible[draw] = impossible(series, at, given[:, nearest], self.failure, under)
+        self.why_impossible[draw] = impossible(series, at, given[:, nearest], failure, under)
 
 
 def in_chunks(

@@ -46,7 +46,7 @@ def _traced(
     """The indices of some paths through each draw's filter, as (draw, pick, time)."""
     assert draws.ids is not None
     particles = Filter(fit, draws, size, threads)
-    generations = [ancestors.astype(np.int32) for ancestors in particles.intervals()]
+    generations = [ancestors.astype(np.int32) for ancestors, _ in particles.steps()]
     alive = particles.alive
     levels = uniforms(open_streams(seed, draws.ids, np.zeros(len(draws), int)), np.arange(picks))
     positions = size * np.arange(len(alive))[:, None] + (levels[alive] * size).astype(int)

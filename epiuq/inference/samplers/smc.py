@@ -25,8 +25,10 @@ def population_size(density: Posterior, ess: int = 1000) -> int:
 def from_priors(density: Posterior, count: int, generator: np.random.Generator) -> Population:
     """Draws from the priors under which the data are possible."""
     found = []
+    failure = ""
     for _ in range(_MAX_TRIES):
         population = density(generator.standard_normal((count, len(density.priors))))
+        failure = failure or population.failure
         found.append(population[population.log_likelihood > -np.inf])
         if sum(map(len, found)) >= count // 2:
             break
@@ -37,11 +39,8 @@ def from_priors(density: Posterior, count: int, generator: np.random.Generator) 
         raise EpiuqError(
             f"under every draw from the priors, {density.why_impossible(population.z)}"
         )
-    if density.failure:
-        warn(
-            "some draws from the priors cannot be run, and are ruled out. The first: "
-            f"{density.failure}"
-        )
+    if failure:
+        warn(f"some draws from the priors cannot be run, and are ruled out. The first: {failure}")
     return possible[np.arange(count) * min(count, len(possible)) // count]
 
 

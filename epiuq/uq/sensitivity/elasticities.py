@@ -76,9 +76,10 @@ def elasticities(
         response.settings = replace(
             response.settings, solver=response.settings.solver.using(rtol=_RTOL)
         )
-    centre = response(Draws(model, ids=np.zeros(1, int)))[0, 0]
-    if response.failure:
-        raise EpiuqError(response.failure)
+    at_centre, failure = response(Draws(model, ids=np.zeros(1, int)))
+    centre = at_centre[0, 0]
+    if failure:
+        raise EpiuqError(failure)
     slopes: dict[str, np.ndarray] = {}
     for group in _independent_groups(model, labels):
         # Two steps to each side, so that one side alone serves at the edge of a parameter's range.
@@ -86,8 +87,10 @@ def elasticities(
         draws = Draws(model).varied(
             {label: values.point[values.row[label]] * row for label, row in zip(group, factors)}
         )
-        found = response(draws)[:, 0]
-        found[~values.valid(draws.table()).all(axis=0)] = np.nan
+        evaluated = response(draws)
+        failure = failure or evaluated.failure
+        found = evaluated.values[:, 0]
+        found[~draws.are_valid()] = np.nan
         far_down, down, up, far_up = found.reshape(len(group), 4, -1).transpose(1, 0, 2) - centre
         one_sided = np.where(np.isnan(up + far_up), far_down - 4 * down, 4 * up - far_up)
         slopes |= dict(
@@ -102,7 +105,7 @@ def elasticities(
         names = [label for label, is_broken in zip(labels, broken) if is_broken]
         warn(
             f"the output is undefined on both sides of the value of {listing(names)}; those are "
-            f"NaN. {response.failure}"
+            f"NaN. {failure}"
         )
     dataset = response.dataset(
         "elasticities",

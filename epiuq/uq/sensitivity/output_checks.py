@@ -23,9 +23,11 @@ class OutputCheck:
         self._bad = np.array(0)
         self._seen = self.failed = 0
         self._shown: list[str] = []
+        self._cause = ""
 
     def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
-        values = self.response(draws, streams)
+        values, failure = self.response(draws, streams)
+        self._cause = self._cause or failure
         lowest = values.min(axis=(0, 1))
         highest = values.max(axis=(0, 1))
         self._seen += values.shape[0] * values.shape[1]
@@ -77,7 +79,7 @@ class OutputCheck:
             )
         if not self.failed:
             return {"failed_runs": 0}
-        cause = f" Cause: {self.response.failure}" if self.response.failure else ""
+        cause = f" Cause: {self._cause}" if self._cause else ""
         warn(
             f"{self.failed:,} of {self._seen:,} runs failed or gave no finite value, so the "
             f"indices of {describe(self._bad > 0)} are NaN. Narrow the priors, or choose an "
