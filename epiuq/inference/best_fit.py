@@ -22,9 +22,10 @@ from epiuq.inference.samplers.smc import next_temperature_step, population_size,
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
 
-_MAX_Z = 8.0
+_SEARCH_LIMIT = 8.0
 _POPULATION_SIZE = 256
 _N_CANDIDATES = 64
+_MAX_RACING_PARTICLES = 100_000
 
 
 def _by_evolution(
@@ -32,11 +33,11 @@ def _by_evolution(
 ) -> tuple[np.ndarray, Attributes]:
     from scipy.optimize import differential_evolution
 
-    size = len(density.priors)
+    size = density.size
     near = smc_sample(density, population_size(density), generator).z
     found = differential_evolution(
         lambda z: -density(np.atleast_2d(z.T)).log_likelihood,
-        [(-_MAX_Z, _MAX_Z)] * size,
+        [(-_SEARCH_LIMIT, _SEARCH_LIMIT)] * size,
         init=generator.permutation(near)[: max(64, 8 * size)],
         rng=generator,
         tol=0,
@@ -60,7 +61,7 @@ def _by_iterated_filters(
     Each weight is a fresh, unbiased estimate, so luck is never kept. The cloud is widened at first,
     which lets it travel away from where the priors held it.
     """
-    size = len(density.priors)
+    size = density.size
     count = max(_POPULATION_SIZE, population_size(density, 0))
     cloud = smc_sample(density, count, generator).z
     rounds = 16 + 2 * size
@@ -69,7 +70,7 @@ def _by_iterated_filters(
             mixture = Mixture.fitted(cloud, generator, tail=30)
             if number < rounds // 2:
                 mixture = replace(mixture, roots=1.15 * mixture.roots)
-            z = mixture.draw(count, generator).clip(-_MAX_Z, _MAX_Z)
+            z = mixture.draw(count, generator).clip(-_SEARCH_LIMIT, _SEARCH_LIMIT)
             log_likelihood = density(z).log_likelihood
             if log_likelihood.max() > -np.inf:
                 weights = np.exp(
@@ -80,15 +81,13 @@ def _by_iterated_filters(
             advance(1)
     others = generator.permutation(cloud)[: _N_CANDIDATES - len(mixture.centres)]
     candidates = np.vstack([mixture.centres, others])
-    usual = density.particles
+    particles = density.particles
     while len(candidates) > 1:
-        density.particles = min(4 * density.particles, max(usual, 100_000))
-        candidates = candidates[
-            np.argsort(-density(candidates).log_likelihood)[: len(candidates) // 4]
-        ]
+        particles = min(4 * particles, max(density.particles, _MAX_RACING_PARTICLES))
+        order = np.argsort(-density.filtered(candidates, particles).totals)
+        candidates = candidates[order[: len(candidates) // 4]]
     # The winner was partly lucky, so its likelihood is estimated afresh.
-    final = density.filtered(candidates, with_variance=True)
-    density.particles = usual
+    final = density.filtered(candidates, particles, with_variance=True)
     if final.why_impossible[0]:
         warn(f"at the best fit, {final.why_impossible[0]}")
     error = standard_errors(final).item()

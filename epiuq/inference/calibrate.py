@@ -17,19 +17,15 @@ from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.trajectories import FILTER_LABEL, stored_rows
 from epiuq.inference.locations import has_locations, on_each_locations_data
 from epiuq.inference.posterior import OdePosterior, posterior_for
-from epiuq.inference.samplers.population_mcmc import run_chains
-from epiuq.inference.samplers.smc import N_CHAINS, population_size, smc_sample
+from epiuq.inference.samplers.population_mcmc import PopulationMcmc
+from epiuq.inference.samplers.settings import SETTINGS
 from epiuq.model.draws import RECORD
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
 
-BAD_R_HAT = 1.05
-FEW_DRAWS = 400
-_STEPS_IF_TOO_NOISY = 12
-
 
 def _with_worst_diagnostics(posterior: xr.Dataset) -> xr.Dataset:
-    """Of a posterior over locations."""
+    """Give a posterior over locations the worst of their diagnostics, and their joint evidence."""
     records = [json.loads(each) for each in posterior[RECORD].values]
     for key, worst in (("r_hat", max), ("ess", min)):
         found = [json.loads(each[key]) for each in records]
@@ -111,18 +107,16 @@ def calibrate(
     ess = whole_number("ess", ess)
     steps = whole_number("steps", steps, 10)
     generator = np.random.default_rng(fit.seed)
-    population = smc_sample(density, population_size(density, ess), generator)
-    most_steps = min(steps, _STEPS_IF_TOO_NOISY) if density.variance_too_high else steps
-    chains = run_chains(density, population, ess, most_steps, generator)
+    chains = PopulationMcmc().sample(density, ess, steps, generator)
+    convergence = chains.convergence
     draws = density.draws(chains.population.z)
-    enough = min(ess, max(FEW_DRAWS, 0.4 * ess))
-    converged = chains.r_hat.max() <= BAD_R_HAT and chains.ess.min() >= enough
-    converged = converged and not density.variance_too_high
+    converged = convergence.is_reached and not density.is_too_noisy
     if not converged:
         warn(
             f"the sampler has not converged after {chains.steps:,} steps: "
-            f"{labels[chains.r_hat.argmax()]} has an R-hat of {chains.r_hat.max():.2f}, and there "
-            f"are {chains.ess.min():.0f} effective draws. Raise steps, or fit fewer parameters."
+            f"{labels[convergence.r_hat.argmax()]} has an R-hat of {convergence.r_hat.max():.3f}, "
+            f"and there are {convergence.ess.min():.0f} effective draws of the "
+            f"{convergence.wanted:,} wanted. Raise steps, or fit fewer parameters."
         )
     check_parameters(density.priors, chains.population.z, draws)
     if isinstance(density, OdePosterior):
@@ -130,9 +124,14 @@ def calibrate(
         check_size(density.likelihood, draws)
 
     def by_chain(columns: Mapping[str, np.ndarray]) -> Variables:
-        return {k: (("chain", "draw"), each.reshape(N_CHAINS, -1)) for k, each in columns.items()}
+        return {
+            k: (("chain", "draw"), each.reshape(SETTINGS.chains, -1)) for k, each in columns.items()
+        }
 
-    coords: Coordinates = {"chain": np.arange(N_CHAINS), "draw": np.arange(len(draws) // N_CHAINS)}
+    coords: Coordinates = {
+        "chain": np.arange(SETTINGS.chains),
+        "draw": np.arange(len(draws) // SETTINGS.chains),
+    }
     if fit.is_random:
         coords |= by_chain(
             dict(zip([FILTER_LABEL, *stored_rows(fit)], chains.population.filter_state.T))
@@ -141,8 +140,8 @@ def calibrate(
         "calibrate", asked | recorded(options), by_chain(draws.columns), coords
     )
     return posterior.assign_attrs(
-        r_hat=json.dumps(dict(zip(labels, chains.r_hat.tolist()))),
-        ess=json.dumps(dict(zip(labels, chains.ess.tolist()))),
+        r_hat=json.dumps(dict(zip(labels, convergence.r_hat.tolist()))),
+        ess=json.dumps(dict(zip(labels, convergence.ess.tolist()))),
         converged=int(converged),
         log_evidence=chains.log_evidence,
         prior_limits=json.dumps({label: prior.limits for label, prior in density.priors.items()}),

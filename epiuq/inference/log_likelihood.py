@@ -28,8 +28,8 @@ from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 
 _AIMED_ERROR = 0.1
-_MIN_PARTICLES = 1000
-_MAX_PARTICLES = 30_000
+_PILOT_PARTICLES = 1000
+_MAX_DEFAULT_PARTICLES = 30_000
 _PILOT_DRAWS = 8
 _POOR_ERROR = 3.0
 
@@ -38,10 +38,10 @@ def particles_for(fit: Fit, draws: Draws, settings: Settings) -> int:
     """Enough for a small standard error, judged by a pilot that is then thrown away."""
     pilot = replace(fit, seed=subseed(fit.seed, 2))
     some = draws[:: -(-len(draws) // _PILOT_DRAWS)]
-    found = filtered(pilot, some, _MIN_PARTICLES, settings, with_variance=True)
+    found = filtered(pilot, some, _PILOT_PARTICLES, settings, with_variance=True)
     variance = np.median(np.where(np.isfinite(found.totals), found.variances.sum(axis=1), np.inf))
-    wanted = _MIN_PARTICLES * np.ceil(variance / _AIMED_ERROR**2)
-    return int(np.clip(wanted, _MIN_PARTICLES, _MAX_PARTICLES))
+    wanted = _PILOT_PARTICLES * np.ceil(variance / _AIMED_ERROR**2)
+    return int(np.clip(wanted, _PILOT_PARTICLES, _MAX_DEFAULT_PARTICLES))
 
 
 def _warn_of_impossible(draws: Draws, totals: np.ndarray, reason: Callable[[int], str]) -> None:

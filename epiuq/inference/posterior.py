@@ -1,14 +1,8 @@
-"""The likelihood as a sampler sees it: a function of the priors' normal scores.
-
-In those scores every prior is a standard normal, with no edges.
-"""
+"""A fit's posterior, as the density that samplers and optimisers see."""
 
 from __future__ import annotations
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -27,50 +21,18 @@ from epiuq.inference.likelihood.particle_filter import (
     read_particles,
 )
 from epiuq.inference.likelihood.trajectories import stored_rows
+from epiuq.inference.samplers.density import LogDensity, Population
+from epiuq.inference.samplers.settings import SETTINGS
 from epiuq.model.draws import Draws, priors_of
-from epiuq.results import recorded_priors
 from epiuq.simulation.runs import network_for
 from epiuq.solvers.options import settings_for
 
 MAX_PARAMETERS = 100
-_MIN_PARTICLES = 32
-_MAX_WHILE_TEMPERING = 512
-_MAX_PARTICLES = 20_000
-_REPEATS = 4
-_NOISY_VARIANCE = 4.0
-_UNUSABLE_VARIANCE = 9.0
+_DEAD_FILTER = -8  # the log-likelihood below its best repeat that a filter which died is given
 
 
-@dataclass(frozen=True)
-class Population:
-    z: np.ndarray  # (point, parameter)
-    log_likelihood: np.ndarray  # log-likelihoods
-    filter_state: np.ndarray  # (point, number): what a filter left, which stays with its point
-    failure: str = ""  # why the first run that failed did so, if they were just evaluated
-
-    def __len__(self) -> int:
-        return len(self.log_likelihood)
-
-    def __getitem__(self, which: np.ndarray | slice) -> Population:
-        return Population(self.z[which], self.log_likelihood[which], self.filter_state[which])
-
-    @classmethod
-    def joined(cls, parts: Sequence[Population]) -> Population:
-        fields = ((each.z, each.log_likelihood, each.filter_state) for each in parts)
-        return cls(*map(np.concatenate, zip(*fields)))
-
-    def log_posterior(self, inverse_temperature: float = 1.0) -> np.ndarray:
-        squares = np.einsum("ij,ij->i", self.z, self.z)
-        return (
-            inverse_temperature * self.log_likelihood
-            - (squares + self.z.shape[1] * math.log(2 * math.pi)) / 2
-        )
-
-
-class Posterior(ABC):
-    is_exact = True
-    particles = 0
-    variance_too_high = False  # whether no affordable filter is precise enough to sample with
+class Posterior(LogDensity):
+    """It knows which parameter values belong to a point z."""
 
     def __init__(self, fit: Fit, priors: Priors | None, settings: Settings) -> None:
         self.fit = fit
@@ -82,34 +44,24 @@ class Posterior(ABC):
                 "some."
             )
 
+    @property
+    def size(self) -> int:
+        return len(self.priors)
+
     def draws(self, z: np.ndarray) -> Draws:
-        columns = zip(self.priors.items(), z.T)
-        return Draws.of(
-            self.fit.model, {label: prior.from_normal(z) for (label, prior), z in columns}
-        )
+        pairs = zip(self.priors.items(), z.T)
+        columns = {label: prior.from_normal(own) for (label, prior), own in pairs}
+        return Draws.of(self.fit.model, columns)
 
     def result(
         self, analysis: str, asked: Attributes, variables: Variables, coords: Coordinates
     ) -> xr.Dataset:
+        """A Dataset that records the fit and its priors."""
         attrs = results.attributes(self.fit.model, analysis, asked, self.fit.seed)
-        attrs |= recorded_priors(self.priors)
-        if not self.is_exact:
-            attrs["particles"] = self.particles
-        return replace(self.fit, particles=self.particles).to_dataset(variables, coords, attrs)
-
-    @abstractmethod
-    def __call__(self, z: np.ndarray) -> Population: ...
-
-    @abstractmethod
-    def why_impossible(self, z: np.ndarray) -> str: ...
-
-    def tuned(self, population: Population, inverse_temperature: float) -> Population:
-        """The points, with likelihoods that are precise enough for this heat."""
-        return population
-
-    def increase_particles(self) -> bool:
-        """Whether more effort may make some impossible point possible; if so, it will be made."""
-        return False
+        attrs |= results.recorded_priors(self.priors)
+        if self.is_stochastic:
+            attrs["particles"] = self.fit.particles
+        return self.fit.to_dataset(variables, coords, attrs)
 
 
 class OdePosterior(Posterior):
@@ -128,90 +80,103 @@ class OdePosterior(Posterior):
 class PseudoMarginalPosterior(Posterior):
     """Every evaluation is a fresh filter. A point carries its filter's label and final state."""
 
-    is_exact = False
+    is_stochastic = True
 
     def __init__(
         self, fit: Fit, priors: Priors | None, settings: Settings, particles: int | None
     ) -> None:
         super().__init__(fit, priors, settings)
-        self.is_tunable = particles is None
-        self.particles = particles or _MIN_PARTICLES
-        self.filters_run = 0
+        self._is_tunable = particles is None
+        self._is_too_noisy = False
+        self._filters_run = 0
+        self._resize(particles or SETTINGS.min_particles)
         rows = input_rows(network_for(fit.model, [fit.arguments]))
-        self.rows = [rows[node] for node in stored_rows(fit).values()]
+        self._rows = [rows[node] for node in stored_rows(fit).values()]
 
-    def filtered(self, z: np.ndarray, with_variance: bool = False) -> Filtered:
-        labels = self.filters_run + np.arange(len(z))
-        self.filters_run += len(z)
-        draws = replace(self.draws(z), ids=labels)
-        return filtered(self.fit, draws, self.particles, self.settings, with_variance)
+    @property
+    def particles(self) -> int:
+        return self.fit.particles
+
+    @property
+    def is_too_noisy(self) -> bool:
+        return self._is_too_noisy
+
+    def _resize(self, particles: int) -> None:
+        self.fit = replace(self.fit, particles=particles)
+
+    def filtered(
+        self, z: np.ndarray, particles: int | None = None, with_variance: bool = False
+    ) -> Filtered:
+        """Run a filter at each point, with labels, and so random numbers, that are new."""
+        draws = replace(self.draws(z), ids=self._filters_run + np.arange(len(z)))
+        self._filters_run += len(z)
+        return filtered(self.fit, draws, particles or self.particles, self.settings, with_variance)
 
     def __call__(self, z: np.ndarray) -> Population:
-        labels = self.filters_run + np.arange(len(z))
+        labels = self._filters_run + np.arange(len(z))
         found = self.filtered(z)
-        return Population(
-            z, found.totals, np.column_stack([labels, found.ends[self.rows].T]), found.failure
-        )
+        state = np.column_stack([labels, found.ends[self._rows].T])
+        return Population(z, found.totals, state, found.failure)
 
     def why_impossible(self, z: np.ndarray) -> str:
-        """What stopped the draw that got furthest."""
+        """Say what stopped the draw that got furthest."""
         found = self.filtered(z[:64])
         reasons = [found.why_impossible[at] for at in np.argsort(found.pointwise.argmin(axis=1))]
         return next(filter(None, reversed(reasons)), "almost no particle can explain the data.")
 
-    def increase_particles(self) -> bool:
-        can = self.is_tunable and self.particles < _MAX_WHILE_TEMPERING
-        self.particles *= 4 if can else 1
-        return can
+    def increase_precision(self) -> None:
+        if self._is_tunable and self.particles < SETTINGS.max_particles_while_tempering:
+            self._resize(4 * self.particles)
 
     def _variance(self, z: np.ndarray, inverse_temperature: float) -> float:
-        """Of the log-likelihood times the heat, between filters at one point, on average."""
-        log_likelihood = inverse_temperature * self(
-            np.repeat(z, _REPEATS, axis=0)
-        ).log_likelihood.reshape(-1, _REPEATS)
+        """The mean variance of the tempered log-likelihood, between filters at one point."""
+        repeats = SETTINGS.variance_repeats
+        logs = self.filtered(np.repeat(z, repeats, axis=0)).totals.reshape(-1, repeats)
+        logs = inverse_temperature * logs
         with np.errstate(invalid="ignore"):
-            shortfalls = np.fmax(log_likelihood - log_likelihood.max(axis=1, keepdims=True), -8)
+            shortfalls = np.fmax(logs - logs.max(axis=1, keepdims=True), _DEAD_FILTER)
         variances = shortfalls.var(axis=1, ddof=1)
-        return float(np.where(np.isfinite(log_likelihood).any(axis=1), variances, 16).mean())
+        has_survivor = np.isfinite(logs).any(axis=1)
+        return float(np.where(has_survivor, variances, _DEAD_FILTER**2 / 4).mean())
 
-    def tuned(self, population: Population, inverse_temperature: float) -> Population:
-        """Aim at a variance of 1 (Doucet, Pitt, Deligiannidis and Kohn 2015)."""
+    def adapt(self, population: Population, inverse_temperature: float) -> Population:
+        """Resize the filters, whose variance falls in proportion to their size."""
         before = self.particles
         is_final = inverse_temperature == 1
-        if not (is_final or self.is_tunable):
+        if not (is_final or self._is_tunable):
             return population
         z = population.z[:: max(1, len(population) // (32 if is_final else 12))]
-        most = (
-            _MAX_PARTICLES
-            if is_final
-            else max(before, int(inverse_temperature * _MAX_WHILE_TEMPERING))
-        )
+        most = max(before, int(inverse_temperature * SETTINGS.max_particles_while_tempering))
+        most = SETTINGS.max_particles if is_final else most
+        low, high = SETTINGS.variance_limits
         variance = self._variance(z, inverse_temperature)
-        if self.is_tunable and is_final and variance < 0.6:
-            self.particles = max(_MIN_PARTICLES, int(self.particles * variance / 0.7))
-        while self.is_tunable and variance > 1.3 and self.particles < most:
-            self.particles = min(most, int(self.particles * min(variance, 4)))
+        if self._is_tunable and is_final and variance < low:
+            fewer = int(self.particles * variance / SETTINGS.variance_after_shrinking)
+            self._resize(max(SETTINGS.min_particles, fewer))
+        while self._is_tunable and variance > high and self.particles < most:
+            self._resize(min(most, int(self.particles * min(variance, 4))))
+            # Large filters are dear, so fewer of them are tried.
             variance = self._variance(z[:: 1 + self.particles // 4000], inverse_temperature)
-        if is_final and variance > _NOISY_VARIANCE:
-            self._give_warning(z[:8], variance, before)
+        if is_final and variance > SETTINGS.noisy_variance:
+            self._warn_of_noise(z[:8], variance, before)
         if self.particles == before:
             return population
         fresh = self(population.z)
         # A point whose new filter died takes the place of one that lived.
         lived = np.flatnonzero(fresh.log_likelihood > -np.inf)
-        return (
-            fresh[lived[np.arange(len(fresh)) * len(lived) // len(fresh)]] if lived.size else fresh
-        )
+        if not lived.size:
+            return fresh
+        return fresh[lived[np.arange(len(fresh)) * len(lived) // len(fresh)]]
 
-    def _give_warning(self, z: np.ndarray, variance: float, affordable: int) -> None:
+    def _warn_of_noise(self, z: np.ndarray, variance: float, affordable: int) -> None:
         hardest = hardest_datum(self.fit, self.filtered(z, with_variance=True))
         warn(
             f"with {self.particles:,} particles the likelihood is too noisy to sample well, most "
             f"of all at {hardest}. Check that value, allow more noise, or raise particles."
         )
-        self.variance_too_high = variance > _UNUSABLE_VARIANCE or self.particles == _MAX_PARTICLES
-        if self.variance_too_high:
-            self.particles = affordable
+        if variance > SETTINGS.unusable_variance or self.particles == SETTINGS.max_particles:
+            self._is_too_noisy = True
+            self._resize(affordable)
 
 
 def posterior_for(

@@ -21,7 +21,7 @@ from epiuq.model.draws import AT_ORIGIN, Draws
 from epiuq.simulation.runs import network_for
 
 FILTER_LABEL = f"filter{AT_ORIGIN}"
-_MIN_PARTICLES = 1000  # for a point that has no filter of its own
+_MIN_FRESH_PARTICLES = 1000  # for a point that has no filter of its own
 _WORK_FOR_ONE_POINT = 20_000_000  # particles times stops
 _MIN_FILTERS = 8
 _RETRIES = 2
@@ -84,7 +84,7 @@ def intervals_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Inter
         size = fit.particles
     else:
         fit = replace(fit, seed=subseed(seed, 3))
-        size = max(_MIN_PARTICLES, 4 * fit.particles)
+        size = max(_MIN_FRESH_PARTICLES, 4 * fit.particles)
         filters = replace(draws, ids=np.arange(count) if draws.ids is None else draws.ids)
         if all(np.ptp(each) == 0 for each in draws.columns.values()):
             filters = filters[

@@ -5,8 +5,12 @@ Draws are (chain, draw, parameter).
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special, stats
+
+from epiuq.inference.samplers.settings import SETTINGS
 
 
 def _split_scores(draws: np.ndarray) -> np.ndarray:
@@ -43,3 +47,22 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
     pairs = correlations[: length - 1 : 2] + correlations[1::2]
     memory = 2 * np.minimum.accumulate(pairs, axis=0).clip(0).sum(axis=0) - 1
     return chains * length / np.maximum(memory, 1)
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The one rule by which a sampler stops, and by which its result is called converged."""
+
+    r_hat: np.ndarray  # for each parameter
+    ess: np.ndarray
+    wanted: int  # effective draws
+
+    @property
+    def r_hat_limit(self) -> float:
+        has_spare_draws = self.ess.min() >= SETTINGS.spare_draws * self.wanted
+        limit = SETTINGS.r_hat_with_spare_draws if has_spare_draws else SETTINGS.r_hat
+        return max(limit, 1 + SETTINGS.r_hat_by_chance / self.wanted)
+
+    @property
+    def is_reached(self) -> bool:
+        return bool(self.r_hat.max() <= self.r_hat_limit and self.ess.min() >= self.wanted)

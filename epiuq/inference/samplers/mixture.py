@@ -8,10 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-_MAX_COMPONENTS = 8
-_MAX_POINTS = 2500
-_ROUNDS = 12
-_BROAD_SHARE = 0.04  # of a component as wide as the whole cloud, for what the others miss
+from epiuq.inference.samplers.settings import SETTINGS
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -46,33 +43,36 @@ class Mixture:
     def fitted(
         cls, points: np.ndarray, generator: np.random.Generator, tail: float | None = None
     ) -> Mixture:
-        """By expectation-maximisation, with as many components as the distinct points can bear."""
-        if len(points) > _MAX_POINTS:
-            points = points[generator.choice(len(points), _MAX_POINTS, replace=False)]
+        """Fit by expectation-maximisation, with as many components as the points can bear."""
+        if len(points) > SETTINGS.max_fitted_points:
+            points = points[
+                generator.choice(len(points), SETTINGS.max_fitted_points, replace=False)
+            ]
         size = points.shape[1]
-        tail = tail or 6 + 1.5 * size
+        tail = tail or SETTINGS.tail + SETTINGS.tail_per_parameter * size
         distinct = len(np.unique(points[:, 0]))
-        count = int(np.clip(distinct // (16 + 1.5 * size * (size + 3)), 1, _MAX_COMPONENTS))
+        # A component has size (size + 3) / 2 numbers to fit, and needs three points for each.
+        count = int(np.clip(distinct // (16 + 1.5 * size * (size + 3)), 1, SETTINGS.max_components))
         whole = np.atleast_2d(np.cov(points.T))
         if distinct <= 2 * size:  # too few to span the space
             whole = whole + np.diag(0.1 * np.diag(whole) + 1e-4)
         members = _first_split(points, count, generator)
-        for _ in range(_ROUNDS if count > 1 else 1):
+        for _ in range(SETTINGS.em_rounds if count > 1 else 1):
             sizes = members.sum(axis=1)
             members = members[sizes >= min(size + 2, sizes.max())]
             sizes = members.sum(axis=1)
             centres = members @ points / sizes[:, None]
             scatters = [
-                ((points - centre).T * member) @ (points - centre) + 0.02 * whole
+                ((points - centre).T * member) @ (points - centre) + SETTINGS.shrinkage * whole
                 for centre, member in zip(centres, members)
             ]
             roots = np.array([_root(scatter / n) for scatter, n in zip(scatters, sizes)])
             mixture = cls(sizes / sizes.sum(), centres, roots, tail)
             members = special.softmax(mixture._log_parts(points), axis=0)
         return cls(
-            np.append((1 - _BROAD_SHARE) * mixture.shares, _BROAD_SHARE),
+            np.append((1 - SETTINGS.broad_share) * mixture.shares, SETTINGS.broad_share),
             np.vstack([centres, points.mean(axis=0)]),
-            np.concatenate([roots, [1.3 * _root(whole)]]),
+            np.concatenate([roots, [SETTINGS.broad_scale * _root(whole)]]),
             tail,
         )
 

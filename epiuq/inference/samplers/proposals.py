@@ -11,10 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiuq.inference.posterior import Population, Posterior
+from epiuq.inference.samplers.density import LogDensity, Population
 from epiuq.inference.samplers.mixture import Mixture
-
-_REACH = 4.0  # scores beyond all that have been visited; further out, runs only waste time
+from epiuq.inference.samplers.settings import SETTINGS
 
 
 @dataclass(frozen=True)
@@ -23,34 +22,38 @@ class Transition:
     accepted: np.ndarray
     # The log of the posterior over the mixture's density, where a walker was and where the
     # mixture proposed, as (2, proposal).
-    ratios: np.ndarray
+    log_ratios: np.ndarray
 
 
 class Proposals:
     """Draws from a fitted mixture, and differential evolution (ter Braak 2006) where that fails."""
 
-    def __init__(self, density: Posterior, generator: np.random.Generator) -> None:
+    def __init__(self, density: LogDensity, generator: np.random.Generator) -> None:
         self.density = density
         self.generator = generator
-        self.mixture_share = 0.6
+        self.mixture_share = SETTINGS.first_mixture_share
 
     def learn(self, visited: np.ndarray) -> None:
-        """From scores as (step, walker, parameter)."""
+        """Fit the proposals to the points visited, given as (step, walker, parameter)."""
         halves = np.split(visited, 2, axis=1)[::-1]
         self.clouds = [half.reshape(-1, visited.shape[2]) for half in halves]
         self.mixtures = [Mixture.fitted(cloud, self.generator) for cloud in self.clouds]
-        self.bounds = np.abs(visited).max(axis=(0, 1)) + _REACH
+        self.bounds = np.abs(visited).max(axis=(0, 1)) + SETTINGS.reach
 
     def _differences(self, cloud: np.ndarray, count: int) -> np.ndarray:
-        """At mixed scales, for ridges and for separate modes."""
+        """Draw steps that are a multiple of the difference of two other walkers' points."""
         generator = self.generator
         usual = 2.38 / np.sqrt(2 * cloud.shape[1])
         scales = [1, usual, usual / 3, usual / 10]
         a, b = cloud[generator.integers(len(cloud), size=(2, count))]
-        scale = generator.choice(scales, (count, 1), p=[0.1, 0.5, 0.25, 0.15])
+        scale = generator.choice(scales, (count, 1), p=SETTINGS.scale_shares)
         return scale * (a - b) + 1e-9 * generator.standard_normal(a.shape)
 
     def step(self, population: Population, inverse_temperature: float) -> Transition:
+        """Accept each proposal y for x with the probability min(1, p(y) q(x) / (p(x) q(y))).
+
+        Here q is the mixture's density. A difference is symmetric, so its q cancels.
+        """
         generator = self.generator
         count = len(population)
         is_fresh = generator.random(count) < self.mixture_share
@@ -64,15 +67,15 @@ class Proposals:
             densities[:, fresh] = [mixture.log_density(x[fresh]) for x in (population.z, z)]
         is_within = (np.abs(z) <= self.bounds).all(axis=1)
         proposed = self.density(np.where(is_within[:, None], z, population.z))
-        ratios = (
+        log_ratios = (
             np.array([each.log_posterior(inverse_temperature) for each in (population, proposed)])
             - densities
         )
-        ratios[1, ~is_within] = -np.inf
-        accepted = ratios[0] - generator.exponential(size=count) < ratios[1]
+        log_ratios[1, ~is_within] = -np.inf
+        accepted = log_ratios[0] - generator.exponential(size=count) < log_ratios[1]
         self._share_out(population.z, z, accepted, is_fresh)
         after = Population.joined([population, proposed])[np.arange(count) + count * accepted]
-        return Transition(after, accepted, ratios[:, is_fresh])
+        return Transition(after, accepted, log_ratios[:, is_fresh])
 
     def _share_out(
         self, before: np.ndarray, after: np.ndarray, accepted: np.ndarray, is_fresh: np.ndarray
@@ -82,5 +85,5 @@ class Proposals:
         fresh, local = (
             jumps[own].sum() / max(1, own.sum()) + 1e-12 for own in (is_fresh, ~is_fresh)
         )
-        wanted = np.clip(fresh / (fresh + local), 0.15, 0.9)
-        self.mixture_share += 0.3 * (wanted - self.mixture_share)
+        wanted = np.clip(fresh / (fresh + local), *SETTINGS.mixture_share_limits)
+        self.mixture_share += SETTINGS.share_learning_rate * (wanted - self.mixture_share)

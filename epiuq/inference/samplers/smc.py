@@ -1,4 +1,15 @@
-"""Carry a population of draws from the prior to the posterior."""
+"""An adaptive sequential Monte Carlo sampler (Del Moral, Doucet and Jasra 2006).
+
+A population is carried from the prior to the posterior through the densities
+
+    prior(z) * likelihood(z)^b,    0 = b_0 < b_1 < ... = 1.
+
+At each step the points are weighted by likelihood^(b_k - b_k-1), resampled, and moved by
+Metropolis-Hastings. Each b is as large as leaves half of the effective points (Jasra and others
+2011). It departs from them in two ways. The population is resampled in separate parts, which
+become the chains, so that chains that agree have descended apart. And it only supplies starting
+points, so its moves are few and its weights are not used for the evidence.
+"""
 
 from __future__ import annotations
 
@@ -7,86 +18,91 @@ import numpy as np
 from epiuq.engine.running import workers
 from epiuq.errors import EpiuqError, warn
 from epiuq.inference.likelihood.resampling import Resampling
-from epiuq.inference.posterior import Population, Posterior
+from epiuq.inference.samplers.density import LogDensity, Population
 from epiuq.inference.samplers.proposals import Proposals
-
-N_CHAINS = 4
-_MAX_TEMPERATURES = 200
-_MAX_TRIES = 6  # batches from the priors, in search of draws that are possible
+from epiuq.inference.samplers.settings import SETTINGS
 
 
-def population_size(density: Posterior, ess: int = 1000) -> int:
-    """Proposals learn the posterior's shape from the walkers, so more parameters need more."""
-    size = len(density.priors)
-    wanted = max(1024, 32 * size) if density.is_exact else np.clip(ess // 2, 96 + 16 * size, 2048)
-    return int(wanted) // (2 * N_CHAINS) * (2 * N_CHAINS)
+def population_size(density: LogDensity, ess: int = 1000) -> int:
+    """The number of walkers. Each chain has two equal halves."""
+    if density.is_stochastic:
+        least = SETTINGS.min_filtered_walkers
+        least += SETTINGS.filtered_walkers_per_parameter * density.size
+        wanted = min(max(ess // 2, least), SETTINGS.max_filtered_walkers)
+    else:
+        wanted = max(SETTINGS.min_walkers, SETTINGS.walkers_per_parameter * density.size)
+    return wanted - wanted % (2 * SETTINGS.chains)
 
 
-def from_priors(density: Posterior, count: int, generator: np.random.Generator) -> Population:
-    """Draws from the priors under which the data are possible."""
+def from_priors(density: LogDensity, count: int, generator: np.random.Generator) -> Population:
+    """Draw from the priors, and keep the draws under which the data are possible."""
     found = []
     failure = ""
-    for _ in range(_MAX_TRIES):
-        population = density(generator.standard_normal((count, len(density.priors))))
-        failure = failure or population.failure
-        found.append(population[population.log_likelihood > -np.inf])
+    for _ in range(SETTINGS.max_prior_batches):
+        batch = density(generator.standard_normal((count, density.size)))
+        failure = failure or batch.failure
+        found.append(batch[batch.log_likelihood > -np.inf])
         if sum(map(len, found)) >= count // 2:
             break
-        if len(found[-1]) < count // 50:
-            density.increase_particles()
+        if len(found[-1]) < count // SETTINGS.rare_possible:
+            density.increase_precision()
     possible = Population.joined(found)
     if not len(possible):
-        raise EpiuqError(
-            f"under every draw from the priors, {density.why_impossible(population.z)}"
-        )
+        raise EpiuqError(f"under every draw from the priors, {density.why_impossible(batch.z)}")
     if failure:
         warn(f"some draws from the priors cannot be run, and are ruled out. The first: {failure}")
     return possible[np.arange(count) * min(count, len(possible)) // count]
 
 
 def next_temperature_step(log_likelihood: np.ndarray, most: float) -> float:
-    """The power of the likelihood at which the weights keep half of the effective points."""
-    log_likelihood = log_likelihood[log_likelihood > -np.inf] - log_likelihood.max()
-    rise = most
-    while (weights := np.exp(rise * log_likelihood)).sum() ** 2 < 0.5 * len(log_likelihood) * (
-        weights**2
-    ).sum():
-        rise *= 0.9
-    return rise
+    """The power of the likelihood whose weights w keep enough effective points, (Σw)² / Σw²."""
+    logs = log_likelihood[log_likelihood > -np.inf] - log_likelihood.max()
+    step = most
+    while True:
+        weights = np.exp(step * logs)
+        if weights.sum() ** 2 >= SETTINGS.kept_ess * len(logs) * (weights**2).sum():
+            return step
+        step *= 0.9
 
 
-def smc_sample(density: Posterior, count: int, generator: np.random.Generator) -> Population:
-    """Carry draws from the prior to near the posterior, by raising the likelihood's power."""
+def _resampled(population: Population, step: float, generator: np.random.Generator) -> Population:
+    logs = (step * population.log_likelihood).reshape(SETTINGS.chains, -1)
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return population[Resampling(weights, generator.random(SETTINGS.chains)).ancestors]
+
+
+def _moved(proposals: Proposals, population: Population, inverse_temperature: float) -> Population:
+    """Take Metropolis-Hastings steps until the copies that resampling made have parted."""
+    is_stochastic = proposals.density.is_stochastic
+    wanted = SETTINGS.filtered_accepted_moves if is_stochastic else SETTINGS.accepted_moves
+    proposals.learn(population.z[None])
+    accepted = 0.0
+    for _ in range(SETTINGS.filtered_max_moves if is_stochastic else SETTINGS.max_moves):
+        transition = proposals.step(population, inverse_temperature)
+        population = transition.population
+        accepted += transition.accepted.mean()
+        if accepted >= wanted:
+            break
+    return population
+
+
+def smc_sample(density: LogDensity, count: int, generator: np.random.Generator) -> Population:
+    """Return ``count`` points that are near the posterior, in order of their chains."""
     proposals = Proposals(density, generator)
-    # A filter is dear, so its walkers make do with fewer moves at each heat.
-    enough, most_steps = (2.5, 16) if density.is_exact else (0.8, 5)
     inverse_temperature = 0.0
     with workers.progress(100, "% of tempering") as advance:
         population = from_priors(density, count, generator)
-        for number in range(_MAX_TEMPERATURES):
-            rise = (
-                1 - inverse_temperature
-                if number == _MAX_TEMPERATURES - 1
-                else next_temperature_step(population.log_likelihood, 1 - inverse_temperature)
-            )
-            log_likelihood = (rise * population.log_likelihood).reshape(N_CHAINS, -1)
-            weights = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
-            population = population[Resampling(weights, generator.random(N_CHAINS)).ancestors]
+        for number in range(1, SETTINGS.max_temperatures + 1):
             before = inverse_temperature
-            inverse_temperature = (
-                1.0 if rise == 1 - inverse_temperature else inverse_temperature + rise
-            )
-            population = density.tuned(population, inverse_temperature)
+            step = 1 - before
+            if number < SETTINGS.max_temperatures:
+                step = next_temperature_step(population.log_likelihood, step)
+            inverse_temperature = 1.0 if step == 1 - before else before + step
+            population = density.adapt(_resampled(population, step, generator), inverse_temperature)
             if population.log_likelihood.max() == -np.inf:
                 raise EpiuqError(f"under every draw, {density.why_impossible(population.z)}")
-            proposals.learn(population.z[None])
-            accepted = 0.0
-            for _ in range(most_steps):
-                transition = proposals.step(population, inverse_temperature)
-                population = transition.population
-                accepted += transition.accepted.mean()
-                if accepted >= enough:
-                    break
+            population = _moved(proposals, population, inverse_temperature)
+            # The steps grow about geometrically, so a root of the temperature moves evenly.
             advance(round(100 * inverse_temperature**0.25) - round(100 * before**0.25))
             if inverse_temperature == 1:
                 break
