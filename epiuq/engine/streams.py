@@ -7,6 +7,7 @@ the replicate, so a run does not depend on what it is computed beside.
 from __future__ import annotations
 
 import secrets
+from enum import IntEnum, unique
 
 import numpy as np
 
@@ -17,6 +18,37 @@ from epiuq.expressions.graph import Node, apply, symbol, word
 
 KEY = symbol("stream key")
 GAMMA = symbol("stream gamma")
+
+
+@unique
+class Purpose(IntEnum):
+    """The separate uses of a call's seed. Changing a number would change seeded results."""
+
+    PRIOR_DRAWS = 0  # and the design of a sensitivity method, which takes their place
+    REPORTING = 1
+    SCENARIO_DRAWS = 2
+    FRESH_FILTERS = 3
+    TRAJECTORY_CHOICE = 4
+    PAST_RUNS = 5
+    SPLITTING = 2**32  # the numbers below it count the stages of splitting
+
+
+@unique
+class FilterPurpose(IntEnum):
+    """The separate uses of a fit's seed. A saved fit runs its filters again from these."""
+
+    PARTICLES = 0
+    RESAMPLING = 1
+    PILOT = 2
+
+
+@unique
+class BacktestPurpose(IntEnum):
+    """The separate uses of the seed at each origin of a backtest."""
+
+    FIT = 0
+    FORECAST = 1
+    BASELINE = 2
 
 
 def read_seed(seed: int | None) -> int:

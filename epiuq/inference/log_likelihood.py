@@ -11,7 +11,7 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.engine.ensemble import Settings
-from epiuq.engine.streams import read_seed, subseed
+from epiuq.engine.streams import FilterPurpose, read_seed, subseed
 from epiuq.errors import warn
 from epiuq.inference.data import periods, tidy
 from epiuq.inference.fit import Fit
@@ -36,7 +36,7 @@ _POOR_ERROR = 3.0
 
 def particles_for(fit: Fit, draws: Draws, settings: Settings) -> int:
     """Enough for a small standard error, judged by a pilot that is then thrown away."""
-    pilot = replace(fit, seed=subseed(fit.seed, 2))
+    pilot = replace(fit, seed=subseed(fit.seed, FilterPurpose.PILOT))
     some = draws[:: -(-len(draws) // _PILOT_DRAWS)]
     found = filtered(pilot, some, _PILOT_PARTICLES, settings, with_variance=True)
     variance = np.median(np.where(np.isfinite(found.totals), found.variances.sum(axis=1), np.inf))

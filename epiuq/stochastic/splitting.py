@@ -20,7 +20,12 @@ from epiuq import results
 from epiuq.aliases import Time
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import ONE_RUN, InitialStates, State
-from epiuq.engine.streams import open_streams, read_seed, subseed
+from epiuq.engine.streams import (
+    Purpose,
+    open_streams,
+    read_seed,
+    subseed,
+)
 from epiuq.engine.tracing.dynamics import HALT, was_true
 from epiuq.errors import EpiuqError, between, one_of, warn, whole_number
 from epiuq.expressions import graph
@@ -99,7 +104,7 @@ class _Splitter:
 
     def estimates(self, levels: list[float], runs: int) -> tuple[np.ndarray, float]:
         """One estimate from each repeat, and the probability of the last level that any reached."""
-        generator = np.random.default_rng(subseed(self.seed, 2**32))
+        generator = np.random.default_rng(subseed(self.seed, Purpose.SPLITTING))
         state = self.start
         survivors = np.zeros(REPEATS * runs, int)
         probabilities = np.ones(REPEATS)

@@ -9,7 +9,13 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import Priors
-from epiuq.engine.streams import open_streams, read_seed, subseed, uniforms
+from epiuq.engine.streams import (
+    Purpose,
+    open_streams,
+    read_seed,
+    subseed,
+    uniforms,
+)
 from epiuq.errors import whole_number
 from epiuq.memory import require_memory
 from epiuq.model.draws import Draws, priors_of
@@ -28,7 +34,9 @@ def draws_at(model: Model, priors: Mapping[str, Prior], levels: np.ndarray) -> D
 def random_levels(seed: int, count: int, dimensions: int) -> np.ndarray:
     """Independent points of the unit cube. Point k is the same however many are asked for."""
     require_memory(40 * count * dimensions, "Ask for fewer samples.")
-    streams = open_streams(subseed(seed, 0), np.arange(count), np.zeros(count, int))
+    streams = open_streams(
+        subseed(seed, Purpose.PRIOR_DRAWS), np.arange(count), np.zeros(count, int)
+    )
     return uniforms(streams, np.arange(dimensions))
 
 

@@ -18,7 +18,13 @@ import numpy as np
 from epiuq.engine.ensemble import Batch, Ensemble, Settings
 from epiuq.engine.running import workers
 from epiuq.engine.state import InitialStates, State
-from epiuq.engine.streams import on_interval, open_streams, subseed, uniforms
+from epiuq.engine.streams import (
+    FilterPurpose,
+    on_interval,
+    open_streams,
+    subseed,
+    uniforms,
+)
 from epiuq.engine.tracing.dynamics import input_rows, inputs_of
 from epiuq.errors import warn_if_given, whole_number
 from epiuq.expressions import graph
@@ -37,7 +43,7 @@ PARTICLES_AT_ONCE = 6000  # enough to hide Python's share of the work, and withi
 
 
 def particle_streams(fit: Fit, labels: np.ndarray, particle_index: np.ndarray) -> np.ndarray:
-    return open_streams(subseed(fit.seed, 0), labels, particle_index)
+    return open_streams(subseed(fit.seed, FilterPurpose.PARTICLES), labels, particle_index)
 
 
 @dataclass(frozen=True)
@@ -76,11 +82,15 @@ class Filter:
         self.settings = replace(fit.settings, threads=threads)
         self.network = network_for(fit.model, [fit.arguments])
         starts = InitialStates.of(draws, self.network, checked=False)
-        self.state = starts.replicated(np.arange(size), subseed(fit.seed, 0)).part()
+        self.state = starts.replicated(
+            np.arange(size), subseed(fit.seed, FilterPurpose.PARTICLES)
+        ).part()
         self.particle_index = self.state.streams
         self.is_valid = draws.are_valid()
         self.alive = np.arange(len(draws))
-        own = open_streams(subseed(fit.seed, 1), starts.ids, np.zeros(len(draws), int))
+        own = open_streams(
+            subseed(fit.seed, FilterPurpose.RESAMPLING), starts.ids, np.zeros(len(draws), int)
+        )
         self.levels = uniforms(own, np.arange(len(fit.observation_times) + 1))
         self.open_counts: dict[tuple[int, Node], np.ndarray] = {}  # by series and accumulator
         self.genealogy = Genealogy(len(draws), size) if with_variance else None

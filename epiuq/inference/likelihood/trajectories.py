@@ -10,7 +10,13 @@ import numpy as np
 
 from epiuq.engine.ensemble import Ensemble, Intervals, Settings
 from epiuq.engine.state import ONE_RUN, InitialStates, State
-from epiuq.engine.streams import on_interval, open_streams, subseed, uniforms
+from epiuq.engine.streams import (
+    Purpose,
+    on_interval,
+    open_streams,
+    subseed,
+    uniforms,
+)
 from epiuq.engine.tracing.dynamics import inputs_of, was_true
 from epiuq.engine.tracing.time_grids import clocks_at
 from epiuq.errors import EpiuqError
@@ -83,7 +89,7 @@ def intervals_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Inter
         filters = replace(draws, ids=draws.at_origin[FILTER_LABEL].astype(np.int64))
         size = fit.particles
     else:
-        fit = replace(fit, seed=subseed(seed, 3))
+        fit = replace(fit, seed=subseed(seed, Purpose.FRESH_FILTERS))
         size = max(_MIN_FRESH_PARTICLES, 4 * fit.particles)
         filters = replace(draws, ids=np.arange(count) if draws.ids is None else draws.ids)
         if all(np.ptp(each) == 0 for each in draws.columns.values()):
@@ -93,7 +99,7 @@ def intervals_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Inter
     assert filters.ids is not None
     picks = -(-count // len(filters))
     particle_index = _particle_index(
-        fit, filters, size, picks, subseed(seed, 4), settings, _RETRIES
+        fit, filters, size, picks, subseed(seed, Purpose.TRAJECTORY_CHOICE), settings, _RETRIES
     )
     particle_index = particle_index.swapaxes(0, 1).reshape(-1, len(fit.observation_times))[:count]
     labels = np.resize(filters.ids, count)
@@ -106,7 +112,7 @@ def intervals_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Inter
 
 def _filtered_state(fit: Fit, draws: Draws, time: float, seed: int, settings: Settings) -> State:
     network = network_for(fit.model, [fit.arguments])
-    starts = InitialStates.of(draws, network).replicated(ONE_RUN, subseed(seed, 5))
+    starts = InitialStates.of(draws, network).replicated(ONE_RUN, subseed(seed, Purpose.PAST_RUNS))
     stored = stored_rows(fit)
     if time == fit.origin and stored.keys() <= draws.at_origin.keys():
         rows = {node: draws.at_origin[name] for name, node in stored.items()}
@@ -125,5 +131,5 @@ def state_at(fit: Fit, draws: Draws, time: float, seed: int, placed: Settings) -
         state = _filtered_state(fit, draws, min(time, fit.origin), seed, settings)
         return Ensemble(state, settings).advance(time) if time > fit.origin else state
     starts = InitialStates.of(draws, fit.model.inner.network)
-    starts = starts.replicated(ONE_RUN, subseed(seed, 5) if fit.is_random else None)
+    starts = starts.replicated(ONE_RUN, subseed(seed, Purpose.PAST_RUNS) if fit.is_random else None)
     return Ensemble(starts, settings).advance(time)

@@ -15,7 +15,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import Keys, Priors, Replicates, Times
 from epiuq.engine.running import workers
-from epiuq.engine.streams import read_seed, subseed
+from epiuq.engine.streams import BacktestPurpose, read_seed, subseed
 from epiuq.errors import (
     EpiuqError,
     collecting,
@@ -153,14 +153,20 @@ def _one_origin(
     }
     fitting = {key: value for key, value in options.items() if key != "replicates"}
     running = {key: value for key, value in options.items() if key not in ("particles", "ess")}
-    posterior = calibrate(model, past, priors=priors, seed=subseed(seed, row, 0), **fitting)
+    posterior = calibrate(
+        model, past, priors=priors, seed=subseed(seed, row, BacktestPurpose.FIT), **fitting
+    )
 
     @cache
     def run(times: tuple[float, ...]) -> xr.Dataset:
-        own: Keys = {"samples": posterior, "origin": stops[0], "seed": subseed(seed, row, 1)}
+        own: Keys = {
+            "samples": posterior,
+            "origin": stops[0],
+            "seed": subseed(seed, row, BacktestPurpose.FORECAST),
+        }
         return forecast(model, list(times), outputs=[], **own, **running)
 
-    generator = np.random.default_rng(subseed(seed, row, 2))
+    generator = np.random.default_rng(subseed(seed, row, BacktestPurpose.BASELINE))
     rows = slice(row + 1, row + 1 + horizon)
     found = {}
     for each, column in columns.items():

@@ -11,7 +11,12 @@ import xarray as xr
 from epiuq.aliases import Time
 from epiuq.engine.ensemble import Settings
 from epiuq.engine.state import InitialStates, State
-from epiuq.engine.streams import open_streams, subseed, uniforms
+from epiuq.engine.streams import (
+    Purpose,
+    open_streams,
+    subseed,
+    uniforms,
+)
 from epiuq.engine.tracing.dynamics import was_true
 from epiuq.engine.tracing.time_grids import clocks_at
 from epiuq.errors import EpiuqError, listing, warn
@@ -67,7 +72,9 @@ def with_scenario_draws(draws: Draws, labels: Collection[str], seed: int) -> Dra
     """These of the scenario's own priors, drawn afresh."""
     columns = dict(draws.columns)
     if draws.ids is not None:
-        streams = open_streams(subseed(seed, 2), draws.ids, np.zeros(len(draws), int))
+        streams = open_streams(
+            subseed(seed, Purpose.SCENARIO_DRAWS), draws.ids, np.zeros(len(draws), int)
+        )
         for position, (label, prior) in enumerate(draws.model.inner.scenario_priors.items()):
             if label in labels:
                 columns[label] = prior.quantile(uniforms(streams, np.array([position]))[:, 0])

@@ -14,7 +14,13 @@ from epiuq.aliases import Outputs
 from epiuq.compiler.random.splitmix import mix
 from epiuq.engine.ensemble import Intervals
 from epiuq.engine.state import ONE_RUN
-from epiuq.engine.streams import on_interval, open_streams, subseed, uniforms
+from epiuq.engine.streams import (
+    Purpose,
+    on_interval,
+    open_streams,
+    subseed,
+    uniforms,
+)
 from epiuq.errors import EpiuqError, as_list, listing
 from epiuq.inference.data import Series, is_counted
 from epiuq.inference.fit import Fit
@@ -44,7 +50,7 @@ def _observed(
     samples = ONE_RUN if simulation.draws.ids is None else simulation.draws.ids
     replicates = ONE_RUN if simulation.replicates is None else simulation.replicates
     streams = open_streams(
-        subseed(simulation.seed, 1, position),
+        subseed(simulation.seed, Purpose.REPORTING, position),
         np.repeat(samples, len(replicates)),
         np.tile(replicates, len(samples)),
     )

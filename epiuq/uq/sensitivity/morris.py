@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq.aliases import PriorEntry, Priors, Times
-from epiuq.engine.streams import subseed
+from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import EpiuqError, between, warn, whole_number
 from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
@@ -109,7 +109,9 @@ def morris(
         "Use a smaller n, or fewer times.",
     )
     problem = {"num_vars": count, "names": list(found), "bounds": [[0, 1]] * count}
-    levels = design.sample(problem, n, num_levels=grid, seed=subseed(response.seed, 0))
+    levels = design.sample(
+        problem, n, num_levels=grid, seed=subseed(response.seed, Purpose.PRIOR_DRAWS)
+    )
     tails = np.array([TRIMMED_TAIL * _has_long_tail(prior) for prior in found.values()])
     draws = draws_at(model, found, tails + levels * (1 - 2 * tails))
     checked = OutputCheck(response)

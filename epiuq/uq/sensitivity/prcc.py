@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Priors, Times
-from epiuq.engine.streams import subseed
+from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import between, listing, warn, whole_number
 from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
@@ -93,7 +93,9 @@ def prcc(
     response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
     found = priors_of(model, priors)
     n = whole_number("n", n, max(4 * _BINS, len(found) + 10))
-    levels = stats.qmc.LatinHypercube(len(found), rng=subseed(response.seed, 0)).random(n)
+    levels = stats.qmc.LatinHypercube(
+        len(found), rng=subseed(response.seed, Purpose.PRIOR_DRAWS)
+    ).random(n)
     draws = draws_at(model, found, levels)
     checked = OutputCheck(response)
     response.check(draws)

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Priors, Times, Variables
-from epiuq.engine.streams import subseed
+from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import EpiuqError, is_number, one_of, shorten, warn, warn_if_given, whole_number
 from epiuq.memory import require_memory
 from epiuq.model.draws import priors_of
@@ -50,7 +50,7 @@ def _quasi_random(count: int, parameters: int, seed: int) -> np.ndarray:
     from scipy.stats import qmc
 
     require_memory(40 * count * parameters, "Use a smaller n.")
-    sequence = qmc.Sobol(parameters, rng=subseed(seed, 0))
+    sequence = qmc.Sobol(parameters, rng=subseed(seed, Purpose.PRIOR_DRAWS))
     return sequence.random_base2(math.ceil(math.log2(count)))[:count]
 
 
