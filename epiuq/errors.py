@@ -73,7 +73,7 @@ def shorten(text: object, width: int = 100) -> str:
 
 
 def time_label(time: object) -> str:
-    """A date without its midnight; a number as it is."""
+    """Return a date without its midnight; a number as it is."""
     return re.sub(r"(?<=\d)T\d.*", "", str(time))
 
 
@@ -84,7 +84,7 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> EpiuqError:
-    """The error for a name that is not among ``known``, with the nearest one that is."""
+    """Return the error for a name that is not among ``known``, with the nearest one that is."""
     names = [str(item) for item in known]
     by_case = {item.casefold(): item for item in names[:5000]}
     nearest = difflib.get_close_matches(str(name).casefold()[:100], by_case, n=1)
@@ -113,7 +113,7 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
 
 
 def between(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
-    """``value`` as a float, if it lies strictly between the limits."""
+    """Return ``value`` as a float, if it lies strictly between the limits."""
     if not (is_number(value) and low < value < high):
         raise EpiuqError(
             f"{name} must be a number above {low:g} and below {high:g}; got {shorten(value)}."

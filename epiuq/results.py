@@ -49,7 +49,7 @@ def attributes(
 def derived(
     source: xr.Dataset | xr.DataArray, analysis: str, options: Mapping[str, object]
 ) -> Attributes:
-    """The attributes of a summary: its own, with what made the result that it summarises."""
+    """Return the attributes of a summary: its own, with what made the result that it summarises."""
     made_by = {key: source.attrs[key] for key in ("analysis", "options") if key in source.attrs}
     if "options" in made_by:
         made_by["options"] = json.loads(made_by["options"])
@@ -57,7 +57,7 @@ def derived(
 
 
 def labels(coords: Coordinates) -> Attributes:
-    """Labels as xarray takes them: it reads a tuple as (dims, values)."""
+    """Return labels as xarray takes them: it reads a tuple as (dims, values)."""
     return {dim: list(values) for dim, values in coords.items()}
 
 

@@ -49,7 +49,9 @@ def _loop(writer: _LineWriter) -> list[str]:
 
 
 def interpreter_module(name: str) -> str:
-    """A function of a workspace, a tape's lines, their number, and how many lanes are in use."""
+    """Return a function of a workspace, a tape's lines, their number, and how many lanes are in
+    use.
+    """
     parts = []
     choice = [
         f"%few = icmp sle i64 %width, {_FEW_LANES}",
@@ -65,7 +67,7 @@ def interpreter_module(name: str) -> str:
 
 
 def scalar_module(name: str) -> str:
-    """The same for one run, whose values are a plain array."""
+    """Return the same for one run, whose values are a plain array."""
     writer = _LineWriter(_NO_TAPE, 1)
     body = function(name, _loop(writer), _ARGUMENTS)
     return "\n".join([*sorted(writer.declarations), body])

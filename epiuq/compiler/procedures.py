@@ -51,12 +51,12 @@ class Procedure:
         return Subroutine(stages, len(self.arguments), len(self.results), layout.size)
 
     def call(self, name: str) -> Invocation:
-        """A call with rows of its own."""
+        """Return a call with rows of its own."""
         rows = tuple(graph.symbols(name, len(self.arguments) + len(self.results)))
         return Invocation(self, rows[: len(self.arguments)], rows[len(self.arguments) :])
 
     def __call__(self, *arguments: Numbers) -> np.ndarray:
-        """The first result, for arrays that broadcast together."""
+        """Return the first result, for arrays that broadcast together."""
         arrays = np.broadcast_arrays(*arguments)
         count = len(arrays)
         program = Program(((SubroutineCall(self.subroutine, 0),),), count + len(self.results))

@@ -47,7 +47,7 @@ class Program:
 
     @cached_property
     def operations(self) -> int:
-        """Roughly how many it takes to run each phase once."""
+        """Return roughly how many it takes to run each phase once."""
         parts = [part for phase in self.phases for part in phase]
         foreign = sum(part.operations for part in parts if isinstance(part, NumbaRoutine))
         return foreign + sum(len(part.code) if isinstance(part, Tape) else 200 for part in parts)
@@ -96,7 +96,7 @@ class Program:
         return np.array(list(found), int), np.array(list(found.values()), np.uint64)
 
     def workspace(self, groups: int, code: Code) -> np.ndarray:
-        """Zeroed rows for ``code``, as (group, row, lane), aligned for the vector unit."""
+        """Return zeroed rows for ``code``, as (group, row, lane), aligned for the vector unit."""
         count = groups * self.size * LANES
         memory = np.zeros(count + ALIGNMENT // 8)
         skip = -memory.ctypes.data % ALIGNMENT // 8

@@ -115,7 +115,7 @@ class Layout:
         return self.size - 1
 
     def reserve(self, count: int) -> int:
-        """The first of so many rows, for a routine's own use."""
+        """Return the first of so many rows, for a routine's own use."""
         self.size += count
         return self.size - count
 
@@ -197,7 +197,7 @@ class Layout:
 
 
 def lowered(values: list[Node], hoist: bool) -> tuple[list[Node], list[Node]]:
-    """The values in operations that stay on the lanes, and their nodes in order."""
+    """Return the values in operations that stay on the lanes, and their nodes in order."""
 
     def is_computed(node: Node) -> bool:
         return not (hoist and node.kinds == PARAMETER)

@@ -67,7 +67,7 @@ class _Branch:
     def _step(
         self, point: np.ndarray, tangent: np.ndarray, length: float
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The point that far along, with its tangent; None if it cannot be reached."""
+        """Return the point that far along, with its tangent; None if it cannot be reached."""
         point = point + length * tangent
         for _ in range(8):
             if not 0 <= point[-1] <= 1:

@@ -80,7 +80,7 @@ class _Problem:
         return stages, moved
 
     def _backward(self, stages: list[dict[Node, Node]], costates: list[Node]) -> list[Node]:
-        """The costates before a step, then the gradient by the controls at its two ends."""
+        """Return the costates before a step, then the gradient by the controls at its two ends."""
         size = len(costates)
         hamiltonian = graph.total(costate * slope for costate, slope in zip(costates, self.slopes))
         gradient = _gradient(hamiltonian, [*self.states, *self.controls])
@@ -99,7 +99,7 @@ class _Problem:
     def run(
         self, times: np.ndarray, schedule: np.ndarray, splits: int
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The cost, its gradient and the states, for controls given as (time, control)."""
+        """Return the cost, its gradient and the states, for controls given as (time, control)."""
         size = len(self.states)
         count = len(self.controls)
         node, share = np.divmod(np.arange((len(times) - 1) * splits + 1) / splits, 1)
@@ -129,7 +129,7 @@ class _Problem:
         return float(final[0]), gradient, rows[::splits, : size - 1, 0]
 
     def enough_splits(self, times: np.ndarray, schedule: np.ndarray, splits: int) -> int:
-        """Steps between nodes such that twice as many leave the cost as it is."""
+        """Return steps between nodes such that twice as many leave the cost as it is."""
         cost = self.run(times, schedule, splits)[0]
         while splits * len(times) <= MAX_STEPS:
             finer = self.run(times, schedule, 2 * splits)[0]

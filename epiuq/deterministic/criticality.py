@@ -22,7 +22,9 @@ from epiuq.steady.long_run import dense_system
 
 
 def _curvature(network: Network) -> Function:
-    """The second derivative of the slopes along a direction, which follows the other inputs."""
+    """Return the second derivative of the slopes along a direction, which follows the other
+    inputs.
+    """
     system = dense_system(network)
     states = [network.states[index] for index in system.free]
     direction = graph.symbols("direction", len(states))
@@ -37,7 +39,7 @@ def _curvature(network: Network) -> Function:
 
 
 def _leading(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalue with the largest real part, and its vector scaled to sum to 1."""
+    """Return the eigenvalue with the largest real part, and its vector scaled to sum to 1."""
     values, vectors = np.linalg.eig(matrices)
     each = np.arange(len(matrices))
     top = values.real.argmax(axis=1)

@@ -29,7 +29,10 @@ def endemic_values(
     nodes: Sequence[Node],
     accumulators: dict[Node, Counts],
 ) -> tuple[np.ndarray, Undefined]:
-    """``nodes`` at the steady state that each draw reaches. A count of events becomes a rate."""
+    """Return ``nodes`` at the steady state that each draw reaches.
+
+    A count of events becomes a rate.
+    """
     network = linearisation.network
     inputs = (*network.parameters, *network.states)
     # A compartment that grows for ever is NaN, and is no part of the default population.

@@ -45,7 +45,9 @@ class Face:
         return cured(self.network, table, self.absent)
 
     def equations(self, start: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Residuals (point, row) and Jacobians that also hold the conserved totals in place."""
+        """Return residuals (point, row) and Jacobians that also hold the conserved totals in
+        place.
+        """
         table = np.repeat(start, len(states), axis=1)
         table[self.system.rows] = states.T
         holding = self.conserved.T @ self.conserved
@@ -81,7 +83,7 @@ class Face:
         return np.vstack(roots)
 
     def search(self, table: np.ndarray, hints: np.ndarray) -> Iterator[np.ndarray]:
-        """Tables of one column. ``hints`` are tables of states worth starting from."""
+        """Return tables of one column. ``hints`` are tables of states worth starting from."""
         start = self.start(table)
         rows = self.system.rows
         generator = np.random.default_rng(0)
@@ -160,7 +162,9 @@ def find_equilibria(network: Network, table: np.ndarray, reached: np.ndarray) ->
 
 
 def describe(model: Model, network: Network, table: np.ndarray, dim: str) -> xr.Dataset:
-    """Each compartment, the prevalence and the stability, for the equilibria in ``table``."""
+    """Return each compartment, the prevalence and the stability, for the equilibria in
+    ``table``.
+    """
     system = dense_system(network)
     names = model.inner.names
     inputs = (*network.parameters, *network.states)

@@ -74,7 +74,9 @@ def _symbolic(
 
 
 def _typeset(name: str) -> str:
-    """A name in LaTeX. Labels are the user's text, so only their plain characters are kept."""
+    """Return a name in LaTeX. Labels are the user's text, so only their plain characters are
+    kept.
+    """
     stem, _, labels = name.partition("[")
     head = sympy.latex(sympy.Symbol(stem))
     head = re.sub(r"^([A-Za-z]{2,})", r"\\mathit{\1}", head)
@@ -146,7 +148,7 @@ def _refuse_if_long(roots: Sequence[Node], named: Mapping[Node, sympy.Basic], wh
 def _solved(
     matrix: Mapping[tuple[int, int], Node], sides: Sequence[Sequence[Node]]
 ) -> list[list[Node]]:
-    """Gauss-Jordan elimination on graphs. Compartmental matrices need no pivoting."""
+    """This is Gauss-Jordan elimination on graphs. Compartmental matrices need no pivoting."""
     size = len(sides)
     rows = [[matrix.get((i, j), ZERO) for j in range(size)] + list(sides[i]) for i in range(size)]
     for k in range(size):
@@ -161,7 +163,9 @@ def _solved(
 
 
 def _disease_free(model: Model, network: Network) -> dict[Node, sympy.Basic]:
-    """The disease-free state in symbols, if its equations are linear; else it stays unsolved."""
+    """Return the disease-free state in symbols, if its equations are linear; else it stays
+    unsolved.
+    """
     system = Subsystem.of(network, network.infected)
     states = [network.states[index] for index in system.free]
     if not system.is_linear or not states:

@@ -65,7 +65,7 @@ class Undefined:
 
 
 def disease_free(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The disease-free state of each draw, and whether it has one with anybody in it."""
+    """Return the disease-free state of each draw, and whether it has one with anybody in it."""
     system = Subsystem.of(network, network.infected)
     start = cured(network, table, network.infected)
     result, rested = system.settle(start)
@@ -99,7 +99,7 @@ class Linearisation:
         return network.at_instant(self.instant)
 
     def values(self, draws: Draws) -> np.ndarray:
-        """The initial state, and the parameters at the instant, as events have left them."""
+        """Return the initial state, and the parameters at the instant, as events have left them."""
         table = draws.table()
         network = self.model.inner.network
         if network.events:
@@ -114,7 +114,7 @@ class Linearisation:
         return table
 
     def table(self, draws: Draws) -> np.ndarray:
-        """Parameters and the chosen state, for each draw; NaN where there is none."""
+        """Return parameters and the chosen state, for each draw; NaN where there is none."""
         table = self.values(draws)
         if self.at == "disease-free":
             start = table
@@ -176,7 +176,7 @@ class Linearisation:
         return {"at": self.at, "time": self.time}
 
     def report(self, draws: Draws, states: np.ndarray) -> tuple[Attributes, Coordinates]:
-        """Attributes and coordinates that say where and when the model was looked at."""
+        """Return attributes and coordinates that say where and when the model was looked at."""
         attrs: Attributes = {"time": self.instant}
         if self.network is not self.model.inner.network:
             attrs["meaning"] = f"as if every rate stayed as it is at t = {self.instant:g}"

@@ -41,7 +41,10 @@ def _on_part(
     columns: Keys,
     ids: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray, Undefined]:
-    """R0 as (pathogen, draw), the states, and what has no value. It may run on another machine."""
+    """Return R0 as (pathogen, draw), the states, and what has no value.
+
+    It may run on another machine.
+    """
     draws = Draws(model, dict(columns), ids)
     linearisation = Linearisation(model, at, time)
     network = linearisation.network

@@ -124,7 +124,9 @@ class _Cycle:
         return self._advance(state, self.opens + self.period).setting({T: self.opens})
 
     def _settle(self, others: Sequence[Node]) -> None:
-        """Newton's method on the map from one period to the next, damped to keep any totals."""
+        """This is Newton's method on the map from one period to the next, damped to keep any
+        totals.
+        """
         count = len(others)
         state = self._next_period(self._next_period(self.start))
         people = np.sum([self.start[row] for row in others], axis=0)
@@ -150,7 +152,7 @@ class _Cycle:
 
     @cached_property
     def _stretches(self) -> np.ndarray:
-        """Times that part the period so that the cases never overflow, nor vanish."""
+        """Return times that part the period so that the cases never overflow, nor vanish."""
         rates = graph.substitute([graph.total(self.network.rates)], {_DIVISOR: INFINITY})
         slopes = jacobian(rates, self.cases).values()
         inputs = inputs_of(self.network)
@@ -159,7 +161,7 @@ class _Cycle:
         return self.opens + self.period * np.arange(1, count + 1) / count
 
     def log_growth(self, log_divisor: np.ndarray, which: np.ndarray) -> np.ndarray:
-        """The log of the Floquet multiplier of each of these draws, under its divisor."""
+        """Return the log of the Floquet multiplier of each of these draws, under its divisor."""
         kinds = len(self.cases)
         state = self.start.take(np.repeat(which.astype(int).ravel(), kinds))
         state = state.setting({_DIVISOR: np.repeat(np.exp(log_divisor).ravel(), kinds)})
@@ -176,7 +178,7 @@ class _Cycle:
         return np.nan_to_num(logs, nan=1e6).reshape(which.shape)  # only an explosion fails
 
     def instant_numbers(self, own: Network, pathogen: str) -> np.ndarray:
-        """R0 at several instants of the period, as (instant, draw): a first guess."""
+        """Return R0 at several instants of the period, as (instant, draw): a first guess."""
         state = self.start
         numbers = []
         for time in self.opens + self.period * (np.arange(16) + 0.5) / 16:

@@ -25,7 +25,7 @@ def _brackets(
     current: np.ndarray,
     limits: tuple[float, float],
 ) -> np.ndarray:
-    """For each draw, two values on either side of the nearest change of sign; else NaN."""
+    """For each draw, return two values on either side of the nearest change of sign; else NaN."""
     found = np.full((2, len(current)), np.nan)
     scale = np.where(current == 0, 0.01, np.abs(current))
     floor = np.where(current < 0, limits[0], max(limits[0], 0))
@@ -58,7 +58,9 @@ def solve_for(
     target: float,
     accuracy: float = 1e-11,
 ) -> np.ndarray:
-    """The value of ``label``, nearest its own and within its range, that meets the target."""
+    """Return the value of ``label``, nearest its own and within its range, that meets the
+    target.
+    """
     from scipy.optimize.elementwise import find_root
 
     def excess(values: np.ndarray, which: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ _UNNOTICED = 0.002  # the share of the population that can be infected without d
 
 
 def spread_out(draws: Draws) -> Draws:
-    """A few of the draws, from first to last, to stand for all."""
+    """Return a few of the draws, from first to last, to stand for all."""
     return draws[np.unique(np.linspace(0, len(draws) - 1, CHECKED_DRAWS).astype(int))]
 
 
@@ -54,14 +54,17 @@ class Validity:
         return len(self.network.parameters) + np.array(self.network.carriers[self.pathogen])
 
     def _with_cases(self, cases: Numbers) -> np.ndarray:
-        """The reproduction number with that many more cases of each kind, if they stay few."""
+        """Return the reproduction number with that many more cases of each kind, if they stay
+        few.
+        """
         table = self.table.copy()
         people = table[len(self.network.parameters) :].sum(axis=0)
         table[self._rows] += np.minimum(cases, _UNNOTICED * people / len(self._rows))
         return reproduction_numbers(self.network, table, self.pathogen)
 
     def disproportion(self, cases: Numbers | None = None) -> tuple[np.ndarray, str]:
-        """The draws in which the rates do not keep in proportion to a few cases, and the proof.
+        """Return the draws in which the rates do not keep in proportion to a few cases, and the
+        proof.
 
         A threshold misleads if one case, or a few, contradict it. The fate of some first ``cases``
         also depends on the rates at the numbers that they pass through while it is open.
@@ -90,7 +93,8 @@ class Validity:
         return np.zeros(len(at_zero), bool), ""
 
     def distance_from(self, start: np.ndarray, cases: float | None = None) -> str:
-        """How the model's ``start`` contradicts the disease-free state, or nothing if it does not.
+        """Return how the model's ``start`` contradicts the disease-free state, or nothing if it
+        does not.
 
         An immune start does not make R0 wrong, but it does change the fate of some ``cases``.
         """
@@ -122,7 +126,9 @@ class Validity:
 
 
 def repeats(network: Network) -> bool:
-    """Whether a rate or an event comes round again, as with sin(), cos() or mod() of the time."""
+    """Return whether a rate or an event comes round again, as with sin(), cos() or mod() of the
+    time.
+    """
     roots = [*network.rates, *(event.condition for event in network.events)]
     nodes = graph.ordered(roots, lambda node: node.kinds & TIME)
     return any(node.op in ("sin", "cos", "floor") and node.kinds & TIME for node in nodes)

@@ -36,7 +36,7 @@ class Settings:
     max_steps: int | None = None
 
     def budget(self, network: Network) -> int:
-        """By default, about as many steps as one run can take in a few seconds."""
+        """By default, allow about as many steps as one run can take in a few seconds."""
         return self.max_steps or max(200_000, 250_000_000 // (len(network.flows) + 3))
 
 
@@ -72,7 +72,9 @@ class Ensemble:
         return self.starts.network
 
     def advance(self, until: float) -> State:
-        """The state at ``until``; for a run that an event has halted, the state at that event."""
+        """Return the state at ``until``; for a run that an event has halted, the state at that
+        event.
+        """
         starts = self.starts.part(slice(None))
         table = self.run(np.array([until]), (), inputs_of(self.network)).finals
         return State(self.network, table, np.arange(len(starts)), moved_on(starts.streams))
@@ -80,7 +82,7 @@ class Ensemble:
     def along(
         self, intervals: Intervals, times: np.ndarray, outputs: Sequence[Node], kept: Sequence[Node]
     ) -> Batch:
-        """As ``run``, for these intervals. An output time inside one is a pause in it."""
+        """Run as ``run`` does, over these intervals. An output time inside one is a pause in it."""
         rows = inputs_of(self.network)
         accumulators = dict.fromkeys(self.network.accumulators, 0.0)
         state = self.starts.part(slice(None))
@@ -133,7 +135,9 @@ class Ensemble:
         return Batch(results.values, results.finals, failed, reason)
 
     def _stiff_parts(self, status: np.ndarray) -> Iterator[tuple[np.ndarray, Ensemble]]:
-        """The runs that turned out to be stiff, from their starts, under the solver for them."""
+        """Return the runs that turned out to be stiff, from their starts, under the solver for
+        them.
+        """
         if not (status == driver.STIFF).any():
             return
         if (solver := self.settings.solver.stiff_solver(self.network)) is None:

@@ -67,7 +67,7 @@ class Solver(ABC):
         return type(self)
 
     def diagnostic_rows(self, network: Network) -> list[Node]:
-        """The rows that ``diagnose`` needs from the end of each run."""
+        """Return the rows that ``diagnose`` needs from the end of each run."""
         return []
 
     def diagnose(self, network: Network, rows: np.ndarray) -> Attributes:
@@ -75,7 +75,9 @@ class Solver(ABC):
         return {}
 
     def stiff_solver(self, network: Network) -> Solver | None:
-        """The solver that takes over the runs which this one flags as stiff, all together."""
+        """Return the solver that takes over the runs which this one flags as stiff, all
+        together.
+        """
         return None
 
     def fallback(
@@ -86,15 +88,15 @@ class Solver(ABC):
 
     @property
     def is_discrete(self) -> bool:
-        """Whether it counts whole persons."""
+        """Return whether it counts whole persons."""
         return self.form in ("discrete", "stepped")
 
     def is_random_for(self, network: Network) -> bool:
-        """Whether its runs of this network differ. With noise, even the ODE's do."""
+        """Return whether its runs of this network differ. With noise, even the ODE's do."""
         return self.is_stochastic or bool(network.noises)
 
     def using(self, **given: float) -> Self:
-        """The same solver with these values for its options."""
+        """Return the same solver with these values for its options."""
         checked = {
             name: between(name, value, *self.options[name].limits) for name, value in given.items()
         }
@@ -102,7 +104,7 @@ class Solver(ABC):
 
     @property
     def values(self) -> dict[Node, float]:
-        """What the row of each option holds."""
+        """Return what the row of each option holds."""
         found = {
             each.row: self.given.get(name, each.default) for name, each in self.options.items()
         }

@@ -44,20 +44,20 @@ class State:
         return self.table[input_rows(self.network)[row], self.columns]
 
     def setting(self, values: Mapping[Node, Numbers]) -> State:
-        """The same runs with some rows changed, to one value or to one for each run."""
+        """Return the same runs with some rows changed, to one value or to one for each run."""
         table = self.table[:, self.columns]
         for row, value in values.items():
             table[input_rows(self.network)[row]] = value
         return replace(self, table=table, columns=np.arange(len(self)))
 
     def take(self, runs: np.ndarray, streams: np.ndarray | None = None) -> State:
-        """These runs, each as often as it is listed. New streams make the copies part."""
+        """Return these runs, each as often as it is listed. New streams make the copies part."""
         if streams is None:
             streams = branched(self.streams[:, runs], np.arange(len(runs)))
         return State(self.network, self.table, self.columns[runs], streams)
 
     def part(self, span: slice) -> State:
-        """A stretch of the runs, with only the columns that it spans."""
+        """Return a stretch of the runs, with only the columns that it spans."""
         columns = self.columns[span]
         if len(columns) == len(self):
             return self
@@ -84,7 +84,7 @@ class InitialStates:
 
     @classmethod
     def of(cls, draws: Draws, network: Network, checked: bool = True) -> InitialStates:
-        """The initial states. What ``network`` has beyond the model's own starts at 0."""
+        """Return the initial states. What ``network`` has beyond the model's own starts at 0."""
         rows = input_rows(network)
         own = network.remember(
             "own rows", lambda: np.array([rows[n] for n in draws.model.inner.inputs], int)
@@ -109,7 +109,9 @@ class InitialStates:
         return cls(network, np.arange(table.shape[1]), lambda part: table[:, part])
 
     def setting(self, values: Mapping[Node, np.ndarray]) -> InitialStates:
-        """The same starts, with some rows given for each sample, or each (sample, replicate)."""
+        """Return the same starts, with some rows given for each sample, or each (sample,
+        replicate).
+        """
         rows = input_rows(self.network)
         by_run = {row: each for row, each in values.items() if np.ndim(each) == 2}
         values = {row: each for row, each in values.items() if row not in by_run}

@@ -56,19 +56,19 @@ def read_seed(seed: int | None) -> int:
 
 
 def subseed(seed: int, *purpose: int) -> int:
-    """A seed for a separate part of one analysis."""
+    """Return a seed for a separate part of one analysis."""
     return int(np.random.SeedSequence([seed, *purpose]).generate_state(1, np.uint64)[0] >> 1)
 
 
 def open_streams(seed: int, samples: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    """The key and gamma of each (sample, replicate) pair, as (2, run)."""
+    """Return the key and gamma of each (sample, replicate) pair, as (2, run)."""
     golden = np.uint64(GOLDEN)
     roots = mix(np.array([[seed], [seed + 2**63]], np.uint64) + golden)
     return branched(mix(roots + golden * samples.astype(np.uint64)), replicates)
 
 
 def branched(streams: np.ndarray, branches: np.ndarray) -> np.ndarray:
-    """New streams, which are independent of these and of their other branches."""
+    """Return new streams, which are independent of these and of their other branches."""
     words = mix(streams + np.uint64(GOLDEN) * branches.astype(np.uint64))
     gamma = words[1] | np.uint64(1)
     # A gamma with long runs of equal bits mixes poorly.
@@ -78,17 +78,23 @@ def branched(streams: np.ndarray, branches: np.ndarray) -> np.ndarray:
 
 
 def moved_on(streams: np.ndarray) -> np.ndarray:
-    """The streams from a far place. An exact solver has looked at the next word when it stops."""
+    """Return the streams from a far place.
+
+    An exact solver has looked at the next word when it stops.
+    """
     return np.stack([mix(~streams[0]), streams[1]])
 
 
 def on_interval(streams: np.ndarray, interval: int | np.ndarray) -> np.ndarray:
-    """The streams for one interval of runs that stop and go on. Each has 2^40 words of its own."""
+    """Return the streams for one interval of runs that stop and go on.
+
+    Each has 2^40 words of its own.
+    """
     return np.stack([streams[0] + streams[1] * (np.uint64(interval) << np.uint64(40)), streams[1]])
 
 
 def uniforms(streams: np.ndarray, counters: np.ndarray) -> np.ndarray:
-    """The streams' values at ``counters``, strictly inside (0, 1), as (run, counter)."""
+    """Return the streams' values at ``counters``, strictly inside (0, 1), as (run, counter)."""
     words = mix(streams[0, :, None] + streams[1, :, None] * counters.astype(np.uint64))
     return ((words >> np.uint64(12)) + 0.5) * 2.0**-52
 

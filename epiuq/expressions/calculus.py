@@ -31,7 +31,7 @@ _MAX_TERMS = 10_000  # of one sum, in which to look for terms that cancel
 
 
 def _chain(node: Node, position: int, slope: Node) -> Node:
-    """``slope`` times the derivative of ``node`` by its argument at ``position``."""
+    """Return ``slope`` times the derivative of ``node`` by its argument at ``position``."""
     a = node.args[0]
     b = node.args[-1]
     first = position == 0
@@ -69,7 +69,7 @@ def _chain(node: Node, position: int, slope: Node) -> Node:
 
 
 def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int, int], Node]:
-    """The derivatives that are not identically zero, by (root, variable) position."""
+    """Return the derivatives that are not identically zero, by (root, variable) position."""
     kinds = 0
     for variable in variables:
         kinds |= variable.kinds
@@ -170,7 +170,9 @@ def _interval(node: Node, args: list[Interval]) -> Interval:
 
 
 def bounds(roots: Sequence[Node], start: Node, stop: Node) -> list[Interval]:
-    """Limits that each root keeps to while ``start <= t <= stop``, by interval arithmetic."""
+    """Return limits that each root keeps to while ``start <= t <= stop``, by interval
+    arithmetic.
+    """
     known = {T: (start, stop)}
     for node in ordered(roots, lambda node: node.kinds & TIME):
         if node.kinds & TIME and node is not T:
@@ -191,7 +193,9 @@ def _signed_terms(root: Node) -> list[tuple[int, Node]]:
 
 
 def cancelled(roots: Sequence[Node]) -> list[Node]:
-    """Without terms that cancel, so that S + I + Dead - Dead does not depend on the dead."""
+    """Return the roots without terms that cancel, so that S + I + Dead - Dead does not depend on
+    the dead.
+    """
 
     def cancel(node: Node) -> Node:
         if node.op != "sub":

@@ -128,12 +128,12 @@ def number(value: Operand) -> Node:
 
 
 def word(bits: int) -> Node:
-    """A 64-bit pattern, for the integer operations of random streams."""
+    """Return a 64-bit pattern, for the integer operations of random streams."""
     return _intern(("word", bits), (), bits % 2**64, 0)
 
 
 def column(values: ArrayLike) -> Node:
-    """Numbers for "lookup", which picks one by position, or for "rank", if they increase.
+    """Return numbers for "lookup", which picks one by position, or for "rank", if they increase.
 
     The rank of x is how many of them are at most x.
     """
@@ -188,12 +188,12 @@ def select(condition: Node, then: Operand, otherwise: Operand) -> Node:
 
 
 def ratio(numerator: Operand, denominator: Operand) -> Node:
-    """Division in which 0/0 is 0."""
+    """Divide, so that 0/0 is 0."""
     return apply("ratio", numerator, denominator)
 
 
 def fma(a: Operand, b: Operand, c: Operand) -> Node:
-    """a * b + c, rounded once."""
+    """Return a * b + c, rounded once."""
     return apply("fma", a, b, c)
 
 
@@ -215,7 +215,7 @@ def total(terms: Iterable[Operand]) -> Node:
 
 
 def weighted(terms: Iterable[tuple[float, Node]]) -> Node:
-    """The sum of weight times node, as gains minus losses."""
+    """Return the sum of weight times node, as gains minus losses."""
     pairs = list(terms)
     return total(w * x for w, x in pairs if w > 0) - total(-w * x for w, x in pairs if w < 0)
 
@@ -237,7 +237,9 @@ def all_of(conditions: Iterable[Node]) -> Node:
 
 
 def ordered(roots: Iterable[Node], enter: Callable[[Node], object] | None = None) -> list[Node]:
-    """Every node under ``roots`` once, arguments first; only inside nodes that pass ``enter``."""
+    """Return every node under ``roots`` once, arguments first; only inside nodes that pass
+    ``enter``.
+    """
     seen: set[Node] = set()
     order = []
     stack = [(root, False) for root in reversed(list(roots))]
@@ -261,7 +263,9 @@ def symbols_in(roots: Iterable[Node], kinds: int = -1) -> list[Node]:
 
 
 def leaves(roots: Iterable[Node], kinds: int) -> list[Node]:
-    """The symbols of ``kinds``, and the largest parts without them: all that ``evaluate`` needs."""
+    """Return the symbols of ``kinds``, and the largest parts without them: all that ``evaluate``
+    needs.
+    """
     nodes = ordered(roots, lambda node: node.kinds & kinds)
     return [n for n in nodes if n.op == "symbol" or (n.args and not n.kinds & kinds)]
 
@@ -291,7 +295,7 @@ def substitute(roots: Sequence[Node], values: Mapping[Node, Operand]) -> list[No
 
 
 def evaluate(roots: Sequence[Node], values: Mapping[Node, Any]) -> list[Any]:
-    """Values by NumPy, for small graphs; the engine runs the ones that need speed."""
+    """Return values by NumPy, for small graphs; the engine runs the ones that need speed."""
     known = dict(values)
     with np.errstate(all="ignore"):
         for node in ordered(roots, lambda node: node not in values):

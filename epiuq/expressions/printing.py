@@ -10,7 +10,9 @@ _BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6
 
 
 def written(tree: Tree, binding: int = 0) -> str:
-    """Text that parses back to ``tree``, in brackets if it binds less tightly than ``binding``."""
+    """Return text that parses back to ``tree``, in brackets if it binds less tightly than
+    ``binding``.
+    """
     if isinstance(tree, Name):
         indices = [
             (i.name if re.fullmatch(NAME, i.name) else f"'{i.name}'")

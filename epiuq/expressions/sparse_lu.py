@@ -20,7 +20,9 @@ class Pivot:
 
 
 def pivots_for(places: Iterable[Place], size: int, most_work: int) -> list[Pivot] | None:
-    """An order with little fill, by Markowitz's rule; None if it takes too many operations."""
+    """Return an order with little fill, by Markowitz's rule; None if it takes too many
+    operations.
+    """
     rows: list[set[int]] = [set() for _ in range(size)]
     columns: list[set[int]] = [set() for _ in range(size)]
     for row, column in places:
@@ -50,7 +52,7 @@ def pivots_for(places: Iterable[Place], size: int, most_work: int) -> list[Pivot
 
 
 def factorised(matrix: Mapping[Place, Node], pivots: Sequence[Pivot]) -> dict[Place, Node]:
-    """L and U in one matrix, with the reciprocal of each pivot on the diagonal."""
+    """Return L and U in one matrix, with the reciprocal of each pivot on the diagonal."""
     entries = dict(matrix)
     for pivot in pivots:
         k = pivot.index

@@ -265,7 +265,7 @@ def parse_name(text: str) -> Name:
 
 
 def parse_flow(text: str) -> FlowTree:
-    """``[name =] sources -> targets : rate [for index in dimension [if condition]]``"""
+    """Parse ``[name =] sources -> targets : rate [for index in dimension [if condition]]``"""
     parser = _Parser(text)
     name = None
     if parser.peek(1) == "=":

@@ -14,7 +14,7 @@ def with_portable_labels(name: str, is_coordinate: bool) -> str:
 
 
 def with_own_labels(name: str) -> str:
-    """The inverse of ``with_portable_labels``."""
+    """This is the inverse of ``with_portable_labels``."""
     for character, stand_in in _STAND_INS.items():
         name = name.replace(stand_in, character)
     return name

@@ -26,12 +26,16 @@ Part = tuple[dict[str, slice], Callable[[], xr.Dataset]]
 
 
 def drawn_name(name: object) -> str:
-    """What the draws of a parameter are called in a result that has another use for its name."""
+    """Return what the draws of a parameter are called in a result that has another use for its
+    name.
+    """
     return f"{name}(drawn)"
 
 
 def making_room(array: xr.DataArray, *names: object) -> xr.DataArray:
-    """``array`` with no coordinate that has one of these names, other than its dimensions."""
+    """Return ``array`` with no coordinate that has one of these names, other than its
+    dimensions.
+    """
     clashing = [name for name in array.coords if name in names and name not in array.dims]
     return array.rename({name: drawn_name(name) for name in clashing}) if clashing else array
 
@@ -42,7 +46,9 @@ def as_dataset(array: xr.DataArray, name: object = None) -> xr.Dataset:
 
 
 def _netcdf_names(dataset: xr.Dataset) -> dict[Hashable, str]:
-    """Labels in brackets lose what netCDF cannot hold: a slash, or a space in a coordinate."""
+    """Return labels in brackets lose what netCDF cannot hold: a slash, or a space in a
+    coordinate.
+    """
     names = {}
     for name in dataset.variables:
         portable = with_portable_labels(str(name), is_coordinate=name in dataset.coords)

@@ -55,7 +55,7 @@ def _detect_encoding(data: bytes) -> str:
 
 
 def decoded(data: bytes, path: PathLike, encoding: str | None = None) -> str:
-    """The text with plain line ends. Bytes that are not Unicode read as Windows-1252."""
+    """Return the text with plain line ends. Bytes that are not Unicode read as Windows-1252."""
     try:
         text = data.decode(encoding) if encoding else data.decode(_detect_encoding(data), "replace")
     except (UnicodeError, LookupError, TypeError) as error:
@@ -97,7 +97,7 @@ def renamed(source: Path, target: Path) -> None:
 
 @contextmanager
 def replacing(path: PathLike, is_durable: bool = True) -> Iterator[Path]:
-    """A path beside ``path`` to write to; it takes the target's place only on success."""
+    """Give a path beside ``path`` to write to; it takes the target's place only on success."""
     target = Path(path).expanduser()
     partial = target.parent / f".{uuid.uuid4().hex}.partial"
     try:

@@ -1,0 +1,1 @@
+"""The next-generation matrix, from which both R0 and the output Rt come."""

@@ -28,7 +28,7 @@ _ENDLESS = 1e14
 
 
 def next_generation(network: Network, pathogen: str) -> tuple[Entries, Entries]:
-    """F, the new infections, and V, the transitions, over the pathogen's carriers."""
+    """Return F, the new infections, and V, the transitions, over the pathogen's carriers."""
     carriers = network.extinction_sets[pathogen]
     pathogens = [pathogen] if pathogen in network.carriers else network.carriers
     infections = {flow for each in pathogens for flow, _ in network.infections[each]}
@@ -45,7 +45,7 @@ def next_generation(network: Network, pathogen: str) -> tuple[Entries, Entries]:
 
 
 def spectral_radii(matrices: np.ndarray) -> np.ndarray:
-    """For (row, column, draw) matrices with no negative entry."""
+    """Return the radii of (row, column, draw) matrices with no negative entry."""
     if len(matrices) == 1:
         return np.abs(matrices[0, 0])
     if len(matrices) == 2:
@@ -121,7 +121,9 @@ def _generation(network: Network, pathogen: str, per_case: bool) -> _NextGenerat
 def mean_offspring(
     network: Network, target: str, table: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The kinds that new cases start as, and each case's children, as (kind, start, draw)."""
+    """Return the kinds that new cases start as, and each case's children, as (kind, start,
+    draw).
+    """
     return _generation(network, target, per_case=False).offspring(_timed(network, table, 0.0))
 
 
@@ -138,7 +140,7 @@ def _radii(network: Network, pathogen: str, table: np.ndarray, per_case: bool) -
 def reproduction_numbers(
     network: Network, table: np.ndarray, pathogen: str, time: Numbers = 0.0
 ) -> np.ndarray:
-    """How many cases each case causes, at the state in each column of ``table``.
+    """Return how many cases each case causes, at the state in each column of ``table``.
 
     With no case present, that comes from the rates' slopes. With some, it comes from the rates for
     each case, so that what the cases add to a total such as N is not taken for their own effect.
@@ -164,7 +166,7 @@ def _timed(network: Network, table: np.ndarray, time: Numbers) -> np.ndarray:
 def lacks_slope(
     network: Network, table: np.ndarray, pathogen: str, time: Numbers = 0.0
 ) -> np.ndarray:
-    """Where no case is present and, as with I^0.97, the slope depends on the nudge alone."""
+    """Return where no case is present and, as with I^0.97, the slope depends on the nudge alone."""
     if not network.remember(("powers", pathogen), lambda: has_power_of_cases(network, pathogen)):
         return np.zeros(table.shape[1], bool)
     timed = _timed(network, table, time)

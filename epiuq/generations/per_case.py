@@ -55,7 +55,9 @@ class _Sharer:
         return _scaled(parts[causes[0]], self._secant(node, node.args[causes[0]]))
 
     def _secant(self, node: Node, cause: Node) -> Node:
-        """What a function such as min(I, cap) or exp(-I) gains for each unit of its argument."""
+        """Return what a function such as min(I, cap) or exp(-I) gains for each unit of its
+        argument.
+        """
         if node.op in ("pow", "sqrt", "min") or cause not in self._vanishing:
             return graph.ratio(node, cause)
         stand_in = graph.symbol("cause")
@@ -67,7 +69,7 @@ class _Sharer:
 
 
 def per_case_matrices(network: Network, pathogen: str) -> tuple[Entries, Entries]:
-    """F and V. A flow that takes from a kind of case is that kind's doing."""
+    """Return F and V. A flow that takes from a kind of case is that kind's doing."""
     carriers = network.carriers[pathogen]
     kind_of = {index: kind for kind, index in enumerate(carriers)}
     infections = {flow for flow, _ in network.infections[pathogen]}

@@ -45,7 +45,9 @@ class Recording:
             self.kept = [row for row in network.parameters if row not in changing]
 
     def outputs(self, times: np.ndarray, values: np.ndarray, finals: np.ndarray) -> np.ndarray:
-        """As (node, run, time), from the ``recorded`` values and the rows ``kept``."""
+        """Return the outputs as (node, run, time), from the ``recorded`` values and the rows
+        ``kept``.
+        """
         if not any(node.kinds & self.late for node in self.nodes):
             return values
         known = dict(zip(self.recorded, values))

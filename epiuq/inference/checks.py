@@ -26,7 +26,7 @@ _SMALL_COUNT = 20
 
 
 def _piles_up(prior: Prior, values: np.ndarray) -> float | None:
-    """The bound, if any, that the posterior's density is highest against."""
+    """Return the bound, if any, that the posterior's density is highest against."""
     levels = prior.level(values)
     for bound, level in zip(prior.support, (0, 1)):
         gaps = [
@@ -95,7 +95,7 @@ def check_residuals(likelihood: Likelihood, draws: Draws, generator: np.random.G
 
 
 def _spreaders(network: Network) -> list[int]:
-    """The infected; if none is declared, the compartments that speed their own growth."""
+    """Return the infected; if none is declared, the compartments that speed their own growth."""
     return list(network.infected) or [
         index
         for index, state in enumerate(network.states)

@@ -23,7 +23,7 @@ from epiuq.model.outputs import Observation
 
 
 def tidy(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """Case data sorted by time, with a ``period_start`` of the same kind as ``time``."""
+    """Return case data sorted by time, with a ``period_start`` of the same kind as ``time``."""
     if isinstance(data, pd.DataFrame | pd.Series | str | os.PathLike):
         data = read_cases(data)
     if isinstance(data, xr.DataArray) and data.name:
@@ -44,7 +44,7 @@ def tidy(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def as_last_known(data: xr.Dataset) -> xr.Dataset:
-    """Each value from the latest vintage that has it."""
+    """Return each value from the latest vintage that has it."""
     if "vintage" not in data.dims:
         return data
     data = data.sortby("vintage")
@@ -55,7 +55,7 @@ def as_last_known(data: xr.Dataset) -> xr.Dataset:
 
 
 def count_starts(data: xr.Dataset, column: Hashable) -> np.ndarray:
-    """Where the period of each of a series' counts starts, as the data label their times."""
+    """Return where the period of each of a series' counts starts, as the data label their times."""
     if start_coordinate(column) in data.coords:
         return data[start_coordinate(column)].values
     ends = data["time"].values
@@ -83,7 +83,7 @@ def count_starts(data: xr.Dataset, column: Hashable) -> np.ndarray:
 
 
 def dated(model: Model, data: xr.Dataset) -> Model:
-    """The model, with a start date if the data need one."""
+    """Return the model, with a start date if the data need one."""
     if data["time"].dtype.kind != "M" or model.inner.start_date:
         return model
     with collecting([]):
@@ -104,7 +104,9 @@ def dated(model: Model, data: xr.Dataset) -> Model:
 def periods(
     model: Model, data: xr.Dataset, column: Hashable | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the end of each row's period, or of a column's counts, in the model's time."""
+    """Return the start and the end of each row's period, or of a column's counts, in the model's
+    time.
+    """
     opens = data["period_start"].values if column is None else count_starts(data, column)
     starts, stops = (
         model.inner.calendar.to_time(each) if each.dtype.kind == "M" else each.astype(float)
@@ -124,7 +126,7 @@ def column_in(data: xr.Dataset, column: str) -> Hashable | None:
 
 
 def observed(model: Model, data: xr.Dataset) -> list[Observation]:
-    """The model's observations for which the data have a column."""
+    """Return the model's observations for which the data have a column."""
     observations = model.inner.observations
     if not observations:
         raise EpiuqError(
@@ -164,7 +166,9 @@ class Series:
 
     @cached_property
     def parts(self) -> list[Node]:
-        """What a run must record: the counts in the arguments, and all else in them whole."""
+        """Return what a run must record: the counts in the arguments, and all else in them
+        whole.
+        """
         return graph.leaves(self.arguments, ACCUMULATOR)
 
     def datum(self, at: int) -> str:

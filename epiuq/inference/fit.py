@@ -54,7 +54,7 @@ class Fit:
 
     @cached_property
     def settings(self) -> Settings:
-        """For one thread."""
+        """Return the fit's solver and its options, on one thread."""
         return settings_for(self.method, {**self.options, "threads": 1})
 
     @property
@@ -63,18 +63,20 @@ class Fit:
 
     @cached_property
     def times(self) -> np.ndarray:
-        """Those of the data's rows."""
+        """Return the times of the data's rows."""
         return np.unique(np.concatenate([self.rows, *(each.times for each in self.series)]))
 
     @cached_property
     def observation_times(self) -> np.ndarray:
-        """With each period's start among these times, every count is a sum of whole intervals."""
+        """Return where a run must stop: at each row of the data, and at the start of each
+        period.
+        """
         starts = np.concatenate([each.starts for each in self.series])
         return np.union1d(self.times, starts[starts > self.model.start])
 
     @cached_property
     def arguments(self) -> Output:
-        """What a run must record for all the series."""
+        """Return what a run must record for all the series."""
         outputs = [argument for each in self.series for argument in each.observation.arguments]
         parts = dict.fromkeys(part for each in self.series for part in each.parts)
         accumulators = {
@@ -113,7 +115,9 @@ class Fit:
 
     @classmethod
     def read(cls, samples: Samples | None, like: Model | None = None) -> Fit | None:
-        """The fit that made ``samples``, if they record one. ``like`` may be the same model."""
+        """Return the fit that made ``samples``, if they record one. ``like`` may be the same
+        model.
+        """
         attrs = {} if "location" in getattr(samples, "dims", ()) else record_of(samples)
         if "origin" not in attrs or "model" not in attrs:
             return None

@@ -47,7 +47,7 @@ def local_model(model: Model, data: xr.Dataset) -> tuple[Model, dict[str, float]
 
 
 def local_values(samples: object) -> dict[str, float]:
-    """The values that the data set for the location of a posterior."""
+    """Return the values that the data set for the location of a posterior."""
     return {
         name.removesuffix(GIVEN): value.values.flat[0].item()
         for name, value in getattr(samples, "coords", {}).items()
@@ -56,7 +56,9 @@ def local_values(samples: object) -> dict[str, float]:
 
 
 def _attempt(call: Callable[[], xr.Dataset]) -> tuple[xr.Dataset | str, list[str]]:
-    """The result or the error's message, and the warnings, which may be made on another machine."""
+    """Return the result or the error's message, and the warnings, which may be made on another
+    machine.
+    """
     with collecting(messages := list[str]()):
         try:
             outcome: xr.Dataset | str = call()
@@ -107,7 +109,7 @@ def for_each_location(
     seed: int | None,
     placement: Keys,
 ) -> xr.Dataset:
-    """``analysis(model, part, seed=, threads=)`` for each location's part of ``source``.
+    """Call ``analysis(model, part, seed=, threads=)`` for each location's part of ``source``.
 
     A location's seed depends on its label alone, so its result does not depend on the others.
     """
@@ -157,7 +159,7 @@ def _on_local_data(
 def on_each_locations_data(
     analysis: Callable[..., xr.Dataset], model: Model, data: xr.Dataset, **arguments: Any
 ) -> xr.Dataset:
-    """``analysis(model, data, **arguments)`` for each location, with its own parameters."""
+    """Call ``analysis(model, data, **arguments)`` for each location, with its own parameters."""
     seed = arguments.pop("seed")
     placement = {name: arguments.pop(name, None) for name in PLACEMENT}
     local = partial(_on_local_data, analysis, **arguments)

@@ -35,7 +35,7 @@ _POOR_ERROR = 3.0
 
 
 def particles_for(fit: Fit, draws: Draws, settings: Settings) -> int:
-    """Enough for a small standard error, judged by a pilot that is then thrown away."""
+    """Return enough for a small standard error, judged by a pilot that is then thrown away."""
     pilot = replace(fit, seed=subseed(fit.seed, FilterPurpose.PILOT))
     some = draws[:: -(-len(draws) // _PILOT_DRAWS)]
     found = filtered(pilot, some, _PILOT_PARTICLES, settings, with_variance=True)

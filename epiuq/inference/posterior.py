@@ -56,7 +56,7 @@ class Posterior(LogDensity):
     def result(
         self, analysis: str, asked: Attributes, variables: Variables, coords: Coordinates
     ) -> xr.Dataset:
-        """A Dataset that records the fit and its priors."""
+        """Return a Dataset that records the fit and its priors."""
         attrs = results.attributes(self.fit.model, analysis, asked, self.fit.seed)
         attrs |= results.recorded_priors(self.priors)
         if self.is_stochastic:
@@ -129,7 +129,7 @@ class PseudoMarginalPosterior(Posterior):
             self._resize(4 * self.particles)
 
     def _variance(self, z: np.ndarray, inverse_temperature: float) -> float:
-        """The mean variance of the tempered log-likelihood, between filters at one point."""
+        """Return the mean variance of the tempered log-likelihood, between filters at one point."""
         repeats = SETTINGS.variance_repeats
         logs = self.filtered(np.repeat(z, repeats, axis=0)).totals.reshape(-1, repeats)
         logs = inverse_temperature * logs

@@ -51,7 +51,7 @@ def as_date(value: object) -> np.datetime64:
 
 
 def grid(times: Keys) -> np.ndarray:
-    """The times of ``{start, stop, step}``; the last is ``stop`` even after a short step."""
+    """Return the times of ``{start, stop, step}``; the last is ``stop`` even after a short step."""
     for key, value in times.items():
         if key not in ("start", "stop", "step"):
             raise unknown("key", key, ["start", "stop", "step"])
@@ -71,7 +71,7 @@ def grid(times: Keys) -> np.ndarray:
 
 
 def _edges(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first day of each period, and the first day of the next."""
+    """Return the first day of each period, and the first day of the next."""
     following = (periods.astype(np.int64) + 1).astype(periods.dtype)
     return periods.astype("datetime64[D]"), following.astype("datetime64[D]")
 
@@ -93,7 +93,7 @@ class Calendar:
         return _UNITS[name]
 
     def _count(self, dates: ArrayLike | None) -> np.ndarray:
-        """Calendar units from 1970 to the end of each day."""
+        """Return calendar units from 1970 to the end of each day."""
         following = np.asarray(dates, "datetime64[D]") + DAY
         period = following.astype(f"datetime64[{self._scale()[1]}]")
         opens, closes = _edges(period)
@@ -103,12 +103,14 @@ class Calendar:
         return self.start + (self._count(dates) - self._count(self.start_date)) / self._scale()[0]
 
     def to_dates(self, times: ArrayLike) -> np.ndarray:
-        """The day during which, or at whose end, each time falls."""
+        """Return the day during which, or at whose end, each time falls."""
         days = np.ceil(self.to_days(times)).astype(np.int64)
         return days.astype("datetime64[D]").astype("datetime64[s]")
 
     def to_days(self, times: ArrayLike) -> np.ndarray:
-        """Days since the end of 1 January 1970, so that the end of any day is a whole number."""
+        """Return days since the end of 1 January 1970, so that the end of any day is a whole
+        number.
+        """
         size, code = self._scale()
         count = (np.asarray(times) - self.start) * size + self._count(self.start_date)
         period = np.floor(count).astype(np.int64).astype(f"datetime64[{code}]")
@@ -178,7 +180,7 @@ class Timeline:
 
 
 def calendar_of(forecast: xr.Dataset) -> Calendar:
-    """The calendar of the model that made a result, or of the first in a pool."""
+    """Return the calendar of the model that made a result, or of the first in a pool."""
     attrs = forecast.attrs
     if "model" not in attrs and "members" in attrs:
         attrs = next(iter(json.loads(attrs["members"]).values()))

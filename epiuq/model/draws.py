@@ -87,7 +87,9 @@ class Draws:
         return Draws(self.model, columns, self.ids[which], forced, at_origin)
 
     def varied(self, forced: Mapping[str, np.ndarray], which: np.ndarray | None = None) -> Draws:
-        """The draws at ``which`` (by default, copies of the first), with some values forced."""
+        """Return the draws at ``which`` (by default, copies of the first), with some values
+        forced.
+        """
         count = len(next(iter(forced.values())))
         which = np.zeros(count, int) if which is None else which
         picked = self[which]
@@ -100,7 +102,7 @@ class Draws:
         return [slice(at, min(at + size, len(self))) for at in range(0, len(self), size)]
 
     def table(self, checked: bool = True) -> np.ndarray:
-        """Every parameter and initial value, as (input, draw)."""
+        """Return every parameter and initial value, as (input, draw)."""
         values = self.model.inner.values
         if self.ids is None:
             return values.point[:, None].copy()
@@ -110,7 +112,7 @@ class Draws:
         return table
 
     def are_valid(self) -> np.ndarray:
-        """Whether all of each draw's values are finite and within their ranges."""
+        """Return whether all of each draw's values are finite and within their ranges."""
         values = self.model.inner.values
         return np.asarray(values.valid(self.table(checked=False)).all(axis=0))
 
@@ -120,11 +122,11 @@ class Draws:
             self.model.inner.values.check(self[part].table(checked=False), self[part].ids)
 
     def values_of(self, formula: Node) -> Numbers:
-        """A formula of parameters and initial values, for each draw."""
+        """Return a formula of parameters and initial values, for each draw."""
         return self.model.inner.values.compute(formula, self.table())
 
     def typed_fractions(self) -> list[str]:
-        """The compartments that the user, and no draw, set to a fraction of a person."""
+        """Return the compartments that the user, and no draw, set to a fraction of a person."""
         return self.model.inner.values.typed_fractions(self.columns)
 
     @property
@@ -136,7 +138,7 @@ class Draws:
         return () if self.ids is None else (len(self.ids),)
 
     def coords(self, *taken: str) -> Coordinates:
-        """The sample labels, with the draws beside them, under names that are not ``taken``.
+        """Return the sample labels, with the draws beside them, under names that are not ``taken``.
 
         A drawn state ``I`` is ``I(0)``.
         """
@@ -158,7 +160,7 @@ class Draws:
 
 
 def _unpack(samples: Samples) -> tuple[Mapping[str, ArrayLike], np.ndarray | None]:
-    """The draws of each name, and the samples' labels if they have any."""
+    """Return the draws of each name, and the samples' labels if they have any."""
     if isinstance(samples, str | os.PathLike):
         from epiuq.files.readers.value_columns import read_columns
 
@@ -213,7 +215,7 @@ def _numbers(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def priors_of(model: Model, priors: Priors | None) -> dict[str, Prior]:
-    """The priors in force: those given, else the model's."""
+    """Return the priors in force: those given, else the model's."""
     values = require_model(model).inner.values
     if hasattr(priors, "data_vars") or hasattr(priors, "columns"):
         raise EpiuqError(CORRELATED)
@@ -232,7 +234,7 @@ def priors_of(model: Model, priors: Priors | None) -> dict[str, Prior]:
 
 
 def joined(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """Results for successive parts of the draws, along the last axis."""
+    """Return results for successive parts of the draws, along the last axis."""
     return np.concatenate(list(parts), axis=-1)
 
 
@@ -244,14 +246,17 @@ def _own_attributes(holder: object) -> Attributes:
 
 
 def record_of(samples: Samples | None) -> Attributes:
-    """The attributes that say what made some draws. Each variable of a posterior has them too."""
+    """Return the attributes that say what made some draws.
+
+    Each variable of a posterior has them too.
+    """
     holders = [samples, *(samples.values() if isinstance(samples, Mapping) else ())]
     records = map(_own_attributes, holders)
     return next((each for each in records if "model" in each), {})
 
 
 def drawn_under(samples: Samples | None, scenario: str | None) -> bool | None:
-    """Whether the draws were made under this scenario; None if they do not say."""
+    """Return whether the draws were made under this scenario; None if they do not say."""
     record = record_of(samples)
     return json.loads(record["model"]).get("scenario") == scenario if record else None
 

@@ -27,11 +27,11 @@ class Glossary:
 
     @classmethod
     def of(cls, result: object) -> Glossary:
-        """That of the model which a result records, if it records one."""
+        """Return that of the model which a result records, if it records one."""
         return cls(json.loads(getattr(result, "attrs", {}).get("model", "{}")))
 
     def label(self, name: object) -> str:
-        """``hiv`` as "HIV", and ``R0[hiv]`` as "R0 of HIV"."""
+        """Return ``hiv`` as "HIV", and ``R0[hiv]`` as "R0 of HIV"."""
         name = str(name)
         if name in self.labels:
             return self.labels[name]
@@ -43,12 +43,12 @@ class Glossary:
         return "extinction probability" if name == "extinction" and self.is_share(name) else name
 
     def noun(self, name: object) -> str:
-        """Its label, as it stands in a sentence."""
+        """Return its label, as it stands in a sentence."""
         label = self.label(name)
         return f"the {label}" if re.match(r"(prevalence|incidence|extinction)\b", label) else label
 
     def in_text(self, text: object) -> str:
-        """A text such as "hiv + hbv", with each pathogen's label."""
+        """Return a text such as "hiv + hbv", with each pathogen's label."""
         return re.sub(
             NAME,
             lambda name: self.label(name[0]) if name[0] in self.pathogens else name[0],
@@ -65,12 +65,12 @@ class Glossary:
         return self.observations.get(observation, {}).get("column", observation)
 
     def explained(self, name: object) -> str:
-        """As "recovery rate (gamma)"."""
+        """Return a name with its meaning, as "recovery rate (gamma)"."""
         meaning = self.meaning(name)
         return f"{meaning} ({self.label(name)})" if meaning else self.label(name)
 
     def is_share(self, output: object) -> bool:
-        """Whether it is a built-in output that people expect as a percentage."""
+        """Return whether it is a built-in output that people expect as a percentage."""
         name = re.fullmatch(r"(?:endemic\()?(prevalence|extinction)(?:\[[^]]*\])?\)?", str(output))
         return name is not None and name[1] not in self.declared
 

@@ -137,12 +137,14 @@ class ModelInternals:
 
     @property
     def events(self) -> tuple[Event, ...]:
-        """The events as they run: each also sets the parameters that depend on those it names."""
+        """Return the events as they run: each also sets the parameters that depend on those it
+        names.
+        """
         return self.network.events
 
     @property
     def declared_network(self) -> Network:
-        """The network whose events set only what the user wrote."""
+        """Return the network whose events set only what the user wrote."""
         return self.structure.network
 
     @property
@@ -150,30 +152,30 @@ class ModelInternals:
         return self.network.extinction_sets
 
     def require_pathogens(self) -> list[str]:
-        """Their names, for an analysis that needs at least one."""
+        """Return their names, for an analysis that needs at least one."""
         return self.network.pathogens()
 
     def names_under(self, section: str) -> list[str]:
         return self.names.named(section)
 
     def section_of(self, key: str) -> str | None:
-        """Where the name in a key such as ``I[child]`` is declared."""
+        """Return where the name in a key such as ``I[child]`` is declared."""
         return self.names.sections.get(bare(key))
 
     def elements_of(self, key: str) -> list[str]:
-        """The labels of the scalars that a key such as ``I[age]`` stands for."""
+        """Return the labels of the scalars that a key such as ``I[age]`` stands for."""
         return [node.value for node, _ in self.names.scope.elements(parse_name(key))]
 
     # Its values. A table has a row for each of ``inputs``, and a column for each draw.
 
     @property
     def inputs(self) -> tuple[Node, ...]:
-        """The parameters, and then the compartments."""
+        """Return the parameters, and then the compartments."""
         return self.values.inputs
 
     @property
     def rows(self) -> dict[str, int]:
-        """The row of each input, by its label."""
+        """Return the row of each input, by its label."""
         return self.values.row
 
     @property
@@ -185,18 +187,18 @@ class ModelInternals:
         return self.values.point[len(self.parameters) :]
 
     def label(self, name: str) -> str:
-        """The label of one parameter or initial value, however the user spaced it."""
+        """Return the label of one parameter or initial value, however the user spaced it."""
         return self.values.label(name)
 
     def limits(self, label: str) -> tuple[float, float]:
         return self.values.limits(label)
 
     def is_computed(self, label: str) -> bool:
-        """Whether this input follows from others."""
+        """Return whether this input follows from others."""
         return self.values.is_computed(label)
 
     def formula(self, node: Node) -> Node:
-        """An input under the scenario, in terms of parameters alone."""
+        """Return an input under the scenario, in terms of parameters alone."""
         return self.values.formula(node)
 
     @property
@@ -210,12 +212,12 @@ class ModelInternals:
         return self.calendar.start_date
 
     def time_of(self, time: object) -> float:
-        """A date or a number, in the model's time."""
+        """Return a date or a number, in the model's time."""
         return self.calendar.time_of(time)
 
     @property
     def path(self) -> str | None:
-        """The file that it was read from."""
+        """Return the file that it was read from."""
         return self.source.path
 
     @cached_property
@@ -229,7 +231,7 @@ class ModelInternals:
         return self.spec["scenarios"][scenario].get("about", "")
 
     def equations(self) -> list[list[str]]:
-        """The flows and all that acts on them or observes them, as lines of text by kind."""
+        """Return the flows and all that acts on them or observes them, as lines of text by kind."""
         spec = self.spec
         scenario = spec["scenarios"][self.scenario] if self.scenario else {}
         observations = spec.get("observations", {})
@@ -243,7 +245,7 @@ class ModelInternals:
         return [group for group in groups if group]
 
     def keywords(self) -> Spec:
-        """The keywords that rebuild it."""
+        """Return the keywords that rebuild it."""
         chosen = {} if self.scenario is None else {"scenario": self.scenario}
         return {**copy.deepcopy(self.spec), **chosen}
 
@@ -256,7 +258,7 @@ class ModelInternals:
         return grid(self.spec.get("times", {}))
 
     def timeline(self, times: Times | None, opens: float | None = None) -> Timeline:
-        """Output times, by default the model's own, for runs that begin at ``opens``."""
+        """Return output times, by default the model's own, for runs that begin at ``opens``."""
         asked = self.times if times is None else times
         return Timeline.read(asked, self.calendar, self.start if opens is None else opens)
 
@@ -268,7 +270,7 @@ def _event_line(event: Spec) -> str:
 
 
 def names_used(value: object) -> set[str]:
-    """The names in every text of a spec that could put a parameter to use."""
+    """Return the names in every text of a spec that could put a parameter to use."""
     if isinstance(value, str):
         return set(re.findall(NAME, value))
     if isinstance(value, Mapping):

@@ -109,12 +109,12 @@ class Model:
 
     @property
     def start(self) -> float:
-        """The time at which the initial state holds."""
+        """Return the time at which the initial state holds."""
         return self.inner.start
 
     @property
     def times(self) -> np.ndarray:
-        """The default output times."""
+        """Return the default output times."""
         return self.inner.times
 
     @property
@@ -123,14 +123,16 @@ class Model:
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The value of each parameter under the current scenario; arrays element by element."""
+        """Return the value of each parameter under the current scenario; arrays element by
+        element.
+        """
         network = self.inner.network
         values = zip(network.parameters, self.inner.values.point.tolist())
         return {node.value: value for node, value in values if node not in network.noise_centres}
 
     @property
     def compartments(self) -> dict[str, float]:
-        """The initial state under the current scenario; strata element by element."""
+        """Return the initial state under the current scenario; strata element by element."""
         point = dict(zip(self.inner.values.row, self.inner.values.point.tolist()))
         return {state.value: point[state.value] for state in self.inner.network.states}
 
@@ -142,7 +144,7 @@ class Model:
 
     @property
     def priors(self) -> Spec:
-        """The prior of each uncertain scalar, in a form that ``priors=`` takes."""
+        """Return the prior of each uncertain scalar, in a form that ``priors=`` takes."""
         return {label: prior.entry for label, prior in self.inner.values.priors.items()}
 
     @property
@@ -154,7 +156,7 @@ class Model:
         return list(self.inner.spec.get("scenarios", {}))
 
     def to_dict(self) -> Spec:
-        """The keywords that rebuild this model: ``Model(**model.to_dict())``."""
+        """Return the keywords that rebuild this model: ``Model(**model.to_dict())``."""
         return self.inner.keywords()
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -184,7 +186,7 @@ class Model:
 
 
 def restore(keys: Keys, scenario: str | None, source: Source) -> Model:
-    """A model from keys that have been reviewed before, so without its warnings."""
+    """Return a model from keys that have been reviewed before, so without its warnings."""
     model = Model.__new__(Model)
     model.inner = ModelInternals(keys, scenario, source)
     return model
@@ -197,7 +199,7 @@ def require_model(model: object) -> Model:
 
 
 def facts_about(model: Model) -> dict[str, str]:
-    """A line of text on each part of the model that it has."""
+    """Return a line of text on each part of the model that it has."""
 
     def pairs(values: Mapping[str, float]) -> str:
         return listing((f"{name} = {value:.6g}" for name, value in values.items()), 60)

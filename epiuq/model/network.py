@@ -89,7 +89,7 @@ class Network:
 
     @cached_property
     def effects(self) -> list[list[tuple[int, int]]]:
-        """For each compartment, the (flow, change) pairs that touch it."""
+        """For each compartment, return the (flow, change) pairs that touch it."""
         effects: list[list[tuple[int, int]]] = [[] for _ in self.states]
         for index, flow in enumerate(self.flows):
             for compartment, change in flow.stoichiometry:
@@ -102,7 +102,9 @@ class Network:
 
     @cached_property
     def dynamic_states(self) -> list[int]:
-        """The compartments that are more than a running total: read by a rate, or drawn on."""
+        """Return the compartments that are more than a running total: read by a rate, or drawn
+        on.
+        """
         read = set(graph.symbols_in(self.rates, STATE))
         drawn_on = {index for flow in self.flows for index, _ in flow.reactants}
         return [i for i, state in enumerate(self.states) if state in read or i in drawn_on]
@@ -113,7 +115,7 @@ class Network:
 
     @cached_property
     def changing_parameters(self) -> frozenset[Node]:
-        """Those that need not keep their values throughout a run."""
+        """Return the parameters that need not keep their values throughout a run."""
         targets = {target for event in self.events for target in event.assignments}
         return frozenset(targets.intersection(self.parameters)) | frozenset(self.noise_centres)
 
@@ -123,7 +125,7 @@ class Network:
 
     @cached_property
     def guards(self) -> list[Counts]:
-        """For each flow, the needs that its rate does not already respect."""
+        """For each flow, return the needs that its rate does not already respect."""
         return [
             tuple(n for n in flow.reactants if n[1] > 1 or self.states[n[0]] not in vanishing)
             for flow, vanishing in zip(self.flows, vanishing_with(self.rates))
@@ -131,7 +133,7 @@ class Network:
 
     @cached_property
     def propensities(self) -> list[Node]:
-        """Rates for whole persons: zero unless the sources hold enough for one event."""
+        """Return rates for whole persons: zero unless the sources hold enough for one event."""
         return [
             graph.select(graph.all_of(self.states[i] >= count for i, count in reactants), rate, 0)
             for rate, reactants in zip(self.rates, self.guards)
@@ -143,12 +145,14 @@ class Network:
         ]
 
     def bounded(self, state: Node, value: Node, floor: float = 0.0) -> Node:
-        """A value for a compartment, which only a signed one may have below zero."""
+        """Return a value for a compartment, which only a signed one may have below zero."""
         return value if state in self.signed else graph.greatest(floor, value)
 
     @cached_property
     def continuous_rates(self) -> list[Node]:
-        """Rates for continuous amounts: they fall to zero, steeply if need be, with a source."""
+        """Return rates for continuous amounts: they fall to zero, steeply if need be, with a
+        source.
+        """
         rates = []
         for rate, reactants in zip(self.rates, self.guards):
             for source in self._sources(reactants):
@@ -158,7 +162,9 @@ class Network:
 
     @cached_property
     def switched_rates(self) -> list[Node]:
-        """Rates for the ODE. A flow that would drain its source asks whether that is empty."""
+        """Return rates for the ODE. A flow that would drain its source asks whether that is
+        empty.
+        """
         rates = []
         for rate, reactants, fading in zip(self.rates, self.guards, fading_with(self.rates)):
             for source in self._sources(reactants):
@@ -170,21 +176,21 @@ class Network:
         return rates
 
     def drift(self, amounts: Sequence[Node]) -> list[Node]:
-        """The change in each compartment, given an amount for each flow."""
+        """Return the change in each compartment, given an amount for each flow."""
         return [combine(effects, amounts) for effects in self.effects]
 
     def carrying(self, members: Sequence[int]) -> Node:
         return graph.total(self.states[index] for index in members)
 
     def per_unit_time(self, nodes: Sequence[Node], accumulators: dict[Node, Counts]) -> list[Node]:
-        """``nodes`` with each accumulator, the network's or one of these, as its rate."""
+        """Return ``nodes`` with each accumulator, the network's or one of these, as its rate."""
         counted = self.accumulators | accumulators
         return graph.substitute(
             nodes, {t: combine(counted[t], self.continuous_rates) for t in counted}
         )
 
     def counting(self, counter: Node, flows: Counts) -> Network:
-        """With one more compartment, which adds up the events of these flows."""
+        """Return the network with one more compartment, which adds up the events of these flows."""
         weights = dict(flows)
         position = len(self.states)
         counted = tuple(
@@ -196,7 +202,9 @@ class Network:
         return replace(self, states=(*self.states, counter), flows=counted)
 
     def watching(self, parameters: Sequence[Node], events: Sequence[Event]) -> Network:
-        """With more parameters and events, after the model's own, and with no accumulators."""
+        """Return the network with more parameters and events, after the model's own, and with no
+        accumulators.
+        """
         return replace(
             self,
             parameters=(*self.parameters, *parameters),
@@ -205,7 +213,7 @@ class Network:
         )
 
     def pathogens(self) -> list[str]:
-        """Their names, for an analysis that needs at least one."""
+        """Return their names, for an analysis that needs at least one."""
         if not self.carriers:
             raise EpiuqError(
                 'the model names no pathogen. Add [pathogens] with, say, flu = ["E", "I"].'
@@ -214,11 +222,13 @@ class Network:
 
     @cached_property
     def extinction_sets(self) -> dict[str, tuple[int, ...]]:
-        """What can die out: each pathogen's carriers and, with several pathogens, ``all``."""
+        """Return what can die out: each pathogen's carriers and, with several pathogens,
+        ``all``.
+        """
         return {**self.carriers, "all": self.infected} if len(self.carriers) > 1 else self.carriers
 
     def at_instant(self, time: float) -> Network:
-        """The same flows with the clock stopped at ``time``, and no events."""
+        """Return the same flows with the clock stopped at ``time``, and no events."""
         if not self.varies_in_time and not self.events:
             return self
 
@@ -234,8 +244,13 @@ def combine(weights: Sequence[tuple[int, int]], amounts: Sequence[Node]) -> Node
     return graph.weighted((weight, amounts[index]) for index, weight in weights)
 
 
+# The next two functions ask nearly the same question, but must err in opposite directions.
+# `vanishing_with` lets a solver drop a guard, so it claims only what is certain, even of 0 * inf.
+# `fading_with` only chooses between two guards that are both safe, so it may assume finite values.
 def vanishing_with(rates: Sequence[Node]) -> list[frozenset[Node]]:
-    """For each rate, compartments whose being empty is sure to make it zero, and never NaN."""
+    """For each rate, return compartments whose being empty is sure to make it zero, and never
+    NaN.
+    """
     none: frozenset[Node] = frozenset()
     found: dict[Node, frozenset[Node]] = {}
     unbounded: set[Node] = set()
@@ -260,7 +275,9 @@ def vanishing_with(rates: Sequence[Node]) -> list[frozenset[Node]]:
 
 
 def fading_with(rates: Sequence[Node]) -> list[frozenset[Node]]:
-    """For each rate, the compartments with which it shrinks to zero, if all else stays finite."""
+    """For each rate, return the compartments with which it shrinks to zero, if all else stays
+    finite.
+    """
     none: frozenset[Node] = frozenset()
     found: dict[Node, frozenset[Node]] = {}
     for node in graph.ordered(rates, lambda node: node.kinds & STATE):
@@ -287,12 +304,14 @@ def is_scheduled(event: Event) -> bool:
 
 
 def sinks_of(network: Network) -> set[int]:
-    """Compartments that only fill up, and that no rate reads."""
+    """Return compartments that only fill up, and that no rate reads."""
     return set(range(len(network.states))) - {*network.dynamic_states, *network.infected}
 
 
 def running_counts(network: Network) -> set[Node]:
-    """Sinks such as Cases in S -> I + Cases, which gain without taking anybody from elsewhere."""
+    """Return sinks such as Cases in S -> I + Cases, which gain without taking anybody from
+    elsewhere.
+    """
     sinks = sinks_of(network)
 
     def moves_nobody(flow: Flow) -> bool:

@@ -95,7 +95,7 @@ class _OutputScope(Scope):
         raise unknown("label", index.name, [*self.strata, *known])
 
     def open_dims(self, tree: Tree, bound: Bindings) -> Iterator[tuple[str, str]]:
-        """Each name in ``tree`` with a dimension that it leaves open."""
+        """Return each name in ``tree`` with a dimension that it leaves open."""
         if isinstance(tree, Name):
             dims = [d for d in self.dims_of(tree) if d not in bound]
             if self.is_built_in(tree.name):
@@ -222,7 +222,7 @@ def read_output(structure: Structure, text: object, name: str | None = None) -> 
 
 
 def read_outputs(structure: Structure, asked: object) -> list[Output]:
-    """One output, a list of them, or a dict that names them. None asks for the standard set."""
+    """Read one output, a list of them, or a dict that names them. None asks for the standard set."""
     if asked is None:
         names = structure.names
         built_in = _BY_STRATUM if structure.network.carriers else ()

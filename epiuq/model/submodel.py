@@ -18,7 +18,7 @@ _NOT_FORMULAS = ("about", "unit", "column", "interpolation", "scipy", "chaospy")
 
 
 def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
-    """``tree`` with these names at zero, and the terms that then vanish left out."""
+    """Return ``tree`` with these names at zero, and the terms that then vanish left out."""
     if isinstance(tree, Name):
         return 0.0 if tree.name in gone else tree
     if isinstance(tree, Loop):
@@ -39,7 +39,9 @@ def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
 
 
 def _cleaned(value: object, gone: Collection[str]) -> Any:
-    """Every formula in a part of a spec pruned, and every entry for a name that is gone dropped."""
+    """Return every formula in a part of a spec pruned, and every entry for a name that is gone
+    dropped.
+    """
     if isinstance(value, str):
         return written(_pruned(parse(value), gone)) if names_used(value) & set(gone) else value
     if isinstance(value, list):

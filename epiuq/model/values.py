@@ -115,7 +115,7 @@ class Values:
         return "compartments" if node.kinds & STATE else "parameters"
 
     def label(self, name: str) -> str:
-        """The label of one parameter or initial value, however the user spaced it."""
+        """Return the label of one parameter or initial value, however the user spaced it."""
         if name in self.row and self.inputs[self.row[name]] not in self._noises:
             return name
         if not isinstance(name, str):
@@ -135,7 +135,7 @@ class Values:
         return bool(set(graph.symbols_in([self.own[node], self.changes.get(node, node)])) - {node})
 
     def is_pinned(self, label: str) -> bool:
-        """Whether the scenario gives this a value that no draw can move."""
+        """Return whether the scenario gives this a value that no draw can move."""
         node = self.inputs[self.row[label]]
         if node not in self.changes or node in self._redrawn:
             return False
@@ -166,7 +166,7 @@ class Values:
         return table
 
     def formula(self, node: Node) -> Node:
-        """An initial value under the scenario, in terms of parameters alone."""
+        """Return an initial value under the scenario, in terms of parameters alone."""
         (formula,) = graph.substitute([self.changes.get(node, node)], {node: self.own[node]})
         others = {state: self.formula(state) for state in graph.symbols_in([formula], STATE)}
         return graph.substitute([formula], others)[0]
@@ -200,7 +200,7 @@ class Values:
         return float(low), float(high)
 
     def read_priors(self, entries: Priors) -> dict[str, Prior]:
-        """A prior for each element. Arguments may use the model's values: ``0.5 * beta``."""
+        """Return a prior for each element. Arguments may use the model's values: ``0.5 * beta``."""
         priors = {}
         before = self.table({}, 1, scenario=False)
         uncertain = set(self._targets(table(entries)))
@@ -229,7 +229,7 @@ class Values:
         return priors
 
     def typed_fractions(self, drawn: Iterable[str]) -> list[str]:
-        """Compartments that the user, and no computation, set to a fraction of a person."""
+        """Return compartments that the user, and no computation, set to a fraction of a person."""
         drawn = set(drawn)
         found = []
         for row in np.flatnonzero(np.abs(self.point - np.round(self.point)) > 1e-9):

@@ -28,7 +28,7 @@ from epiuq.plots.style import (
 
 
 def _central(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
-    """The probability with its interval: over any samples, else from simulation."""
+    """Draw the probability with its interval: over any samples, else from simulation."""
     probability = result["probability"]
     if "sample" in probability.dims:
         return (

@@ -56,7 +56,10 @@ def draw_data(ax: Axes, times: ArrayLike, values: ArrayLike, label: str = "data"
 def _like_the_bands(
     data: xr.Dataset, column: Hashable, band: xr.DataArray
 ) -> tuple[np.ndarray, np.ndarray, str]:
-    """Times, values and a label. Counts are brought to periods as long as those of the bands."""
+    """Return times, values and a label.
+
+    Counts are brought to periods as long as those of the bands.
+    """
     present = data[column].notnull().values
     times = data["time"].values[present]
     values = data[column].values[present]

@@ -37,7 +37,7 @@ MAX_ROWS = 20
 
 
 def _one_fit(result: xr.Dataset, select: Mapping[str, object], needs: str) -> xr.Dataset:
-    """The fit of one location, with that location's own attributes."""
+    """Return the fit of one location, with that location's own attributes."""
     if isinstance(result, xr.Dataset) and result.data_vars:
         result = picked(result, str(next(iter(result))), select, ("chain", "draw", "sample"))
         if needs in (attrs := record_of(result)):
@@ -46,7 +46,7 @@ def _one_fit(result: xr.Dataset, select: Mapping[str, object], needs: str) -> xr
 
 
 def thinned(posterior: xr.Dataset) -> xr.Dataset:
-    """Enough draws for a picture."""
+    """Return enough draws for a picture."""
     if "draw" not in posterior.dims:
         return posterior
     count = posterior.sizes["draw"] * posterior.sizes.get("chain", 1)
@@ -162,7 +162,9 @@ def posterior(
 
 
 def most_informed(result: xr.Dataset, count: int = MAX_PAIRED) -> list[str]:
-    """The parameters whose posteriors are narrowest against their priors, in the model's order."""
+    """Return the parameters whose posteriors are narrowest against their priors, in the model's
+    order.
+    """
     entries, limits = (json.loads(result.attrs[key]) for key in ("priors", "prior_limits"))
     widths = {
         name: Prior.from_entry(entries[name], tuple(limits[name])).level(draws.values.ravel()).std()

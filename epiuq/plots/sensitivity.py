@@ -36,7 +36,7 @@ def _leading(result: xr.Dataset, name: str, most: int) -> xr.Dataset:
 
 
 def _labels(result: xr.Dataset) -> list[str]:
-    """Each parameter with its meaning, if that fits on two lines."""
+    """Return each parameter with its meaning, if that fits on two lines."""
     glossary = Glossary.of(result)
     names = result["parameter"].values
     full = [wrapped(glossary.explained(name), _LABEL_WIDTH) for name in names]
@@ -90,7 +90,7 @@ def _one_or_many_times(
 
 
 def _shares(ax: Axes, result: xr.Dataset, labels: Mapping[str, str]) -> Axes:
-    """Two kinds of share as bars, ranked by the first; over time, the first alone as lines."""
+    """Draw two kinds of share as bars, ranked by the first; over time, the first alone as lines."""
     main = next(iter(labels))
     if "time" in result[main].dims:
         label = f"share of variance ({labels[main]})"

@@ -41,7 +41,9 @@ def dashes(index: int) -> str:
 
 
 def text(value: object) -> str:
-    """A user's name as plain text: matplotlib reads $ as mathematics, and hides a leading _."""
+    """Return a user's name as plain text: matplotlib reads $ as mathematics, and hides a leading
+    _.
+    """
     return "\u200b" * str(value).startswith("_") + shorten(value, 60).replace("$", r"\$")
 
 
@@ -60,7 +62,9 @@ def picked(
     select: Mapping[str, object],
     keeps: Collection[str],
 ) -> xr.Dataset:
-    """The selection of ``result``, which must have the variable ``needs`` over ``keeps`` alone."""
+    """Return the selection of ``result``, which must have the variable ``needs`` over ``keeps``
+    alone.
+    """
     if isinstance(result, xr.DataArray):
         result = as_dataset(result, needs)
     if not isinstance(result, xr.Dataset):
@@ -98,7 +102,7 @@ def time_axis(ax: Axes, result: xr.Dataset | xr.DataArray, as_dates: bool = Fals
 
 
 def legend(ax: Axes, **placing: Any) -> None:
-    """Each label once. By default it stands above the axes, where it can hide nothing."""
+    """Show each label once. By default it stands above the axes, where it can hide nothing."""
     entries = dict(zip(*ax.get_legend_handles_labels()[::-1]))
     if not placing:
         longest = max(map(len, entries), default=0)
@@ -112,7 +116,9 @@ def wrapped(label: object, width: int = 34) -> str:
 
 
 def named(result: object, name: object) -> str:
-    """A name as its model's author would write it, with any meaning and unit, for an axis."""
+    """Return a name as its model's author would write it, with any meaning and unit, for an
+    axis.
+    """
     glossary = Glossary.of(result)
     unit = glossary.unit(name)
     return wrapped(glossary.explained(name) + (f", {unit}" if unit else ""))
@@ -123,7 +129,7 @@ def in_percent(axis: Axis) -> None:
 
 
 def in_plain_numbers(axis: Axis) -> None:
-    """With thousands separators, and no exponent to overlook in a corner."""
+    """Label an axis with thousands separators, and no exponent to overlook in a corner."""
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value, 14):,.10g}"))
 
 

@@ -1,0 +1,1 @@
+"""Sets up runs of a model's draws, and labels the arrays that the engine returns."""

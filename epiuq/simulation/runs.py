@@ -26,7 +26,7 @@ PART_BYTES = 64 * 2**20
 
 
 def network_for(model: Model, outputs: Sequence[Output]) -> Network:
-    """The model's network, counting also what these outputs need counted."""
+    """Return the model's network, counting also what these outputs need counted."""
     network = model.inner.network
     extra = {
         accumulator: flows
@@ -93,7 +93,7 @@ class Simulation:
         return replace(batch, values=values, attributes=attrs)
 
     def arrays(self, batch: Batch) -> Iterator[tuple[Output, np.ndarray]]:
-        """Each output as (run, time, its own dimensions), without copying."""
+        """Return each output as (run, time, its own dimensions), without copying."""
         first = 0
         for output in self.outputs:
             values = batch.values[first : first + len(output.nodes)]
@@ -131,7 +131,7 @@ class Simulation:
         return runs.assign_attrs(batch.attributes) if batch.attributes else runs
 
     def parts(self) -> Iterator[tuple[dict[str, slice], Simulation]]:
-        """The same runs in pieces of bounded size, each with the region that it fills."""
+        """Return the same runs in pieces of bounded size, each with the region that it fills."""
         most = max(1, PART_BYTES // self.run_bytes)
         count = len(self._replicates)
         for samples in self.draws.parts(max(1, most // count)):

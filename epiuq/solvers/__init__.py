@@ -1,0 +1,1 @@
+"""The methods of simulation. Each is a ``Solver``, which ``registry`` lists by name."""

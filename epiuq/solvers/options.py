@@ -58,7 +58,7 @@ def recorded(options: Mapping[str, object]) -> Attributes:
 
 
 def read_replicates(replicates: Replicates) -> np.ndarray:
-    """A count, or a list of indices, as indices."""
+    """Read a count or a list of indices, as indices."""
     if np.ndim(replicates) == 0:
         count = whole_number("replicates", replicates)
         if count > 10**9:

@@ -31,7 +31,7 @@ def dense_system(network: Network, absent: Sequence[int] = ()) -> Subsystem:
 
 
 def is_stable(matrices: np.ndarray) -> np.ndarray:
-    """No eigenvalue has a positive real part, beyond round-off."""
+    """Return whether no eigenvalue has a positive real part, beyond round-off."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
     eigenvalues = np.linalg.eigvals(np.where(finite[:, None, None], matrices, 0))
     scale = np.abs(eigenvalues).max(axis=1, initial=0)
@@ -46,7 +46,9 @@ def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndar
 
 
 def _in_play(network: Network, table: np.ndarray) -> np.ndarray:
-    """All compartments but those of a pathogen that is not there, which can unsettle nothing."""
+    """Return all compartments but those of a pathogen that is not there, which can unsettle
+    nothing.
+    """
     states = table[len(network.parameters) :]
     counts = np.ones(states.shape, bool)
     for members in map(list, network.carriers.values()):
@@ -57,7 +59,9 @@ def _in_play(network: Network, table: np.ndarray) -> np.ndarray:
 def _stable_rest(
     system: Subsystem, table: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest steady state, and whether it is stable against the compartments that count."""
+    """Return the nearest steady state, and whether it is stable against the compartments that
+    count.
+    """
     with np.errstate(all="ignore"):
         rest, rested = system.relax(table, careful=False)
         mask = counts[system.free].T
@@ -67,7 +71,7 @@ def _stable_rest(
 
 
 def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each draw ends up (NaN if nowhere), and whether its population is unbounded.
+    """Return where each draw ends up (NaN if nowhere), and whether its population is unbounded.
 
     The ODE is run for longer and longer, until a stable steady state is found close by.
     """
@@ -116,7 +120,9 @@ def carriers_of_others(network: Network, present: Sequence[str]) -> list[int]:
 
 
 def half_infected(network: Network, table: np.ndarray, resident: str) -> np.ndarray:
-    """About half of the susceptible infected, so that the upper of two stable states is reached."""
+    """Return about half of the susceptible infected, so that the upper of two stable states is
+    reached.
+    """
     table = cured(network, table, network.infected)
     states = table[len(network.parameters) :]
     absent = carriers_of_others(network, [resident])

@@ -50,7 +50,7 @@ class Subsystem:
         return network.remember(("subsystem", tuple(absent)), lambda: cls(network, tuple(absent)))
 
     def balance(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The net flow into each free compartment, and its inflow plus outflow."""
+        """Return the net flow into each free compartment, and its inflow plus outflow."""
         values = self._balance(table)
         return values[: len(self.free)], values[len(self.free) :]
 
@@ -64,7 +64,8 @@ class Subsystem:
         return self.pattern.dense(self.jacobian(table))
 
     def conserved(self, table: np.ndarray) -> np.ndarray:
-        """Orthonormal rows of weights whose totals never change, under any draw of ``table``.
+        """Return orthonormal rows of weights whose totals never change, under any draw of
+        ``table``.
 
         Found from the slopes at scattered states, since births can balance deaths by value alone.
         """
@@ -151,7 +152,7 @@ class Subsystem:
         return result, rested
 
     def settle(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The steady state that each draw reaches, and whether it reaches one."""
+        """Return the steady state that each draw reaches, and whether it reaches one."""
         if not self.is_linear:
             return self.relax(table, careful=True)
         result, rested = self.relax(table, careful=False)

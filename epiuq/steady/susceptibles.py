@@ -46,7 +46,7 @@ class _Sources:
 
 
 def origins(network: Network, table: np.ndarray, carriers: Sequence[int]) -> dict[int, np.ndarray]:
-    """For each carrier and each draw, the susceptible class that its people came from.
+    """For each carrier and each draw, return the susceptible class that its people came from.
 
     That is the nearest source, and of equals the most at risk. An empty class is passed over, and
     so is one that the infected recover into, if another is more at risk.
@@ -73,7 +73,7 @@ def origins(network: Network, table: np.ndarray, carriers: Sequence[int]) -> dic
 
 
 def cured(network: Network, table: np.ndarray, carriers: Sequence[int]) -> np.ndarray:
-    """``table`` with these carriers made susceptible again."""
+    """Return ``table`` with these carriers made susceptible again."""
     moves = origins(network, table, carriers)
     table = table.copy()
     states = table[len(network.parameters) :]

@@ -1,0 +1,1 @@
+"""Extinction and outbreak sizes: by branching processes, by simulation, or exactly."""

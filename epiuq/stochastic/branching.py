@@ -37,7 +37,9 @@ _HORIZON = graph.symbol("branching horizon", PARAMETER)
 def _gains_and_losses(
     network: Network, rates: Sequence[Node], carriers: Sequence[int], survival: Sequence[Node]
 ) -> tuple[list[Node], list[Node]]:
-    """The two sides of the backward equations, ds/dt = gains - losses, for each kind of case."""
+    """Return the two sides of the backward equations, ds/dt = gains - losses, for each kind of
+    case.
+    """
     kind_of = {index: kind for kind, index in enumerate(carriers)}
     flows = sorted({flow for index in carriers for flow, _ in network.effects[index]})
     per_case = jacobian([rates[flow] for flow in flows], [network.states[i] for i in carriers])
@@ -64,7 +66,9 @@ def _gains_and_losses(
 
 
 def _smooth(nodes: Sequence[Node]) -> list[Node]:
-    """Without the floors on 1 - s, which only guard the ODE's round-off and have no slope at 1."""
+    """Return the nodes without the floors on 1 - s, which only guard the ODE's round-off and have
+    no slope at 1.
+    """
 
     def unfloored(node: Node) -> Node:
         return node.args[1] if node.op == "max" and node.args[0] is ZERO else node
@@ -73,7 +77,10 @@ def _smooth(nodes: Sequence[Node]) -> list[Node]:
 
 
 def eventual_survival(network: Network, carriers: Sequence[int], table: np.ndarray) -> np.ndarray:
-    """As (kind, draw). From s = 1, Newton's method falls straight to the root that we want."""
+    """Return s as (kind, draw).
+
+    From s = 1, Newton's method falls straight to the root that we want.
+    """
 
     def build() -> tuple[Function, Pattern]:
         survival = graph.symbols("survival", len(carriers))
@@ -102,7 +109,7 @@ def eventual_survival(network: Network, carriers: Sequence[int], table: np.ndarr
 
 
 def _scheduled_rates(network: Network, events: Sequence[Event]) -> list[Node]:
-    """The rates as functions of time, with these timed events, in this order, written in."""
+    """Return the rates as functions of time, with these timed events, in this order, written in."""
     current: dict[Node, Node] = {}
     for event in events:
         sets = {k: v for k, v in event.assignments.items() if not (k.kinds | v.kinds) & STATE}
@@ -116,7 +123,7 @@ def _scheduled_rates(network: Network, events: Sequence[Event]) -> list[Node]:
 def _backward_network(
     network: Network, carriers: Sequence[int], events: Sequence[Event]
 ) -> Network:
-    """The backward equations as flows, with time running back from the horizon."""
+    """Return the backward equations as flows, with time running back from the horizon."""
     survival = [
         graph.symbol(f"survival of {network.states[index].value}", STATE) for index in carriers
     ]
@@ -147,7 +154,7 @@ def _timed_events(network: Network, table: np.ndarray) -> list[Event]:
 def survival_until(
     model: Model, carriers: Sequence[int], table: np.ndarray, timeline: Timeline
 ) -> np.ndarray:
-    """As (kind, time, draw). ``table`` has the parameters as they are before any event."""
+    """Return s as (kind, time, draw). ``table`` has the parameters as they are before any event."""
     network = model.inner.network
     draws = table.shape[1]
     events = _timed_events(network, table)
@@ -185,7 +192,9 @@ def log_extinction(
     timeline: Timeline | None,
     dispersion: Dispersion | None = None,
 ) -> np.ndarray:
-    """The log of the probability that the line of one case dies out, as (kind, time, draw)."""
+    """Return the log of the probability that the line of one case dies out, as (kind, time,
+    draw).
+    """
     network = draws.model.inner.network
     table = linearisation.table(draws)
     if dispersion is not None:
@@ -211,7 +220,7 @@ def extinction_values(
     timeline: Timeline | None,
     dispersion: Dispersion | None = None,
 ) -> np.ndarray:
-    """The probability of extinction from the initial state, as (time, draw)."""
+    """Return the probability of extinction from the initial state, as (time, draw)."""
     network = draws.model.inner.network
     rows = len(network.parameters) + np.array(network.extinction_sets[target])
 
@@ -228,7 +237,9 @@ def _most_draws(kinds: int, timeline: Timeline | None) -> int:
 
 
 def labelled(values: np.ndarray, draws: Draws, timeline: Timeline | None, *own: str) -> Labelled:
-    """An array over (draw, time, ...) as an xarray variable, with the dimensions that apply."""
+    """Return an array over (draw, time, ...) as an xarray variable, with the dimensions that
+    apply.
+    """
     times = () if timeline is None else (len(timeline.times),)
     dims = (*draws.dims, *("time",) * len(times), *own)
     return dims, values.reshape(draws.shape + times + values.shape[2:])

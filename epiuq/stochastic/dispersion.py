@@ -40,7 +40,9 @@ def read_dispersion(
 def dispersed_survival(
     draws: Draws, network: Network, target: str, table: np.ndarray, dispersion: Dispersion
 ) -> np.ndarray:
-    """The probability that one case's line survives, as (kind, draw), by Newton's method from 1."""
+    """Return the probability that one case's line survives, as (kind, draw), by Newton's method
+    from 1.
+    """
     if isinstance(dispersion, str):
         shapes = table[draws.model.inner.rows[dispersion]]
         if (invalid := shapes <= 0).any():
@@ -60,7 +62,7 @@ def dispersed_survival(
     shapes = np.where(is_known[:, None], shapes, 1)
 
     def offspring_survive(survival: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each kind, that some child's line does, and its slope in their mean number."""
+        """For each kind, return that some child's line does, and its slope in their mean number."""
         relative = np.einsum("dks,ds->dk", means, survival) / shapes
         logs = -shapes * np.log1p(relative)
         return -np.expm1(logs), np.exp(logs) / (1 + relative)

@@ -37,7 +37,7 @@ _MAX_MAJOR = 1000
 def binomial_interval(
     hits: np.ndarray, trials: Numbers, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Clopper and Pearson's exact interval."""
+    """Return Clopper and Pearson's exact interval."""
     from scipy.special import betaincinv
 
     tail = (1 - level) / 2
@@ -88,7 +88,10 @@ class ExtinctionCounts:
     runs: int = 0
 
     def quantiles(self, start: float, stop: float) -> np.ndarray:
-        """As (draw, share, target). One that lies beyond the last time is unknown, so NaN."""
+        """Return the times to extinction as (draw, share, target).
+
+        One that lies beyond the last time is unknown, so NaN.
+        """
         cumulative = np.cumsum(self.binned, axis=1) / self.runs
         found = np.full((len(cumulative), len(SHARES), cumulative.shape[2]), np.nan)
         for column, share in enumerate(SHARES):
@@ -122,7 +125,7 @@ class Fadeout:
         return network.remember(("watched", escapes), lambda: _watched(network, escapes))
 
     def starts(self, draws: Draws) -> tuple[InitialStates, str]:
-        """The initial states, and the first doubt about what counts as a major outbreak."""
+        """Return the initial states, and the first doubt about what counts as a major outbreak."""
         starts = InitialStates.of(draws, self.network)
         own = draws.model.inner.network
         if self.linearisation.instant > draws.model.start:
@@ -169,7 +172,7 @@ class Fadeout:
         return logs, doubt
 
     def _case_weights(self, draws: Draws, target: str) -> np.ndarray:
-        """Minus the log of each kind of case's probability to die out, as (kind, draw).
+        """Return minus the log of each kind of case's probability to die out, as (kind, draw).
 
         Runs start in the initial state and drift towards the disease-free one. Either may be the
         only one where infection can spread; where both are, the slower sets the threshold.

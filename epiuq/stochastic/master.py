@@ -121,7 +121,7 @@ def _chain(
 
 
 def _uniformised(jumps: sparse.csr_array, start: np.ndarray, expected: float) -> np.ndarray:
-    """``start`` after a Poisson number of steps of the jump matrix."""
+    """Return ``start`` after a Poisson number of steps of the jump matrix."""
     from scipy.stats import poisson
 
     weights = poisson.pmf(np.arange(int(expected + 15 * math.sqrt(expected)) + 100), expected)
@@ -133,7 +133,7 @@ def _uniformised(jumps: sparse.csr_array, start: np.ndarray, expected: float) ->
 
 
 def extinct_by(draws: Draws, target: str, timeline: Timeline, cap: int | None) -> np.ndarray:
-    """The probability of extinction by each time, and of having passed the cap."""
+    """Return the probability of extinction by each time, and of having passed the cap."""
 
     network = draws.model.inner.network
     chain = _chain(draws, network, network.extinction_sets[target], cap)

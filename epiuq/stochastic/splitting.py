@@ -72,7 +72,7 @@ class _Splitter:
     _stages: Iterator[int] = field(default_factory=itertools.count)
 
     def advance(self, state: State, runs: np.ndarray, level: float) -> tuple[State, np.ndarray]:
-        """Where copies of these runs stopped, and whether that was at the level."""
+        """Return where copies of these runs stopped, and whether that was at the level."""
         seed = subseed(self.seed, next(self._stages))
         copies = state.take(runs, open_streams(seed, np.arange(len(runs)), ONE_RUN))
         rearmed = dict.fromkeys(was_true(state.network)[-2:], 0.0)
@@ -82,7 +82,7 @@ class _Splitter:
         return stopped, stopped[_REACHED] > 0
 
     def levels(self, score: float, goal: float) -> list[float]:
-        """Levels that about half of the runs pass, where whole steps allow."""
+        """Return levels that about half of the runs pass, where whole steps allow."""
         state = self.start
         survivors = np.zeros(PILOT_RUNS, int)
         levels = list[float]()
@@ -103,7 +103,9 @@ class _Splitter:
         return levels or [goal]
 
     def estimates(self, levels: list[float], runs: int) -> tuple[np.ndarray, float]:
-        """One estimate from each repeat, and the probability of the last level that any reached."""
+        """Return one estimate from each repeat, and the probability of the last level that any
+        reached.
+        """
         generator = np.random.default_rng(subseed(self.seed, Purpose.SPLITTING))
         state = self.start
         survivors = np.zeros(REPEATS * runs, int)

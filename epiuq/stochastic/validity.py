@@ -30,7 +30,9 @@ _SIMULATE_PLAIN = 'To see how much that matters, drop dispersion and compare met
 
 
 def _can_import(network: Network, carriers: Sequence[int]) -> tuple[list[int], Function]:
-    """The flows into the carriers, with a bound on each rate over a span of time with no case."""
+    """Return the flows into the carriers, with a bound on each rate over a span of time with no
+    case.
+    """
     arrivals = sorted({flow for index in carriers for flow, n in network.effects[index] if n > 0})
     absent = {network.states[index]: 0.0 for index in carriers}
     rates = graph.substitute([network.propensities[flow] for flow in arrivals], absent)
@@ -84,7 +86,9 @@ def is_linear(network: Network) -> bool:
 
 
 def _drifts(network: Network, table: np.ndarray, timeline: Timeline) -> bool:
-    """Whether the uninfected, at their first speed, would move the reproduction number in time."""
+    """Return whether the uninfected, at their first speed, would move the reproduction number in
+    time.
+    """
     first = len(network.parameters)
     now = table.copy()
     now[first + np.array(network.infected)] = 0
@@ -136,7 +140,7 @@ def _check_time(network: Network, is_drifting: bool) -> None:
 
 
 def _noises_at_work(draws: Draws, network: Network) -> list[str]:
-    """Those that a rate uses, and that have not been given a size of 0."""
+    """Return the noises that a rate uses, and that have not been given a size of 0."""
     used = set(graph.symbols_in(network.rates))
     return [
         noise.node.value

@@ -35,7 +35,7 @@ class Study:
     data_warnings: list[str] = field(default_factory=list)  # which each fit will give again
 
     def name_of(self, model: Model) -> str:
-        """A model's name, with that of its file if another file gives the same name."""
+        """Return a model's name, with that of its file if another file gives the same name."""
         files = {each.model.inner.path for each in self.analyses if each.model.name == model.name}
         own = Path(model.inner.path or "").name
         return f"{model.name} ({own})" if len(files) > 1 else model.name

@@ -94,7 +94,7 @@ def _understanding(path: str, options: Spec) -> Iterator[str]:
 
 
 def check(target: str, options: Spec) -> str:
-    """A summary of a model, a study or a data file, with its warnings."""
+    """Return a summary of a model, a study or a data file, with its warnings."""
     from epiuq.deterministic.reproduction import r0
     from epiuq.study.reading import is_study, read_study
     from epiuq.uq.simulate import simulate
@@ -126,7 +126,7 @@ def check(target: str, options: Spec) -> str:
 
 
 def parse_settings(settings: Sequence[str]) -> Spec:
-    """``name=value`` pairs; a value is a number, a list, or an expression."""
+    """Read ``name=value`` pairs; a value is a number, a list, or an expression."""
     values = {}
     for setting in settings:
         name, _, value = (part.strip() for part in setting.partition("="))

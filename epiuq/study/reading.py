@@ -50,7 +50,9 @@ def _with_values(model: Model, values: Mapping[str, object]) -> Model:
 
 
 def _with_priors(model: Model, priors: Priors) -> Model:
-    """The model with exactly these priors. Those that its scenario had stay in the scenario."""
+    """Return the model with exactly these priors. Those that its scenario had stay in the
+    scenario.
+    """
     scenarios = model.to_dict().get("scenarios", {})
     if model.scenario and "priors" in scenarios[model.scenario]:
         own = {spec.bare(key) for key in scenarios[model.scenario]["priors"]}

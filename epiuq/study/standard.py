@@ -95,7 +95,7 @@ def _spaced(model: Model) -> list[float]:
 
 
 def standard_analyses(model: Model) -> tuple[Analyses, list[str]]:
-    """The analyses, and notes on what had to be left out or assumed."""
+    """Return the analyses, and notes on what had to be left out or assumed."""
     analyses: Analyses = {}
     notes: list[str] = []
     stochastic = _counts_persons(model, notes)

@@ -1,0 +1,1 @@
+"""Uncertainty in a model's outputs: draws, ensembles and their bands, sensitivity and forecasts."""

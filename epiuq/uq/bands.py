@@ -23,14 +23,17 @@ Runs = TypeVar("Runs", xr.Dataset, xr.DataArray)
 
 
 def members(array: xr.DataArray | xr.Variable) -> np.ndarray:
-    """The values with the whole ensemble along the last axis, as a copy."""
+    """Return the values with the whole ensemble along the last axis, as a copy."""
     ordered = array.transpose(..., *(dim for dim in ENSEMBLE_DIMS if dim in array.dims))
     own = [size for dim, size in ordered.sizes.items() if dim not in ENSEMBLE_DIMS]
     return np.array(ordered.values, float, order="C").reshape(*own, -1)
 
 
 def quantiles(ordered: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Of values sorted along the last axis. NaN sorts last, and makes them all NaN."""
+    """Return quantiles of values sorted along the last axis.
+
+    NaN sorts last, and makes them all NaN.
+    """
     position = shares * (ordered.shape[-1] - 1)
     below = ordered[..., np.floor(position).astype(int)]
     above = ordered[..., np.ceil(position).astype(int)]
@@ -41,7 +44,7 @@ def quantiles(ordered: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 def _whole_curve_tails(curves: np.ndarray, levels: Sequence[float]) -> list[float]:
-    """The pointwise tails that hold these shares of whole (time, member) curves."""
+    """Return the pointwise tails that hold these shares of whole (time, member) curves."""
     count = curves.shape[1]
     depth = np.full(curves.shape[1], curves.shape[1])
     for values in curves[~np.isnan(curves).any(axis=1)]:

@@ -265,7 +265,9 @@ class Response:
         return Evaluated(np.stack(values, axis=-1).reshape(*shape[:2], -1), failure)
 
     def _analyses(self, draws: Draws, output: Output) -> tuple[dict[Node, np.ndarray], str]:
-        """The value of each analysis that the output uses, and why the first to fail did so."""
+        """Return the value of each analysis that the output uses, and why the first to fail did
+        so.
+        """
         linearisation = self.linearisation
         known: dict[Node, np.ndarray] = {}
         undefined = Undefined()
@@ -298,7 +300,7 @@ class Response:
         return by_draw, undefined.reason
 
     def variable(self, values: np.ndarray, *leading: str) -> Labelled:
-        """An array over (leading dimensions, cell) as an xarray variable."""
+        """Return an array over (leading dimensions, cell) as an xarray variable."""
         return (*leading, *self.sizes), values.reshape(
             values.shape[:-1] + tuple(self.sizes.values())
         )
@@ -323,7 +325,7 @@ class Response:
         )
 
     def describe(self, cells: np.ndarray) -> str:
-        """Where the chosen cells are, for a message."""
+        """Return where the chosen cells are, for a message."""
         places = np.argwhere(cells.reshape(tuple(self.sizes.values())))
         if not self.sizes or len(places) == cells.size:
             return "the output"

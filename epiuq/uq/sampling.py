@@ -25,14 +25,16 @@ from epiuq.results import recorded_priors
 
 
 def draws_at(model: Model, priors: Mapping[str, Prior], levels: np.ndarray) -> Draws:
-    """The draws at points of the unit cube, given as (point, parameter)."""
+    """Return the draws at points of the unit cube, given as (point, parameter)."""
     return Draws.of(
         model, {label: prior.quantile(u) for (label, prior), u in zip(priors.items(), levels.T)}
     )
 
 
 def random_levels(seed: int, count: int, dimensions: int) -> np.ndarray:
-    """Independent points of the unit cube. Point k is the same however many are asked for."""
+    """Return independent points of the unit cube. Point k is the same however many are asked
+    for.
+    """
     require_memory(40 * count * dimensions, "Ask for fewer samples.")
     streams = open_streams(
         subseed(seed, Purpose.PRIOR_DRAWS), np.arange(count), np.zeros(count, int)

@@ -31,7 +31,7 @@ _stores = itertools.count()
 
 
 def compiled_sources() -> list[Path]:
-    """The files whose code may end up in the cache, in subfolders too."""
+    """Return the files whose code may end up in the cache, in subfolders too."""
     package = next(path for path in Path(__file__).parents if path.name == "epiuq")
     return sorted(path for part in _COMPILED_PARTS for path in (package / part).rglob("*.py"))
 
@@ -64,7 +64,7 @@ def _user() -> int:
 
 @cache
 def folders() -> tuple[Path, ...]:
-    """Those that are read, up to the first that can also be written."""
+    """Return the folders that are read, up to the first that can also be written."""
     found = []
     for path in _candidates():
         with suppress(OSError):
@@ -99,7 +99,7 @@ def fetch(key: bytes) -> bytes | None:
 
 
 def entries(folder: Path) -> list[tuple[float, int, Path]]:
-    """When each was last used, its size and its path."""
+    """Return when each was last used, its size and its path."""
     found = []
     with suppress(OSError):
         for path in folder.iterdir():

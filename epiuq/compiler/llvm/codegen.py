@@ -74,7 +74,7 @@ class Writer:
         return str(row)
 
     def place(self, row: int) -> tuple[str, str]:
-        """The type that a row has in memory, and a pointer to it."""
+        """Return the type that a row has in memory, and a pointer to it."""
         held = _SINGLE_ROW if row in self.narrow else f"<{self.lanes} x double>"
         first = self.emit(f"bitcast {ROW}* %work to {self.row}*")
         place = f"{self.row}, {self.row}* {first}, i64 {self.position(row)}"
@@ -122,7 +122,7 @@ class Writer:
         return forms[kind]
 
     def operation(self, name: str, a: int, b: int, c: int) -> tuple[str, str]:
-        """The type of the result, and the instruction that gives it."""
+        """Return the type of the result, and the instruction that gives it."""
         real = self.real
         if name in _INSTRUCTIONS:
             instruction, takes, gives = _INSTRUCTIONS[name]
@@ -150,7 +150,7 @@ class Writer:
         return "real", self.select(first, x, y)
 
     def intrinsic(self, function: str, arguments: list[str], bits: int) -> str:
-        """The call of one of LLVM's own functions, on numbers of so many bits."""
+        """Return the call of one of LLVM's own functions, on numbers of so many bits."""
         vector = f"<{self.lanes} x {'float' if bits == 32 else 'double'}>"
         callee = f"{vector} @llvm.{function}.v{self.lanes}f{bits}"
         self.declarations.add(f"declare {callee}({', '.join([vector] * len(arguments))})")
@@ -158,14 +158,14 @@ class Writer:
         return f"call {callee}({typed})"
 
     def single_root(self, value: str) -> str:
-        """A square root in single precision, which is several times as fast."""
+        """Return a square root in single precision, which is several times as fast."""
         narrow = f"<{self.lanes} x float>"
         rounded = self.converted(value, self.real, narrow)
         root = self.emit(self.intrinsic("sqrt", [rounded], 32))
         return f"fpext {narrow} {root} to {self.real}"
 
     def gathered(self, addresses: str) -> str:
-        """Lane by lane, which is no slower than a gather instruction."""
+        """Work lane by lane, which is no slower than a gather instruction."""
         instruction = f"bitcast {self.real} zeroinitializer to {self.real}"
         for lane in range(self.lanes):
             vector = self.emit(instruction)

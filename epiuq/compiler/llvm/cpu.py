@@ -24,7 +24,7 @@ _LEVELS = {
 
 @cache
 def host() -> tuple[str, str]:
-    """The name and the features of this machine's processor."""
+    """Return the name and the features of this machine's processor."""
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list the features of some processors
@@ -32,14 +32,16 @@ def host() -> tuple[str, str]:
 
 
 def numba_settings() -> tuple[str | None, str | None, bool]:
-    """What NUMBA_CPU_NAME, NUMBA_CPU_FEATURES and NUMBA_ENABLE_AVX say."""
+    """Return what NUMBA_CPU_NAME, NUMBA_CPU_FEATURES and NUMBA_ENABLE_AVX say."""
     name, features = (getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
     return name, features, os.environ.get("NUMBA_ENABLE_AVX") != "0"
 
 
 @cache
 def processor() -> tuple[str, str]:
-    """The name and features to compile for: by $EPIUQ_CPU, by numba's settings, or the host's."""
+    """Return the name and features to compile for: by $EPIUQ_CPU, by numba's settings, or the
+    host's.
+    """
     asked = os.environ.get("EPIUQ_CPU", "").strip().lower()
     if asked not in ("", "native"):
         with located("EPIUQ_CPU"):

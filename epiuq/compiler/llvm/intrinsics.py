@@ -41,7 +41,7 @@ def call(
 
 @intrinsic
 def lanes_at_least(_: Context, address: types.Type, value: types.Type) -> Lowering:
-    """A bit for each lane of the row at ``address`` that is not below ``value``."""
+    """Return a bit for each lane of the row at ``address`` that is not below ``value``."""
 
     def generate(context: Context, builder: ir.IRBuilder, _: Signature, args: Values) -> ir.Value:
         row = builder.load(builder.inttoptr(args[0], _ROW.as_pointer()), align=64)

@@ -34,7 +34,10 @@ _lock = threading.Lock()
 
 
 def _loaded(key: bytes, text_of: Callable[[str], str]) -> int:
-    """Where a function's machine code is. It is compiled, or read from the cache, on first use."""
+    """Return where a function's machine code is.
+
+    It is compiled, or read from the cache, on first use.
+    """
     name = "routine_" + hashlib.sha256(key).hexdigest()[:32]
     with _lock:
         if name not in _addresses:

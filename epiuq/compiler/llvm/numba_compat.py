@@ -109,6 +109,8 @@ def _callback(function: Callable[..., None]) -> Any:
 
 
 def routine_address(function: Callable[..., None]) -> int:
-    """Of a function of four integers, compiled so that a program can call it as it calls a tape."""
+    """Return the address of a function of four integers, compiled so that a program can call it as
+    it calls a tape.
+    """
     with _compiling:
         return _callback(function).address

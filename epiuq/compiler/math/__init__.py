@@ -1,0 +1,1 @@
+"""Elementary functions, table look-ups and linear solves that stay on the vector lanes."""

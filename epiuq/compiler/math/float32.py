@@ -28,7 +28,7 @@ def minus_log(x: Node) -> Node:
 
 
 def decay(x: Node) -> Node:
-    """exp(-x), for x from 0 to 80."""
+    """Return exp(-x), for x from 0 to 80."""
     k = apply("floor", fma(x, -1 / math.log(2), 0.5))
     rest = fma(k, math.log(2) - _LOG_2_HIGH, fma(k, _LOG_2_HIGH, x))
     series = polynomial(rest, [(-1) ** n / math.factorial(n) for n in range(7)])
@@ -36,6 +36,6 @@ def decay(x: Node) -> Node:
 
 
 def normal_quantile(level: Node, tail: Node) -> Node:
-    """To two parts in a million. ``tail`` is 1 - level, with its own digits."""
+    """Return it to two parts in a million. ``tail`` is 1 - level, with its own digits."""
     depth = apply("sqrt", minus_log(level * tail) + (2 - math.log(4)))
     return (level - tail) * polynomial(depth - 2.5, _QUANTILE)

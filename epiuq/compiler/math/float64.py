@@ -92,7 +92,7 @@ _FAR_TAIL = (
 
 
 def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
-    """By Estrin's scheme, whose chain of dependent operations is short."""
+    """Evaluate it by Estrin's scheme, whose chain of dependent operations is short."""
     terms = [number(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = [fma(high, x, low) for low, high in zip(terms[::2], terms[1::2])]
@@ -102,7 +102,7 @@ def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
 
 
 def minus_log(x: Node) -> Node:
-    """-log(x) for a positive normal number, to 1e-15."""
+    """Return -log(x) for a positive normal number, to 1e-15."""
     shifted = apply("iadd", x, word(ONE_BITS - _ROOT_HALF_BITS))
     exponent = apply("ior", apply("shr", shifted, word(52)), word(0x433 << 52)) - (2.0**52 + 1023)
     mantissa = apply("iadd", apply("iand", shifted, word(_MANTISSA)), word(_ROOT_HALF_BITS))
@@ -116,7 +116,7 @@ def _power_of_two(exponent: Node) -> Node:
 
 
 def _reduced(x: Node) -> tuple[Node, Node]:
-    """k and e such that exp(x) = 2^k (1 + e), with e small."""
+    """Return k and e such that exp(x) = 2^k (1 + e), with e small."""
     k = apply("floor", fma(x, 1 / math.log(2), 0.5))
     rest = fma(k, -_LOG_2_LOW, fma(k, -math.log(2), x))
     series = polynomial(rest, [1 / math.factorial(n) for n in range(2, 14)])
@@ -124,21 +124,21 @@ def _reduced(x: Node) -> tuple[Node, Node]:
 
 
 def exponential(x: Node) -> Node:
-    """exp(x) for any x, to the last digit or so."""
+    """Return exp(x) for any x, to the last digit or so."""
     k, excess = _reduced(least(710, greatest(-746, x)))
     half = apply("floor", k * 0.5)  # two factors reach the largest and the smallest numbers
     return (1 + excess) * _power_of_two(half) * _power_of_two(k - half)
 
 
 def probability_within(hazard: Node) -> Node:
-    """1 - exp(-hazard), which keeps its digits for a small hazard."""
+    """Return 1 - exp(-hazard), which keeps its digits for a small hazard."""
     k, excess = _reduced(-least(700, hazard))
     scale = _power_of_two(k)
     return (1 - scale) - scale * excess
 
 
 def normal_quantile(level: Node) -> Node:
-    """To 1e-15, by algorithm AS 241 (Wichura 1988)."""
+    """Return the quantile to 1e-15, by algorithm AS 241 (Wichura 1988)."""
     centred = level - 0.5
     depth = apply("sqrt", minus_log(least(level, 1 - level)))
     is_central = apply("abs", centred) <= 0.425
@@ -154,7 +154,9 @@ def normal_quantile(level: Node) -> Node:
 
 
 def power(base: Node, exponent: Node) -> Node:
-    """Faster than the library's, but less exact in the last digits, even for whole numbers."""
+    """This is faster than the library's, but less exact in the last digits, even for whole
+    numbers.
+    """
     size = apply("abs", base)
     logarithm = select(size > 0, -minus_log(greatest(size, 2.0**-1022)), -1e300)
     half = exponent / 2

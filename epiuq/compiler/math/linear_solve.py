@@ -18,7 +18,9 @@ TINY_PIVOT = 1e-30  # stands in for zero, so that a singular system gives a huge
 def _eliminate(
     rows: np.ndarray, columns: np.ndarray, values: np.ndarray, sides: np.ndarray, matrix: np.ndarray
 ) -> None:
-    """Gaussian elimination that skips zeros: five times LAPACK's speed on these small systems."""
+    """This is Gaussian elimination that skips zeros: five times LAPACK's speed on these small
+    systems.
+    """
     size, width = matrix.shape
     for draw in range(values.shape[1]):
         for i in range(size):
@@ -66,12 +68,12 @@ class Pattern:
         return cls(rows, columns, size)
 
     def with_diagonal(self) -> Pattern:
-        """The same pattern with the diagonal's entries after the others."""
+        """Return the same pattern with the diagonal's entries after the others."""
         diagonal = np.arange(self.size, dtype=np.uint32)
         return Pattern(np.append(self.rows, diagonal), np.append(self.columns, diagonal), self.size)
 
     def dense(self, values: np.ndarray) -> np.ndarray:
-        """(entry, draw) values as (draw, row, column); no place may repeat."""
+        """Return (entry, draw) values as (draw, row, column); no place may repeat."""
         matrices = np.zeros((values.shape[1], self.size, self.size))
         matrices[:, self.rows, self.columns] = values.T
         return matrices
@@ -84,7 +86,9 @@ class Pattern:
         return matrix
 
     def factorised(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """A function that solves with one draw's matrix; it gives NaN if that is singular."""
+        """Return a function that solves with one draw's matrix; it gives NaN if that is
+        singular.
+        """
         from scipy.sparse.linalg import splu
 
         try:

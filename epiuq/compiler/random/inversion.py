@@ -42,7 +42,8 @@ def _begin(level: Node, mean: Node) -> dict[Node, Operand]:
 
 
 def expansion(z: Node, mean: Node, fraction: Node, p: Node) -> tuple[Node, Node]:
-    """The quantile at the normal score z, less the mean's whole part, and a bound on its error.
+    """Return the quantile at the normal score z, less the mean's whole part, and a bound on its
+    error.
 
     The whole part stays aside, so that a huge mean loses no digit of the rest.
     """
@@ -130,7 +131,7 @@ def _start_search(p: Node) -> Routine:
 
 
 def inversion(level: Node, mean: Node, p: Node, gate: Node) -> list[Stage]:
-    """The stages that leave the count in QUANTILE, if ``gate`` is true in any lane."""
+    """Return the stages that leave the count in QUANTILE, if ``gate`` is true in any lane."""
     state = {row: row for row in (_AT, _TERM, _LEFT, QUANTILE, _FACTOR)}
     state[_DECLINE] = ZERO if p is ZERO else _DECLINE
     return [

@@ -12,7 +12,7 @@ MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 
 
 def mix(words: np.ndarray) -> np.ndarray:
-    """The hash, for NumPy arrays."""
+    """Return the hash, for NumPy arrays."""
     words = (words ^ (words >> np.uint64(30))) * np.uint64(MULTIPLIERS[0])
     words = (words ^ (words >> np.uint64(27))) * np.uint64(MULTIPLIERS[1])
     return words ^ (words >> np.uint64(31))

@@ -32,7 +32,9 @@ def available_cores() -> int:
 
 @contextmanager
 def progress(total: int, unit: str) -> Iterator[Callable[[int], object]]:
-    """A bar that appears after a second, in a terminal or a notebook; only the outermost shows."""
+    """Show a bar that appears after a second, in a terminal or a notebook; only the outermost
+    shows.
+    """
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if total < 2 or not watched or not _showing.acquire(blocking=False):
         yield lambda _: None
@@ -55,7 +57,7 @@ def stop_if_cancelled() -> None:
 def _by_threads(
     calls: Sequence[Callable[[], Result]], threads: int
 ) -> Generator[tuple[int, Result], None, None]:
-    """Each call's position and result, as it finishes."""
+    """Return each call's position and result, as it finishes."""
     if threads == 1 or len(calls) == 1:
         yield from ((position, call()) for position, call in enumerate(calls))
         return

@@ -26,12 +26,14 @@ Form = Literal["discrete", "stepped", "continuous", "switched"]
 
 
 def was_true(network: Network) -> list[Node]:
-    """For each event, whether its condition held when last seen. It fires on turning true."""
+    """For each event, return whether its condition held when last seen. It fires on turning
+    true.
+    """
     return graph.symbols("was true", len(network.events))
 
 
 def inputs_of(network: Network) -> list[Node]:
-    """All that a run starts from, and so all that it needs to be carried on."""
+    """Return all that a run starts from, and so all that it needs to be carried on."""
     memory = [*was_true(network), *network.accumulators, *noise_clocks(network).values()]
     return [T, *network.parameters, *network.states, *memory]
 
@@ -62,7 +64,9 @@ def _shared_division(node: Node) -> Node:
 
 
 def _magnitudes(rates: Sequence[Node]) -> list[Node]:
-    """The rates with differences turned into sums: the scale of what each can lose to error."""
+    """Return the rates with differences turned into sums: the scale of what each can lose to
+    error.
+    """
     sizes: dict[Node, Node] = {}
     for node in graph.ordered(rates, lambda node: node.kinds & (STATE | TIME)):
         if node.kinds & (STATE | TIME) and (node.op == "sub" or any(a in sizes for a in node.args)):
@@ -83,6 +87,8 @@ def _rates_in(network: Network, form: Form) -> list[Node]:
 
 
 class Dynamics:
+    """A network's rates in one ``Form``, with their switches in time held between changes."""
+
     def __init__(self, network: Network, form: Form) -> None:
         self.network = network
         self.states = list(network.states)
@@ -125,7 +131,7 @@ class Dynamics:
 
     @cached_property
     def is_triggered(self) -> Node:
-        """Whether some event's condition differs from when it was last seen."""
+        """Return whether some event's condition differs from when it was last seen."""
         pairs = zip(self.conditions, was_true(self.network))
         return graph.any_of(~now.equals(was) for now, was in pairs if now.kinds & (STATE | TIME))
 
@@ -133,14 +139,14 @@ class Dynamics:
         return [state + change for state, change in zip(self.states, self.network.drift(amounts))]
 
     def counted(self, amounts: Sequence[Node]) -> dict[Node, Node]:
-        """What ``amounts`` of each flow add to each accumulator."""
+        """Return what ``amounts`` of each flow add to each accumulator."""
         return {
             accumulator: combine(flows, amounts)
             for accumulator, flows in self.network.accumulators.items()
         }
 
     def flag_after(self, arrives: Node, triggered: Node) -> Node:
-        """The flag of a step that may have reached the horizon or turned a condition."""
+        """Return the flag of a step that may have reached the horizon or turned a condition."""
         due = select(self.next_change <= STOP, driver.CHANGED, driver.OUTPUT)
         due = due if self.has_switches else graph.number(driver.OUTPUT)
         return select(triggered, driver.CHANGED, select(arrives, due, driver.RUNNING))

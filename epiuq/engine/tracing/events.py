@@ -37,7 +37,7 @@ MARK_CHANGE: Routine = {
 
 
 def _rounded(states: Sequence[Node]) -> list[Node]:
-    """Systematic rounding: each state keeps its mean, and a whole total is kept exactly.
+    """This is systematic rounding: each state keeps its mean, and a whole total is kept exactly.
 
     It draws beside the stream, not from it, so an event that changes nothing changes no path.
     """

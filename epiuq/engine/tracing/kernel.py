@@ -49,7 +49,9 @@ def _laid_out(
 
 
 def _hoisted(network: Network, layout: Layout) -> list[Tape]:
-    """The tapes for expressions of parameters. Only some need redoing at a switch or a jump."""
+    """Return the tapes for expressions of parameters. Only some need redoing at a switch or a
+    jump.
+    """
     moving = {SINCE, *network.noise_centres}
     for node in graph.ordered(layout.hoisted):
         if not moving.isdisjoint(node.args):

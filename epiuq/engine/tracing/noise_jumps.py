@@ -32,7 +32,7 @@ def _bits(noise: Noise, interval: Node) -> Node:
 
 
 def _normal_jump(noise: Noise, before: Node, now: Node) -> Node:
-    """The new value. A run that begins late has passed many intervals at once."""
+    """Return the new value. A run that begins late has passed many intervals at once."""
     size, *timescale = noise.arguments
     normal = normal_quantile(unit_interval(_bits(noise, now)))
     elapsed = noise.every * (now - greatest(before, 1))

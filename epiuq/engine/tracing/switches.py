@@ -19,12 +19,12 @@ SINCE = graph.symbol("last change", PARAMETER)
 
 
 def spacing(time: Node) -> Node:
-    """What must be added to ``time`` to give the next floating-point number."""
+    """Return what must be added to ``time`` to give the next floating-point number."""
     return graph.greatest(apply("abs", time), 1e-30) * (2.0**-53 * 1.001)
 
 
 def freeze(roots: Sequence[Node]) -> tuple[list[Node], list[Node]]:
-    """The roots with their switches held, and those switches as smooth tests of time."""
+    """Return the roots with their switches held, and those switches as smooth tests of time."""
     switches: dict[Node, None] = {}
 
     def held(node: Node) -> Node:
@@ -44,7 +44,7 @@ def freeze(roots: Sequence[Node]) -> tuple[list[Node], list[Node]]:
 
 
 def _knot(rank: Node, reached: Node) -> Node:
-    """Where a rank turns to ``reached``."""
+    """Return where a rank turns to ``reached``."""
     return apply("lookup", graph.column([-math.inf, *rank.args[0].value, math.inf]), reached)
 
 
@@ -79,13 +79,18 @@ class Schedule:
         return cls(upcoming, [switch for switch, times in instants.items() if times is None])
 
     def unchanged(self, start: Node, stop: Node) -> Node:
-        """Whether every searched switch provably keeps its value from ``start`` to ``stop``."""
+        """Return whether every searched switch provably keeps its value from ``start`` to
+        ``stop``.
+        """
         held = graph.substitute(self.searched, {T: SINCE})
         limits = bounds(self.searched, start, stop)
         return graph.all_of(lo.equals(v) & hi.equals(v) for (lo, hi), v in zip(limits, held))
 
     def time_to_switch(self, start: Node) -> Node:
-        """A guess by linear extrapolation. It only speeds the search, which proves each step."""
+        """Return a guess by linear extrapolation.
+
+        It only speeds the search, which proves each step.
+        """
         gaps = [
             each.args[-1] if each.op in ("floor", "rank") else each.args[0] - each.args[1]
             for each in self.searched

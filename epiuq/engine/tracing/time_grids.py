@@ -23,13 +23,15 @@ def grid_time(network: Network, length: Operand, intervals: Node) -> Node:
 
 
 def noise_clocks(network: Network) -> dict[float, Node]:
-    """For each grid of noise, the row that counts its intervals so far. Infinity stops it."""
+    """For each grid of noise, return the row that counts its intervals so far. Infinity stops
+    it.
+    """
     lengths = dict.fromkeys(noise.every for noise in network.noises)
     return {every: graph.symbol(f"intervals of {every!r}") for every in lengths}
 
 
 def clocks_at(network: Network, time: float) -> dict[Node, float]:
-    """What those rows hold in a run that has reached ``time``."""
+    """Return what those rows hold in a run that has reached ``time``."""
     return {
         clock: intervals_begun(network, every, number(time)).value
         for every, clock in noise_clocks(network).items()

@@ -13,19 +13,20 @@ _LEAST_REPEATS = 3  # of a longer gap, before it is taken for a change of period
 
 
 def start_coordinate(name: object) -> str:
-    """The coordinate of a series whose periods are not those of ``period_start``."""
+    """Return the coordinate of a series whose periods are not those of ``period_start``."""
     return f"period_start({name})"
 
 
 def as_numbers(times: np.ndarray) -> np.ndarray:
-    """Dates as days; numbers as they are."""
+    """Return dates as days; numbers as they are."""
     if times.dtype.kind == "M":
         return (times - np.datetime64(0, "D")) / DAY
     return times.astype(float)
 
 
 def lengthened(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The starts, moved back where values come regularly, but less often than their periods say.
+    """Return the starts, moved back where values come regularly, but less often than their periods
+    say.
 
     An absent row here and there lengthens no period, but weekly counts in a daily table do.
     """
@@ -46,7 +47,10 @@ def lengthened(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 
 def period_starts(ends: np.ndarray, period: float | None = None) -> np.ndarray:
-    """For increasing times. Each period has the usual length, so an absent row lengthens none."""
+    """Return where the periods that end at these increasing times start.
+
+    Each period has the usual length, so an absent row lengthens none.
+    """
     if ends.dtype.kind == "M":
         days = ends.astype("datetime64[D]")
         monthly = (
@@ -81,7 +85,9 @@ def period_starts(ends: np.ndarray, period: float | None = None) -> np.ndarray:
 def summed(
     values: np.ndarray, starts: np.ndarray, ends: np.ndarray, start: float, end: float
 ) -> np.ndarray | None:
-    """The total of the (period, ...) counts from ``start`` to ``end``; None unless they tile it."""
+    """Return the total of the (period, ...) counts from ``start`` to ``end``; None unless they tile
+    it.
+    """
     tolerance = 1e-9 * max(abs(end), 1)
     inside = np.flatnonzero(
         (starts > start - tolerance) & (ends < end + tolerance) & (starts < ends)
@@ -91,7 +97,9 @@ def summed(
 
 
 def forecast_starts(array: xr.DataArray) -> np.ndarray:
-    """Where each period of a result starts. After a resampling, only the spacing can tell."""
+    """Return where each period of a result starts. After a resampling, only the spacing can
+    tell.
+    """
     if "period_start" in array.coords:
         return array["period_start"].values
     return period_starts(array["time"].values)

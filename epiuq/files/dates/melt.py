@@ -25,7 +25,9 @@ def _label(cell: str) -> str:
 
 
 def _kind(labels: Sequence[str], title: str) -> str | None:
-    """The header that these labels would have in a column, if they are all times of one kind."""
+    """Return the header that these labels would have in a column, if they are all times of one
+    kind.
+    """
     if all(re.fullmatch(r"[12][0-9]{3}", label) for label in labels):
         steps = np.diff([int(label) for label in labels])
         return "year" if len(set(np.sign(steps))) == 1 and np.abs(steps).max() <= 10 else None
@@ -50,7 +52,10 @@ def _is_time(cell: str) -> bool:
 
 
 def turned(grid: Grid) -> Table | None:
-    """The table, if a row of times heads its columns. A row above that may name the two axes."""
+    """Return the table, if a row of times heads its columns.
+
+    A row above that may name the two axes.
+    """
     rows = grid.head(_ROWS_SEARCHED)
     for at, row in enumerate(rows[:-1]):
         above = rows[at - 1] if at and len(rows[at - 1]) > 1 else []

@@ -71,7 +71,7 @@ Fields = dict[str, str]
 
 
 def month_number(name: str) -> int | None:
-    """From a name or its first letters, if only one month begins so."""
+    """Read it from a name or its first letters, if only one month begins so."""
     text = name.casefold().removesuffix(".")
     found = [k for k, names in enumerate(MONTHS, 1) if any(each.startswith(text) for each in names)]
     return found[0] if len(found) == 1 and len(text) >= 3 else None
@@ -82,7 +82,7 @@ def without_clock(cell: str) -> str:
 
 
 def fields_of(cell: str) -> Fields | None:
-    """The parts of a calendar label, such as year and week; None if it is no such label."""
+    """Return the parts of a calendar label, such as year and week; None if it is no such label."""
     text = _WEEKDAY.sub("", without_clock(cell[:100]).casefold())
     for spelling in _SPELLINGS:
         if found := spelling.fullmatch(text):
@@ -96,7 +96,7 @@ def fields_of(cell: str) -> Fields | None:
 
 
 def season_year(label: str) -> int | None:
-    """The first year of a label such as 2007-08 or 2007/2008."""
+    """Return the first year of a label such as 2007-08 or 2007/2008."""
     found = re.fullmatch(r"(?:FY ?)?([12][0-9]{3}) ?[-/–] ?((?:[12][0-9])?[0-9]{2})", label)
     return int(found[1]) if found and str(int(found[1]) + 1).endswith(found[2]) else None
 
@@ -124,7 +124,7 @@ class Column:
     period: float | None = None
 
     def periods(self) -> tuple[np.ndarray, np.ndarray]:
-        """The start and the end of each label's period."""
+        """Return the start and the end of each label's period."""
         if all(map(_ISO.fullmatch, self.cells)):
             with suppress(ValueError):  # the slower way names the line
                 return self._days(np.array(self.cells, "datetime64[D]"))

@@ -54,7 +54,7 @@ def _is_date(cell: str) -> bool:
 
 
 def _candidates(table: Table) -> Iterator[list[int]]:
-    """Sets of columns that could be the time, from the likeliest on."""
+    """Return sets of columns that could be the time, from the likeliest on."""
 
     def holding(test: Callable[[str], object], among: Iterable[int]) -> list[int]:
         return [at for at in among if table.columns[at].mostly(test)]
@@ -78,7 +78,7 @@ def _candidates(table: Table) -> Iterator[list[int]]:
 
 
 def time_columns(table: Table, time: str | Sequence[str] | None) -> dict[int, str | None]:
-    """Their positions, each with its role; a year comes first."""
+    """Return their positions, each with its role; a year comes first."""
     if time is None:
         found = next(filter(None, _candidates(table)), [])
     else:
@@ -105,7 +105,7 @@ def _plain(cell: str) -> str:
 
 
 def _part_numbers(cells: Cells) -> np.ndarray:
-    """The number of each row's week or month; 0 if it has none."""
+    """Return the number of each row's week or month; 0 if it has none."""
     found = [
         month_number(cell)
         or int(each[1] if (each := re.fullmatch(r"\D*([0-9]{1,2})", cell)) else 0)
@@ -115,7 +115,9 @@ def _part_numbers(cells: Cells) -> np.ndarray:
 
 
 def _first_of_season(numbers: np.ndarray, given: int | None) -> int:
-    """The week or month that opens a season: the one after a long gap, else the first row's."""
+    """Return the week or month that opens a season: the one after a long gap, else the first
+    row's.
+    """
     present = np.unique(numbers[numbers > 0])
     if given or len(present) < 2:
         return given or 27
@@ -134,7 +136,7 @@ def _year_number(cell: str) -> int:
 
 
 def _years(table: Table, roles: Mapping[int, str | None], options: TimeOptions) -> Cells:
-    """Each row's calendar year. One that is given only when it changes is carried down."""
+    """Return each row's calendar year. One that is given only when it changes is carried down."""
     year, finer, *_ = (table.columns[at].respelt(_plain) for at in roles)
     numbers = _part_numbers(finer)
     is_given = year.passing(bool)
@@ -160,7 +162,7 @@ def _years(table: Table, roles: Mapping[int, str | None], options: TimeOptions) 
 
 
 def time_labels(table: Table, roles: Mapping[int, str | None], options: TimeOptions) -> Cells:
-    """Each row's time as one label."""
+    """Return each row's time as one label."""
     first, *others = roles
     if not others or not len(table):
         cells = table.columns[first]
@@ -177,7 +179,8 @@ def time_labels(table: Table, roles: Mapping[int, str | None], options: TimeOpti
 def timed_rows(
     table: Table, roles: Mapping[int, str | None], options: TimeOptions, has_cases: bool = False
 ) -> Table:
-    """Without totals and footnotes. A row of numbers with no readable time is an error.
+    """Return the rows without totals and footnotes. A row of numbers with no readable time is an
+    error.
 
     In a table that ``has_cases`` for rows, one whose time is missing is left out.
     """
@@ -261,7 +264,7 @@ def _opening_column(table: Table, roles: Mapping[int, str | None]) -> int | None
 
 
 def are_numbers(labels: Cells, role: str | None) -> bool:
-    """Whether the labels are in the model's own time, and not in the calendar's."""
+    """Return whether the labels are in the model's own time, and not in the calendar's."""
     if not labels.is_numeric.all():
         return False
     if role not in ("time", "day") and all(map(fields_of, labels.spellings)):
@@ -274,7 +277,7 @@ def are_numbers(labels: Cells, role: str | None) -> bool:
 def row_periods(
     table: Table, roles: Mapping[int, str | None], options: TimeOptions
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the end of each row's period, as numbers or as dates."""
+    """Return the start and the end of each row's period, as numbers or as dates."""
     labels = time_labels(table, roles, options)
     role = next(iter(roles.values()))
     table.notes.append(f"The time is in {listing(map(table.title, roles))}.")
@@ -313,7 +316,9 @@ def find_table(
     sheet: str | None,
     needs_headers: bool = True,
 ) -> Table:
-    """The table over time in a file, with a row for each time even if its times run across."""
+    """Return the table over time in a file, with a row for each time even if its times run
+    across.
+    """
 
     def found(grid: Grid) -> Table:
         table = turned(grid)

@@ -1,0 +1,1 @@
+"""From a table to what a model takes: case data, covariates, matrices and draws."""

@@ -19,7 +19,7 @@ from epiuq.files.tabular.numbers import looks_numeric
 
 
 def label_columns(table: Table, used: Collection[int]) -> list[int]:
-    """Those that may tell apart the rows of one time, such as a region."""
+    """Return the columns that may tell apart the rows of one time, such as a region."""
     return [
         at
         for at, cells in enumerate(table.columns)
@@ -55,7 +55,9 @@ def refuse_repeats(table: Table, places: np.ndarray, labels: Cells, remedy: str 
 def total_rows(
     table: Table, labels: Sequence[int], times: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """The rows that are sums of others: by their label, or because they are so at every time."""
+    """Return the rows that are sums of others: by their label, or because they are so at every
+    time.
+    """
     found = np.zeros(len(table), bool)
     for at in labels:
         cells = table.columns[at]
@@ -80,7 +82,7 @@ def total_rows(
 def unreported(
     table: Table, labels: Sequence[int], places: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Where a sum of running totals lacks a part that had reported before."""
+    """Return where a sum of running totals lacks a part that had reported before."""
     series, times = np.divmod(places, shape[-1])
     parts = combined(
         [Cells.of(series), *(table.columns[at] for at in labels)], lambda *x: ", ".join(x)
@@ -98,7 +100,7 @@ def unreported(
 
 
 def is_line_list(table: Table, used: Collection[int], labels: Cells) -> bool:
-    """Whether each row is one case: times repeat, and the columns describe a person."""
+    """Return whether each row is one case: times repeat, and the columns describe a person."""
     others = [at for at in range(len(table.columns)) if at not in used]
     others = [at for at in others if at or not table.has_row_numbers()]
     numeric = [table.headers[at] for at in others if table.columns[at].mostly(looks_numeric)]
@@ -118,7 +120,7 @@ def is_line_list(table: Table, used: Collection[int], labels: Cells) -> bool:
 def counting_periods(
     starts: np.ndarray, ends: np.ndarray, period: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Periods that cover those of single cases without a gap, since no row means no case."""
+    """Return periods that cover those of single cases without a gap, since no row means no case."""
     lengths = as_numbers(ends) - as_numbers(starts)
     is_dated = ends.dtype.kind == "M"
     if is_dated and lengths.min() >= 28:

@@ -67,7 +67,9 @@ def _differences(name: str, totals: np.ndarray, ends: np.ndarray, falling: str) 
 def _increments(
     name: str, totals: np.ndarray, starts: np.ndarray, ends: np.ndarray, falling: str
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Of one running total, with their own starts if it is reported less often than the rows."""
+    """Return the counts of one running total, with their own starts if it is reported less often
+    than the rows.
+    """
     present = np.flatnonzero(~np.isnan(totals))
     if len(present) < 2 or np.diff(present).min() == 1:
         return _differences(name, totals, ends, falling), None
@@ -130,7 +132,7 @@ class CaseReader:
         self.table = timed_rows(table, self.roles, self.timing, has_cases=self.repeats == "count")
 
     def _dimension(self, dim: str, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-        """Its labels, and each row's place among them."""
+        """Return its labels, and each row's place among them."""
         if dim != "vintage":
             return np.array(cells.spellings, object), cells.codes
         days = replace(self.timing, period=1)

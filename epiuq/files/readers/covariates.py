@@ -38,7 +38,7 @@ OPTIONS = (
 
 
 def _time_columns(table: Table, options: TimeOptions) -> dict[int, str | None]:
-    """As in a case file, or else the first column that is not a row number."""
+    """Choose them as in a case file, or else the first column that is not a row number."""
     try:
         return time_columns(table, options.time)
     except EpiuqError as error:
@@ -48,7 +48,9 @@ def _time_columns(table: Table, options: TimeOptions) -> dict[int, str | None]:
 
 
 def _chosen(table: Table, name: str, used: Collection[int], options: Keys) -> dict[str, int]:
-    """The column that was asked for; else the one with the table's own name; else the first."""
+    """Return the column that was asked for; else the one with the table's own name; else the
+    first.
+    """
     marks = missing_marks(options.get("missing"))
     found = value_columns(table, options.get("column"), used, marks)
     if own := [each for each in found if key_of(each) == key_of(name)]:
@@ -61,7 +63,8 @@ def _chosen(table: Table, name: str, used: Collection[int], options: Keys) -> di
 def read_covariate(
     source: TableSource, name: str, options: Keys, is_linear: bool, calendar_start: float | None
 ) -> tuple[list[str] | list[float], list[float]]:
-    """Times, as numbers or ISO dates, and values. ``calendar_start`` is the start of a dated model.
+    """Return times, as numbers or ISO dates, and values. ``calendar_start`` is the start of a dated
+    model.
 
     A week, a month or a year takes effect as it begins or, if ``is_linear``, holds at its middle.
     """

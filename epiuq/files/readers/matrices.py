@@ -53,7 +53,9 @@ def _without_last_texts(rows: list[list[str]], labels: set[str]) -> list[list[st
 def _block(
     grid: Grid, axes: Sequence[Sequence[str]]
 ) -> tuple[list[str], list[int], list[list[str]]]:
-    """The header if there is one, and the lines and cells of the rows, without notes or totals."""
+    """Return the header if there is one, and the lines and cells of the rows, without notes or
+    totals.
+    """
     known = {_plain(label) for axis in axes for label in axis}
     rows = _without_last_texts(grid.head(len(axes[0]) + _MAX_NOTES), known)
     width = len(axes[1]) if axes[1:] else 1

@@ -27,7 +27,9 @@ def missing_marks(missing: object) -> set[str]:
 def value_columns(
     table: Table, columns: ColumnChoice, used: Collection[int], missing: Collection[str]
 ) -> dict[str, int]:
-    """By name, those that were asked for, or else all that hold numbers and no time."""
+    """Return, by name, the columns that were asked for, or else all that hold numbers and no
+    time.
+    """
     if table.is_turned:
         return {"cases": len(table.columns) - 1}
     if columns is not None:
@@ -82,7 +84,7 @@ def read_values(
 
 
 def read_columns(source: TableSource) -> dict[str, np.ndarray]:
-    """Every column of a table that has nothing but numbers, such as draws, by its header."""
+    """Return every column of a table that has nothing but numbers, such as draws, by its header."""
     grid = read_grid(source)
     with located(name_of(source)):
         table = Table.find(grid)

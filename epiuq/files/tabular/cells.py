@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 
 def as_text(value: object) -> object:
-    """A cell that a spreadsheet will show, not run."""
+    """Return a cell that a spreadsheet will show, not run."""
     return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
 
 
@@ -49,14 +49,17 @@ class Cells:
 
     @classmethod
     def of(cls, values: Any) -> Cells:
-        """From text, or from the values that a workbook or a DataFrame holds."""
+        """Make cells from text, or from the values that a workbook or a DataFrame holds."""
         values = values if hasattr(values, "dtype") else np.array(values, object)
         codes, distinct = pd.factorize(values)
         spellings = [_spelling(each) for each in distinct.tolist()]
         return cls([*spellings, ""], codes).respelt()
 
     def respelt(self, change: Callable[[str], str] | None = None) -> Cells:
-        """With ``change`` made to each cell. Every spelling is then distinct, and in use."""
+        """Return the cells with ``change`` made to each cell.
+
+        Every spelling is then distinct, and in use.
+        """
         spellings = np.array(
             list(map(change, self.spellings)) if change else self.spellings, object
         )
@@ -74,22 +77,24 @@ class Cells:
         return self.spellings[self.codes[row]]
 
     def passing(self, test: Callable[[str], object]) -> np.ndarray:
-        """For each row, whether its cell passes."""
+        """For each row, return whether its cell passes."""
         return np.array([bool(test(each)) for each in self.spellings], bool)[self.codes]
 
     def mostly(self, test: Callable[[str], object]) -> bool:
-        """Judged by the first few spellings, so that a total or a note does not decide."""
+        """It is judged by the first few spellings, so that a total or a note does not decide."""
         some = [each for each in self.spellings[:50] if each.casefold() not in MISSING]
         return bool(some) and 2 * sum(bool(test(each)) for each in some) >= len(some)
 
     @cached_property
     def readings(self) -> np.ndarray:
-        """Each spelling as a number, with a decimal point and with a comma; NaN if it is none."""
+        """Return each spelling as a number, with a decimal point and with a comma; NaN if it is
+        none.
+        """
         return np.array([readings_of(each) for each in self.spellings]).reshape(-1, 2)
 
     @cached_property
     def is_numeric(self) -> np.ndarray:
-        """For each row, whether its cell is meant as a number, even if badly written."""
+        """For each row, return whether its cell is meant as a number, even if badly written."""
         numeric = ~np.isnan(self.readings).all(axis=1)
         for at in np.flatnonzero(~numeric).tolist():
             numeric[at] = looks_numeric(self.spellings[at])
@@ -102,7 +107,7 @@ class Cells:
 
 
 def combined(columns: Sequence[Cells], join: Callable[..., str]) -> Cells:
-    """The cells of each row, joined into one."""
+    """Return the cells of each row, joined into one."""
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         codes = pd.factorize(codes * len(column.spellings) + column.codes)[0]

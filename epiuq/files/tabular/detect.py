@@ -21,7 +21,9 @@ _ROWS_SEARCHED = 300
 
 
 def _spanning(top: Sequence[str], below: Sequence[str]) -> list[str]:
-    """Two rows of headers as one. A header in the top row reaches over the blanks beside it."""
+    """Return two rows of headers as one. A header in the top row reaches over the blanks beside
+    it.
+    """
     headers = []
     over = ""
     for upper, lower in itertools.zip_longest(top, below, fillvalue=""):
@@ -37,7 +39,9 @@ def _repeated(headers: Sequence[str]) -> list[str]:
 
 
 def _headers(rows: Sequence[list[str]], wanted: Sequence[str]) -> tuple[list[str], int] | None:
-    """The headers and their last row: the first that names a time, else the one above numbers."""
+    """Return the headers and their last row: the first that names a time, else the one above
+    numbers.
+    """
     has_data = [any(looks_numeric(cell) or fields_of(cell) for cell in row) for row in rows]
     widths = [sum(map(bool, row)) for row in rows]
     wordy = [
@@ -73,7 +77,9 @@ class Table:
 
     @classmethod
     def below(cls, grid: Grid, headers: Sequence[str], row: int) -> Table:
-        """The rows after ``row``, without repeats of it, as on each page of a printed table."""
+        """Return the rows after ``row``, without repeats of it, as on each page of a printed
+        table.
+        """
         padded = [*headers, *[""] * (len(grid.columns) - len(headers))]
         table = cls(padded, grid.columns, grid.lines, grid.delimiter)
         is_header = np.full(len(grid.lines), row >= 0)
@@ -147,13 +153,15 @@ class Table:
         return keys.index(key_of(name))
 
     def has_row_numbers(self) -> bool:
-        """Whether the first column is the index that pandas or R saves, with no header."""
+        """Return whether the first column is the index that pandas or R saves, with no header."""
         numbers = self.columns[0].readings[:, 0]
         is_unnamed = self.headers[0] in ("", "index", "X") and any(self.headers)
         return is_unnamed and len(numbers) == len(self) and bool((numbers % 1 == 0).all())
 
     def labelled(self, position: int) -> Table:
-        """With a label that stands only at the top of its rows given to them all."""
+        """Return the table with a label that stands only at the top of its rows given to them
+        all.
+        """
         column = self.columns[position]
         is_given = column.passing(bool)
         is_once = is_given.sum() == len(column.spellings) - 1

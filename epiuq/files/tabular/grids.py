@@ -37,7 +37,7 @@ class Grid:
     is_headed: bool = False  # whether its first row is known to hold the headers
 
     def head(self, count: int) -> list[list[str]]:
-        """The first rows, each up to its last cell that is not blank."""
+        """Return the first rows, each up to its last cell that is not blank."""
         rows = []
         for row in range(min(count, len(self.lines))):
             cells = [column.at(row) for column in self.columns]
@@ -109,7 +109,7 @@ def _reader(text: str, delimiter: str) -> Any:
 
 
 def _delimiter(text: str) -> str:
-    """The one that splits the most lines into the same number of cells."""
+    """Return the one that splits the most lines into the same number of cells."""
 
     def agreement(delimiter: str) -> int:
         widths = Counter(
@@ -162,7 +162,7 @@ def _has_numbers(grid: Grid) -> bool:
 
 
 def name_of(source: TableSource) -> str:
-    """What a message calls the table."""
+    """Return what a message calls the table."""
     return "the DataFrame" if isinstance(source, pd.DataFrame | pd.Series) else str(source)
 
 

@@ -53,7 +53,7 @@ def name_for(header: str) -> str:
 
 @lru_cache(maxsize=4096)
 def role_of(header: str) -> str | None:
-    """The kind of time that the header names, if any."""
+    """Return the kind of time that the header names, if any."""
     key = key_of(header[:200])
     return next((role for role, words in _TIME_HEADERS.items() if re.fullmatch(words, key)), None)
 
@@ -68,7 +68,7 @@ def is_blank(header: str) -> bool:
 
 
 def is_personal(header: str) -> bool:
-    """Whether it describes one case, as in a line list."""
+    """Return whether it describes one case, as in a line list."""
     return bool(_PERSONAL.fullmatch(key_of(header)))
 
 
@@ -77,5 +77,5 @@ def is_count(header: str) -> bool:
 
 
 def is_relative(header: str) -> bool:
-    """Whether it is a rate or a share, which cannot be added up."""
+    """Return whether it is a rate or a share, which cannot be added up."""
     return bool(_RELATIVE.search(key_of(header)))

@@ -12,7 +12,7 @@ from epiuq.files.tabular.numbers import readings_of
 
 
 def decimal_mark(columns: Sequence[Cells], delimiter: str) -> str:
-    """Decided by the cells that can be read only one way, and else by the file's habits."""
+    """It is decided by the cells that can be read only one way, and else by the file's habits."""
     point, comma = np.concatenate([np.empty((0, 2)), *(each.readings for each in columns)]).T
     points = (np.isnan(comma) & ~np.isnan(point)).sum()
     commas = (np.isnan(point) & ~np.isnan(comma)).sum()
@@ -46,7 +46,7 @@ def decimal_mark(columns: Sequence[Cells], delimiter: str) -> str:
 def numbers_in(
     cells: Cells, lines: np.ndarray, decimal: str, name: str, missing: Collection[str] = ()
 ) -> np.ndarray:
-    """A column's numbers, and NaN for the cells that are ``missing``."""
+    """Return a column's numbers, and NaN for the cells that are ``missing``."""
     values = cells.readings[:, ".,".index(decimal)].copy()
     # A mark such as -99 also stands for -99.0.
     values[np.isin(values, [readings_of(mark)[0] for mark in missing])] = np.inf

@@ -41,7 +41,7 @@ def without_note(cell: str) -> str:
 
 
 def _bare(cell: str) -> str:
-    """Without a note, a sign for per cent, or the typography of print."""
+    """Return the cell without a note, a sign for per cent, or the typography of print."""
     cell = _POWER_OF_TEN.sub(lambda found: "e" + "".join(found.groups("")).translate(_RAISED), cell)
     return without_note(cell).removesuffix("%").rstrip().replace("−", "-")
 
@@ -59,7 +59,9 @@ def _reading(cell: str, decimal: str) -> float:
 
 
 def readings_of(cell: str) -> tuple[float, float]:
-    """The number with a decimal point, and with a decimal comma. NaN where it is ill formed."""
+    """Return the number with a decimal point, and with a decimal comma. NaN where it is ill
+    formed.
+    """
     if isinstance(cell, Exact) or (cell.isascii() and cell.isdigit()):
         value = float(cell)
         return (value, value) if abs(value) < 1e308 else (math.nan, math.nan)

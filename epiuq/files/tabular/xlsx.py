@@ -24,7 +24,9 @@ Rows = Iterable[tuple[int, Sequence[object]]]
 
 
 def _parts(data: bytes) -> dict[str, bytes]:
-    """The files inside, with the namespaces of Excel's strict format changed to the usual ones."""
+    """Return the files inside, with the namespaces of Excel's strict format changed to the usual
+    ones.
+    """
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(each.file_size for each in archive.infolist()) > MAX_UNZIPPED_BYTES:
             limit = MAX_UNZIPPED_BYTES // 10**6
@@ -33,7 +35,9 @@ def _parts(data: bytes) -> dict[str, bytes]:
 
 
 def _take_merges(parts: dict[str, bytes]) -> dict[str, list[str]]:
-    """The merged ranges of each sheet, by its title. openpyxl's streaming reader omits them."""
+    """Return the merged ranges of each sheet, by its title. openpyxl's streaming reader omits
+    them.
+    """
 
     def elements(name: str, tag: str) -> list[dict[str, str]]:
         found = ElementTree.fromstring(parts.get(name, b"<none/>")).iterfind(f".//{{*}}{tag}")
@@ -76,7 +80,7 @@ def _unmerged(rows: Iterable[Sequence[object]], ranges: Sequence[str]) -> Rows:
 def read_sheets(
     data: bytes, sheet: str | None, gather: Callable[[Rows], Result]
 ) -> dict[str, Result]:
-    """``gather`` of the rows of that sheet, or of each visible one."""
+    """Return ``gather`` of the rows of that sheet, or of each visible one."""
     import openpyxl
 
     try:

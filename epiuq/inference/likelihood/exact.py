@@ -26,7 +26,7 @@ class Predicted(NamedTuple):
     failure: str
 
     def pointwise(self) -> list[np.ndarray]:
-        """The log-likelihood of each value of each series, as (draw, time)."""
+        """Return the log-likelihood of each value of each series, as (draw, time)."""
         with np.errstate(all="ignore"):
             return [
                 FAMILIES[each.observation.family].log_density(each.values, *arguments)
@@ -78,7 +78,9 @@ class Likelihood:
         return Predicted(predicted, batch.reason)
 
     def _at(self, series: Series, values: np.ndarray, is_count: bool) -> np.ndarray:
-        """(draw, time) outputs at a series' own times; counts are summed over its own periods."""
+        """Return (draw, time) outputs at a series' own times; counts are summed over its own
+        periods.
+        """
         first, last = (
             np.searchsorted(self.timeline.times, t) for t in (series.starts, series.times)
         )
@@ -89,7 +91,9 @@ class Likelihood:
 
 
 def impossible(series: Series, at: int, given: np.ndarray, failure: str, under: str = "") -> str:
-    """Why a datum has a likelihood of zero, when its distribution's arguments are ``given``."""
+    """Return why a datum has a likelihood of zero, when its distribution's arguments are
+    ``given``.
+    """
     family = series.observation.family
     if np.isnan(given).any():
         cause = (

@@ -24,14 +24,14 @@ class Family:
     adds_up: bool = False  # whether a sum of reports is distributed as one report of their total
 
     def log_weight(self, value: float, *arguments: np.ndarray) -> np.ndarray:
-        """The log density, with invalid arguments counted as impossible."""
+        """Return the log density, with invalid arguments counted as impossible."""
         with np.errstate(all="ignore"):
             density = self.log_density(value, *arguments)
             return np.where(self.valid(*arguments) & (density < np.inf), density, -np.inf)
 
 
 def _times_log(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """y log(x), and 0 where y is. SciPy's xlogy is several times slower."""
+    """Return y log(x), and 0 where y is. SciPy's xlogy is several times slower."""
     return y * np.log(x + (y == 0))
 
 
@@ -55,7 +55,7 @@ def _log_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 
 def _log_rounded_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """Reflected into the lower tail, where the distribution function keeps its digits."""
+    """It is reflected into the lower tail, where the distribution function keeps its digits."""
     y = np.round(y)
     sd = np.maximum(sd, 1e-100)
     high = (y + 0.5 - mean) / sd
@@ -72,7 +72,10 @@ def _log_rounded_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.n
 
 
 def _rounded_normal_mean(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """The sum of P(Y >= k). Where that has many terms, its Euler-Maclaurin formula is as good."""
+    """Return the sum of P(Y >= k).
+
+    Where that has many terms, its Euler-Maclaurin formula is as good.
+    """
     sd = np.maximum(sd, 1e-100)
     score = mean / sd
     density = np.exp(-0.5 * score.clip(-40, 40) ** 2) / np.sqrt(2 * np.pi)

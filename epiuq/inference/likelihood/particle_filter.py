@@ -147,7 +147,9 @@ class Filter:
         return ancestors, batch.reason
 
     def _due(self, time: float, batch: Batch) -> Iterator[tuple[Series, int, list[np.ndarray]]]:
-        """Each datum at this time, with its distribution's arguments over (draw, particle)."""
+        """Return each datum at this time, with its distribution's arguments over (draw,
+        particle).
+        """
         recorded = dict(zip(self.fit.arguments.nodes, batch.values[:, :, 0]))
         for number, series in enumerate(self.fit.series):
             at = int(np.searchsorted(series.times, time))
@@ -220,7 +222,9 @@ class Filter:
 def in_chunks(
     task: Callable[..., Result], fit: Fit, draws: Draws, size: int, settings: Settings
 ) -> list[Result]:
-    """``task(fit, draws, size, threads)`` for a few draws at a time, on threads or a cluster."""
+    """Call ``task(fit, draws, size, threads)`` for a few draws at a time, on threads or a
+    cluster.
+    """
     sides = workers.cluster_threads(settings.client) if settings.client else settings.threads
     count = -(-len(draws) // max(1, PARTICLES_AT_ONCE // size))
     count = min(len(draws), -(-count // sides) * sides)
@@ -279,7 +283,7 @@ def standard_errors(found: Filtered) -> np.ndarray:
 
 
 def hardest_datum(fit: Fit, found: Filtered) -> str:
-    """The data that add the most to the variance of these filters."""
+    """Return the data that add the most to the variance of these filters."""
     died = np.isinf(found.pointwise)
     time = fit.observation_times[np.where(died, 10, found.variances).sum(axis=0).argmax()]
     data = [each.datum(int(at)) for each in fit.series for at in np.flatnonzero(each.times == time)]

@@ -41,7 +41,9 @@ class Genealogy:
         self.edges = self.edges[:, populations]
 
     def added_variance(self, resampling: Resampling) -> np.ndarray:
-        """That of one weighing, after which the families follow the resampling."""
+        """Return the variance that one weighing adds, after which the families follow the
+        resampling.
+        """
         firsts = self.size * np.arange(self.edges.shape[1])[:, None]
         lasts = self.edges + firsts - 1
         is_inside = self.edges > 0
@@ -60,6 +62,8 @@ class Genealogy:
 
 
 def _diversity(running: np.ndarray) -> np.ndarray:
-    """From running totals of the families' weights: how often two draws are of different ones."""
+    """From running totals of the families' weights, return how often two draws are of different
+    ones.
+    """
     weights = running[..., 1:] - running[..., :-1]
     return 1 - (weights * weights).sum(axis=-1) / running[..., -1] ** 2

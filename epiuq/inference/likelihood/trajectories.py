@@ -34,7 +34,9 @@ _RETRIES = 2
 
 
 def stored_rows(fit: Fit) -> dict[str, Node]:
-    """The rows that a stochastic fit keeps with each draw, by the names of their coordinates."""
+    """Return the rows that a stochastic fit keeps with each draw, by the names of their
+    coordinates.
+    """
     network = fit.model.inner.network
     changing = [node for node in network.parameters if node in network.changing_parameters]
     names: dict[str, Node] = {}
@@ -49,7 +51,7 @@ def stored_rows(fit: Fit) -> dict[str, Node]:
 def _traced(
     fit: Fit, draws: Draws, size: int, threads: int, picks: int, seed: int
 ) -> tuple[np.ndarray, list[str]]:
-    """The indices of some paths through each draw's filter, as (draw, pick, time)."""
+    """Return the indices of some paths through each draw's filter, as (draw, pick, time)."""
     assert draws.ids is not None
     particles = Filter(fit, draws, size, threads)
     generations = [ancestors.astype(np.int32) for ancestors, _ in particles.steps()]
@@ -79,7 +81,7 @@ def _particle_index(
 
 
 def intervals_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Intervals:
-    """For each draw, a path given all the data.
+    """For each draw, return a path given all the data.
 
     A posterior's draw runs its own filter again, which makes the path exact for any number of
     particles (Andrieu, Doucet and Holenstein 2010). Other draws get a larger, fresh one.
@@ -125,7 +127,7 @@ def _filtered_state(fit: Fit, draws: Draws, time: float, seed: int, settings: Se
 
 
 def state_at(fit: Fit, draws: Draws, time: float, seed: int, placed: Settings) -> State:
-    """Each draw's state at ``time``, under the model that was fitted and given its data."""
+    """Return each draw's state at ``time``, under the model that was fitted and given its data."""
     settings = replace(fit.settings, threads=placed.threads, client=placed.client)
     if fit.is_random and fit.series:
         state = _filtered_state(fit, draws, min(time, fit.origin), seed, settings)

@@ -41,7 +41,7 @@ class Population:
         )
 
     def log_posterior(self, inverse_temperature: float = 1.0) -> np.ndarray:
-        """The log of the prior times the likelihood to this power, with every constant."""
+        """Return the log of the prior times the likelihood to this power, with every constant."""
         squares = np.einsum("ij,ij->i", self.z, self.z)
         log_prior = -(squares + self.z.shape[1] * math.log(2 * math.pi)) / 2
         return inverse_temperature * self.log_likelihood + log_prior
@@ -54,7 +54,7 @@ class LogDensity(ABC):
     @property
     @abstractmethod
     def size(self) -> int:
-        """The number of normal scores."""
+        """Return the number of normal scores."""
 
     @abstractmethod
     def __call__(self, z: np.ndarray) -> Population:
@@ -74,7 +74,7 @@ class LogDensity(ABC):
 
     @property
     def is_too_noisy(self) -> bool:
-        """Whether no affordable estimate is precise enough to sample with."""
+        """Return whether no affordable estimate is precise enough to sample with."""
         return False
 
 

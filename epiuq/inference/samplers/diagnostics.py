@@ -21,13 +21,13 @@ def _split_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def _variances(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Within the chains, and of all draws."""
+    """Return the variances within the chains, and of all draws."""
     within = scores.var(axis=1, ddof=1).mean(axis=0)
     return within, within * (1 - 1 / scores.shape[1]) + scores.mean(axis=1).var(axis=0, ddof=1)
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """The larger of that of the draws and that of their distances from the median."""
+    """Return the larger of that of the draws and that of their distances from the median."""
     folded = np.abs(draws - np.median(draws, axis=(0, 1)))
     with np.errstate(all="ignore"):
         ratios = [np.divide(*_variances(_split_scores(each))[::-1]) for each in (draws, folded)]
@@ -35,7 +35,9 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:
-    """For the bulk of the distribution, by Geyer's initial monotone sequence."""
+    """Return the effective size for the bulk of the distribution, by Geyer's initial monotone
+    sequence.
+    """
     scores = _split_scores(draws)
     chains, length, _ = scores.shape
     within, whole = _variances(scores)

@@ -22,7 +22,7 @@ def _squared_distances(points: np.ndarray, centre: np.ndarray, root: np.ndarray)
 
 
 def _first_split(points: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Each point's share in each component, by the seeding of k-means++."""
+    """Return each point's share in each component, by the seeding of k-means++."""
     root = _root(np.atleast_2d(np.cov(points.T)))
     distances = [_squared_distances(points, points[generator.integers(len(points))], root)]
     for _ in range(count - 1):

@@ -29,7 +29,7 @@ class _Snapshot(NamedTuple):
 
 
 def bridge_sampling_evidence(log_ratios: np.ndarray) -> float:
-    """The log evidence, by the optimal bridge (Bennett 1976; Meng and Wong 1996).
+    """Return the log evidence, by the optimal bridge (Bennett 1976; Meng and Wong 1996).
 
     With r the log of the unnormalised posterior over the proposal's density, and as many draws
     from each, the log evidence c solves

@@ -24,7 +24,7 @@ from epiuq.inference.samplers.settings import SETTINGS
 
 
 def population_size(density: LogDensity, ess: int = 1000) -> int:
-    """The number of walkers. Each chain has two equal halves."""
+    """Return the number of walkers. Each chain has two equal halves."""
     if density.is_stochastic:
         least = SETTINGS.min_filtered_walkers
         least += SETTINGS.filtered_walkers_per_parameter * density.size
@@ -55,7 +55,9 @@ def from_priors(density: LogDensity, count: int, generator: np.random.Generator)
 
 
 def next_temperature_step(log_likelihood: np.ndarray, most: float) -> float:
-    """The power of the likelihood whose weights w keep enough effective points, (Σw)² / Σw²."""
+    """Return the power of the likelihood whose weights w keep enough effective points, (Σw)² /
+    Σw².
+    """
     logs = log_likelihood[log_likelihood > -np.inf] - log_likelihood.max()
     step = most
     while True:

@@ -1,0 +1,1 @@
+"""The flow diagram: its boxes, their layout and the drawing."""

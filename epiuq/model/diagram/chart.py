@@ -30,7 +30,9 @@ class Chart:
 
 
 def _boxes(model: ModelInternals) -> tuple[list[Box], list[int]]:
-    """The boxes, and the one that holds each state. All strata of a compartment share one."""
+    """Return the boxes, and the one that holds each state. All strata of a compartment share
+    one.
+    """
     glossary = Glossary(model.spec)
     declared: dict[str, str] = {}
     for key in model.spec["compartments"]:

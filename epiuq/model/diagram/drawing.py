@@ -72,7 +72,7 @@ class Diagram:
         return self.width / 72, self.height / 72
 
     def _key(self) -> list[tuple[str, str]]:
-        """Each line, with the colour of its box or arrow."""
+        """Return each line, with the colour of its box or arrow."""
         lines = {fill: f"carries {' and '.join(each)}" for each, fill in self.fills.items()}
         if len(self.fills) > len(_FILLS):
             lines[_FILLS[-1]] = "carries other pathogens"
@@ -83,7 +83,7 @@ class Diagram:
         return [(line, colour) for colour, line in lines.items()]
 
     def _ports(self) -> dict[tuple[Pair, int], float]:
-        """How far from a box's middle each arrow meets it, so that no two heads coincide."""
+        """Return how far from a box's middle each arrow meets it, so that no two heads coincide."""
         sides = defaultdict(list)
         for arrow, route in self.routes.items():
             for side, (box, neighbour) in enumerate([route[:2], route[:-3:-1]]):
@@ -96,7 +96,7 @@ class Diagram:
         return ports
 
     def _path(self, arrow: Pair, ports: dict[tuple[Pair, int], float]) -> Path:
-        """Straight through each layer, and curved between them."""
+        """The path runs straight through each layer, and curved between them."""
         along, aside = np.eye(2)[[self.onwards, self.across]]
         route = self.routes[arrow]
         points = []
@@ -145,7 +145,7 @@ class Diagram:
             pen.text(mark + np.array([14, 0]), line, "left", 0.9)
 
     def svg(self) -> str:
-        """An element to put in a page. Its labels stay text."""
+        """Return an element to put in a page. Its labels stay text."""
         figure = Figure(self.inches)
         self.draw(figure.add_axes((0, 0, 1, 1)))
         style: Any = {"svg.fonttype": "none", "svg.hashsalt": "epiuq"}
@@ -190,7 +190,7 @@ class _Pen:
 
 
 def diagram_svg(model: ModelInternals) -> str:
-    """The diagram, or nothing if the model is too large for one."""
+    """Return the diagram, or nothing if the model is too large for one."""
     try:
         return Diagram(model).svg()
     except EpiuqError:

@@ -27,7 +27,7 @@ class Layout:
 
 
 def _depth_first(count: int, arrows: Collection[Pair]) -> list[int]:
-    """An order in which only the arrows that close a cycle point back."""
+    """Return an order in which only the arrows that close a cycle point back."""
     finished: list[int] = []
     seen: set[int] = set()
 
@@ -45,7 +45,7 @@ def _depth_first(count: int, arrows: Collection[Pair]) -> list[int]:
 
 
 def _breadth_first(count: int, arrows: Collection[Pair]) -> list[int]:
-    """An order that turns more arrows back, but needs fewer layers."""
+    """Return an order that turns more arrows back, but needs fewer layers."""
     distances: dict[int, int] = {}
     for root in range(count):
         reached = {root} - distances.keys()
@@ -126,7 +126,7 @@ class _Rows:
         return min(tried)[1]
 
     def offsets(self, rooms: np.ndarray) -> np.ndarray:
-        """Each node as near to its neighbours as the order and the room of each allow."""
+        """Return each node as near to its neighbours as the order and the room of each allow."""
         offsets = np.zeros(len(rooms))
         rows = self.untangled()
         for row in (rows + rows[::-1]) * _SWEEPS:
@@ -137,7 +137,7 @@ class _Rows:
 
 
 def in_layers(count: int, arrows: Collection[Pair]) -> list[int]:
-    """The layer of each box, with few layers and few arrows that point back."""
+    """Return the layer of each box, with few layers and few arrows that point back."""
 
     def cost(layers: list[int]) -> float:
         return max(layers) + sum(layers[a] > layers[b] for a, b in arrows) / 2

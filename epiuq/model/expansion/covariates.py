@@ -30,7 +30,9 @@ class Table:
         return level + self._piece(time, [0.0, *slopes, 0.0]) * since
 
     def _piece(self, time: Node, choices: Sequence[Node | float]) -> Node:
-        """The choice for the stretch that ``time`` is in; the first is for before the table."""
+        """Return the choice for the stretch that ``time`` is in; the first is for before the
+        table.
+        """
         numbers = [each for each in choices if not isinstance(each, Node)]
         # A threshold on the state must stay a comparison, for the solvers to find it.
         if len(numbers) == len(choices) > _LONGEST_TREE and not time.kinds & STATE:

@@ -31,7 +31,7 @@ def _interval(names: SymbolTable, value: str | float) -> float:
 
 
 def read_noises(names: SymbolTable, entries: Spec) -> Iterator[Noise]:
-    """One for each stratum of each entry. ``names`` has declared them already."""
+    """Give one for each stratum of each entry. ``names`` has declared them already."""
     for key, entry in entries.items():
         with names.source.at("noise", key):
             call = distribution_call(entry["process"], PROCESSES)

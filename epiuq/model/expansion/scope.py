@@ -87,7 +87,7 @@ class Scope:
                 yield bindings
 
     def terms(self, tree: Tree) -> int:
-        """How many nodes ``tree`` expands to, at most."""
+        """Return how many nodes ``tree`` expands to, at most."""
         if isinstance(tree, Loop):
             inner = self.terms(tree.body) + self.terms(tree.condition)
             return self.size([dim for _, dim in tree.over]) * inner
@@ -96,7 +96,7 @@ class Scope:
         return 1
 
     def free_dims(self, names: Sequence[Name], bound: Sequence[str] = ()) -> tuple[str, ...]:
-        """The dimensions used as indices of ``names``, in the order of [strata]."""
+        """Return the dimensions used as indices of ``names``, in the order of [strata]."""
         used = {index.name for name in names for index in name.indices or ()}
         return tuple(dim for dim in self.strata if dim in used and dim not in bound)
 
@@ -139,7 +139,9 @@ class Scope:
         )
 
     def elements(self, name: Name) -> list[tuple[Node, tuple[int, ...]]]:
-        """The nodes, with their positions, that ``I``, ``I[child]`` or ``C[child, age]`` means."""
+        """Return the nodes, with their positions, that ``I``, ``I[child]`` or ``C[child, age]``
+        means.
+        """
         if name.name not in self.arrays:
             raise unknown("name", name.name, self.arrays)
         array = self.arrays[name.name]
@@ -185,14 +187,15 @@ class Scope:
         return self.element(name, bindings)
 
     def read(self, value: str | Tree, bindings: Bindings) -> Node:
-        """A number, or an expression as text or parsed, as a node."""
+        """Return a number, or an expression as text or parsed, as a node."""
         tree = parse(value) if isinstance(value, str) else value
         if self.terms(tree) > MAX_TERMS:
             raise EpiuqError(f"expands to more than {MAX_TERMS:,} terms. Use fewer strata.")
         return self.node(tree, bindings)
 
     def assigned(self, key: str, value: object, shifting: bool = False) -> dict[Node, Node]:
-        """What ``key = value`` gives each element: one value for all, or nested lists of them.
+        """Return what ``key = value`` gives each element: one value for all, or nested lists of
+        them.
 
         When ``shifting``, either side may use an index such as ``age + 1``, and the elements for
         which that leaves its dimension are left out.

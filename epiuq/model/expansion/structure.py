@@ -52,7 +52,7 @@ class Structure:
 
 
 def zero_over_zero(nodes: list[Node]) -> list[Node]:
-    """The same expressions under the rule for rates: 0/0 is 0."""
+    """Return the same expressions under the rule for rates: 0/0 is 0."""
     return graph.rewrite(nodes, lambda node: graph.ratio(*node.args) if node.op == "div" else node)
 
 
@@ -146,7 +146,9 @@ class _FlowExpander:
         self.flows.append(Flow(label, rate, tuple(reactants.items()), change))
 
     def infections(self, overrides: Mapping[str, list[str]]) -> dict[str, Counts]:
-        """For each pathogen, the flows that are new infections, and how many each event makes."""
+        """For each pathogen, return the flows that are new infections, and how many each event
+        makes.
+        """
         found = {}
         for pathogen, members in self.names.carriers.items():
             carriers = set(members)
@@ -165,7 +167,9 @@ class _FlowExpander:
         return found
 
     def among_people(self, pathogen: str) -> Counts:
-        """The new infections in the population, as against those of a vector or a reservoir."""
+        """Return the new infections in the population, as against those of a vector or a
+        reservoir.
+        """
         people = self.names.people
         carriers = set(self.names.carriers[pathogen])
         counted = {index for index in carriers if self.names.states[index] in people}
@@ -303,7 +307,7 @@ _structures: OrderedDict[str, Structure] = OrderedDict()
 
 
 def _shape(spec: Spec, section: str, source: Source) -> list[object]:
-    """A section's declarations, with the values of only those that are fixed."""
+    """Return a section's declarations, with the values of only those that are fixed."""
     shape: list[object] = []
     fixed: dict[str, bool] = {}
     for key, entry in spec.get(section, {}).items():

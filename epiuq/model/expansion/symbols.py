@@ -30,6 +30,8 @@ def tree_of(value: str | float) -> Tree:
 
 @dataclass
 class SymbolTable:
+    """Every name that a model declares, with its section and the nodes that it stands for."""
+
     source: Source
     scope: Scope = field(default_factory=Scope)
     sections: dict[str, str] = field(default_factory=dict)  # name -> where it is declared
@@ -137,7 +139,7 @@ class SymbolTable:
         return name
 
     def add_formulas(self, spec: Spec, calendar: Calendar) -> None:
-        """Expressions, tables and the prevalence, each after the names it uses."""
+        """Add expressions tables and the prevalence, each after the names it uses."""
         entries: dict[str, tuple[str, str, tuple[str, ...]]] = {}
         uses = {"": self._uses("population", "", [spec.get("population", 0)])}
         for section in ("tables", "expressions"):
@@ -198,11 +200,13 @@ class SymbolTable:
 
     @property
     def people(self) -> set[Node]:
-        """The compartments that the population is made of."""
+        """Return the compartments that the population is made of."""
         return set(graph.symbols_in([self.population], STATE)) or set(self.states)
 
     def prevalence(self, pathogen: str, among: set[Node] | None = None) -> Node:
-        """The share of the population, or of its part ``among``, that carries ``pathogen``."""
+        """Return the share of the population, or of its part ``among``, that carries
+        ``pathogen``.
+        """
         counted = self.people
         population = self.population
         if among is not None:
@@ -221,7 +225,7 @@ class SymbolTable:
             self.scope.arrays.setdefault("incidence", Array(("pathogen",), nodes))
 
     def in_stratum(self, where: dict[str, int]) -> set[Node]:
-        """The compartments that have these positions along these dimensions."""
+        """Return the compartments that have these positions along these dimensions."""
         found: set[Node] = set()
         for name in self.named("compartments"):
             dims = self.scope.arrays[name].dims

@@ -1,0 +1,1 @@
+"""Finds what a model may say, but is more often a slip."""

@@ -14,7 +14,7 @@ ModelWarning = tuple[str, str, str]  # a section, a key in it, and what looks wr
 
 
 def per_head_rate(text: str, flow: Flow, states: Sequence[Node]) -> Iterator[ModelWarning]:
-    """A rate whose source appears at most in a denominator, such as a total."""
+    """Warn of a rate whose source appears at most in a denominator, such as a total."""
     seen = set()
     stack = [flow.rate]
     while stack:
@@ -32,7 +32,9 @@ def per_head_rate(text: str, flow: Flow, states: Sequence[Node]) -> Iterator[Mod
 
 
 def unlisted_carriers(network: Network) -> Iterator[ModelWarning]:
-    """A compartment that people enter by contact with carriers, and leave as carriers unaided."""
+    """Warn of a compartment that people enter by contact with carriers, and leave as carriers
+    unaided.
+    """
     for pathogen, carriers in network.carriers.items():
         inside = set(carriers)
         absent = {network.states[index]: 0.0 for index in carriers}
@@ -64,7 +66,7 @@ def early_events(network: Network, start: float) -> Iterator[ModelWarning]:
 
 
 def split_movements(network: Network) -> Iterator[ModelWarning]:
-    """Flows typed term by term from the ODE, which would be taken for separate events."""
+    """Warn of flows typed term by term from the ODE, which would be taken for separate events."""
     exits = {
         flow.rate: flow for flow in network.flows if [n for _, n in flow.stoichiometry] == [-1]
     }
@@ -100,7 +102,7 @@ def _subtracts(rate: Node, state: Node) -> bool:
 
 
 def _fed_by_carriers(network: Network, carriers: Sequence[int]) -> set[int]:
-    """The other compartments that would stay empty if there were no carriers."""
+    """Return the other compartments that would stay empty if there were no carriers."""
     feeds = {
         index: [network.flows[flow].rate for flow, n in network.effects[index] if n > 0]
         for index in set(network.dynamic_states).difference(carriers)
@@ -120,7 +122,9 @@ def _fed_by_carriers(network: Network, carriers: Sequence[int]) -> set[int]:
 
 
 def carriers_left_out(network: Network, point: np.ndarray) -> Iterator[ModelWarning]:
-    """A vector or a dormant stage: it comes only from carriers, and makes new ones unaided."""
+    """Warn of a vector or a dormant stage: it comes only from carriers, and makes new ones
+    unaided.
+    """
     people = point[len(network.parameters) :]
     for pathogen, carriers in network.carriers.items():
         arrivals = [network.flows[flow] for flow, _ in network.infections[pathogen]]

@@ -17,7 +17,7 @@ def _base(state: Node) -> str:
 
 
 def _departed(network: Network) -> set[Node]:
-    """Sinks such as Dead, if the model leaves them out of its own total or replaces them."""
+    """Return sinks such as Dead, if the model leaves them out of its own total or replaces them."""
     infected = {network.states[index] for index in network.infected}
     divisors = {node.args[1] for node in graph.ordered(network.rates) if node.op == "ratio"}
     totals = (set(graph.symbols_in([divisor], STATE)) for divisor in divisors)
@@ -32,7 +32,7 @@ def _departed(network: Network) -> set[Node]:
 
 
 def _hosts(network: Network) -> list[set[str]]:
-    """Groups of compartments, such as people and mosquitoes, between which nothing moves."""
+    """Return groups of compartments, such as people and mosquitoes, between which nothing moves."""
     groups = {_base(state): {_base(state)} for state in network.states}
     for flow in network.flows:
         names = {_base(network.states[index]) for index, _ in flow.stoichiometry}

@@ -1,0 +1,1 @@
+"""Prior distributions, from text or from another library."""

@@ -148,14 +148,14 @@ def library_entry(value: Any) -> Any:
 
 
 def frozen(entry: Any) -> Any:
-    """The distribution of an entry, with the methods of a frozen scipy.stats one."""
+    """Return the distribution of an entry, with the methods of a frozen scipy.stats one."""
     if isinstance(entry, Mapping):
         return _from_scipy_entry(entry) if "scipy" in entry else _from_chaospy_entry(entry)
     return _Chaospy(entry) if _is_chaospy(entry) else entry
 
 
 def described(distribution: Any) -> str:
-    """How a reader is told of what ``frozen`` gave."""
+    """Return how a reader is told of what ``frozen`` gave."""
     if isinstance(distribution, _Chaospy):
         return f"chaospy.{shorten(distribution.distribution)}"
     named = (f"{key}={each}" for key, each in distribution.kwds.items())

@@ -102,7 +102,7 @@ class Prior:
 
     @classmethod
     def from_entry(cls, entry: PriorEntry, limits: tuple[float, float]) -> Prior:
-        """The inverse of ``entry``."""
+        """This is the inverse of ``entry``."""
         if not isinstance(entry, str):
             return cls(entry, (), limits)
         family, _, arguments = entry.removesuffix(")").partition("(")
@@ -115,7 +115,7 @@ class Prior:
 
     @property
     def entry(self) -> PriorEntry:
-        """As it would be written under [priors], to every digit."""
+        """Return the prior as it would be written under [priors], to every digit."""
         if isinstance(self.family, str):
             return f"{self.family}({listing(map(repr, self.arguments))})"
         return self.family
@@ -130,7 +130,7 @@ class Prior:
 
     @cached_property
     def _cut(self) -> tuple[float, float, float]:
-        """The probability below the range, inside it and above it."""
+        """Return the probability below the range, inside it and above it."""
         low = np.nextafter(self.limits[0], -np.inf)
         high = self.limits[1]
         below = float(self._uncut.cdf(low))
@@ -157,7 +157,7 @@ class Prior:
         return np.clip(values, *self.support)
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
-        """The quantile at normal scores. It keeps its digits far out in either tail."""
+        """Return the quantile at normal scores. It keeps its digits far out in either tail."""
         from scipy.special import ndtr
 
         values = self.quantile(ndtr(z))
@@ -173,7 +173,7 @@ class Prior:
         return values
 
     def level(self, values: Numbers) -> np.ndarray:
-        """The inverse of ``quantile``."""
+        """This is the inverse of ``quantile``."""
         below, inside, above = self._cut
         if below > 0.5:
             return np.clip(1 - (self._uncut.sf(values) - above) / inside, 0, 1)

@@ -71,7 +71,7 @@ def _hyperbolic(sign: str, x: Tree) -> Tree:
 
 
 def _tanh(x: Tree) -> Tree:
-    """Written out, since the model may use the name tanh for something else."""
+    """It is written out since the model may use the name tanh for something else."""
     growth = _call("exp", combined("*", 2.0, x))
     return combined("-", 1.0, combined("/", 2.0, combined("+", growth, 1.0)))
 
@@ -81,7 +81,7 @@ def _reciprocal(x: Tree) -> Tree:
 
 
 def _area(sign: str, x: Tree) -> Tree:
-    """The inverse of sinh, for +, or of cosh."""
+    """Return the inverse of sinh, for +, or of cosh."""
     return _call("log", combined("+", x, _call("sqrt", combined(sign, combined("^", x, 2.0), 1.0))))
 
 
@@ -92,7 +92,7 @@ def _area_tangent(x: Tree) -> Tree:
 
 
 def _factorial(n: Tree) -> Tree:
-    """Of a whole number. Past 170 it is too large to hold."""
+    """Return the factorial of a whole number. Past 170 it is too large to hold."""
     pieces = ((float(math.factorial(k)), combined("<", n, k + 0.5)) for k in range(171))
     return _piecewise(*itertools.chain.from_iterable(pieces), 1e308)
 

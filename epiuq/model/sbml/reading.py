@@ -23,7 +23,7 @@ from epiuq.model.schema.validate import Spec
 
 
 def _directions(rate: Tree) -> tuple[Tree, Tree] | None:
-    """The two halves of a reversible law such as volume * (forward - backward)."""
+    """Return the two halves of a reversible law such as volume * (forward - backward)."""
     if isinstance(rate, Operation) and rate.operators == ("-",):
         return rate.args[0], rate.args[1]
     if isinstance(rate, Operation) and rate.operators == ("*",):
@@ -59,7 +59,7 @@ class _Reader:
         }
 
     def name(self, *ids: str) -> str:
-        """Our name for an id, or for a reaction's id with a local one."""
+        """Return our name for an id, or for a reaction's id with a local one."""
         if ids not in self.names:
             name = "_".join(ids)
             while name in RESERVED | KEYWORDS or ((name,) != ids and name in self.taken):
@@ -71,7 +71,7 @@ class _Reader:
         return bool(self.model.getSpecies(symbol) or self.model.getRateRuleByVariable(symbol))
 
     def volume(self, symbol: str) -> str | None:
-        """The compartment that a species is a concentration in, if it is one."""
+        """Return the compartment that a species is a concentration in, if it is one."""
         species = self.model.getSpecies(symbol)
         if species is None or species.getHasOnlySubstanceUnits():
             return None
@@ -83,7 +83,7 @@ class _Reader:
         )
 
     def running(self, symbol: str) -> Tree:
-        """What an id stands for during a run."""
+        """Return what an id stands for during a run."""
         if symbol == TIME:
             return Name("t")
         if reaction := self.model.getReaction(symbol):
@@ -96,7 +96,7 @@ class _Reader:
         )
 
     def initial(self, symbol: str) -> Tree:
-        """What an id stands for at the start, in terms of parameters that never change."""
+        """Return what an id stands for at the start, in terms of parameters that never change."""
         if symbol == TIME:
             return 0.0
         if rule := self.model.getAssignmentRuleByVariable(symbol):
@@ -152,7 +152,7 @@ class _Reader:
         return self.translator.tree(law.getMath() if law else None, lookup)
 
     def side(self, parts: libsbml.ListOfSpeciesReferences) -> list[tuple[str, Tree]]:
-        """The species that a reaction changes, each with its stoichiometry."""
+        """Return the species that a reaction changes, each with its stoichiometry."""
         found = []
         for part in parts:
             species = self.model.getSpecies(part.getSpecies())
@@ -172,7 +172,7 @@ class _Reader:
 
     @cached_property
     def variable_counts(self) -> set[str]:
-        """The ids of the stoichiometries that something sets."""
+        """Return the ids of the stoichiometries that something sets."""
         model = self.model
         ids = {
             part.getId()

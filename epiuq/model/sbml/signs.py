@@ -12,7 +12,7 @@ _LOGICAL = ("<", "<=", ">", ">=", "==", "!=", "and", "or", "not")
 
 
 def factors_of(tree: Tree) -> list[tuple[str, Tree]]:
-    """A product's factors, each with its * or /."""
+    """Return a product's factors, each with its * or /."""
     if not isinstance(tree, Operation) or tree.operators[0] not in ("*", "/"):
         return [("*", tree)]
     found = []
@@ -62,7 +62,7 @@ class Signs:
         return "-" not in tree.operators and all(map(holds, args))
 
     def vanishes(self, tree: Tree, name: str) -> bool:
-        """Whether it is zero when ``name`` is."""
+        """Return whether it is zero when ``name`` is."""
         if isinstance(tree, Name):
             if (formula := self.formulas.get(tree.name)) is not None:
                 return self._of_formula((tree.name, name), lambda: self.vanishes(formula, name))
@@ -82,7 +82,7 @@ class Signs:
         return found[0] if tree.operators == ("^",) else tree.operators[0] in "+-" and all(found)
 
     def directions(self, rate: Tree) -> tuple[Tree, Tree | None]:
-        """The rate where it is positive, and its size where it is negative, if it can be.
+        """Return the rate where it is positive, and its size where it is negative, if it can be.
 
         Only the doubtful factors are cut at zero, so the rest keep their slopes for R0.
         """

@@ -78,7 +78,7 @@ def _written_out(polynomial: Polynomial) -> Tree:
 
 
 def _paired(changes: Mapping[str, Polynomial]) -> Iterator[tuple[str, str, Polynomial]]:
-    """Sources, targets and coefficients, for the terms that share their varying part."""
+    """Return sources, targets and coefficients, for the terms that share their varying part."""
     losses = {x: _sum([(-1, p)]) for x, p in changes.items() if max(p.values()) < 0}
     gains = {x: p for x, p in changes.items() if x not in losses}
     for source, loss in losses.items():

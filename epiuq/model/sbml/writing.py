@@ -97,7 +97,7 @@ class _Writer:
         return name
 
     def real(self, node: Node, own: Node | None = None) -> str:
-        """MathML for a number. ``own`` is written out even if it has a name."""
+        """Return MathML for a number. ``own`` is written out even if it has a name."""
         if next(self.work) > _MAX_NODES:
             raise EpiuqError("the model's formulas are too long for SBML. Use fewer strata.")
         if node in self.ids and node is not own:

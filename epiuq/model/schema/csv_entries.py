@@ -17,7 +17,10 @@ def _is_frame(value: object) -> bool:
 
 
 def with_csv_entries(keys: Keys, folder: Path, source: Source, known: Keys | None = None) -> Spec:
-    """``keys`` with those entries read. ``known`` are the keys of a model that they will change."""
+    """Return ``keys`` with those entries read.
+
+    ``known`` are the keys of a model that they will change.
+    """
     read = dict(keys)
     whole = {**(known or {}), **keys}
     for section in ("compartments", "parameters", "tables"):
@@ -53,7 +56,7 @@ def _read(section: str, key: str, entry: Spec, folder: Path, model: Keys) -> Spe
 
 
 def _axes(key: str, model: Keys) -> list[list[str]]:
-    """The labels of each dimension, if the key is a whole array over one or two."""
+    """Return the labels of each dimension, if the key is a whole array over one or two."""
     dims = [index.name for index in parse_name(key).indices or ()]
     strata = model["strata"] if isinstance(model.get("strata"), Mapping) else {}
     if len(dims) > 2 or not all(isinstance(strata.get(dim), list | tuple) for dim in dims):

@@ -33,7 +33,7 @@ def _set_value(spec: Spec, section: str, key: str, value: object) -> None:
 
 
 def changed(spec: Spec, changes: Keys) -> Spec:
-    """``spec`` with tables merged entry by entry, and other keys replaced. None removes."""
+    """Return ``spec`` with tables merged entry by entry, and other keys replaced. None removes."""
     check_keys({**changes, "flows": []}, Source())
     spec = {key: dict(value) if key in BY_ENTRY else value for key, value in spec.items()}
     for section, value in changes.items():
@@ -67,7 +67,7 @@ def _change_entry(spec: Spec, section: str, key: str, entry: object) -> None:
 
 
 def yielding(scenario: Spec, changes: Keys) -> Spec:
-    """The scenario, giving way to the values and priors in ``changes``."""
+    """Return the scenario, giving way to the values and priors in ``changes``."""
     scenario = dict(scenario)
     for section in ("parameters", "compartments", "priors"):
         entries = dict(scenario.get(section, {}))

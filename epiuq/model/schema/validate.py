@@ -28,7 +28,7 @@ def _has_labels(value: object) -> bool:
 
 
 def _in_order(key: str, entry: Any, strata: Keys) -> object:
-    """A pandas or xarray value, put in the order of the strata's labels."""
+    """Return a pandas or xarray value, put in the order of the strata's labels."""
     if isinstance(entry, Mapping) and "value" in entry:
         return {**entry, "value": _in_order(key, entry["value"], strata)}
     if not _has_labels(entry):
@@ -43,7 +43,7 @@ def _in_order(key: str, entry: Any, strata: Keys) -> object:
 
 
 def plain(value: object, depth: int = 0) -> Any:
-    """A finite number, a text, or nested lists of them."""
+    """Read a finite number, a text, or nested lists of them."""
     if _has_labels(value):
         raise EpiuqError(
             "has labels that cannot be matched to strata here. Give a plain list, in order."
@@ -104,7 +104,7 @@ def _scalar(value: object) -> str | float:
 
 
 def _times_or_dates(value: object) -> Any:
-    """One time or a list of them, with any date as text."""
+    """Read one time or a list of them, with any date as text."""
     values = np.asarray(value) if hasattr(value, "dtype") else value
     if isinstance(values, np.ndarray) and values.dtype.kind == "M":
         values = values.astype("datetime64[D]")

@@ -1,0 +1,1 @@
+"""Stochastic methods that take steps: tau-leaping, Euler-multinomial and Euler-Maruyama."""

@@ -32,7 +32,7 @@ _FIXED_STEP = graph.symbol("fixed step", PARAMETER)
 
 
 def peaks(network: Network) -> dict[Node, Node]:
-    """The row that holds the highest value so far, for each compartment that is drawn on."""
+    """Return the row that holds the highest value so far, for each compartment that is drawn on."""
     drawn_on = [
         s for s, effects in zip(network.states, network.effects) if any(n < 0 for _, n in effects)
     ]
@@ -40,7 +40,7 @@ def peaks(network: Network) -> dict[Node, Node]:
 
 
 def _within_means(network: Network, amounts: Sequence[Node]) -> tuple[list[Node], Node]:
-    """The amounts, scaled to what the compartments hold, and whether any had to be."""
+    """Return the amounts, scaled to what the compartments hold, and whether any had to be."""
     forward = [greatest(a, 0) for a in amounts]
     backward = [greatest(-a, 0) for a in amounts]
     shares = []
@@ -56,7 +56,7 @@ def _within_means(network: Network, amounts: Sequence[Node]) -> tuple[list[Node]
 
 
 def _grows_from_few(dynamics: Dynamics) -> Node:
-    """Whether an infection is taking off from so few cases that chance could end it."""
+    """Return whether an infection is taking off from so few cases that chance could end it."""
     network = dynamics.network
     drift = dynamics.network.drift(dynamics.rates)
     return graph.any_of(
@@ -66,7 +66,9 @@ def _grows_from_few(dynamics: Dynamics) -> Node:
 
 
 def _normal_draws(count: int) -> tuple[Routine, list[Invocation]]:
-    """The routine that orders at least so many standard normals, and the calls that make them."""
+    """Return the routine that orders at least so many standard normals, and the calls that make
+    them.
+    """
     pairs = (count + 1) // 2
     draws = [
         standard_normals(min(MAX_PAIRS, pairs - first)).call(f"normals from {first}:")
@@ -78,7 +80,10 @@ def _normal_draws(count: int) -> tuple[Routine, list[Invocation]]:
 
 
 def _deviation(mean: Node) -> Node:
-    """In single precision, as the normals are. Beyond its range, noise is lost in round-off."""
+    """Return the square root in single precision, as the normals are.
+
+    Beyond its range, noise is lost in round-off.
+    """
     return apply("single_sqrt", least(mean, _LARGEST_SINGLE))
 
 

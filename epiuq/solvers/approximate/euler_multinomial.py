@@ -33,8 +33,9 @@ _TARGET, _VALID = graph.symbols("multinomial step", 2)
 
 
 def _exits(network: Network) -> dict[Node | None, list[int]]:
-    """The flows that take one person out of each compartment, and under None those that take
-    none."""
+    """Return the flows that take one person out of each compartment, and under None those that take
+    none.
+    """
     exits: dict[Node | None, list[int]] = {None: []}
     for index, flow in enumerate(network.flows):
         taken = [
@@ -50,7 +51,7 @@ def _exits(network: Network) -> dict[Node | None, list[int]]:
 
 
 def _shares(people: Node, rates: Sequence[Node], step: Node) -> list[Node]:
-    """The probability of each exit, for a person who has taken none of those before it."""
+    """Return the probability of each exit, for a person who has taken none of those before it."""
     remaining = list(itertools.accumulate(rates[::-1]))[::-1]
     leaving = probability_within(remaining[0] * step / greatest(people, 1))
     if len(rates) == 1:

@@ -105,7 +105,9 @@ class Threshold:
         return self.distance < events * apply("abs", self.jumps[flow])
 
     def longest_step(self, rates: Sequence[Node]) -> Node:
-        """Short enough that four standard deviations do not reach it, nor four times the drift."""
+        """Return a step short enough that four standard deviations do not reach it, nor four times
+        the drift.
+        """
         speed = self.time_slope + graph.total(j * rates[flow] for flow, j in self.jumps.items())
         variance = graph.total(j * j * rates[flow] for flow, j in self.jumps.items())
         limits = self.distance / (4 * apply("abs", speed)), self.distance**2 / (16 * variance)

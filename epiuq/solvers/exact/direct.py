@@ -1,7 +1,14 @@
-"""Exact simulation: Gillespie's direct method, with thinning where rates vary smoothly in time.
+"""Exact simulation: Gillespie's (1977) direct method, with thinning where rates vary in time.
 
-Pausing for an output uses up nothing, and hazard spent before a switch is carried across it.
-So a path depends neither on the output times nor on a switch that changes no rate.
+With a total rate A, the next event comes after E / A, where E is exponential with mean 1, and is
+flow j with probability a_j / A. Where the rates vary smoothly, A is replaced by a bound B that
+holds over a window of time. A candidate at time s is then flow j with probability a_j(s) / B, and
+otherwise nothing happens (Lewis and Shedler 1979).
+
+The textbook draws E again after every pause. Here a pause for an output uses up nothing, and the
+hazard spent before a switch or the end of a window is taken off the same E. So a path depends
+neither on the output times nor on a switch that changes no rate, and scenarios stay paired. A lane
+cannot branch, so each pass works out the event and the pause, and selects one.
 """
 
 from __future__ import annotations
@@ -25,7 +32,7 @@ _MAX_WASTED = 4.0
 
 
 def choose(running_totals: Sequence[Node], position: Node) -> list[Node]:
-    """For each flow, whether ``position`` falls within its share of the total."""
+    """For each flow, return whether ``position`` falls within its share of the total."""
     beyond = [ONE, *(position >= total for total in running_totals)]
     return [after & ~past for after, past in itertools.pairwise(beyond)]
 
@@ -68,20 +75,24 @@ def _direct_step(dynamics: Dynamics) -> Step:
         ((floor, ceiling),) = bounds([total], opens, opens + width)
         ceiling = greatest(0, ceiling)
         boundary = least(boundary, opens + width)
+        # Candidates are wasted at a rate of at most ceiling - floor. A loose window is halved.
         tight = ((ceiling - floor) * width <= _MAX_WASTED) | (ceiling <= 1.2 * floor)
         loose = ~(tight & (ceiling < INFINITY))
+    # Hazard is carried over only where the total rate can change without an event.
     carries = dynamics.is_forced or dynamics.has_switches
     due = T + (greatest(hazard - _SPENT, 1e-300) if carries else hazard) / graph.apply(
         "abs", ceiling
     )
     horizon = least(boundary, STOP) if carries else STOP
     if dynamics.is_forced:
+        # Thinning: a position beyond the true total, but under the ceiling, chooses no flow.
         probed = select(loose, T, least(due, horizon))
         *totals, valid = dynamics.at([*totals, valid], dynamics.states, probed)
     happens = (due <= horizon) & valid & ~loose
     routine = _applied(dynamics, choose(totals, select(happens, share * ceiling, INFINITY)))
     (turned,) = dynamics.at([dynamics.is_triggered], [routine[s] for s in dynamics.states], T)
     pauses = ~happens & ~loose
+    # The stream moves on only with an event, so after a pause the same hazard is drawn again.
     routine |= {KEY: select(happens, stream.key, KEY), T: select(happens, due, T)}
     flag = dynamics.flag_after(pauses, turned)
     if carries:
@@ -89,6 +100,7 @@ def _direct_step(dynamics: Dynamics) -> Step:
         spent = select(crosses, _SPENT + ceiling * (boundary - T), _SPENT)
         routine |= {_SPENT: select(happens, 0, spent), T: select(crosses, boundary, routine[T])}
     if dynamics.is_forced:
+        # The next window is tried at twice the width.
         renews = crosses & (opens + width <= boundary)
         routine[_OPENS] = select(loose | renews, routine[T], opens)
         routine[_WIDTH] = select(loose, width / 2, select(renews, 2 * width, width))

@@ -35,7 +35,7 @@ _FLOWS_SAMPLED = 40
 
 
 def _counts_in(order: Sequence[Node], roots: Collection[Node]) -> dict[Node, Counter[Node]]:
-    """The compartments, and the largest sums and differences of them, each by its terms."""
+    """Return the compartments, and the largest sums and differences of them, each by its terms."""
     terms: dict[Node, Counter[Node]] = {}
     for node in order:
         if node.op == "symbol" and node.kinds == STATE:
@@ -127,7 +127,7 @@ class _Table:
         self.lines: list[int] = []
 
     def add_lines(self, nodes: Iterable[Node], sources: Collection[Node] = ()) -> list[int]:
-        """Lines that work out these nodes; it returns the leaves that change."""
+        """Return lines that work out these nodes; it returns the leaves that change."""
         changed = []
         for node in sorted({*nodes, *sources}, key=self.rank.__getitem__):
             slot = self.slots[node]
@@ -224,7 +224,7 @@ class _Table:
 
 
 def _ancestors(leaves: Iterable[int]) -> list[int]:
-    """The sums above these leaves, from the lowest up."""
+    """Return the sums above these leaves, from the lowest up."""
     found: list[int] = []
     level = set(leaves)
     while level := {node // 4 for node in level} - {0}:
@@ -241,7 +241,7 @@ def _halves(bits: int) -> list[int]:
 
 
 def sparse_step(dynamics: Dynamics) -> Step | None:
-    """None if the direct method is the faster. That is judged from the model alone."""
+    """Return None if the direct method is the faster. That is judged from the model alone."""
     if len(dynamics.rates) < MIN_FLOWS or not (step := SparseStep(dynamics)).is_faster():
         return None
     return Step([{_BOUNDARY: dynamics.next_change}, step], _ROWS)

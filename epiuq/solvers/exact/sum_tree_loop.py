@@ -43,7 +43,7 @@ _FIRST, _SECOND = (np.uint64(each) for each in MULTIPLIERS)
 
 @helper
 def _uniforms(key: Any) -> tuple[float, float]:
-    """The two numbers that ``Stream.uniform`` makes of one word."""
+    """Return the two numbers that ``Stream.uniform`` makes of one word."""
     word = (key ^ (key >> np.uint64(30))) * _FIRST
     word = (word ^ (word >> np.uint64(27))) * _SECOND
     word ^= word >> np.uint64(31)
@@ -115,7 +115,9 @@ def _prepare(table_at: int, interpreter: int, values_at: int, rows: Any) -> int:
 
 @helper
 def _chosen(values: Any, leaves: int, position: float) -> tuple[int, float]:
-    """The flow whose share of the total holds ``position``, and the position within that share."""
+    """Return the flow whose share of the total holds ``position``, and the position within that
+    share.
+    """
     node = 1
     while node < leaves:
         node *= 4

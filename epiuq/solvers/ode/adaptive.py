@@ -1,4 +1,18 @@
-"""What the ODE's explicit and implicit methods share: step sizes, events and switches."""
+"""What the ODE's explicit and implicit methods share: step sizes, events and switches.
+
+The step size follows the elementary controller of Hairer, Nørsett and Wanner (1993, section II.4):
+
+    err² = Σ (e_i / (atol_i + rtol max(|x_i|, |x_i + Δx_i|)))²,
+    h_next = h clip(0.87 err^(-1/5), 0.1, 5),
+
+where e is the embedded estimate of the error, and a step is accepted if err <= 1. It departs from
+theirs in three ways. The norm is a sum and not a mean, so that more strata cannot hide the error
+of one. The first step is tried at full length and cut down, which costs a few rejections and no
+code. And steps end on each output time, since a lane cannot branch off to interpolate.
+
+An event or a threshold on the state is located by bisection. A step that passes one is rejected,
+and its end becomes a bracket, half of which each later step may take.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +62,7 @@ def combined(weights: Sequence[float], terms: Sequence[Node]) -> Node:
 
 
 def _inverse_tenth_root(x: Node) -> Node:
-    """x ** -0.1 to 5%, read from the bits of x. It only steers the step size."""
+    """Return x ** -0.1 to 5%, read from the bits of x. It only steers the step size."""
     scaled = apply("imul", apply("shr", x, word(32)), word(-(2**32 // 10)))
     return apply("iadd", scaled, word(int(1.1 * (1023 - 0.045) * 2**52)))
 
@@ -94,6 +108,7 @@ class AdaptiveStep(ABC):
         proposed = select(fresh, END - T, PROPOSED_STEP)
         horizon = self.dynamics.horizon
         gap = horizon - T
+        # Two even steps to the horizon are better than a full one and a sliver.
         target = select(proposed >= gap, horizon, T + least(proposed, gap / 2))
         if self._turned is not ZERO:
             halfway = select(self._resolution >= _BRACKET - T, _BRACKET, (T + _BRACKET) / 2)
@@ -118,7 +133,7 @@ class AdaptiveStep(ABC):
         return routine | {_LOWEST_SO_FAR: _LOWEST, _FIRST_LOWEST: _LOWEST}
 
     def scales(self) -> list[Node]:
-        """The reciprocal of the error that each compartment is allowed."""
+        """Return the reciprocal of the error that each compartment is allowed."""
         floors = absolute_tolerances(self.dynamics.network, self.probe)
         signed = self.dynamics.network.signed
         sizes = [
@@ -135,7 +150,7 @@ class AdaptiveStep(ABC):
         return select(usable, error, 1e20)
 
     def inside(self, share: float) -> list[Node]:
-        """The state part of the way through the step, by its cubic interpolant."""
+        """Return the state part of the way through the step, by its cubic interpolant."""
         rest = 1 - share
         return [
             old
@@ -152,7 +167,7 @@ class AdaptiveStep(ABC):
 
     @abstractmethod
     def is_stiff(self, error_limited: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
-        """Whether to give the run up to another method, and what to remember for that."""
+        """Return whether to give the run up to another method, and what to remember for that."""
 
     def finish(self, errors: Sequence[Node], counts: Sequence[Node]) -> Routine:
         """Accept or reject the step, given its errors and what it adds to each accumulator."""
@@ -163,6 +178,7 @@ class AdaptiveStep(ABC):
         routine: dict[Node, Node] = {}
         cut_short = TARGET.equals(dynamics.horizon)
         if self._turned is not ZERO:
+            # A condition turned within the step: bracket it, unless the step is already tiny.
             overshoots = (
                 accurate & (turned | self._turns_inside()) & (self._resolution < STEP_LENGTH)
             )
@@ -173,7 +189,9 @@ class AdaptiveStep(ABC):
                 _BRACKET: select(overshoots, TARGET, _BRACKET),
             }
             cut_short |= _BRACKETED
+        # The error is squared, so its tenth root is err^(1/5).
         next_step = STEP_LENGTH * greatest(0.1, least(0.87 * _inverse_tenth_root(error), 5))
+        # A step that was cut short for an output says nothing against the longer one proposed.
         next_step = select(accurate & cut_short, greatest(next_step, PROPOSED_STEP), next_step)
         accumulators = {
             accumulator: accumulator + greatest(0, count)
@@ -187,6 +205,7 @@ class AdaptiveStep(ABC):
         flag = dynamics.flag_after(arrives, accepted & triggered)
         flag = select(stiff | (STEP_LENGTH <= 0), driver.STIFF, flag)
         flag = select(greatest(*self.states) > 1e100, driver.EXPLODED, flag)
+        # Only a rate at the step's start is the model's fault; those at the stages are trials.
         speed = graph.total(apply("abs", each) for each in self.first)
         invalid = ~((_FIRST_LOWEST >= 0) & (speed < LARGEST_RATE))
         for row in (T, *self.states):  # a failed run stays where its rates can be inspected

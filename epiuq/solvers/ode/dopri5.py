@@ -24,6 +24,9 @@ _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1
 _TRIAL_STEPS = 1000  # before slowness alone can show that a run is stiff
 _STABILITY_LIMIT = 2.8  # the step times the fastest decay; the method is unstable beyond 3.3
 _LIMITED_STEPS = 12
+# A run may take about a tenth of a second here, at a cost per step that grows with its flows.
+_WORK = 6e6
+_STEP_LIMITS = (2e4, 3e5)
 _STEP_COUNT, _LIMITED = graph.symbols("ode effort", 2)
 
 
@@ -48,7 +51,9 @@ class _DormandPrince(AdaptiveStep):
         return routine | dict(zip(self.stages[stage], self.latest))
 
     def _is_limited_by_stability(self) -> Node:
-        """Hairer's test: the last two stages share a time, and so measure the fastest decay."""
+        """This is Hairer's test: the last two stages share a time, and so measure the fastest
+        decay.
+        """
         rise, run = (
             graph.total(((a - b) * scale) ** 2 for a, b, scale in zip(new, old, self.scales()))
             for new, old in ((self.latest, self.stages[-1]), (self.probe, self.last_probe))
@@ -57,9 +62,10 @@ class _DormandPrince(AdaptiveStep):
 
     def is_stiff(self, error_limited: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
         """An implicit step costs more, the larger the model, so more steps must be at stake."""
-        most = min(max(6e6 / (len(self.dynamics.rates) + 10), 2e4), 3e5)
+        most = min(max(_WORK / (len(self.dynamics.rates) + 10), _STEP_LIMITS[0]), _STEP_LIMITS[1])
         slow = most * (T - BEGAN) < _STEP_COUNT * (END - BEGAN)
         too_many_steps = (_STEP_COUNT > _TRIAL_STEPS) & slow & (most * next_step < END - T)
+        # Rodas5 must factorise a matrix, so it pays only if this many explicit steps remain.
         worthwhile = min(400 + 8 * len(self.states) ** 2, most) * next_step < END - T
         change = select(self._is_limited_by_stability(), 1, -0.5)
         notes = {

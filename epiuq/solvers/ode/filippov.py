@@ -46,7 +46,9 @@ class Sliding:
         self._sizes[surface] = graph.total(apply("abs", s * x) for x, s in slopes)
 
     def _ordered(self) -> tuple[list[Surface], int]:
-        """Each surface after those whose weights move the state across it, if that can be."""
+        """Return each surface after those whose weights move the state across it, if that can
+        be.
+        """
         by_weight = {surface.weight: surface for surface in self.surfaces}
         needs = {
             surface: [
@@ -82,7 +84,7 @@ class Sliding:
         )
 
     def weights(self, step: Node, begins: bool) -> dict[Node, Node]:
-        """One sweep. Drift off a surface is taken back over about one ``step``.
+        """Make one sweep. Drift off a surface is taken back over about one ``step``.
 
         When a step ``begins``, this also settles the side of each surface, and whether to slide.
         """

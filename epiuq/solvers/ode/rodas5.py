@@ -71,7 +71,7 @@ class _Rodas(AdaptiveStep):
         self.pivots = pivots_for(entries, size, MAX_OPERATIONS)
 
     def linearise(self, pivots: Sequence[Pivot]) -> tuple[Routine, Routine]:
-        """The routine that factorises the step's matrix, and the one that solves with it."""
+        """Return the routine that factorises the step's matrix, and the one that solves with it."""
         # Just inside the boundary, where the guard on an empty source has its slope.
         inside = [self.dynamics.network.bounded(state, state, 1e-100) for state in self.states]
         slopes = self.dynamics.at(list(self.jacobian.values()), inside, T)
@@ -105,7 +105,9 @@ class _Rodas(AdaptiveStep):
         return routine | dict(zip(self.stages[stage], self.solution))
 
     def inside(self, share: float) -> list[Node]:
-        """Along the chord, since a stiff slope times a long step says nothing of the path."""
+        """Interpolate along the chord, since a stiff slope times a long step says nothing of the
+        path.
+        """
         return [fma(share, new - old, old) for old, new in zip(self.states, self.probe)]
 
     def is_stiff(self, error_limited: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
@@ -137,5 +139,5 @@ class Rodas5(OdeSolver):
 
     @staticmethod
     def suits(network: Network) -> bool:
-        """False if the Jacobian is so large and dense that LSODA is the better choice."""
+        """Return False if the Jacobian is so large and dense that LSODA is the better choice."""
         return _method(network).pivots is not None

@@ -61,14 +61,16 @@ def _polynomial(root: Node) -> Polynomial:
 
 
 def _fraction(node: Node) -> tuple[Polynomial, Polynomial]:
-    """A numerator and a denominator, which is taken to be positive."""
+    """Return a numerator and a denominator, which is taken to be positive."""
     if node.op == "ratio":
         return _polynomial(node.args[0]), _polynomial(node.args[1])
     return _polynomial(node), {(): 1.0}
 
 
 def _identity(test: Node) -> tuple[Hashable, bool]:
-    """What H < 100, 100 - H > 0 and H / 100 < 1 share, and which way round the test has it."""
+    """Return what H < 100, 100 - H > 0 and H / 100 < 1 share, and which way round the test has
+    it.
+    """
     (a, under_a), (b, under_b) = map(_fraction, test.args)
     gap = _difference(_product(b, under_a), _product(a, under_b))
     terms = sorted((term, size) for term, size in gap.items() if size)
@@ -118,7 +120,7 @@ def _mixed(weight: Node, below: Node, above: Node) -> Node:
 
 
 def _is_multilinear(op: str, parts: Sequence[frozenset[int]]) -> bool:
-    """Whether the mean of this operation is the operation on its arguments' means."""
+    """Return whether the mean of this operation is the operation on its arguments' means."""
     if op == "select":
         return parts[0].isdisjoint(parts[1] | parts[2])
     if op in ("mul", "and", "or"):
@@ -135,7 +137,9 @@ def _of_means(op: str, args: Sequence[Node], is_plain_choice: bool) -> Node:
 
 
 def blended(roots: Sequence[Node], surfaces: Sequence[Surface]) -> list[Node]:
-    """The mean of each root, if the state is above each surface as often as its weight says."""
+    """Return the mean of each root, if the state is above each surface as often as its weight
+    says.
+    """
     owner = {test: at for at, surface in enumerate(surfaces) for test in surface.tests}
 
     def blend(roots: Sequence[Node]) -> list[Node]:

@@ -28,7 +28,7 @@ def absolute_tolerances(network: Network, states: Sequence[Node]) -> list[Node]:
 
 
 def skips_detail(dynamics: Dynamics, start: Node, stop: Node) -> Node:
-    """Whether a wave or a bell in time could pass between the points that a step samples."""
+    """Return whether a wave or a bell in time could pass between the points that a step samples."""
     nodes = graph.ordered([*dynamics.rates, *dynamics.conditions], lambda node: node.kinds & TIME)
     waves = [n for n in nodes if n.op in ("sin", "cos", "exp") and n.kinds & (TIME | STATE) == TIME]
     limits = bounds([wave.args[0] for wave in waves], start, stop)

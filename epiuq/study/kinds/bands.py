@@ -69,7 +69,7 @@ class _Curve:
 
     @property
     def ends(self) -> np.ndarray:
-        """The widest band, as (lower, median, upper) over time."""
+        """Return the widest band, as (lower, median, upper) over time."""
         if "level" not in self.band.dims:
             return np.array([self.band.values] * 3)
         return self.band.sel(level=self.band["level"].max()).transpose("bound", "time").values

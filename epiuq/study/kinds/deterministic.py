@@ -36,7 +36,7 @@ from epiuq.study.report.wording import (
 
 
 def _instant(subject: Subject) -> str:
-    """When the rates were held still, as " on day 30". It is empty if they never change."""
+    """Return when the rates were held still, as " on day 30". It is empty if they never change."""
     model = subject.analysis.model
     network = model.inner.network
     keys = subject.analysis.keys

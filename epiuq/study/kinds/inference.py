@@ -54,7 +54,7 @@ def _likelihood_of(subject: Subject, result: xr.Dataset) -> str:
 
 
 def _each_fit(subject: Subject) -> list[tuple[str, xr.Dataset]]:
-    """The fit of each location, with its label and its own attributes."""
+    """Return the fit of each location, with its label and its own attributes."""
     result = subject.result
     if "location" not in result.dims:
         return [("", result)]
@@ -66,7 +66,7 @@ def _each_fit(subject: Subject) -> list[tuple[str, xr.Dataset]]:
 
 
 def _over_the_data(subject: Subject) -> tuple[Picture, list[str]]:
-    """The fit drawn over each series, and a sentence on how much of it the bands hold."""
+    """Return the fit drawn over each series, and a sentence on how much of it the bands hold."""
     panels = []
     inside: dict[str, list[bool]] = defaultdict(list)
     for place, posterior in _each_fit(subject)[:MAX_PANELS]:
@@ -92,7 +92,10 @@ def _over_the_data(subject: Subject) -> tuple[Picture, list[str]]:
 
 
 def _within_band(past: xr.Dataset, series: Series) -> list[bool]:
-    """For each datum. A single path, as of the ODE's best fit, has no band."""
+    """Return whether each datum is within the band.
+
+    A single path, as of the ODE's best fit, has no band.
+    """
     paths = reported_like(past, series)
     if paths.shape[1] == 1:
         return []

@@ -57,7 +57,9 @@ def _output(subject: Subject, series: str = "") -> str:
 
 
 def _at_its_height(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
-    """The result at the time when ``name`` is largest, rather than after an outbreak is over."""
+    """Return the result at the time when ``name`` is largest, rather than after an outbreak is
+    over.
+    """
     if "time" not in result.dims:
         return result, ""
     sizes = abs(result[name]).sum([dim for dim in result[name].dims if dim != "time"])
@@ -66,7 +68,7 @@ def _at_its_height(result: xr.Dataset, name: str) -> tuple[xr.Dataset, str]:
 
 
 def _ranked(result: xr.Dataset, names: list[str], by: str) -> pd.DataFrame:
-    """Largest first, within each pathogen or stratum."""
+    """Return the table with the largest first within each pathogen or stratum."""
     table = tabulated(result, names)
     floats = table[names].select_dtypes(float).drop(columns="p_value", errors="ignore")
     table[floats.columns] = floats.mask(floats.abs() < 1e-9 * table[by].abs().max(), 0)  # round-off

@@ -46,7 +46,9 @@ class Topic:
 
 
 def _context(analysis: Analysis, study: Study) -> str:
-    """What sets an analysis apart, if its model or scenario is not that of the whole study."""
+    """Return what sets an analysis apart, if its model or scenario is not that of the whole
+    study.
+    """
     model = analysis.model
     has_models = len({study.name_of(each.model) for each in study.analyses}) > 1
     is_usual = model.scenario in (None, study.scenario)
@@ -101,7 +103,7 @@ def entries_of(study: Study, outcomes: Sequence[Outcome]) -> list[Entry]:
 
 
 def topics_of(entries: Sequence[Entry]) -> list[Topic]:
-    """In the order in which the study first comes to each."""
+    """Return the topics in the order in which the study first comes to each."""
     topics: dict[str, Topic] = {}
     for entry in entries:
         kind = entry.subject.analysis.kind
@@ -119,7 +121,9 @@ def topics_of(entries: Sequence[Entry]) -> list[Topic]:
 
 
 def opening(topics: Sequence[Topic]) -> list[Entry]:
-    """A few findings: the first of each topic, then the second, and so on while there is room."""
+    """Return a few findings: the first of each topic, then the second, and so on while there is
+    room.
+    """
     by_topic = [
         [found for block in topic.blocks if (found := [each for each in block if each.finding])]
         for topic in topics

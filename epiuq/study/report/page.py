@@ -61,7 +61,9 @@ def _value_rows(model: Model, values: dict[str, float]) -> list[tuple[str, ...]]
 
 
 def _equations(model: Model) -> list[str]:
-    """The flows and all that acts on them or observes them, with a blank line between kinds."""
+    """Return the flows and all that acts on them or observes them, with a blank line between
+    kinds.
+    """
     groups = model.inner.equations()
     return [line for group in groups for line in (*group[:MODEL_ROWS_SHOWN], "")][:-1]
 

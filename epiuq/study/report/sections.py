@@ -79,7 +79,7 @@ class Subject:
                 yield each.analysis, each.result
 
     def related(self, kind: str) -> xr.Dataset | None:
-        """The study's analysis of this kind on the same model and output, if it has one."""
+        """Return the study's analysis of this kind on the same model and output, if it has one."""
         for _, result in self.of_kind(kind):
             if all(result.attrs.get(k) == self.result.attrs.get(k) for k in ("model", "output")):
                 return result
@@ -87,7 +87,7 @@ class Subject:
 
     @property
     def follows_stochastic_fit(self) -> bool:
-        """Whether each of its draws has a state of its own at the origin."""
+        """Return whether each of its draws has a state of its own at the origin."""
         return any(
             analysis.name == self.analysis.keys.get("samples") and "particles" in result.attrs
             for analysis, result in (*self.of_kind("calibrate"), *self.of_kind("best_fit"))
@@ -99,7 +99,9 @@ class Subject:
     def series(
         self, array: xr.DataArray, keeps: Sequence[Hashable] = ()
     ) -> Iterator[tuple[str, Keys]]:
-        """A name and a selection for each of the first few pathogens, strata and locations."""
+        """Return a name and a selection for each of the first few pathogens, strata and
+        locations.
+        """
         dims = [str(dim) for dim in array.dims if dim not in (*_NOT_SERIES, *keeps)]
         every = itertools.product(*(array[dim].values.tolist() for dim in dims))
         for labels in itertools.islice(every, MAX_PANELS):
@@ -112,7 +114,7 @@ class Subject:
         keeps: Sequence[Hashable] = (),
         **arguments: object,
     ) -> list[Panel]:
-        """``plot`` of the result, for each series of ``array``."""
+        """Return ``plot`` of the result, for each series of ``array``."""
         return [
             Panel(label, partial(_drawn_on, plot, self.result, {**arguments, **where}))
             for label, where in self.series(array, keeps)
@@ -124,7 +126,7 @@ def _drawn_on(plot: Callable[..., Axes], result: xr.Dataset, arguments: Keys, ax
 
 
 def method_of(result: xr.Dataset) -> str:
-    """The method that made a result, or the runs that it sums up."""
+    """Return the method that made a result, or the runs that it sums up."""
     options = json.loads(result.attrs["options"])
     return options.get("of", {}).get("options", options).get("method", "ode")
 
@@ -132,7 +134,9 @@ def method_of(result: xr.Dataset) -> str:
 def quantity(
     subject: Subject, what: str, word: Wording = figure, unit: str = "", joint: str = ", "
 ) -> Section:
-    """For a result whose first variable is a number for each pathogen, stratum or sample."""
+    """Make the section for a result whose first variable is a number for each pathogen, stratum or
+    sample.
+    """
     result = subject.result
     name = next(iter(result.data_vars))
     section = Section(what, table=over_samples(result, [name]))

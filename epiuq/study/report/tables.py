@@ -33,7 +33,7 @@ _HEADINGS = {
 
 
 def tabulated(result: xr.Dataset, names: Sequence[Hashable] | None = None) -> pd.DataFrame:
-    """The variables as columns, beside their labels."""
+    """Return the variables as columns, beside their labels."""
     chosen = result[list(result.data_vars if names is None else names)]
     chosen = chosen.drop_vars(
         [name for name in chosen.coords if name not in (*chosen.dims, "kind", "value", "date")]
@@ -80,7 +80,7 @@ def _heading(column: str, glossary: Glossary) -> str:
 
 
 def _some_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """The first rows of a ranking; of a time course, rows from start to end."""
+    """Return the first rows of a ranking; of a time course, rows from start to end."""
     if "parameter" in table:
         groups = list(table.columns[: table.columns.get_loc("parameter")])
         if groups:
@@ -95,7 +95,7 @@ def _some_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _column_blocks(table: pd.DataFrame) -> list[list[int]]:
-    """A wide table's columns in several blocks, each of which repeats the rows' labels."""
+    """Return a wide table's columns in several blocks, each of which repeats the rows' labels."""
     places = list(range(table.shape[1]))
     labels = list(itertools.takewhile(lambda at: table.dtypes.iloc[at].kind != "f", places))
     if len(places) <= _MAX_COLUMNS or len(labels) > _MAX_COLUMNS // 2:
@@ -106,7 +106,10 @@ def _column_blocks(table: pd.DataFrame) -> list[list[int]]:
 
 
 def shown(table: pd.DataFrame, shares: Sequence[str], glossary: Glossary) -> Spec:
-    """Some rows as text, in the model's own words. The columns in ``shares`` are percentages."""
+    """Return some rows as text, in the model's own words.
+
+    The columns in ``shares`` are percentages.
+    """
     rows = _some_rows(table).copy()
     for column in {"pathogen", "resident", "series", "location"}.intersection(rows):
         rows[column] = rows[column].map(glossary.label)

@@ -14,7 +14,7 @@ Wording = Callable[[SupportsFloat], str]
 
 
 def figure(value: SupportsFloat, digits: int = 3) -> str:
-    """A few digits, and no exponent unless the number is extreme."""
+    """Return a few digits, and no exponent unless the number is extreme."""
     value = float(value)
     if math.isnan(value):
         return "undefined"
@@ -26,7 +26,7 @@ def figure(value: SupportsFloat, digits: int = 3) -> str:
 
 
 def percent(share: SupportsFloat) -> str:
-    """For a share of variance, or of draws, where whole points are enough."""
+    """Word a share of variance, or of draws, where whole points are enough."""
     share = float(share)
     if 0 < share < 0.005 or 0.995 < share < 1:
         return "under 0.5%" if share < 0.5 else "over 99.5%"
@@ -34,7 +34,7 @@ def percent(share: SupportsFloat) -> str:
 
 
 def fine_percent(share: SupportsFloat) -> str:
-    """For a prevalence or a probability, which may be small and still matter."""
+    """Word a prevalence or a probability, which may be small and still matter."""
     share = float(share)
     if 0.9995 <= share < 1:
         return "over 99.9%"
@@ -56,7 +56,7 @@ def between(
 
 
 def estimate(values: xr.DataArray, word: Wording = figure, unit: str = "") -> str:
-    """One number, or the median and the interval of several draws."""
+    """Return one number, or the median and the interval of several draws."""
     # Interpolation would turn an infinite R0 into NaN.
     method: Literal["linear", "nearest"] = "linear" if np.isfinite(values).all() else "nearest"
     middle, low, high = np.quantile(np.asarray(values, float), [0.5, 0.025, 0.975], method=method)
@@ -80,7 +80,7 @@ def _time(result: xr.Dataset, index: int) -> np.generic:
 
 
 def when(result: xr.Dataset, index: int = -1) -> str:
-    """As "day 25", "8 February 1978" or "the end of 2035"."""
+    """Word a time as "day 25", "8 February 1978" or "the end of 2035"."""
     time = _time(result, index)
     if time.dtype.kind != "M":
         return f"{_time_unit(result)} {time:g}"
@@ -96,7 +96,7 @@ def at(result: xr.Dataset, index: int = -1) -> str:
 
 
 def during(result: xr.Dataset, index: int = -1) -> str:
-    """The period of a count: "in 2035", "on day 25" or "in the 7 days to 4 January 2025"."""
+    """Return the period of a count: "in 2035", "on day 25" or "in the 7 days to 4 January 2025"."""
     length = result["time"].values[index] - result["period_start"].values[index]
     unit = _time_unit(result)
     if length.dtype.kind == "m":

@@ -55,7 +55,9 @@ class BacktestOptions(RunOptions, total=False):
 def naive_paths(
     times: np.ndarray, past: np.ndarray, later: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
-    """The last value, plus past changes drawn with either sign, as in the FluSight baseline."""
+    """Return the last value, plus past changes drawn with either sign, as in the FluSight
+    baseline.
+    """
     known = ~np.isnan(past)
     times, past = times[known], past[known]
     if len(past) < 2:
@@ -108,7 +110,9 @@ def _origins_in_vintages(model: Model, data: xr.Dataset, origins: Times | None) 
 
 
 def _forecast_rows(model: Model, data: xr.Dataset, column: Hashable, rows: slice) -> np.ndarray:
-    """Which of these rows a count is forecast for: of weekly counts in a daily table, its own."""
+    """Return which of these rows a count is forecast for: of weekly counts in a daily table, its
+    own.
+    """
     present = data[column].notnull().values
     is_longer = periods(model, data, column)[0] < periods(model, data)[0]
     return present[rows] | ~is_longer[present].any()
@@ -121,7 +125,10 @@ def _paths(
     stops: np.ndarray,
     starts: np.ndarray | None,
 ) -> np.ndarray:
-    """A series as it would be reported, as (row, member). A count has the periods' ``starts``."""
+    """Return a series as it would be reported, as (row, member).
+
+    A count has the periods' ``starts``.
+    """
     times = np.unique(stops if starts is None else np.append(stops, starts))
     times = times[times > origin]
     paths = members(run(tuple(times))[name])
@@ -200,7 +207,7 @@ def _one_origin(
 
 
 def relative(scores: xr.DataArray, over: Sequence[str]) -> xr.DataArray:
-    """The model's total score over the baseline's, where both have one."""
+    """Return the model's total score over the baseline's, where both have one."""
     totals = scores.where(scores.notnull().all("forecaster")).mean(over)
     return totals.sel(forecaster="model", drop=True) / totals.sel(forecaster="baseline", drop=True)
 

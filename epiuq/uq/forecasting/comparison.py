@@ -20,7 +20,7 @@ SOURCES = ("parameters", "chance", "reporting")
 
 
 def series(runs: xr.Dataset | xr.DataArray, output: str | None) -> xr.DataArray:
-    """One variable of an ensemble over time, with the ensemble's attributes."""
+    """Return one variable of an ensemble over time, with the ensemble's attributes."""
     if isinstance(runs, xr.Dataset):
         name = next(iter(runs.data_vars)) if output is None and len(runs.data_vars) == 1 else output
         if isinstance(name, str) and name not in runs and not name.isidentifier():
@@ -256,7 +256,7 @@ def spread(runs: xr.Dataset, output: str) -> xr.Dataset:
 
 
 def _as_samples(runs: xr.Dataset, names: Sequence[Hashable], count: int) -> xr.Dataset:
-    """``count`` of the trajectories, spread over the ensemble, along one dimension."""
+    """Return ``count`` of the trajectories, spread over the ensemble, along one dimension."""
     dims = _ensemble_dims(runs)
     runs = runs[list(names)]
     runs = runs.drop_vars(

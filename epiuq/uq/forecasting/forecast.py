@@ -38,7 +38,9 @@ DEFAULT_RUNS = 1000
 def _past_draws(
     model: Model, fit: Fit, samples: Samples | None, seed: int
 ) -> tuple[Draws, list[str]]:
-    """The draws up to the origin, and what the scenario's own priors draw afresh from there."""
+    """Return the draws up to the origin, and what the scenario's own priors draw afresh from
+    there.
+    """
     own = list(model.inner.scenario_priors)
     is_given = samples is not None
     if samples is None and model.priors:

@@ -69,7 +69,7 @@ class _Period:
 
     @classmethod
     def of(cls, target: str, starts: np.ndarray, ends: np.ndarray) -> _Period:
-        """From the target's name if that says, and else from the forecast's last period."""
+        """Take it from the target's name if that says, and else from the forecast's last period."""
         for pattern, (size, code) in _NAMED_PERIODS.items():
             if re.search(rf"(?<![a-z])(?:{pattern})(?![a-z])", target.casefold()):
                 return cls(size, code)
@@ -84,7 +84,7 @@ class _Period:
         return float(as_numbers(np.array([following], "datetime64[D]") - DAY)[0])
 
     def horizons(self, ends: np.ndarray, reference: np.datetime64) -> list[int]:
-        """Those whose periods end at one of ``ends``."""
+        """Return the horizons whose periods end at one of ``ends``."""
         days = self.size * (30.44 if self.code == "M" else 1)
         near = np.unique(np.round((ends - self.end_of(0, reference)) / days)).astype(int).tolist()
         return [
@@ -98,7 +98,9 @@ def _ends_months(days: np.ndarray) -> bool:
 
 
 def _day_counter(forecast: xr.Dataset) -> ToDays:
-    """Turns the forecast's times into days since 1970. A time within a day keeps its fraction."""
+    """Return a function that turns the forecast's times into days since 1970. A time within a day
+    keeps its fraction.
+    """
     if not isinstance(forecast, xr.Dataset) or "time" not in forecast.coords:
         raise EpiuqError(f"export_hub takes the result of forecast(); got {shorten(forecast)}.")
     if forecast["time"].dtype.kind == "M":
@@ -109,7 +111,9 @@ def _day_counter(forecast: xr.Dataset) -> ToDays:
 def _by_horizon(
     array: xr.DataArray, target: str, reference: np.datetime64, calendar: ToDays
 ) -> Iterator[tuple[int, np.datetime64, np.ndarray]]:
-    """Each of the target's periods that the forecast covers, with the ensemble's values for it."""
+    """Return each of the target's periods that the forecast covers, with the ensemble's values for
+    it.
+    """
     with collecting([]):
         starts, ends = (calendar(each) for each in (forecast_starts(array), array["time"].values))
     curves = array.transpose("time", ...).values.reshape(len(ends), -1)

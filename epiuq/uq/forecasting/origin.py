@@ -1,4 +1,16 @@
-"""At a forecast's origin, the fitted model hands each draw over to the forecast's model."""
+"""At a forecast's origin, the fitted model hands each draw over to the forecast's model.
+
+This samples the posterior predictive distribution, as the forecasts of pomp and dust do:
+
+    p(future | data) = ∫ p(future | x, θ) p(x, θ | data) dx dθ,
+
+where x is the state at the origin. Those tools go on with the same model. Here the future may have
+another, so each parameter at the origin is found in three steps: the new model's value under the
+draw, then what past events did to it, and then the new scenario. Say that beta = k * p was drawn
+as 0.4, and that a past event halved it. If the new model triples k, and its scenario takes a tenth
+off beta, the forecast begins with 0.4 * 3 * 0.5 * 0.9. An event that set beta outright is instead
+overridden by a new k.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +42,9 @@ from epiuq.model.network import Event, is_scheduled
 
 
 def fit_behind(model: Model, samples: Samples | None, origin: Time | None) -> Fit:
-    """The fit that made ``samples``. For other draws, the past is that of the plain model."""
+    """Return the fit that made ``samples``. For other draws, the past is that of the plain
+    model.
+    """
     fit = Fit.read(samples, like=model)
     if fit is None:
         if _is_posterior(samples) and (origin is None or model.scenario):
@@ -69,7 +83,7 @@ def _is_posterior(samples: object) -> bool:
 
 
 def with_scenario_draws(draws: Draws, labels: Collection[str], seed: int) -> Draws:
-    """These of the scenario's own priors, drawn afresh."""
+    """Return these of the scenario's own priors, drawn afresh."""
     columns = dict(draws.columns)
     if draws.ids is not None:
         streams = open_streams(
@@ -109,7 +123,9 @@ def warn_of_initial_state(model: Model, fitted: Model, local: Mapping[str, float
 
 
 def _left_by_events(past: Draws, node: Node, then: State, anew: np.ndarray) -> np.ndarray:
-    """A parameter as events left it, following any change in those that it is computed from."""
+    """Return a parameter as events left it, following any change in those that it is computed
+    from.
+    """
     values = past.model.inner.values
     formula = values.own[node]
     if formula.op == "number" or node.value in past.columns:
@@ -124,7 +140,8 @@ def _left_by_events(past: Draws, node: Node, then: State, anew: np.ndarray) -> n
 
 
 def _after_events(past: Draws, future: Draws, start: State, then: State) -> np.ndarray:
-    """The future draws' table, with what past events did to parameters that were not set anew.
+    """Return the future draws' table, with what past events did to parameters that were not set
+    anew.
 
     A new scenario acts on those values, and parameters computed from them follow.
     """
@@ -155,7 +172,9 @@ def _identity(event: Event) -> tuple[Node, frozenset[Node]]:
 
 
 def _still_read(model: Model, events: Sequence[Event]) -> set[Node]:
-    """What the flows, reports, noise and these events depend on, also through other parameters."""
+    """Return what the flows, reports, noise and these events depend on, also through other
+    parameters.
+    """
     inner = model.inner
     formulas = [
         *inner.network.rates,
@@ -199,7 +218,10 @@ def _warn_of_spent_events(model: Model, then: State, rows: Mapping[Node, np.ndar
 def state_at_origin(
     fit: Fit, past: Draws, future: Draws, origin: float, seed: int, settings: Settings
 ) -> dict[Node, np.ndarray]:
-    """The rows at the origin. A compartment that the fitted model lacks has its initial value."""
+    """Return the rows at the origin.
+
+    A compartment that the fitted model lacks has its initial value.
+    """
     history = fit.model.inner.network
     network = future.model.inner.network
     known = {k: v for k, v in past.columns.items() if k in fit.model.inner.rows}

@@ -106,7 +106,7 @@ def _reconstructed(
 
 
 def reported_like(past: xr.Dataset, series: Series) -> np.ndarray:
-    """What a reconstruction reports for each datum of a series, as (datum, member)."""
+    """Return what a reconstruction reports for each datum of a series, as (datum, member)."""
     observation = series.observation
     paths = members(past[observation.name])
     ends, starts = (

@@ -36,7 +36,10 @@ _MAX_REPORTS = 400  # within one period of a forecast
 def _observed(
     simulation: Simulation, observation: Observation, position: int, arguments: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Reported values and their means, as (run, time). A run's noise has a stream of its own."""
+    """Return reported values and their means, as (run, time).
+
+    A run's noise has a stream of its own.
+    """
     family = FAMILIES[observation.family]
     times = simulation.timeline.times
     known = ~np.isnan(arguments).any(axis=0)
@@ -86,7 +89,9 @@ def with_observations(simulation: Simulation) -> xr.Dataset:
 
 
 def _report_times(timeline: Timeline, series: Series) -> np.ndarray:
-    """The output times, and within each period that spans several of the data's, their ends."""
+    """Return the output times, and within each period that spans several of the data's, their
+    ends.
+    """
     lengths = series.times - series.starts
     length = np.median(lengths)
     is_regular = length > 0 and np.isclose(lengths, length).mean() > 0.9
@@ -101,7 +106,8 @@ def _report_times(timeline: Timeline, series: Series) -> np.ndarray:
 
 
 def reported_as_fitted(simulation: Simulation, fit: Fit) -> xr.Dataset:
-    """With each count as the sum of reports over periods like those that were fitted.
+    """Return the runs with each count as the sum of reports over periods like those that were
+    fitted.
 
     The noise of one day's report says nothing of a week's, except as the sum of seven.
     """
@@ -136,7 +142,7 @@ def reported_as_fitted(simulation: Simulation, fit: Fit) -> xr.Dataset:
 
 
 def unobserved(model: Model, outputs: Outputs | None) -> Outputs | None:
-    """The outputs without the observations, which every forecast has."""
+    """Return the outputs without the observations, which every forecast has."""
     if outputs is None or isinstance(outputs, Mapping):
         return outputs
     observed = [each.name for each in model.inner.observations]

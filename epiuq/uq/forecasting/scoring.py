@@ -24,7 +24,7 @@ COVERAGE_LEVELS = (0.5, 0.9, 0.95)
 def interval_score(
     shares: np.ndarray, values: np.ndarray, observed: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The weighted interval score and its parts (Bracher et al. 2021).
+    """Return the weighted interval score and its parts (Bracher et al. 2021).
 
     ``values`` has, along its last axis, the quantiles at ``shares``: pairs, and the median.
     """
@@ -42,7 +42,7 @@ def interval_score(
 
 
 def scores_of(ensemble: np.ndarray, observed: np.ndarray) -> xr.Dataset:
-    """For (time, member) forecasts. A missing value has NaN scores."""
+    """Score (time, member) forecasts. A missing value has NaN scores."""
     ordered = np.sort(ensemble, axis=-1)
     count = ensemble.shape[-1]
     found = interval_score(np.array(QUANTILES), quantiles(ordered, np.array(QUANTILES)), observed)
@@ -65,7 +65,9 @@ def scores_of(ensemble: np.ndarray, observed: np.ndarray) -> xr.Dataset:
 def _matched(
     forecast: xr.Dataset, name: Hashable, data: xr.Dataset, column: Hashable
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The forecast as (time, member) over the data's own periods, and their rows in the data."""
+    """Return the forecast as (time, member) over the data's own periods, and their rows in the
+    data.
+    """
     array = forecast[name]
     is_count = array.attrs.get("counts_events")
     dated = data["time"].dtype.kind == "M"

@@ -1,0 +1,1 @@
+"""Sensitivity analysis. Every method samples one ``Response``, through one ``OutputCheck``."""

@@ -30,7 +30,8 @@ def _standardised(values: np.ndarray) -> np.ndarray:
 
 
 def _polynomials(values: np.ndarray) -> np.ndarray:
-    """As (degree, draw). The lowest are of the value itself, or its logarithm if that is less skew.
+    """Return the polynomials as (degree, draw). The lowest are of the value itself, or its
+    logarithm if that is less skew.
 
     They keep the narrow ridges of a posterior straight. The others are of its rank, and so bounded.
     """
@@ -66,7 +67,9 @@ class Conditioning:
         return np.add.reduceat(values, self.firsts, axis=-1).astype(float)
 
     def _inflation(self, scores: np.ndarray) -> float:
-        """How many draws are worth one independent draw, where that is clearly more than one."""
+        """Return how many draws are worth one independent draw, where that is clearly more than
+        one.
+        """
         ratio = float((self._by_batch(scores.T) ** 2).sum(axis=1).mean() / self.count)
         return ratio if ratio > 1 + 3 * math.sqrt(2 / (BATCHES * self.size)) else 1.0
 
@@ -78,7 +81,7 @@ class Conditioning:
         return np.array([math.prod(self.polynomials[factor] for factor in term) for term in terms])
 
     def _neighbours(self, terms: Sequence[Term]) -> list[Term]:
-        """The terms with one degree changed or added, those from the latest first."""
+        """Return the terms with one degree changed or added, those from the latest first."""
         found: dict[Term, None] = {
             ((at, degree),): None
             for at in range(self.size)
@@ -94,7 +97,7 @@ class Conditioning:
         return [term for term in found if term not in known]
 
     def _chosen_terms(self) -> list[Term]:
-        """Low terms for all, and then those that clearly explain more of the output."""
+        """Return low terms for all, and then those that clearly explain more of the output."""
         most = max(self.size, int(self.effective_count / _DRAWS_FOR_A_TERM))
         every = range(self.size)
         terms: list[Term] = [((at, 1),) for at in every]
@@ -136,7 +139,9 @@ class Conditioning:
         return np.array([[at in dict(term) for at in range(self.size)] for term in self.terms])
 
     def _straightened(self, fitted: np.ndarray) -> np.ndarray:
-        """The residuals from the best cubic in the fitted values, since outputs often saturate."""
+        """Return the residuals from the best cubic in the fitted values, since outputs often
+        saturate.
+        """
         residuals = self.targets - fitted
         square = fitted * fitted
         square -= square.mean(axis=1, keepdims=True)
@@ -150,7 +155,8 @@ class Conditioning:
         return residuals
 
     def explained(self, subset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The share for these parameters, as (cell, batch), and the variance that overfitting adds.
+        """Return the share for these parameters, as (cell, batch), and the variance that
+        overfitting adds.
 
         The batches' mean is the estimate, and their spread is that of its first-order error.
         """

@@ -43,7 +43,7 @@ def _normal_scores(values: np.ndarray, tie_breaks: np.ndarray) -> np.ndarray:
 
 
 def _estimate(x: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
-    """Delta, and the half-width of its 95% interval.
+    """Return Delta, and the half-width of its 95% interval.
 
     Noise in the densities raises the estimate and smoothing lowers it, both in proportion to
     n^(-2/5) under Silverman's bandwidth. Estimates from parts of the runs show how much, so

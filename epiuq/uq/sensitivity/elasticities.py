@@ -119,7 +119,10 @@ def elasticities(
 
 
 def _independent_groups(model: Model, labels: list[str]) -> list[list[str]]:
-    """Parameters that can be varied in one batch. A computed one, if held, would stop following."""
+    """Return parameters that can be varied in one batch.
+
+    A computed one, if held, would stop following.
+    """
     computed = [label for label in labels if model.inner.is_computed(label)]
     plain = [label for label in labels if not model.inner.is_computed(label)]
     return [plain[first : first + 256] for first in range(0, len(plain), 256)] + [

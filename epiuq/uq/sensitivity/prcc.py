@@ -25,7 +25,9 @@ _RANK_INFLATION = 1.06  # of the variance of Fisher's z (Fieller, Hartley and Pe
 
 
 def _is_monotone(ranks: np.ndarray, partial: np.ndarray) -> np.ndarray:
-    """False for a cell whose partial residuals clearly rise and clearly fall along ``ranks``."""
+    """Return False for a cell whose partial residuals clearly rise and clearly fall along
+    ``ranks``.
+    """
     bins = np.array_split(partial[np.argsort(ranks)], _BINS)
     means = np.array([each.mean(axis=0) for each in bins])
     error = np.sqrt(2 * np.mean([each.var(axis=0) for each in bins], axis=0) / len(bins[-1]))

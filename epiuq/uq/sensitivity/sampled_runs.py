@@ -85,7 +85,7 @@ class SampledRuns:
 
     @property
     def varied(self) -> np.ndarray:
-        """Whether each parameter takes more than one value."""
+        """Return whether each parameter takes more than one value."""
         return np.ptp(self.parameters, axis=0) > 0
 
     def dataset(self, analysis: str, variables: Variables) -> xr.Dataset:

@@ -27,7 +27,7 @@ _POOR_FIT = 0.1
 
 
 def _weights(size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Subsets, and each one's weight in each effect, as (repeat, parameter, subset).
+    """Return subsets, and each one's weight in each effect, as (repeat, parameter, subset).
 
     With many parameters, each repeat is one random order and its reverse.
     """
@@ -54,7 +54,7 @@ def _mean_and_variance(by_batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _estimates(conditioning: Conditioning, seed: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Each estimate with its variance, over (parameter, cell) or over cell."""
+    """Return each estimate with its variance, over (parameter, cell) or over cell."""
     subsets, weights = _weights(conditioning.size, seed)
     shares, overfitted = map(np.array, zip(*map(conditioning.explained, subsets)))
     alone, own = map(

@@ -38,7 +38,7 @@ Sums = dict[str, np.ndarray]
 
 
 def _products(pattern: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """A sum of products of different replicates, so that no noise is squared."""
+    """Return a sum of products of different replicates, so that no noise is squared."""
     same = np.einsum(pattern, x, y)
     count = x.shape[-2]
     if count == 1:
@@ -48,7 +48,9 @@ def _products(pattern: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _sums(values: np.ndarray, factors: int) -> Sums:
-    """Of (base point, row, replicate, cell), with rows in SALib's order: A, AB..., BA..., B."""
+    """Sum the products of (base point, row, replicate, cell), with rows in SALib's order: A, AB...,
+    BA..., B.
+    """
     a = values[:, 0]
     b = values[:, -1]
     ends = values[:, [0, -1]]
@@ -73,7 +75,7 @@ def _sums(values: np.ndarray, factors: int) -> Sums:
 
 
 def _variances(sums: Sums) -> Sums:
-    """The variance that each index stands for, about the mean of all runs as in SALib."""
+    """Return the variance that each index stands for, about the mean of all runs as in SALib."""
     mean = {name: value / sums["count"] for name, value in sums.items()}
     first = mean["first"] - mean["all"] * mean["steps"]
     parts = {"whole": mean["squares"] - mean["ends"] ** 2, "S1": first, "ST": mean["total"]}
@@ -178,7 +180,9 @@ class _Design:
         return indices
 
     def _over_time(self, values: np.ndarray) -> np.ndarray:
-        """Integrated by the trapezium rule; times at which nothing varies add nothing."""
+        """The values are integrated by the trapezium rule; times at which nothing varies add
+        nothing.
+        """
         times = np.asarray(
             self.response.coords.get("time", range(self.response.sizes["time"]))
         ).astype(float)
@@ -194,7 +198,7 @@ class _Design:
         )
 
     def estimates(self, level: float) -> tuple[Sums, Sums]:
-        """The indices, and the half-widths of their intervals."""
+        """Return the indices, and the half-widths of their intervals."""
         from scipy.stats import t as student
 
         def pooled(sums: list[Sums]) -> Sums:
@@ -211,7 +215,10 @@ class _Design:
         }
 
     def widest(self, widths: Sums) -> np.ndarray:
-        """For each cell. If noise hides the mean's variance, there is no interval at all."""
+        """Return the widest half-width in each cell.
+
+        If noise hides the mean's variance, there is no interval at all.
+        """
         worst = np.maximum(widths["S1"], widths["ST"]).max(axis=0)
         if "S2" in widths:
             worst = np.maximum(worst, np.nan_to_num(widths["S2"]).max(axis=(0, 1)))
@@ -219,7 +226,7 @@ class _Design:
 
 
 def _members(name: object, labels: Sequence[str]) -> list[str]:
-    """The parameter of this name, or every element of the array."""
+    """Return the parameter of this name, or every element of the array."""
     plain = str(name).replace(" ", "")
     members = [
         label for label in labels if plain in (label.replace(" ", ""), label.partition("[")[0])
@@ -230,7 +237,7 @@ def _members(name: object, labels: Sequence[str]) -> list[str]:
 
 
 def group_of_each(labels: Sequence[str], groups: Mapping[str, Sequence[str]] | None) -> list[str]:
-    """For each parameter, the name of its group, or else its own."""
+    """For each parameter, return the name of its group, or else its own."""
     if not isinstance(groups or {}, Mapping):
         raise EpiuqError(
             'groups needs names for sets of parameters, as {"treatment": ["tau1", "tau2"]}.'

@@ -1,0 +1,1 @@
+"""Polynomial chaos: bases from chaospy, their coefficients, and uses of the expansion."""

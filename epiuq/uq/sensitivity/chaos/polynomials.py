@@ -23,7 +23,10 @@ _EVEN_LEVELS = (np.arange(400) + 0.5) / 400
 
 
 def new_germ(family: str) -> Any:
-    """The distribution under which a family is orthonormal. Each variable needs its own object."""
+    """Return the distribution under which a family is orthonormal.
+
+    Each variable needs its own object.
+    """
     chaospy = load_chaospy()
     return chaospy.Uniform(-1, 1) if family == "legendre" else chaospy.Normal(0, 1)
 
@@ -37,12 +40,12 @@ def joint_germ(families: Sequence[str]) -> Any:
 
 @cache
 def _cubics(family: str) -> np.ndarray:
-    """Orthonormal columns that span the cubics in a germ, at some evenly spaced levels."""
+    """Return orthonormal columns that span the cubics in a germ, at some evenly spaced levels."""
     return np.linalg.qr(np.vander(_germ(family).inv(_EVEN_LEVELS), 4))[0]
 
 
 def family_for(prior: Prior) -> str:
-    """The family in which a cubic comes nearer to the parameter itself."""
+    """Return the family in which a cubic comes nearer to the parameter itself."""
     values = prior.quantile(_EVEN_LEVELS)
 
     def misfit(family: str) -> float:
@@ -58,7 +61,7 @@ def _recurrence(family: str, order: int) -> np.ndarray:
 
 
 def univariate(family: str, order: int, x: Any) -> list[Any]:
-    """The orthonormal polynomials up to ``order``, at an array or a numpy Polynomial ``x``.
+    """Return the orthonormal polynomials up to ``order``, at an array or a numpy Polynomial ``x``.
 
     chaospy gives the coefficients of the three-term recurrence
     sqrt(b[k+1]) p[k+1] = (x - a[k]) p[k] - sqrt(b[k]) p[k-1].
@@ -89,7 +92,7 @@ class Basis:
             self._factors[own] = np.stack(univariate(family, order, germs), axis=1)
 
     def matrix(self, degrees: np.ndarray) -> np.ndarray:
-        """Each term at each point, as (point, term)."""
+        """Return each term at each point, as (point, term)."""
         matrix = np.ones((len(degrees), self.points))
         for factor, powers in zip(self._factors, degrees.T):
             used = np.flatnonzero(powers)
@@ -98,7 +101,9 @@ class Basis:
 
 
 def _partitions(room: float, highest: int, truncation: float) -> Iterator[tuple[int, ...]]:
-    """Each falling list of degrees up to ``highest``, whose powers add up to at most ``room``."""
+    """Return each falling list of degrees up to ``highest``, whose powers add up to at most
+    ``room``.
+    """
     yield ()
     for degree in range(1, highest + 1):
         left = room - degree**truncation
@@ -108,7 +113,7 @@ def _partitions(room: float, highest: int, truncation: float) -> Iterator[tuple[
 
 @cache
 def term_count(parameters: int, order: int, truncation: float) -> int:
-    """How many terms ``term_degrees`` would give, which may be too many to list."""
+    """Return how many terms ``term_degrees`` would give, which may be too many to list."""
     return sum(
         math.perm(parameters, len(degrees))
         // math.prod(map(math.factorial, Counter(degrees).values()))
@@ -117,7 +122,7 @@ def term_count(parameters: int, order: int, truncation: float) -> int:
 
 
 def term_degrees(parameters: int, order: int, truncation: float) -> np.ndarray:
-    """The degree of each parameter in each term, as (term, parameter).
+    """Return the degree of each parameter in each term, as (term, parameter).
 
     Hyperbolic truncation (Blatman and Sudret 2011) keeps the terms whose degrees have a q-norm of
     at most ``order``. They are sorted by that norm, so the terms of each lower order come first.
@@ -131,12 +136,12 @@ def term_degrees(parameters: int, order: int, truncation: float) -> np.ndarray:
 
 
 def grid_size(parameters: int, order: int) -> int:
-    """How many nodes ``sparse_grid`` has at most."""
+    """Return how many nodes ``sparse_grid`` has at most."""
     return math.comb(2 * parameters + order, order) if parameters > 1 else order + 1
 
 
 def sparse_grid(families: Sequence[str], order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Smolyak's grid of Gauss rules, as points of the unit cube and their weights.
+    """Return Smolyak's grid of Gauss rules, as points of the unit cube and their weights.
 
     It integrates polynomials of degree 2 order + 1 exactly, so the basis is orthonormal on it.
     """

@@ -27,7 +27,8 @@ class PolynomialFit:
 def nested_fit(
     degrees: np.ndarray, matrix: np.ndarray, values: np.ndarray, sizes: Sequence[int]
 ) -> PolynomialFit:
-    """For each cell, the best of the fits on the first so many terms. One QR serves them all.
+    """For each cell, return the best of the fits on the first so many terms. One QR serves them
+    all.
 
     A residual over 1 less its leverage is what leaving that run out would have given.
     """
@@ -47,7 +48,7 @@ def nested_fit(
 
 
 def _gains(matrix: np.ndarray, residuals: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    """How much of the residuals each term would explain alone."""
+    """Return how much of the residuals each term would explain alone."""
     return ((matrix.T @ residuals) ** 2).sum(axis=1) / norms
 
 
@@ -60,7 +61,9 @@ def _scales(values: np.ndarray) -> np.ndarray:
 
 
 def _matching_pursuit(matrix: np.ndarray, values: np.ndarray, most: int) -> np.ndarray:
-    """Terms in the order that orthogonal matching pursuit takes them, for all cells together."""
+    """Return terms in the order that orthogonal matching pursuit takes them, for all cells
+    together.
+    """
     residuals = (values - values.mean(axis=0)) / _scales(values)
     norms = _squared_norms(matrix)
     chosen = [0]
@@ -79,7 +82,10 @@ def _matching_pursuit(matrix: np.ndarray, values: np.ndarray, most: int) -> np.n
 def _validated_fit(
     basis: Basis, degrees: np.ndarray, values: np.ndarray, train: int
 ) -> PolynomialFit:
-    """The useful terms, fitted to the first ``train`` runs. The other runs say how many to keep."""
+    """Return the useful terms, fitted to the first ``train`` runs.
+
+    The other runs say how many to keep.
+    """
     matrix = basis.matrix(degrees)
     most = min(len(degrees), train // 3, MAX_FITTED_TERMS)
     terms = _matching_pursuit(matrix[:train], values[:train], most)
@@ -94,7 +100,9 @@ def _validated_fit(
 
 
 def _screened(basis: Basis, degrees: np.ndarray, values: np.ndarray, train: int) -> np.ndarray:
-    """As many terms as one matrix can hold: the lowest, and the others that best mend their fit."""
+    """Return as many terms as one matrix can hold: the lowest, and the others that best mend their
+    fit.
+    """
     orders = degrees.sum(axis=1)
     room = MAX_ENTRIES // 2 // basis.points
     is_low = orders < max(2, np.sort(orders)[room // 2])

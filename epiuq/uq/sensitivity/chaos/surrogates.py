@@ -23,7 +23,9 @@ _ENTRIES_AT_ONCE = 2**23
 
 
 def _read(expansion: xr.Dataset, caller: str) -> tuple[list[str], np.ndarray, xr.DataArray]:
-    """The families, the degrees as (term, parameter), and the coefficients with ``term`` first."""
+    """Return the families, the degrees as (term, parameter), and the coefficients with ``term``
+    first.
+    """
     is_whole = isinstance(expansion, xr.Dataset) and {"term", "parameter"} <= set(expansion.dims)
     if not is_whole or not {"coefficients", "degree", "family"} <= set(expansion.variables):
         raise EpiuqError(f"{caller} takes the result of pce(), with all of its parameters.")
@@ -82,7 +84,7 @@ def surrogate(fit: xr.Dataset, n: int = 10_000, *, seed: int | None = None) -> x
 def _monomials(
     families: list[str], degrees: np.ndarray, coefficients: np.ndarray
 ) -> dict[tuple[int, ...], np.ndarray]:
-    """The expansion multiplied out: the coefficient of each product of powers."""
+    """Return the expansion multiplied out: the coefficient of each product of powers."""
     x = np.polynomial.Polynomial([0, 1])
     factors = {family: univariate(family, int(degrees.max()), x) for family in set(families)}
     monomials: dict[tuple[int, ...], np.ndarray] = defaultdict(
