@@ -27,6 +27,7 @@ from epiuq.expressions.graph import (
 )
 
 Interval = tuple[Node, Node]
+_FLAT = LOGICAL | {"floor", "rank", "lookup"}  # constant between their jumps
 _MAX_TERMS = 10_000  # of one sum, in which to look for terms that cancel
 
 
@@ -42,6 +43,8 @@ def _chain(node: Node, position: int, slope: Node) -> Node:
             return slope if first else -slope
         case "mul":
             return slope * (b if first else a)
+        case "fma":
+            return slope if position == 2 else slope * node.args[1 - position]
         case "div" | "ratio":
             return ratio(slope if first else -(slope * node), b)
         case "pow" if first:
@@ -65,7 +68,9 @@ def _chain(node: Node, position: int, slope: Node) -> Node:
             return slope * apply("cos", a)
         case "cos":
             return -(slope * apply("sin", a))
-    return ZERO  # floor, rank, lookup and the logical operations are flat
+    if node.op in _FLAT:
+        return ZERO
+    raise ValueError(f"the operation '{node.op}' has no derivative; add its rule to _chain")
 
 
 def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int, int], Node]:
@@ -163,7 +168,9 @@ def _interval(node: Node, args: list[Interval]) -> Interval:
             return (a[1] <= b[0]) & (b[1] <= a[0]), (a[0] <= b[1]) & (b[0] <= a[1])
         case "not":
             return ~a[1], ~a[0]
-    then, otherwise = args[1:]  # select
+    if op != "select":
+        raise ValueError(f"the operation '{op}' has no bounds; add its rule to _interval")
+    then, otherwise = args[1:]
     either = least(then[0], otherwise[0]), greatest(then[1], otherwise[1])
     low, high = (select(a[0], then[i], select(a[1], either[i], otherwise[i])) for i in (0, 1))
     return low, high

@@ -144,3 +144,16 @@ def test_precedence(text, value):
 def test_what_is_not_in_the_grammar_is_refused(text, message):
     with refused(message):
         inflow(text)
+
+
+def test_an_operation_without_a_rule_has_no_derivative_and_no_bounds():
+    root = graph.apply("single_sqrt", graph.T)
+    with pytest.raises(ValueError, match="has no derivative"):
+        jacobian([root], [graph.T])
+    with pytest.raises(ValueError, match="has no bounds"):
+        bounds([root], graph.ZERO, graph.ONE)
+
+
+def test_the_derivative_of_a_fused_product():
+    a, b, c = graph.symbols("fused", 3)
+    assert jacobian([graph.fma(a, b, c)], [a, b, c]) == {(0, 0): b, (0, 1): a, (0, 2): graph.ONE}
