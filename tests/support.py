@@ -9,12 +9,13 @@ import pytest
 from scipy import stats
 
 import epiuq
+from epiuq.solvers.registry import SOLVERS, STOCHASTIC_METHODS
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 PUBLISHED = ("dotia2019", "endashaw2022", "oguntolu2025", "shah2021", "yusuf2020")
-STOCHASTIC = ("gillespie", "tau-leap", "euler-maruyama")
-METHODS = ("ode", *STOCHASTIC)
+STOCHASTIC = STOCHASTIC_METHODS
+METHODS = tuple(SOLVERS)
 # A job in the background starts with the signal ignored.
 HEARS_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
 # A right answer fails a single comparison about once in 150,000.

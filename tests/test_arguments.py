@@ -11,7 +11,7 @@ import xarray as xr
 
 import epiuq
 from epiuq.errors import collecting
-from tests.support import quiet
+from tests.support import birth_death, quiet
 
 # These choose where or how a result is made or kept, and have tests of their own.
 WITHOUT_EFFECT = {"threads", "client", "store", "max_steps"}
@@ -181,6 +181,43 @@ def outcome(function, arguments):
     return result.read_text() if isinstance(result, Path) else str(result), set(messages)
 
 
+# For an argument that the usual calls refuse: what it needs beside it, and two of its values.
+IN_ANOTHER_CALL = {
+    "cap": ({"method": "master", "times": [3], "model": birth_death(2)}, 5, 9),
+    "n": ({}, 256, 300),
+    "pathogen": ({"model": TWO_STRAINS.replace(compartments={"A": 1, "B": 2})}, "a", "b"),
+    "replicates": ({"method": "gillespie"}, 2, 3),
+    "samples": ({}, {"beta": np.linspace(1, 2, 256)}, {"beta": np.linspace(1, 3, 300)}),
+    "step": ({"method": "euler-multinomial"}, 0.25, 0.5),
+    "times": ({}, [0, 1], [0, 2]),
+    "tolerance": ({"method": "tau-leap"}, 0.1, 0.3),
+}
+# These functions share their type of options with the ODE, which they do not run.
+NEVER_APPLIES = {
+    "elasticities": {"step", "tolerance"},
+    "extinction": {"rtol", "atol"},
+    "rare_event": {"rtol", "atol"},
+}
+FITS = ("backtest", "best_fit", "calibrate")
+
+
+def assert_works_in_another_call(name, key, **more):
+    function = getattr(epiuq, name)
+    beside, *values = IN_ANOTHER_CALL[key]
+    usual = usual_calls(name)[0] | beside | more
+    usual |= {"seed": 1} if "seed" in set(optional_arguments(function)) else {}
+    if key == "tolerance" and name not in FITS:  # a small epidemic is simulated exactly
+        usual["model"] = MODEL.replace(compartments={"I": 30})
+        usual |= {
+            "extinction": {"times": [9]},
+            "elimination": {"by": 9, "replicates": 100},
+            "rare_event": {"size": 900},
+        }.get(name, {})
+    (first, said), (second, told) = (outcome(function, usual | {key: each}) for each in values)
+    assert None not in (first, second), said | told
+    assert first != second, key
+
+
 CHECKED = [
     name
     for name in epiuq.__all__
@@ -194,6 +231,7 @@ def test_no_argument_is_ignored(name, tmp_path, monkeypatch):
     function = getattr(epiuq, name)
     optional = set(optional_arguments(function)) - WITHOUT_EFFECT
     ignored = []
+    worked = set()
     for usual in usual_calls(name):
         usual = usual | ({"seed": 1} if "seed" in optional else {})
         result, said = outcome(function, usual)
@@ -203,4 +241,18 @@ def test_no_argument_is_ignored(name, tmp_path, monkeypatch):
             other, told = outcome(function, usual | {key: OTHER_VALUES[key]})
             if other == result and not any(key in message for message in told - said):
                 ignored.append((key, usual.get("output"), usual.get("method")))
+            elif other is not None:
+                worked.add(key)
     assert ignored == []
+    # A refusal shows only that an argument is checked, so each must also work in some call.
+    for key in sorted(optional - worked - {"seed"} - NEVER_APPLIES.get(name, set())):
+        assert key in IN_ANOTHER_CALL, key
+        if name not in FITS:
+            assert_works_in_another_call(name, key)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", ["step", "tolerance"])
+@pytest.mark.parametrize("name", FITS)
+def test_a_stochastic_fit_uses_its_solvers_options(name, key):
+    assert_works_in_another_call(name, key, particles=32, priors={"beta": "uniform(1.5, 2.5)"})

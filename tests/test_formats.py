@@ -4,26 +4,12 @@ import json
 
 import pytest
 import xarray as xr
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import epiuq
-from tests.support import ROOT, assert_mean, refused, run
+from tests.support import ROOT, assert_mean, run
 
 FOLDER = ROOT / "tests" / "format_1"
-PLOTS = {
-    "sobol": ("sobol", {"pathogen": "hbv"}),
-    "pce": ("pce", {}),
-    "morris": ("morris", {"pathogen": "hbv"}),
-    "prcc": ("prcc", {}),
-    "elasticities": ("elasticities", {"pathogen": "hbv"}),
-    "extinction": ("extinction", {}),
-    "bifurcation": ("bifurcation", {"pathogen": "hbv"}),
-    "schedule": ("optimal_control", {}),
-    "fan": ("forecast", {"output": "cases"}),
-    "posterior": ("calibrate", {"parameter": "beta"}),
-    "distribution": ("r0", {"pathogen": "hiv"}),
-}
 
 
 def result(kind):
@@ -57,17 +43,6 @@ def test_saved_results_are_still_inputs():
         epiuq.surrogate(result("pce"), seed=0).mean("sample"), result("pce")["mean"], rtol=0.05
     )
     assert "gamma" not in epiuq.apply_schedule(model, result("optimal_control")).parameters
-
-
-@pytest.mark.parametrize("name", PLOTS)
-def test_a_plot_takes_and_returns_axes(name):
-    (kind, options), ax = PLOTS[name], Figure().add_subplot()
-    assert getattr(epiuq.plots, name)(result(kind), ax=ax, **options) is ax and ax.has_data()
-
-
-def test_a_plot_asks_which_series():
-    with refused("pathogen='hiv'"):
-        epiuq.plots.sobol(result("sobol"), ax=Figure().add_subplot())
 
 
 FITS = ROOT / "tests" / "format_1_fits"

@@ -61,10 +61,19 @@ def ode_agrees_with_large_runs(choice):
 
 
 def branching_agrees_with_simulation_or_warns(choice):
+    """A warning must be one that this model's features have earned."""
+    _, treatment, vaccination, events, *_ = choice
     model = built(choice, 1_000_000, 1)
-    state = "disease-free" if choice[2] == "0" else "initial"  # else all end up vaccinated
+    state = "disease-free" if vaccination == "0" else "initial"  # else all end up vaccinated
     with collecting(messages := []):
         theory = epiuq.extinction(model, [4], at=state)["probability"].item()
+    earned = {
+        "the uninfected change with time": vaccination != "0",
+        "ignores what the event when": events in EVENTS[2:],
+        "not proportional to its cases": treatment == TREATMENT[2],
+    }
+    for message in messages:
+        assert any(cause in message and holds for cause, holds in earned.items()), message
     if not messages:
         found = epiuq.extinction(model, [4], method="gillespie", replicates=3000, seed=1)
         assert_share(found["probability"].item(), 3000, theory, slack=0.003)

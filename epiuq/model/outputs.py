@@ -222,7 +222,7 @@ def read_output(structure: Structure, text: object, name: str | None = None) -> 
 
 
 def read_outputs(structure: Structure, asked: object) -> list[Output]:
-    """Read one output, a list of them, or a dict that names them. None asks for the standard set."""
+    """Read one output, a list of them, or a dict that names them. None means the standard set."""
     if asked is None:
         names = structure.names
         built_in = _BY_STRATUM if structure.network.carriers else ()

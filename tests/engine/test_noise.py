@@ -19,7 +19,6 @@ from tests.support import (
     warned,
 )
 
-ALL_METHODS = (*METHODS, "euler-multinomial")
 COUNT = 20_000
 
 
@@ -69,7 +68,7 @@ def test_solvers_scenarios_and_output_times_share_a_runs_noise():
         scenarios={"less": {"events": [{"at": 0.5, "set": {"beta": 1}}]}},
     )
     expected = run(model, [3], replicates=40)[["drift", "shock"]].to_dataarray()
-    for method in ALL_METHODS:
+    for method in METHODS:
         with quiet():
             runs = run(model.replace(scenario="less"), [0.4, 1, 3], method, [3, 39])
         assert_array_equal(

@@ -1,5 +1,3 @@
-import json
-
 import arviz_stats
 import numpy as np
 import pytest
@@ -38,7 +36,7 @@ def steady(**keys):
 
 
 def assert_posterior(posterior, name, mean, sd, rounding=0.0):
-    error = sd / np.sqrt(json.loads(posterior.attrs["ess"])[name])
+    error = sd / np.sqrt(arviz_stats.ess(posterior[name].reset_coords(drop=True)).item())
     assert_allclose(
         [posterior[name].mean(), posterior[name].std()],
         [mean, sd],

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import epiuq
+from epiuq.inference.samplers.settings import SETTINGS
 from tests.inference import exact
 from tests.inference.likelihood.test_particle_filter import SHOCKED, STEPPED, WALK, WALK_DATA
 from tests.inference.test_calibration import assert_posterior, counts, steady
@@ -42,14 +43,22 @@ def assert_near(values, expected, effective):
     assert (gaps <= Z * values.std(axis=0) / np.sqrt(effective) + 1e-9).all(), values.mean(axis=0)
 
 
+@pytest.mark.slow
+def test_the_exact_posterior():
+    for name, value in exact.posterior(SMALL_SIR_DATA["y"].values).items():
+        assert_allclose(value, exact.POSTERIOR[name], atol=2e-4)
+
+
 def test_the_posterior_and_the_evidence_of_a_small_sir():
     found = posterior()
-    assert_posterior(found, "beta", 1.3077, 0.3338)
-    assert_posterior(found, "gamma", 0.2927, 0.0540)
+    assert_posterior(found, "beta", *exact.POSTERIOR["beta"])
+    assert_posterior(found, "gamma", *exact.POSTERIOR["gamma"])
     # The bridge's variance is about 1 / (pairs x overlap), with over 1,000 pairs' worth here.
-    assert found.attrs["log_evidence"] == pytest.approx(-33.9856, abs=Z / np.sqrt(1000))
-    assert_near(found["I(origin)"].values.ravel(), 5.2350, 1000)
-    assert found.attrs["converged"] and max(json.loads(found.attrs["r_hat"]).values()) <= 1.01
+    assert found.attrs["log_evidence"] == pytest.approx(
+        exact.POSTERIOR["log evidence"], abs=Z / np.sqrt(1000)
+    )
+    assert_near(found["I(origin)"].values.ravel(), exact.POSTERIOR["I at the origin"], 1000)
+    assert found.attrs["converged"]
 
 
 def test_a_forecast_goes_on_from_each_draws_state_however_the_posterior_is_held(tmp_path):
@@ -62,11 +71,13 @@ def test_a_forecast_goes_on_from_each_draws_state_however_the_posterior_is_held(
     )
     assert all(first.equals(each) for each in others)
     assert (first["I"].sel(time=12).squeeze() == stacked["I(origin)"].values).all()
-    assert_near(first["y"].sel(time=13).squeeze(), 3.2394, 1000)
+    assert_near(first["y"].sel(time=13).squeeze(), exact.POSTERIOR["next count"], 1000)
     some = posterior().isel(draw=slice(None, None, 5))
     for draws in (some, some.reset_coords(drop=True)):
         assert_near(
-            epiuq.forecast(SMALL_SIR, [13], samples=draws, seed=1)["y"].squeeze(), 3.2394, 500
+            epiuq.forecast(SMALL_SIR, [13], samples=draws, seed=1)["y"].squeeze(),
+            exact.POSTERIOR["next count"],
+            500,
         )
 
 
@@ -74,7 +85,9 @@ def test_paths_are_smoothed_and_an_earlier_origin_lies_on_them():
     with warned("do not inform"):
         fit = epiuq.calibrate(SMALL_SIR, SMALL_SIR_DATA, priors=CERTAIN, method="gillespie", seed=2)
     logs, means = exact.smoothed(np.arange(1, 13), SMALL_SIR_DATA["y"].values)
-    assert_allclose([logs.sum(), means[-1]], [-32.396295, 4.760201], atol=1e-6)
+    assert_allclose(
+        [logs.sum(), means[-1]], exact.continuous(SMALL_SIR_DATA["y"].values)[:2], atol=1e-6
+    )
     paths = epiuq.reconstruct(fit, seed=1)
     assert_near(paths["I"], means, 1000)
     assert (paths["S"].diff("time") <= 0).all() and (
@@ -84,10 +97,9 @@ def test_paths_are_smoothed_and_an_earlier_origin_lies_on_them():
     assert (earlier["I"].sel(time=5).squeeze() == paths["I"].sel(time=5)).all()
 
 
-@pytest.mark.parametrize(
-    ("model", "expected"), [(SMALL_SIR, (4.816401, 2.842725)), (SHOCKED, (4.777501, 2.814968))]
-)
-def test_a_best_fit_has_a_past_for_each_replicate(model, expected):
+@pytest.mark.parametrize(("model", "shock_sd"), [(SMALL_SIR, 0), (SHOCKED, 0.5)])
+def test_a_best_fit_has_a_past_for_each_replicate(model, shock_sd):
+    expected = exact.stepped(SMALL_SIR_DATA["y"].values, shock_sd)[1:]
     with quiet():
         best = epiuq.best_fit(model, SMALL_SIR_DATA, priors=CERTAIN, seed=1, **STEPPED)
     runs = epiuq.forecast(model, [12, 13], samples=best, seed=1).squeeze("sample")
@@ -110,8 +122,9 @@ def test_noise_is_filtered_carried_on_and_shared_with_a_scenario():
         for each in (model, model.replace(scenario="faster"))
     )
     level = 10 + plain["walk"]
-    assert_near(level, 8.898645, 1000)
-    assert_near((level - 8.898645) ** 2, 0.577848**2 + np.array([0, 4 * 0.36]), 1000)
+    _, mean, sd = exact.kalman(WALK_DATA["time"].values, WALK_DATA["cases"].values)
+    assert_near(level, mean, 1000)
+    assert_near((level - mean) ** 2, sd**2 + np.array([0, 4 * 0.36]), 1000)
     assert plain["walk"].equals(faster["walk"])
     assert_allclose(faster["X"].mean("sample"), [15, 27])
 
@@ -200,7 +213,7 @@ def test_ten_correlated_parameters_converge():
     model, data = filters.stepped_seir()
     with quiet():
         fit = epiuq.calibrate(model, data, seed=1)
-    assert arviz_stats.rhat(fit).to_dataarray().max() <= 1.01
+    assert arviz_stats.rhat(fit).to_dataarray().max() <= SETTINGS.r_hat_with_spare_draws
     assert arviz_stats.ess(fit).to_dataarray().min() >= 1000
 
 

@@ -111,7 +111,8 @@ def test_means_approach_the_ode_as_the_population_grows(method):
             )
         gaps.append(abs(ratio.mean() - 1))
     assert gaps[0] > gaps[1] > gaps[2]
-    assert_mean(ratio, 1, bias=0.002)
+    # A step of 0.01 is first order, and errs by about that share.
+    assert_mean(ratio, 1, bias=0.01 if method == "euler-multinomial" else 0.002)
 
 
 @pytest.mark.parametrize("method", ["tau-leap", "euler-maruyama"])
@@ -194,6 +195,12 @@ def test_an_empty_population_has_no_flow(method, rate):
 def test_a_flow_never_takes_from_an_empty_compartment(method):
     with quiet():
         model = epiuq.Model(flows=["2 S -> V : 40"], compartments={"S": 101, "V": 0})
+        single = model.replace(flows=["S -> V : 40"])
+    np.testing.assert_allclose(run(single, [10], method, 50)["V"], 101)
+    if method == "euler-multinomial":
+        with refused("more than one person at a time"):
+            run(model, [10], method)
+        return
     runs = run(model, [10], method, 50)
     assert (runs["S"] == (method in ("gillespie", "tau-leap"))).all()
     np.testing.assert_allclose(runs["S"] + 2 * runs["V"], 101)

@@ -116,9 +116,8 @@ def test_a_condition_fires_each_time_it_turns_true(method):
         outputs=["X", "resets", "seen"],
     )
     assert (runs["resets"] == 3).all()
-    np.testing.assert_allclose(
-        runs["seen"], 3000, rtol=0.02 if method == "euler-maruyama" else 1e-9
-    )
+    takes_steps = method.startswith("euler")  # and so sees a condition only at their ends
+    np.testing.assert_allclose(runs["seen"], 3000, rtol=0.02 if takes_steps else 1e-9)
     assert runs["X"].mean() == pytest.approx(1500, abs=50)
 
 

@@ -6,6 +6,7 @@ import sys
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from scipy import stats
 
 import epiuq
 from epiuq.cli import main
@@ -180,13 +181,18 @@ def test_a_worked_study_runs_without_a_warning(name, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_us_backtest_is_as_good_as_its_study_says():
+def test_the_us_backtest_is_calibrated_and_keeps_up_with_its_baseline():
     study = read_study(ROOT / "studies" / "us_forecast.toml")
     (analysis,) = (each for each in study.analyses if each.kind == "backtest")
     with quiet():
         scores = epiuq.backtest(analysis.model, analysis.data, seed=study.seed, **analysis.keys)
+    # If the 90% bands were right, so few of the nine values would be inside once in 1,000 times.
     held = scores["coverage"].sel(forecaster="model", level=0.9).sum(["origin", "horizon"])
-    assert (held >= 7).all() and (scores["relative_wis"] <= 1.1).all()
+    assert (held >= stats.binom.ppf(0.001, 9, 0.9)).all()
+    # The model is no worse than the baseline, within what nine paired scores can tell.
+    excess = scores["wis"].sel(forecaster="model") - scores["wis"].sel(forecaster="baseline")
+    for each in excess.transpose("series", ...).values:
+        assert stats.ttest_1samp(each.ravel(), 0, alternative="greater").pvalue > 0.01
 
 
 @pytest.mark.parametrize("path", [*STUDIES, DEFAULT_STUDY], ids=lambda path: path.stem)

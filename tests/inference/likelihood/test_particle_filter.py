@@ -66,16 +66,16 @@ def assert_likelihood(found, expected, bias=0.0):
 @pytest.mark.parametrize(
     ("model", "data", "options", "expected"),
     [
-        (SMALL_SIR, SMALL_SIR_DATA, {"method": "gillespie"}, -32.396295),
-        (SMALL_SIR, SMALL_SIR_DATA, STEPPED, -31.990927),
-        (SHOCKED, SMALL_SIR_DATA, STEPPED, -32.644898),
-        (WALK, WALK_DATA, {}, -16.227758),
+        (SMALL_SIR, SMALL_SIR_DATA, {"method": "gillespie"}, exact.continuous),
+        (SMALL_SIR, SMALL_SIR_DATA, STEPPED, exact.stepped),
+        (SHOCKED, SMALL_SIR_DATA, STEPPED, lambda y: exact.stepped(y, 0.5)),
+        (WALK, WALK_DATA, {}, lambda y: exact.kalman(WALK_DATA["time"].values, y)),
     ],
     ids=["exact", "stepped", "gamma noise", "random walk"],
 )
 def test_the_likelihood_is_unbiased_and_knows_its_error(model, data, options, expected):
     found = repeated(model, data, 200, **options)
-    assert_likelihood(found, expected)
+    assert_likelihood(found, expected(data.to_dataarray().values[0])[0])
     spread = found["log_likelihood"].std(ddof=1) / found["error"].mean()
     assert abs(spread - 1) < Z / np.sqrt(2 * 200)
     assert_allclose(found["pointwise"].sum("time"), found["log_likelihood"])
@@ -158,7 +158,9 @@ def test_a_draw_that_dies_leaves_the_others_right():
         found = epiuq.log_likelihood(
             SMALL_SIR, SMALL_SIR_DATA, samples=samples, method="gillespie", particles=300, seed=1
         )
-    assert_likelihood(found.isel(sample=slice(None, None, 2)), -32.396295)
+    assert_likelihood(
+        found.isel(sample=slice(None, None, 2)), exact.continuous(SMALL_SIR_DATA["y"].values)[0]
+    )
 
 
 def test_memory_does_not_grow_with_the_steps():
@@ -181,7 +183,7 @@ def test_memory_does_not_grow_with_the_steps():
 )
 def test_each_particle_has_its_expected_children_to_within_one(weights, offset):
     weights = np.array([weights, weights[::-1]])
-    parents = Resampling(weights, np.array([offset, 1 - offset])).parents
+    parents = Resampling(weights, np.array([offset, 1 - offset])).ancestors
     children = np.bincount(parents, minlength=weights.size).reshape(weights.shape)
     assert (np.abs(children - weights.shape[1] * weights / weights[0].sum()) < 1).all()
     assert (children.sum(axis=1) == weights.shape[1]).all()

@@ -17,6 +17,7 @@ from tests.support import (
     assert_follows,
     assert_mean,
     assert_share,
+    options_of,
     quiet,
     refused,
     run,
@@ -40,7 +41,9 @@ def test_the_forecast_is_the_exact_posterior_predictive():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_forecast_carries_on_from_the_fitted_state(posterior, method):
-    runs = epiuq.forecast(steady(), [3, 4, 6], samples=posterior, method=method, seed=0).squeeze()
+    runs = epiuq.forecast(
+        steady(), [3, 4, 6], samples=posterior, method=method, seed=0, **options_of(method)
+    ).squeeze()
     assert_allclose(runs["X"][:, 0], 3 * runs["a"], atol=1)
     assert runs["period_start"].values.tolist() == [3, 3, 4] and runs["cases"][:, 0].isnull().all()
     assert_mean(runs["cases"][:, 1:] - runs["a"] * xr.DataArray([1, 2], dims="time") + 1, 1)
