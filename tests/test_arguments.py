@@ -211,7 +211,7 @@ def assert_works_in_another_call(name, key, **more):
         usual |= {
             "extinction": {"times": [9]},
             "elimination": {"by": 9, "replicates": 100},
-            "rare_event": {"size": 900},
+            "rare_event": {"model": birth_death(1, cases=30), "size": 900},
         }.get(name, {})
     (first, said), (second, told) = (outcome(function, usual | {key: each}) for each in values)
     assert None not in (first, second), said | told
