@@ -15,7 +15,7 @@ from epiuq.compiler.math.linear_solve import Pattern
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.generations.matrix import next_generation, nudged
-from epiuq.model.draws import Draws
+from epiuq.simulation.draws import Draws
 
 
 def _ready_made(model: epiuq.Model, samples: object) -> list[list[np.ndarray]]:

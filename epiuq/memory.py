@@ -1,8 +1,11 @@
-"""Refuse work that cannot fit in memory, before any of it is done."""
+"""Keep work within memory: do it in parts, or refuse it before any of it is done."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from pathlib import Path
+
+import numpy as np
 
 from epiuq.errors import EpiuqError
 
@@ -29,3 +32,11 @@ def require_memory(size: int, remedy: str = "") -> None:
             f"the result needs {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
             f"{remedy}"
         )
+
+
+TABLE_ENTRIES = 2**19  # values held at once, however many draws there are
+
+
+def joined(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """Return results for successive parts of the draws, along the last axis."""
+    return np.concatenate(list(parts), axis=-1)

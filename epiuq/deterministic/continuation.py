@@ -14,8 +14,8 @@ from epiuq.aliases import Time
 from epiuq.deterministic.equilibria import SEARCH_LIMIT, Face, describe, find_equilibria, kind_of
 from epiuq.deterministic.linearisation import Linearisation, disease_free
 from epiuq.errors import EpiuqError, is_number, shorten, warn
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
+from epiuq.simulation.draws import Draws
 from epiuq.steady.long_run import long_run
 
 _LONGEST_STEP = 0.02

@@ -11,15 +11,14 @@ from epiuq import results
 from epiuq.aliases import Times, Variables
 from epiuq.compiler.program import Function
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import InitialStates
 from epiuq.errors import EpiuqError, is_number, located, shorten, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import POSTPROCESSED, ZERO, Node, T
-from epiuq.model.draws import Draws
 from epiuq.model.expansion.structure import settable
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
+from epiuq.simulation.draws import Draws, initial_states
 from epiuq.solvers.ode.dopri5 import Ode
 
 DEFAULT_NODES = 101
@@ -350,7 +349,7 @@ def optimal_control(
 def _cross_check(planned: Model, times: np.ndarray, states: np.ndarray) -> None:
     """Fixed steps can miss a brief switch, which the adaptive solver cannot."""
     network = planned.inner.network
-    ensemble = Ensemble(InitialStates.of(Draws(planned), network), Settings(Ode()), strict=False)
+    ensemble = Ensemble(initial_states(Draws(planned), network), Settings(Ode()), strict=False)
     batch = ensemble.run(times, network.states)
     if batch.reason:
         warn(f"the schedule cannot be simulated as it stands. {batch.reason}")

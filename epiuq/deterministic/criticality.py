@@ -15,9 +15,11 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import ZERO
 from epiuq.generations.matrix import nudged
-from epiuq.model.draws import Draws, Samples, joined
+from epiuq.memory import joined
 from epiuq.model.model import Model
 from epiuq.model.network import Network
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples
 from epiuq.steady.long_run import dense_system
 
 

@@ -17,9 +17,11 @@ from epiuq.errors import EpiuqError, listing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 from epiuq.generations.matrix import reproduction_numbers
-from epiuq.model.draws import Draws, Samples, joined
+from epiuq.memory import joined
 from epiuq.model.model import Model
 from epiuq.model.network import Counts
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples
 from epiuq.steady.long_run import UNSETTLED, half_infected, long_run
 
 

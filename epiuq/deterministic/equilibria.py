@@ -16,9 +16,9 @@ from epiuq.deterministic.linearisation import Linearisation, disease_free
 from epiuq.deterministic.validity import check_slopes, warn_of_seasons
 from epiuq.errors import EpiuqError, warn
 from epiuq.expressions.graph import T
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
+from epiuq.simulation.draws import Draws
 from epiuq.steady.long_run import carriers_of_others, dense_system, is_stable, long_run
 from epiuq.steady.susceptibles import cured
 

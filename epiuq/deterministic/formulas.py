@@ -18,10 +18,10 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import ONE, ZERO, Node
 from epiuq.generations.matrix import next_generation
-from epiuq.model.draws import Draws
 from epiuq.model.expansion.structure import zero_over_zero
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
+from epiuq.simulation.draws import Draws
 from epiuq.steady.subsystem import Subsystem
 from epiuq.steady.susceptibles import origins
 

@@ -15,16 +15,15 @@ from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.failures import explain
 from epiuq.engine.running import driver
 from epiuq.engine.running.blocks import FailedRun
-from epiuq.engine.state import InitialStates
 from epiuq.engine.tracing.kernel import dynamics_of
 from epiuq.errors import EpiuqError, located, shorten, unknown, warn
 from epiuq.expressions import graph
 from epiuq.generations.matrix import JUST_ABOVE_ZERO, nudged
-from epiuq.model.draws import Draws
 from epiuq.model.expansion.structure import settable
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.schema.validate import plain
+from epiuq.simulation.draws import Draws, initial_states
 from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.steady.subsystem import Subsystem
 from epiuq.steady.susceptibles import cured
@@ -104,7 +103,7 @@ class Linearisation:
         network = self.model.inner.network
         if network.events:
             ensemble = Ensemble(
-                InitialStates.of(draws, network), Settings(Ode()), strict=not draws.forced
+                initial_states(draws, network), Settings(Ode()), strict=not draws.forced
             )
             rows = (
                 *network.parameters,

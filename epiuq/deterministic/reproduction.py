@@ -17,8 +17,10 @@ from epiuq.deterministic.validity import check_r0, check_slopes, spread_out, war
 from epiuq.engine.running import workers
 from epiuq.errors import EpiuqError, between
 from epiuq.generations.matrix import reproduction_numbers
-from epiuq.model.draws import Draws, Samples, joined
+from epiuq.memory import joined
 from epiuq.model.model import Model
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples
 from epiuq.solvers.options import settings_for
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ import numpy as np
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import InitialStates, State
+from epiuq.engine.state import State
 from epiuq.engine.tracing.dynamics import inputs_of
 from epiuq.errors import warn
 from epiuq.expressions import graph
@@ -27,8 +27,8 @@ from epiuq.generations.matrix import (
     reproduction_numbers,
     spectral_radii,
 )
-from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Flow, Network, is_scheduled
+from epiuq.simulation.draws import Draws, initial_states
 from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.steady.susceptibles import cured
 
@@ -106,7 +106,7 @@ class _Cycle:
         self.period = period
         table = linearisation.table(draws) if holds else linearisation.values(draws)
         table = cured(linearisation.network, table, own.infected)
-        start = InitialStates.of(draws, self.network).part()
+        start = initial_states(draws, self.network).part()
         if own.events:
             start = self._advance(start.setting({_DIVISOR: 1.0}), self.opens)
         rows = dict(zip((*own.parameters, *own.states), table))

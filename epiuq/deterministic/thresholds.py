@@ -13,8 +13,10 @@ from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import r0_values
 from epiuq.deterministic.validity import check_r0, warn_of_seasons
 from epiuq.errors import warn
-from epiuq.model.draws import Draws, Samples, joined
+from epiuq.memory import joined
 from epiuq.model.model import Model
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples
 
 # How far from its current value a parameter is tried, as factors, nearest first.
 _FACTORS = (1.1, 1.3, 1.6, 2, 3, 5, 10, 30, 100, 1e3, 1e4, 1e6, 1e9)

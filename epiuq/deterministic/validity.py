@@ -17,8 +17,8 @@ from epiuq.errors import warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import TIME
 from epiuq.generations.matrix import lacks_slope, reproduction_numbers
-from epiuq.model.draws import Draws
 from epiuq.model.network import Network
+from epiuq.simulation.draws import Draws
 from epiuq.steady.susceptibles import cured
 
 CHECKED_DRAWS = 32

@@ -22,7 +22,7 @@ from epiuq.engine.tracing.dynamics import BUDGET, END, inputs_of
 from epiuq.engine.tracing.kernel import kernel_for
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node
-from epiuq.model.draws import TABLE_ENTRIES
+from epiuq.memory import TABLE_ENTRIES
 from epiuq.model.network import Network
 
 LARGEST_BLOCK = 8192

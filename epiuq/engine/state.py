@@ -9,10 +9,9 @@ import numpy as np
 
 from epiuq.aliases import Numbers
 from epiuq.engine.streams import branched, open_streams
-from epiuq.engine.tracing.dynamics import input_rows, was_true
+from epiuq.engine.tracing.dynamics import input_rows
 from epiuq.engine.tracing.time_grids import noise_clocks
-from epiuq.expressions.graph import Node, T
-from epiuq.model.draws import Draws
+from epiuq.expressions.graph import Node
 from epiuq.model.network import Network
 
 ONE_RUN = np.zeros(1, np.int64)
@@ -81,28 +80,6 @@ class InitialStates:
     replicates: np.ndarray = field(default_factory=lambda: ONE_RUN)
     seed: int | None = None
     by_run: Mapping[Node, np.ndarray] = field(default_factory=dict)  # as (sample, replicate)
-
-    @classmethod
-    def of(cls, draws: Draws, network: Network, checked: bool = True) -> InitialStates:
-        """Return the initial states. What ``network`` has beyond the model's own starts at 0."""
-        rows = input_rows(network)
-        own = network.remember(
-            "own rows", lambda: np.array([rows[n] for n in draws.model.inner.inputs], int)
-        )
-        events = zip(network.events, was_true(network))
-        disarmed = [rows[was] for event, was in events if not event.fires_at_start]
-
-        def table(part: slice) -> np.ndarray:
-            values = draws[part].table(checked)
-            starts = np.zeros((len(rows), values.shape[1]))
-            starts[rows[T]] = draws.model.start
-            starts[own] = values
-            starts[disarmed] = 1
-            return starts
-
-        if draws.ids is None:
-            return cls(network, ONE_RUN, table)
-        return cls(network, draws.ids, table, draws.describe)
 
     @classmethod
     def from_table(cls, network: Network, table: np.ndarray) -> InitialStates:

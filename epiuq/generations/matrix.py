@@ -14,7 +14,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import T
 from epiuq.generations.per_case import Entries, has_power_of_cases, per_case_matrices
-from epiuq.model.draws import TABLE_ENTRIES, joined
+from epiuq.memory import TABLE_ENTRIES, joined
 from epiuq.model.network import Network
 
 # Derivatives are taken just inside the boundary, where I / N and min(I, cap) have theirs.

@@ -9,7 +9,7 @@ import numpy as np
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR, POSTPROCESSED, Node
 from epiuq.generations.matrix import reproduction_numbers
-from epiuq.model.draws import TABLE_ENTRIES
+from epiuq.memory import TABLE_ENTRIES
 from epiuq.model.network import Network
 from epiuq.model.outputs import reproduction_symbol
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.exact import Likelihood
-from epiuq.model.draws import Draws
+from epiuq.simulation.draws import Draws
 
 
 def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:

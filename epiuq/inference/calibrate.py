@@ -19,8 +19,8 @@ from epiuq.inference.locations import has_locations, on_each_locations_data
 from epiuq.inference.posterior import OdePosterior, posterior_for
 from epiuq.inference.samplers.population_mcmc import PopulationMcmc
 from epiuq.inference.samplers.settings import SETTINGS
-from epiuq.model.draws import RECORD
 from epiuq.model.model import Model
+from epiuq.simulation.samples import RECORD
 from epiuq.solvers.options import RunOptions, recorded
 
 

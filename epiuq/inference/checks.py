@@ -11,11 +11,11 @@ from epiuq.errors import listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE
 from epiuq.inference.likelihood.exact import Likelihood
-from epiuq.inference.likelihood.families import FAMILIES
-from epiuq.model.draws import Draws
+from epiuq.inference.observation.families import FAMILIES
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output
 from epiuq.model.priors.prior import Prior
+from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
 
 _CHECKED_DRAWS = 1000

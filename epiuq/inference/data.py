@@ -17,9 +17,9 @@ from epiuq.expressions.graph import ACCUMULATOR, Node
 from epiuq.files.dates.intervals import as_numbers, lengthened, period_starts, start_coordinate
 from epiuq.files.readers.cases import read_cases
 from epiuq.files.tabular.headers import key_of
-from epiuq.inference.likelihood.families import FAMILIES
+from epiuq.inference.observation.families import FAMILIES
 from epiuq.model.model import Model
-from epiuq.model.outputs import Observation
+from epiuq.model.observations import Observation
 
 
 def tidy(data: xr.Dataset | xr.DataArray) -> xr.Dataset:

@@ -15,10 +15,11 @@ from epiuq.engine.ensemble import Settings
 from epiuq.errors import EpiuqError
 from epiuq.files.toml_source import Source
 from epiuq.inference.data import Series, as_last_known, dated, observed, periods, series_of, tidy
-from epiuq.model.draws import Draws, Samples, record_of
 from epiuq.model.model import Model, require_model, restore
 from epiuq.model.outputs import Output
-from epiuq.solvers.checks import require_counts
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples, record_of
 from epiuq.solvers.options import recorded, settings_for
 
 

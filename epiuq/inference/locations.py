@@ -17,8 +17,8 @@ from epiuq.engine.running import workers
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import EpiuqError, collecting, listing, warn
 from epiuq.inference.data import column_in
-from epiuq.model.draws import GIVEN, RECORD
 from epiuq.model.model import Model, require_model
+from epiuq.simulation.samples import GIVEN, RECORD
 from epiuq.solvers.options import PLACEMENT, settings_for
 
 _ALONG_DRAWS = ("draw", "sample")

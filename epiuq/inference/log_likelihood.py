@@ -23,8 +23,10 @@ from epiuq.inference.likelihood.particle_filter import (
     standard_errors,
 )
 from epiuq.inference.locations import has_locations, on_each_locations_data
-from epiuq.model.draws import TABLE_ENTRIES, Draws, Samples
+from epiuq.memory import TABLE_ENTRIES
 from epiuq.model.model import Model
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 
 _AIMED_ERROR = 0.1

@@ -23,7 +23,7 @@ from epiuq.inference.likelihood.particle_filter import (
 from epiuq.inference.likelihood.trajectories import stored_rows
 from epiuq.inference.samplers.density import LogDensity, Population
 from epiuq.inference.samplers.settings import SETTINGS
-from epiuq.model.draws import Draws, priors_of
+from epiuq.simulation.draws import Draws, priors_of
 from epiuq.simulation.runs import network_for
 from epiuq.solvers.options import settings_for
 

@@ -24,7 +24,8 @@ from epiuq.model.glossary import Glossary
 from epiuq.model.lint.flows import ModelWarning, carriers_left_out
 from epiuq.model.lint.population import population_warnings
 from epiuq.model.network import Event, Flow, Network
-from epiuq.model.outputs import Observation, Output, read_observation, read_outputs
+from epiuq.model.observations import Observation, read_observation
+from epiuq.model.outputs import Output, read_outputs
 from epiuq.model.priors.prior import Prior
 from epiuq.model.schema.validate import Spec, bare, normalised
 from epiuq.model.values import Values

@@ -8,20 +8,11 @@ from dataclasses import dataclass, field
 from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR, DERIVED, POSTPROCESSED, STATE, TIME, Node
-from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, names_in, parse
+from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, parse
 from epiuq.model.expansion.scope import MAX_TERMS, Bindings, Scope
 from epiuq.model.expansion.structure import Structure, settable
 from epiuq.model.network import Counts, running_counts
-from epiuq.model.priors.prior import distribution_call
 
-OBSERVATION_FAMILIES = {
-    "poisson": ("mean",),
-    "negbin": ("mean", "k"),
-    "binomial": ("n", "p"),
-    "normal": ("mean", "sd"),
-    "lognormal": ("median", "sigma"),
-    "rounded_normal": ("mean", "sd"),
-}
 _BY_STRATUM = ("prevalence", "incidence")
 _BY_PATHOGEN = ("R0", "Rt", "extinction")
 
@@ -55,14 +46,6 @@ class Output:
         for node in self.nodes:
             kinds |= node.kinds
         return kinds
-
-
-@dataclass(frozen=True)
-class Observation:
-    name: str
-    column: str
-    family: str
-    arguments: tuple[Output, ...]
 
 
 def reproduction_symbol(pathogen: str) -> Node:
@@ -194,7 +177,7 @@ class _OutputScope(Scope):
         return self.analysis(Derived("threshold", pathogen, parameter))
 
 
-def _output(structure: Structure, name: str, tree: Tree) -> Output:
+def output_of(structure: Structure, name: str, tree: Tree) -> Output:
     scope = _OutputScope(structure)
     opened = list(scope.open_dims(tree, {}))
     by_pathogen = {user for user, dim in opened if dim == "pathogen"}
@@ -216,7 +199,7 @@ def read_output(structure: Structure, text: object, name: str | None = None) -> 
 
     def read() -> Output:
         with located(f"output '{shorten(text)}'"):
-            return _output(structure, name or text, parse(text))
+            return output_of(structure, name or text, parse(text))
 
     return structure.network.remember(("output", text, name), read)
 
@@ -249,18 +232,3 @@ def refuse_analyses(output: Output) -> Output:
             "with r0(), extinction() or evaluate()."
         )
     return output
-
-
-def read_observation(structure: Structure, name: str, entry: Mapping[str, str]) -> Observation:
-    call = distribution_call(entry["distribution"], OBSERVATION_FAMILIES)
-    arguments = tuple(refuse_analyses(_output(structure, name, arg)) for arg in call.args)
-    for argument in arguments:
-        if argument.kinds & POSTPROCESSED:
-            raise EpiuqError("an observation cannot use Rt. Write it as an expression of its own.")
-        for dim, labels in argument.coords.items():
-            if len(labels) > 1:
-                raise EpiuqError(
-                    f"an observation is one series, but this has a value for each {dim}. Pick one, "
-                    f"as in {names_in(call.args[0])[-1]}[{labels[0]}], or take a sum()."
-                )
-    return Observation(name, entry.get("column", name), call.function, arguments)

@@ -13,7 +13,6 @@ from scipy import stats
 
 from epiuq.errors import EpiuqError, as_list, one_of
 from epiuq.inference.fit import Fit
-from epiuq.model.draws import record_of
 from epiuq.model.glossary import Glossary
 from epiuq.model.priors.prior import Prior
 from epiuq.plots.ensembles import distribution, draw_data, fan
@@ -29,6 +28,7 @@ from epiuq.plots.style import (
     text,
     wrapped,
 )
+from epiuq.simulation.samples import record_of
 from epiuq.uq.forecasting.reconstruction import reconstruct, reported_like
 
 MAX_PAIRED = 6

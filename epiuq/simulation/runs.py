@@ -17,10 +17,10 @@ from epiuq.expressions.graph import ACCUMULATOR, Node
 from epiuq.generations.recording import Recording
 from epiuq.memory import require_memory
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output
+from epiuq.simulation.draws import Draws, initial_states
 
 PART_BYTES = 64 * 2**20
 
@@ -69,7 +69,7 @@ class Simulation:
 
     def starts(self, checked: bool = True) -> InitialStates:
         network = network_for(self.draws.model, self.outputs)
-        starts = InitialStates.of(self.draws, network, checked).setting(self.resumed)
+        starts = initial_states(self.draws, network, checked).setting(self.resumed)
         if self.streams is not None:
             starts = replace(starts, ids=self.streams)
         has_streams = self.replicates is not None or self.intervals is not None

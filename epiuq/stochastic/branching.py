@@ -23,10 +23,12 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, T, greatest, select
 from epiuq.generations.matrix import SECOND_ORDER, nudged
+from epiuq.memory import joined
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws, Samples, joined
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network, is_scheduled
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples
 from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.stochastic.dispersion import Dispersion, dispersed_survival, read_dispersion
 from epiuq.stochastic.validity import check_branching

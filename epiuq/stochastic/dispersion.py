@@ -13,9 +13,9 @@ import numpy as np
 from epiuq.errors import EpiuqError, between, located
 from epiuq.generations.matrix import mean_offspring
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network
+from epiuq.simulation.draws import Draws
 
 # The shape k of that gamma distribution: a number, or the name of a parameter.
 Dispersion: TypeAlias = float | str

@@ -16,9 +16,10 @@ from epiuq.deterministic.thresholds import solve_for
 from epiuq.deterministic.validity import spread_out
 from epiuq.engine.streams import read_seed
 from epiuq.errors import between, one_of, warn, warn_if_given, whole_number
-from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
-from epiuq.solvers.checks import require_counts
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.branching import extinction_values, finish_branching

@@ -13,9 +13,10 @@ from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, between, listing, one_of, warn, warn_if_given, whole_number
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
-from epiuq.solvers.checks import require_counts
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.branching import extinction_values, finish_branching, labelled

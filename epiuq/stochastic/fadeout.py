@@ -17,8 +17,8 @@ from epiuq.engine.tracing.dynamics import HALT, was_true
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, STATE, Node, T
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws
 from epiuq.model.network import Event, Network
+from epiuq.simulation.draws import Draws, initial_states
 from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.steady.susceptibles import cured
 from epiuq.stochastic.branching import log_extinction
@@ -126,7 +126,7 @@ class Fadeout:
 
     def starts(self, draws: Draws) -> tuple[InitialStates, str]:
         """Return the initial states, and the first doubt about what counts as a major outbreak."""
-        starts = InitialStates.of(draws, self.network)
+        starts = initial_states(draws, self.network)
         own = draws.model.inner.network
         if self.linearisation.instant > draws.model.start:
             starts = starts.setting(self._at_introduction(draws))
@@ -144,7 +144,7 @@ class Fadeout:
     def _at_introduction(self, draws: Draws) -> dict[Node, np.ndarray]:
         """The first cases arrive later, under the parameters that events have left by then."""
         own = draws.model.inner.network
-        then = Ensemble(InitialStates.of(draws, own), Settings(Ode())).advance(
+        then = Ensemble(initial_states(draws, own), Settings(Ode())).advance(
             self.linearisation.instant
         )
         timed = [row for row, e in zip(was_true(own), own.events) if not e.condition.kinds & STATE]

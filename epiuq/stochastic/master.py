@@ -17,10 +17,10 @@ from epiuq.compiler.program import Function
 from epiuq.errors import EpiuqError, warn
 from epiuq.expressions import graph
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
-from epiuq.solvers.checks import require_counts
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws
 from epiuq.solvers.exact.direct import Gillespie
 
 MAX_STATES = 250_000

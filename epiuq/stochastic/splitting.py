@@ -19,7 +19,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import Time
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import ONE_RUN, InitialStates, State
+from epiuq.engine.state import ONE_RUN, State
 from epiuq.engine.streams import (
     Purpose,
     open_streams,
@@ -31,10 +31,10 @@ from epiuq.errors import EpiuqError, between, one_of, warn, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ONE, PARAMETER, STATE
 from epiuq.memory import require_memory
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Event, Network
-from epiuq.solvers.checks import require_counts
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws, initial_states
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.registry import COUNTING_METHODS
 from epiuq.stochastic.fadeout import FOREVER
@@ -198,7 +198,7 @@ def rare_event(
     )
     runs = whole_number("replicates", replicates, 10 * REPEATS) // REPEATS
     seed = read_seed(seed)
-    start = InitialStates.of(draws, network).replicated(ONE_RUN, seed).part()
+    start = initial_states(draws, network).replicated(ONE_RUN, seed).part()
     require_memory(3 * start.table.nbytes * replicates, "Use fewer replicates.")
     cases = math.ceil(sum(start[own.states[index]].item() for index in own.extinction_sets[target]))
     score, goal = (-cases, 0) if size is None else (0, whole_number("size", size) - cases)

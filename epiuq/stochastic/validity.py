@@ -16,9 +16,9 @@ from epiuq.expressions.calculus import bounds, jacobian
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, T
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws
 from epiuq.model.network import Network, is_scheduled
-from epiuq.solvers.checks import require_events
+from epiuq.simulation.checks import require_events
+from epiuq.simulation.draws import Draws
 from epiuq.steady.susceptibles import cured
 
 SMALL_POPULATION = 100

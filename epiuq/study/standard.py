@@ -7,11 +7,11 @@ import numpy as np
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.validity import FEW_INFECTED
 from epiuq.errors import EpiuqError
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.schema.validate import Spec
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws
 from epiuq.solvers.approximate.tau_leap import TauLeap
-from epiuq.solvers.checks import require_counts
 
 Analyses = dict[str, Spec]
 _SENSITIVITY_TIMES = 20

@@ -20,12 +20,13 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, located, shorten, warn, warn_if_given, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR, DERIVED, STATE, TIME, Node
-from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_outputs
 from epiuq.model.priors.libraries import CORRELATED
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import PART_BYTES, Simulation
-from epiuq.solvers.checks import require_counts
+from epiuq.simulation.samples import Samples
 from epiuq.solvers.ode.tolerances import RTOL
 from epiuq.solvers.options import CommonOptions, recorded, settings_for
 from epiuq.stochastic.branching import extinction_values

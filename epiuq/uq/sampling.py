@@ -18,10 +18,10 @@ from epiuq.engine.streams import (
 )
 from epiuq.errors import whole_number
 from epiuq.memory import require_memory
-from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors.prior import Prior
 from epiuq.results import recorded_priors
+from epiuq.simulation.draws import Draws, priors_of
 
 
 def draws_at(model: Model, priors: Mapping[str, Prior], levels: np.ndarray) -> Draws:

@@ -14,11 +14,12 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing
 from epiuq.files.stores import Part, write_in_parts
 from epiuq.files.text import PathLike
-from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.outputs import refuse_analyses
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
-from epiuq.solvers.checks import require_counts
+from epiuq.simulation.samples import Samples
 from epiuq.solvers.options import SolverOptions, read_replicates, recorded, settings_for
 from epiuq.solvers.registry import STOCHASTIC_METHODS
 

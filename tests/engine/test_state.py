@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from epiuq.engine.ensemble import Ensemble
-from epiuq.engine.state import InitialStates
 from epiuq.expressions.graph import T
-from epiuq.model.draws import Draws
+from epiuq.simulation.draws import Draws, initial_states
 from epiuq.solvers.options import settings_for
 from tests.support import METHODS, P_VALUE, assert_follows, inflow, options_of, sir
 
@@ -32,7 +31,7 @@ VARIANTS = {
 
 
 def starts_of(model, seed):
-    starts = InitialStates.of(Draws(model), model.inner.network)
+    starts = initial_states(Draws(model), model.inner.network)
     return starts.replicated(np.arange(COUNT), seed)
 
 

@@ -12,9 +12,9 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR
 from epiuq.inference.data import Series
 from epiuq.inference.fit import Fit
-from epiuq.inference.likelihood.families import FAMILIES
+from epiuq.inference.observation.families import FAMILIES
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws
+from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from epiuq.engine.ensemble import Batch, Ensemble, Settings
 from epiuq.engine.running import workers
-from epiuq.engine.state import InitialStates, State
+from epiuq.engine.state import State
 from epiuq.engine.streams import (
     FilterPurpose,
     on_interval,
@@ -32,10 +32,10 @@ from epiuq.expressions.graph import ACCUMULATOR, STATE, Node
 from epiuq.inference.data import Series
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.exact import impossible
-from epiuq.inference.likelihood.families import FAMILIES
 from epiuq.inference.likelihood.resampling import Genealogy, Resampling
+from epiuq.inference.observation.families import FAMILIES
 from epiuq.memory import require_memory
-from epiuq.model.draws import Draws
+from epiuq.simulation.draws import Draws, initial_states
 from epiuq.simulation.runs import network_for
 
 Result = TypeVar("Result")
@@ -81,7 +81,7 @@ class Filter:
         self.size = size
         self.settings = replace(fit.settings, threads=threads)
         self.network = network_for(fit.model, [fit.arguments])
-        starts = InitialStates.of(draws, self.network, checked=False)
+        starts = initial_states(draws, self.network, checked=False)
         self.state = starts.replicated(
             np.arange(size), subseed(fit.seed, FilterPurpose.PARTICLES)
         ).part()

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from epiuq.engine.ensemble import Ensemble, Intervals, Settings
-from epiuq.engine.state import ONE_RUN, InitialStates, State
+from epiuq.engine.state import ONE_RUN, State
 from epiuq.engine.streams import (
     Purpose,
     on_interval,
@@ -23,8 +23,9 @@ from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node, T
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.particle_filter import Filter, in_chunks, particle_streams
-from epiuq.model.draws import AT_ORIGIN, Draws
+from epiuq.simulation.draws import Draws, initial_states
 from epiuq.simulation.runs import network_for
+from epiuq.simulation.samples import AT_ORIGIN
 
 FILTER_LABEL = f"filter{AT_ORIGIN}"
 _MIN_FRESH_PARTICLES = 1000  # for a point that has no filter of its own
@@ -114,7 +115,7 @@ def intervals_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Inter
 
 def _filtered_state(fit: Fit, draws: Draws, time: float, seed: int, settings: Settings) -> State:
     network = network_for(fit.model, [fit.arguments])
-    starts = InitialStates.of(draws, network).replicated(ONE_RUN, subseed(seed, Purpose.PAST_RUNS))
+    starts = initial_states(draws, network).replicated(ONE_RUN, subseed(seed, Purpose.PAST_RUNS))
     stored = stored_rows(fit)
     if time == fit.origin and stored.keys() <= draws.at_origin.keys():
         rows = {node: draws.at_origin[name] for name, node in stored.items()}
@@ -132,6 +133,6 @@ def state_at(fit: Fit, draws: Draws, time: float, seed: int, placed: Settings) -
     if fit.is_random and fit.series:
         state = _filtered_state(fit, draws, min(time, fit.origin), seed, settings)
         return Ensemble(state, settings).advance(time) if time > fit.origin else state
-    starts = InitialStates.of(draws, fit.model.inner.network)
+    starts = initial_states(draws, fit.model.inner.network)
     starts = starts.replicated(ONE_RUN, subseed(seed, Purpose.PAST_RUNS) if fit.is_random else None)
     return Ensemble(starts, settings).advance(time)

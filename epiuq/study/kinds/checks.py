@@ -11,10 +11,10 @@ import numpy as np
 from epiuq.aliases import Outputs, Priors, Time, Times
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import between, one_of, whole_number
-from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.schema.validate import Spec, flag, text
+from epiuq.simulation.draws import Draws, priors_of
 from epiuq.solvers.options import read_replicates
 from epiuq.solvers.registry import OPTION_NAMES
 from epiuq.stochastic.dispersion import read_dispersion

@@ -13,9 +13,9 @@ from epiuq import plots
 from epiuq.deterministic.control import read_controls, read_cost
 from epiuq.errors import EpiuqError, between, shorten
 from epiuq.model.calendar import Timeline
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.schema.validate import Spec, table
+from epiuq.simulation.draws import Draws
 from epiuq.study.kinds.checks import positive
 from epiuq.study.kinds.record import Kind
 from epiuq.study.report.sections import (

@@ -11,9 +11,9 @@ import epiuq
 from epiuq.aliases import Outputs, Replicates, Time, Times
 from epiuq.errors import EpiuqError
 from epiuq.files.text import PathLike
-from epiuq.model.draws import Samples
 from epiuq.model.model import Model
 from epiuq.model.schema.validate import Spec, table
+from epiuq.simulation.samples import Samples
 from epiuq.study.kinds.bands import ensemble
 from epiuq.study.kinds.checks import (
     Check,

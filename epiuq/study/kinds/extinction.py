@@ -11,8 +11,8 @@ import xarray as xr
 import epiuq
 from epiuq import plots
 from epiuq.aliases import At, Keys, Replicates, Times
-from epiuq.model.draws import Samples
 from epiuq.model.model import Model
+from epiuq.simulation.samples import Samples
 from epiuq.solvers.registry import COUNTING_METHODS, SOLVERS
 from epiuq.stochastic.extinction import EXTINCTION_METHODS
 from epiuq.study.kinds.checks import are_times, counted, positive

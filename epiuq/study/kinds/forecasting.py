@@ -10,8 +10,8 @@ import epiuq
 from epiuq import plots
 from epiuq.aliases import Keys, Replicates, Time, Times
 from epiuq.model.calendar import calendar_of
-from epiuq.model.draws import Samples
 from epiuq.model.model import Model
+from epiuq.simulation.samples import Samples
 from epiuq.solvers.registry import SOLVERS
 from epiuq.study.kinds.checks import (
     are_outputs,

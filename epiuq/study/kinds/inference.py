@@ -16,8 +16,8 @@ from epiuq import plots
 from epiuq.errors import collecting, listing
 from epiuq.inference.data import Series, column_in
 from epiuq.inference.fit import Fit
-from epiuq.model.draws import record_of
 from epiuq.plots.fits import MAX_PAIRED, MAX_ROWS, fit_over_data, most_informed, thinned
+from epiuq.simulation.samples import record_of
 from epiuq.solvers.registry import SOLVERS
 from epiuq.study.kinds.checks import counted
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind

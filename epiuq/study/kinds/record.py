@@ -10,10 +10,10 @@ from functools import cached_property
 import xarray as xr
 
 from epiuq.errors import located, one_of
-from epiuq.model.draws import Draws, priors_of
 from epiuq.model.model import Model
 from epiuq.model.schema.validate import Spec, table
-from epiuq.solvers.checks import require_counts
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws, priors_of
 from epiuq.solvers.options import settings_for
 from epiuq.solvers.registry import OPTION_NAMES, SOLVERS
 from epiuq.study.kinds.checks import USUAL_CHECKS, Check

@@ -17,18 +17,19 @@ from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions.graph import Node
 from epiuq.inference.fit import Fit
 from epiuq.inference.locations import for_each_location, has_locations, local_values
-from epiuq.model.draws import Draws, Samples, drawn_under, record_of
 from epiuq.model.model import Model, require_model
-from epiuq.simulation.runs import Simulation
-from epiuq.solvers.checks import require_counts
-from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
-from epiuq.uq.forecasting.origin import (
+from epiuq.origins.handover import (
     fit_behind,
     on_calendar_of,
     state_at_origin,
     warn_of_initial_state,
     with_scenario_draws,
 )
+from epiuq.simulation.checks import require_counts
+from epiuq.simulation.draws import Draws
+from epiuq.simulation.runs import Simulation
+from epiuq.simulation.samples import Samples, drawn_under, record_of
+from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.uq.forecasting.reporting import outputs_beside, reported_as_fitted, unobserved
 from epiuq.uq.sampling import sample
 

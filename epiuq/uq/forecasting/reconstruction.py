@@ -18,9 +18,10 @@ from epiuq.inference.fit import Fit, restored
 from epiuq.inference.likelihood.trajectories import intervals_of
 from epiuq.inference.locations import for_each_location, has_locations
 from epiuq.model.calendar import Timeline, calendar_of
-from epiuq.model.draws import Draws, record_of
 from epiuq.model.model import Model
+from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
+from epiuq.simulation.samples import record_of
 from epiuq.solvers.options import settings_for
 from epiuq.uq.bands import members
 from epiuq.uq.forecasting.forecast import DEFAULT_RUNS

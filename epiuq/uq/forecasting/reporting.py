@@ -24,10 +24,11 @@ from epiuq.engine.streams import (
 from epiuq.errors import EpiuqError, as_list, listing
 from epiuq.inference.data import Series, is_counted
 from epiuq.inference.fit import Fit
-from epiuq.inference.likelihood.families import FAMILIES
+from epiuq.inference.observation.families import FAMILIES
 from epiuq.model.calendar import Timeline
 from epiuq.model.model import Model
-from epiuq.model.outputs import Observation, Output, refuse_analyses
+from epiuq.model.observations import Observation
+from epiuq.model.outputs import Output, refuse_analyses
 from epiuq.simulation.runs import Simulation
 
 _MAX_REPORTS = 400  # within one period of a forecast

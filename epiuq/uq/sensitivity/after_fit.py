@@ -12,11 +12,11 @@ from epiuq.engine.streams import on_interval
 from epiuq.errors import EpiuqError, collecting
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.trajectories import intervals_of
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.outputs import Output
+from epiuq.origins.handover import on_calendar_of, state_at_origin
+from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
-from epiuq.uq.forecasting.origin import on_calendar_of, state_at_origin
 from epiuq.uq.response import OutputChoice, Response
 
 

@@ -19,8 +19,8 @@ from scipy import special, stats
 from epiuq.aliases import Priors, Times
 from epiuq.engine.running import workers
 from epiuq.errors import warn
-from epiuq.model.draws import Samples
 from epiuq.model.model import Model
+from epiuq.simulation.samples import Samples
 from epiuq.uq.response import OutputChoice, ResponseOptions
 from epiuq.uq.sensitivity.sampled_runs import SampledRuns, SampleSizes
 

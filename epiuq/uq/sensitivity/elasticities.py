@@ -11,8 +11,8 @@ import xarray as xr
 
 from epiuq.aliases import Times
 from epiuq.errors import EpiuqError, listing, warn
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model, require_model
+from epiuq.simulation.draws import Draws
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 
 _STEP = 1e-4

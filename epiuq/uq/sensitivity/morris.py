@@ -13,10 +13,10 @@ from epiuq.aliases import PriorEntry, Priors, Times
 from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import EpiuqError, between, warn, whole_number
 from epiuq.memory import require_memory
-from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors.prior import Prior
 from epiuq.results import recorded_priors
+from epiuq.simulation.draws import priors_of
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 from epiuq.uq.sampling import draws_at
 from epiuq.uq.sensitivity.output_checks import OutputCheck

@@ -6,7 +6,7 @@ import numpy as np
 
 from epiuq.aliases import Attributes
 from epiuq.errors import warn
-from epiuq.model.draws import Draws
+from epiuq.simulation.draws import Draws
 from epiuq.uq.response import Response
 
 DRAWS_SHOWN = 3

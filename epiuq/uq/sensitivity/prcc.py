@@ -11,9 +11,9 @@ import xarray as xr
 from epiuq.aliases import Priors, Times
 from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import between, listing, warn, whole_number
-from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.results import recorded_priors
+from epiuq.simulation.draws import priors_of
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 from epiuq.uq.sampling import draws_at
 from epiuq.uq.sensitivity.output_checks import OutputCheck

@@ -11,9 +11,10 @@ import xarray as xr
 from epiuq.aliases import Attributes, Keys, Priors, Times, Variables
 from epiuq.errors import EpiuqError, warn_if_given, whole_number
 from epiuq.inference.fit import Fit
-from epiuq.model.draws import Draws, Samples, priors_of
 from epiuq.model.model import Model, require_model
 from epiuq.results import recorded_priors
+from epiuq.simulation.draws import Draws, priors_of
+from epiuq.simulation.samples import Samples
 from epiuq.uq.response import OutputChoice
 from epiuq.uq.sampling import draws_at, random_levels
 from epiuq.uq.sensitivity.after_fit import response_after

@@ -12,8 +12,8 @@ from scipy import stats
 
 from epiuq.aliases import Priors, Times
 from epiuq.errors import warn
-from epiuq.model.draws import Samples
 from epiuq.model.model import Model
+from epiuq.simulation.samples import Samples
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 from epiuq.uq.sensitivity.conditioning import BATCHES, Conditioning
 from epiuq.uq.sensitivity.sampled_runs import SampledRuns, SampleSizes

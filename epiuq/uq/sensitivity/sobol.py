@@ -19,10 +19,10 @@ from epiuq.engine.running import workers
 from epiuq.engine.streams import subseed
 from epiuq.errors import EpiuqError, between, located, unknown, warn, warn_if_given, whole_number
 from epiuq.memory import require_memory
-from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.model.priors.prior import Prior
 from epiuq.results import recorded_priors
+from epiuq.simulation.draws import priors_of
 from epiuq.simulation.runs import PART_BYTES
 from epiuq.uq.response import OutputChoice, ReplicatedOptions, Response
 from epiuq.uq.sampling import draws_at

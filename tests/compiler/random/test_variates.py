@@ -11,7 +11,7 @@ from epiuq.compiler.random.normal import standard_normals
 from epiuq.compiler.tape import SubroutineCall
 from epiuq.engine.streams import GAMMA, KEY, Stream, open_streams, uniforms
 from epiuq.expressions import graph
-from epiuq.inference.likelihood.families import FAMILIES
+from epiuq.inference.observation.families import FAMILIES
 from tests.support import P_VALUE, Z, assert_follows, assert_mean
 
 COUNT = 2_000_000

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 
 import epiuq
 from epiuq.engine.ensemble import Ensemble, Settings
-from epiuq.engine.state import InitialStates
-from epiuq.model.draws import Draws
+from epiuq.simulation.draws import Draws, initial_states
 from epiuq.solvers.ode import rodas5
 from tests.support import quiet, run
 
@@ -71,9 +70,7 @@ def test_the_order_is_five():
     errors = []
     for steps in (8, 16, 32):
         times = np.arange(1, steps + 1) / steps
-        batch = Ensemble(InitialStates.of(Draws(model), network), settings).run(
-            times, network.states
-        )
+        batch = Ensemble(initial_states(Draws(model), network), settings).run(times, network.states)
         errors.append(abs(batch.values[0, 0, -1] - 1 / (1 - np.sin(1) / 2)))
     assert_allclose(-np.diff(np.log2(errors)), 5, atol=0.4)
 

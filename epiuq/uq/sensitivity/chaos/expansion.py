@@ -14,9 +14,9 @@ from epiuq.aliases import Priors, Times, Variables
 from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import EpiuqError, is_number, one_of, shorten, warn, warn_if_given, whole_number
 from epiuq.memory import require_memory
-from epiuq.model.draws import priors_of
 from epiuq.model.model import Model
 from epiuq.results import recorded_priors
+from epiuq.simulation.draws import priors_of
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
 from epiuq.uq.sampling import draws_at
 from epiuq.uq.sensitivity.chaos.polynomials import (

@@ -22,7 +22,7 @@ import xarray as xr
 
 from epiuq.aliases import Time
 from epiuq.engine.ensemble import Settings
-from epiuq.engine.state import InitialStates, State
+from epiuq.engine.state import State
 from epiuq.engine.streams import (
     Purpose,
     open_streams,
@@ -36,9 +36,10 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, ZERO, Node, T
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.trajectories import state_at
-from epiuq.model.draws import Draws, Samples
 from epiuq.model.model import Model
 from epiuq.model.network import Event, is_scheduled
+from epiuq.simulation.draws import Draws, initial_states
+from epiuq.simulation.samples import Samples
 
 
 def fit_behind(model: Model, samples: Samples | None, origin: Time | None) -> Fit:
@@ -227,7 +228,7 @@ def state_at_origin(
     known = {k: v for k, v in past.columns.items() if k in fit.model.inner.rows}
     past = replace(past, model=fit.model, columns=known)
     then = state_at(fit, past, origin, seed, settings)
-    table = _after_events(past, future, InitialStates.of(past, history).part(), then)
+    table = _after_events(past, future, initial_states(past, history).part(), then)
     rows = dict(zip(future.model.inner.inputs, table))
     rows |= {row: then[row] for row in (T, *history.states)}
     rows |= {row: then[row] for row in history.noise_centres if row in network.noise_centres}

@@ -1,36 +1,32 @@
-"""Sets of parameter draws, in whatever container the user holds them."""
+"""Sets of parameter draws, and the values that each gives a model."""
 
 from __future__ import annotations
 
-import json
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
-import xarray as xr
-from numpy.typing import ArrayLike
 
-from epiuq.aliases import Attributes, Coordinates, Numbers, Priors
-from epiuq.errors import EpiuqError, listing, located, shorten, warn
-from epiuq.expressions.graph import Node
+from epiuq.aliases import Coordinates, Numbers, Priors
+from epiuq.engine.state import ONE_RUN, InitialStates
+from epiuq.engine.tracing.dynamics import input_rows, was_true
+from epiuq.errors import EpiuqError, listing, located, warn
+from epiuq.expressions.graph import Node, T
 from epiuq.files.stores import drawn_name
+from epiuq.memory import TABLE_ENTRIES
 from epiuq.model.model import Model, require_model
+from epiuq.model.network import Network
 from epiuq.model.priors.libraries import CORRELATED
 from epiuq.model.priors.prior import Prior
-from epiuq.model.schema.validate import bare
-from epiuq.model.values import Columns
-
-# Draws of parameters: a variable, a column or an entry for each.
-Samples: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, ArrayLike]
-
-TABLE_ENTRIES = 2**19  # values held at once, however many draws there are
-AT_ORIGIN = "(origin)"  # ends the name of what a stochastic fit keeps beside each draw
-GIVEN = "(given)"  # ends the name of a value that the data set for one location
-RECORD = "record(location)"  # the coordinate with the attributes of each location's result
+from epiuq.simulation.samples import (
+    AT_ORIGIN,
+    GIVEN,
+    Samples,
+    as_column,
+    unpack,
+    warn_of_changed_values,
+    warn_of_scenario_priors,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +50,8 @@ class Draws:
         if samples is None:
             return cls(model)
         with located("samples"):
-            named, labels = _unpack(samples)
-            arrays = {name: _numbers(name, named[name]) for name in named}
+            named, labels = unpack(samples)
+            arrays = {name: as_column(name, named[name]) for name in named}
             at_origin = {k: arrays.pop(k) for k in named if str(k).endswith(AT_ORIGIN)}
             given = {k[: -len(GIVEN)]: arrays.pop(k) for k in named if str(k).endswith(GIVEN)}
             label = model.inner.values.label
@@ -68,8 +64,8 @@ class Draws:
         local = {label(name): np.resize(each, min(lengths)) for name, each in given.items()}
         draws = replace(cls.of(model, local | columns), at_origin=at_origin)
         if reviewed:
-            _warn_of_scenario_priors(model, columns, samples)
-        _warn_of_changed_values(model, columns, samples)
+            warn_of_scenario_priors(model, columns, samples)
+        warn_of_changed_values(model, columns, samples)
         usable = labels is not None and labels.dtype.kind in "iu" and labels.min() >= 0
         if labels is not None and usable and len(np.unique(labels)) == len(labels):
             return replace(draws, ids=labels.astype(np.int64))
@@ -159,61 +155,6 @@ class Draws:
         return f"sample {self.ids[position]} ({values})"
 
 
-def _unpack(samples: Samples) -> tuple[Mapping[str, ArrayLike], np.ndarray | None]:
-    """Return the draws of each name, and the samples' labels if they have any."""
-    if isinstance(samples, str | os.PathLike):
-        from epiuq.files.readers.value_columns import read_columns
-
-        if Path(samples).suffix.lower() in (".nc", ".zarr"):
-            raise EpiuqError(
-                f"{samples} is a saved result, not a table. Open it with xarray.load_dataset, and "
-                "pass that."
-            )
-        return read_columns(samples), None
-    if isinstance(samples, xr.DataArray) and samples.name:
-        samples = samples.to_dataset()
-    if isinstance(samples, xr.Dataset):
-        if "location" in samples.dims:
-            raise EpiuqError(
-                "they are of several locations. Pick one, as in "
-                f".sel(location={samples['location'].values[0]!r})."
-            )
-        beside = [name for name in samples.coords if str(name).endswith((AT_ORIGIN, GIVEN))]
-        samples = samples.reset_coords(beside)
-        if {"chain", "draw"} <= set(samples.dims):
-            # Draw by draw, so that the first samples come from every chain.
-            ordered = samples.transpose("draw", "chain", ...)
-            return {str(name): _flat(ordered[name], 2) for name in ordered.data_vars}, None
-        labels = samples["sample"].values.ravel() if "sample" in samples.coords else None
-        return {str(name): _flat(samples[name], 1) for name in samples.data_vars}, labels
-    if isinstance(samples, pd.DataFrame):
-        columns = {name: samples[name].to_numpy() for name in samples.columns}
-        return columns, samples.index.to_numpy()
-    if isinstance(samples, Mapping):
-        return {str(name): values for name, values in samples.items()}, None
-    raise EpiuqError(
-        f"needs a Dataset, a DataFrame, a table's path or a dict of arrays; got {shorten(samples)}."
-    )
-
-
-def _flat(variable: xr.DataArray, most_dims: int) -> np.ndarray:
-    if variable.ndim > most_dims:
-        raise EpiuqError(
-            f"'{variable.name}' has the dimensions {variable.dims}; it needs only sample."
-        )
-    return variable.values.ravel()
-
-
-def _numbers(name: str, values: ArrayLike) -> np.ndarray:
-    try:
-        array = np.atleast_1d(np.asarray(values, dtype=float))
-    except (TypeError, ValueError):
-        array = np.empty((0, 0))
-    if array.ndim != 1:
-        raise EpiuqError(f"'{name}' needs one number for each sample.")
-    return array
-
-
 def priors_of(model: Model, priors: Priors | None) -> dict[str, Prior]:
     """Return the priors in force: those given, else the model's."""
     values = require_model(model).inner.values
@@ -233,58 +174,23 @@ def priors_of(model: Model, priors: Priors | None) -> dict[str, Prior]:
     return found
 
 
-def joined(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """Return results for successive parts of the draws, along the last axis."""
-    return np.concatenate(list(parts), axis=-1)
+def initial_states(draws: Draws, network: Network, checked: bool = True) -> InitialStates:
+    """Return the initial states. What ``network`` has beyond the model's own starts at 0."""
+    rows = input_rows(network)
+    own = network.remember(
+        "own rows", lambda: np.array([rows[n] for n in draws.model.inner.inputs], int)
+    )
+    events = zip(network.events, was_true(network))
+    disarmed = [rows[was] for event, was in events if not event.fires_at_start]
 
+    def table(part: slice) -> np.ndarray:
+        values = draws[part].table(checked)
+        starts = np.zeros((len(rows), values.shape[1]))
+        starts[rows[T]] = draws.model.start
+        starts[own] = values
+        starts[disarmed] = 1
+        return starts
 
-def _own_attributes(holder: object) -> Attributes:
-    record = getattr(holder, "coords", {}).get(RECORD)
-    if record is not None and record.ndim == 0:
-        return json.loads(record.item())
-    return getattr(holder, "attrs", {})
-
-
-def record_of(samples: Samples | None) -> Attributes:
-    """Return the attributes that say what made some draws.
-
-    Each variable of a posterior has them too.
-    """
-    holders = [samples, *(samples.values() if isinstance(samples, Mapping) else ())]
-    records = map(_own_attributes, holders)
-    return next((each for each in records if "model" in each), {})
-
-
-def drawn_under(samples: Samples | None, scenario: str | None) -> bool | None:
-    """Return whether the draws were made under this scenario; None if they do not say."""
-    record = record_of(samples)
-    return json.loads(record["model"]).get("scenario") == scenario if record else None
-
-
-def _warn_of_scenario_priors(model: Model, columns: Columns, samples: Samples) -> None:
-    hidden = [label for label in model.inner.values.scenario_priors if label in columns]
-    if hidden and drawn_under(samples, model.scenario) is False:
-        warn(
-            f"the samples' {listing(hidden)} are used in place of the prior of scenario "
-            f"'{model.scenario}'. Draw the samples under that scenario, or use forecast(), which "
-            "draws it afresh."
-        )
-
-
-def _warn_of_changed_values(model: Model, columns: Columns, samples: Samples) -> None:
-    record = record_of(samples)
-    if "origin" not in record:
-        return
-    fitted = json.loads(record["model"])
-    changed = [
-        key
-        for section in ("parameters", "compartments")
-        for key, entry in model.inner.spec.get(section, {}).items()
-        if entry["value"] != fitted.get(section, {}).get(key, entry)["value"]
-        and bare(key) in map(bare, columns)
-    ]
-    if changed:
-        warn(
-            f"{listing(changed)} was given another value after the fit, but the posterior's draws "
-            "are used in its place. To change it, use a scenario."
-        )
+    if draws.ids is None:
+        return InitialStates(network, ONE_RUN, table)
+    return InitialStates(network, draws.ids, table, draws.describe)

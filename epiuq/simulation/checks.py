@@ -6,9 +6,9 @@ from epiuq.engine.solver import Solver
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import LOGICAL, STATE, ZERO
-from epiuq.model.draws import Draws
 from epiuq.model.model import Model
 from epiuq.model.network import Network
+from epiuq.simulation.draws import Draws
 
 
 def require_events(model: Model, method: str) -> None:
