@@ -11,7 +11,6 @@ from epiuq.errors import listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE
 from epiuq.inference.likelihood.exact import Likelihood
-from epiuq.inference.observation.families import FAMILIES
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output
 from epiuq.model.priors.prior import Prior
@@ -71,12 +70,10 @@ def _persistence(residuals: np.ndarray) -> np.ndarray:
 def check_residuals(likelihood: Likelihood, draws: Draws, generator: np.random.Generator) -> None:
     """Compare the data with data simulated from the fit: how likely, and how streaky, they are."""
     some = draws[:: max(1, len(draws) // _CHECKED_DRAWS)]
-    for series, arguments in likelihood.predict(some).arguments:
-        family = FAMILIES[series.observation.family]
-        simulated = family.draw(generator.uniform(1e-12, 1, (2, *arguments.shape[1:])), *arguments)
-        with np.errstate(all="ignore"):
-            real, fake = (family.log_density(y, *arguments) for y in (series.values, simulated))
-        middle = family.mean(*arguments)
+    for series, given in likelihood.predict(some).distributions:
+        simulated = given.draw(list(generator.uniform(1e-12, 1, (2, len(some), len(series.times)))))
+        real, fake = (given.log_density(y) for y in (series.values, simulated))
+        middle = given.mean()
         streaks = [_persistence(np.sign(y - middle)) for y in (series.values, simulated)]
         if np.mean(fake.sum(axis=1) <= real.sum(axis=1)) < _SURPRISING:
             cause = (
@@ -109,14 +106,14 @@ def _spreaders(network: Network) -> list[int]:
 
 def check_size(likelihood: Likelihood, draws: Draws) -> None:
     """Among few cases, chance steers an epidemic, and the ODE has none."""
-    network = likelihood.model.inner.network
-    counts = [each.values for each in likelihood.series if FAMILIES[each.observation.family].counts]
+    network = likelihood.fit.model.inner.network
+    counts = [each.values for each in likelihood.fit.series if each.observation.is_discrete]
     spreaders = _spreaders(network)
     if not (counts and spreaders):
         return
     infected = Output("infected", {}, (network.carrying(spreaders),))
     runs = Simulation(
-        draws[:: len(draws) // 64], likelihood.timeline, [infected], likelihood.settings
+        draws[:: len(draws) // 64], likelihood.timeline(draws), [infected], likelihood.settings
     )
     peak = np.median(runs.run(strict=False).values[0].max(axis=1))
     highest = max(each.max() for each in counts)

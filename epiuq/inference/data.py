@@ -12,12 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from epiuq.errors import EpiuqError, collecting, listing, shorten, warn
-from epiuq.expressions import graph
-from epiuq.expressions.graph import ACCUMULATOR, Node
 from epiuq.files.dates.intervals import as_numbers, lengthened, period_starts, start_coordinate
 from epiuq.files.readers.cases import read_cases
 from epiuq.files.tabular.headers import key_of
-from epiuq.inference.observation.families import FAMILIES
+from epiuq.inference.observation.model import Distribution, ObservationModel
 from epiuq.model.model import Model
 from epiuq.model.observations import Observation
 
@@ -148,10 +146,6 @@ def observed(model: Model, data: xr.Dataset) -> list[Observation]:
     return [each for each in observations if each not in absent]
 
 
-def is_counted(observation: Observation) -> bool:
-    return any(argument.kinds & ACCUMULATOR for argument in observation.arguments)
-
-
 @dataclass(frozen=True)
 class Series:
     observation: Observation
@@ -161,15 +155,8 @@ class Series:
     starts: np.ndarray  # of their periods, if they count events
 
     @cached_property
-    def arguments(self) -> list[Node]:
-        return [argument.nodes[0] for argument in self.observation.arguments]
-
-    @cached_property
-    def parts(self) -> list[Node]:
-        """Return what a run must record: the counts in the arguments, and all else in them
-        whole.
-        """
-        return graph.leaves(self.arguments, ACCUMULATOR)
+    def model(self) -> ObservationModel:
+        return ObservationModel(self.observation, self.starts, self.times)
 
     def datum(self, at: int) -> str:
         return f"{self.observation.column} = {self.values[at]:g} at {self.labels[at]}"
@@ -191,19 +178,20 @@ def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Serie
         str(each) for each in (times.astype("datetime64[D]") if times.dtype.kind == "M" else times)
     ]
     starts, stops = (
-        each[present] for each in periods(model, data, column if is_counted(observation) else None)
+        each[present]
+        for each in periods(model, data, column if observation.covers_a_period else None)
     )
-    starts = starts if is_counted(observation) else stops
+    starts = starts if observation.covers_a_period else stops
     family = observation.family
     problems = {
         f"is not possible under {family}": ~np.isfinite(values)
         | {"normal": False, "lognormal": values <= 0}.get(family, values < 0),
         "covers time before the model starts. Start it earlier; a start_date means the end of "
         "that day": starts < model.start,
-        "has a period that is empty or overlaps the one before. Mend period_start": is_counted(
-            observation
-        )
-        & ((starts >= stops) | (starts < np.append(-np.inf, stops[:-1]))),
+        "has a period that is empty or overlaps the one before. Mend period_start": (
+            observation.covers_a_period
+            & ((starts >= stops) | (starts < np.append(-np.inf, stops[:-1])))
+        ),
     }
     for problem, where in problems.items():
         if where.any():
@@ -211,9 +199,25 @@ def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Serie
                 f"{observation.column} = {values[where][0]:g} at {labels[where.argmax()]} "
                 f"{problem}."
             )
-    if FAMILIES[family].counts and (values % 1).any():
+    if observation.is_discrete and (values % 1).any():
         warn(
             f"{observation.column} has fractions, but {family} is for counts. Use the counts, or "
             "normal or lognormal."
         )
     return Series(observation, values, labels, stops, starts)
+
+
+def why_impossible(
+    series: Series, at: int, given: Distribution, failure: str, under: str = ""
+) -> str:
+    """Say why a datum has a likelihood of zero, under the distribution that one run gave it."""
+    if given.is_valid:
+        cause = (
+            f"the model gives {given}. Let infection be present by then, add a small background "
+            "rate, or mark the value as missing."
+        )
+    else:
+        cause = (
+            failure or f"a value is out of its range, or {given.name} lacks {given.family.rule}."
+        )
+    return f"{series.datum(at)} has a likelihood of zero{under}: {cause}"

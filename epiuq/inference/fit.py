@@ -78,14 +78,7 @@ class Fit:
     @cached_property
     def arguments(self) -> Output:
         """Return what a run must record for all the series."""
-        outputs = [argument for each in self.series for argument in each.observation.arguments]
-        parts = dict.fromkeys(part for each in self.series for part in each.parts)
-        accumulators = {
-            accumulator: flows
-            for output in outputs
-            for accumulator, flows in output.accumulators.items()
-        }
-        return Output("", {}, tuple(parts), accumulators)
+        return Output.recording([x for each in self.series for x in each.observation.arguments])
 
     @cached_property
     def record(self) -> Attributes:

@@ -63,7 +63,7 @@ def _exact(fit: Fit, draws: Draws, settings: Settings) -> tuple[np.ndarray, np.n
     for part in draws.parts(TABLE_ENTRIES // len(fit.times) + 1):
         for series, logs in zip(fit.series, likelihood.predict(draws[part]).pointwise()):
             columns = np.searchsorted(fit.times, series.times)
-            pointwise[part, columns] += np.where(np.isfinite(logs), logs, -np.inf)
+            pointwise[part, columns] += logs
     _warn_of_impossible(
         draws,
         pointwise.sum(axis=1),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
 from epiuq.expressions import graph
@@ -12,6 +13,7 @@ from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, p
 from epiuq.model.expansion.scope import MAX_TERMS, Bindings, Scope
 from epiuq.model.expansion.structure import Structure, settable
 from epiuq.model.network import Counts, running_counts
+from epiuq.model.quantities import Kind, kind_of
 
 _BY_STRATUM = ("prevalence", "incidence")
 _BY_PATHOGEN = ("R0", "Rt", "extinction")
@@ -46,6 +48,20 @@ class Output:
         for node in self.nodes:
             kinds |= node.kinds
         return kinds
+
+    @cached_property
+    def kind(self) -> Kind:
+        return kind_of(self.nodes)
+
+    @classmethod
+    def recording(cls, outputs: Sequence[Output]) -> Output:
+        """Return what a run must record for these outputs to be found over any periods.
+
+        That is each count in them, and each largest part that holds no count.
+        """
+        nodes = graph.leaves([node for each in outputs for node in each.nodes], ACCUMULATOR)
+        accumulators = {k: flows for each in outputs for k, flows in each.accumulators.items()}
+        return cls("", {}, tuple(nodes), accumulators)
 
 
 def reproduction_symbol(pathogen: str) -> Node:

@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from epiuq.errors import EpiuqError, collecting, one_of
-from epiuq.files.dates.intervals import as_numbers, summed
+from epiuq.files.dates.intervals import as_numbers, tiling
 from epiuq.inference.data import as_last_known, column_in, count_starts, tidy
+from epiuq.model.quantities import Kind
 from epiuq.plots.style import (
     COLOURS,
     DARK,
@@ -54,7 +55,7 @@ def draw_data(ax: Axes, times: ArrayLike, values: ArrayLike, label: str = "data"
 
 
 def _like_the_bands(
-    data: xr.Dataset, column: Hashable, band: xr.DataArray
+    data: xr.Dataset, column: Hashable, band: xr.DataArray, kind: Kind
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Return times, values and a label.
 
@@ -63,7 +64,7 @@ def _like_the_bands(
     present = data[column].notnull().values
     times = data["time"].values[present]
     values = data[column].values[present]
-    if not (band.attrs.get("counts_events") and present.any()):
+    if kind is not Kind.COUNT or not present.any():
         return times, values, "data"
     with collecting([]):
         starts = as_numbers(count_starts(data, column)[present])
@@ -73,8 +74,9 @@ def _like_the_bands(
     if not (ratio > 1.2 or 0 < ratio < 1 / 1.2):
         return times, values, "data"
     closing = np.flatnonzero(np.isclose((ends[-1] - ends) % length, 0))
-    totals = [summed(values, starts, ends, ends[at] - length, ends[at]) for at in closing]
-    if ratio > 1 and any(total is not None for total in totals):
+    tilings = [tiling(starts, ends, ends[at] - length, ends[at]) for at in closing]
+    if ratio > 1 and any(each is not None for each in tilings):
+        totals = [np.nan if each is None else values[each].sum() for each in tilings]
         return times[closing], np.array(totals, float), "data, summed alike"
     return times, values * length / (ends - starts), "data, scaled alike"
 

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from epiuq.errors import EpiuqError, as_list, one_of
+from epiuq.inference.data import Series
 from epiuq.inference.fit import Fit
 from epiuq.model.glossary import Glossary
 from epiuq.model.priors.prior import Prior
@@ -29,7 +30,7 @@ from epiuq.plots.style import (
     wrapped,
 )
 from epiuq.simulation.samples import record_of
-from epiuq.uq.forecasting.reconstruction import reconstruct, reported_like
+from epiuq.uq.forecasting.reconstruction import replicated_data
 
 MAX_PAIRED = 6
 _MAX_DRAWS = 600
@@ -88,23 +89,22 @@ def fit(
     >>> ax = epiuq.plots.fit(result)
     """
     result = _one_fit(result, select, "data")
-    return fit_over_data(result, reconstruct(thinned(result), [], seed=0), series, prepared(ax))
+    replicated = {pair[0].observation.name: pair for pair in replicated_data(thinned(result), 0)}
+    name = one_of("observation", next(iter(replicated)) if series is None else series, replicated)
+    return fit_over_data(result, *replicated[name], prepared(ax))
 
 
-def fit_over_data(posterior: xr.Dataset, past: xr.Dataset, series: str | None, ax: Axes) -> Axes:
+def fit_over_data(posterior: xr.Dataset, series: Series, reports: np.ndarray, ax: Axes) -> Axes:
+    """Draw a series over what the fit would report for it, which is (datum, draw)."""
     record = Fit.read(posterior)
     assert record is not None
-    fitted = {each.observation.name: each for each in record.series}
-    name = one_of("observation", next(iter(fitted)) if series is None else series, fitted)
-    series_fitted = fitted[name]
-    times = series_fitted.times
+    name = series.observation.name
+    times = series.times
     times = record.model.inner.calendar.to_dates(times) if record.is_dated else times
     reported = xr.Dataset(
-        {name: (("time", "sample"), reported_like(past, series_fitted))},
-        {"time": times},
-        past.attrs,
+        {name: (("time", "sample"), reports)}, {"time": times}, record_of(posterior)
     )
-    draw_data(ax, times, series_fitted.values)
+    draw_data(ax, times, series.values)
     return fan(reported.squeeze([] if reported.sizes["sample"] > 1 else "sample"), name, ax=ax)
 
 

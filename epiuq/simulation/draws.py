@@ -82,6 +82,10 @@ class Draws:
         at_origin = {name: values[which] for name, values in self.at_origin.items()}
         return Draws(self.model, columns, self.ids[which], forced, at_origin)
 
+    def repeated(self, ids: np.ndarray) -> Draws:
+        """Return copies of the first draw, with these labels."""
+        return replace(self[np.zeros(len(ids), int)], ids=ids)
+
     def varied(self, forced: Mapping[str, np.ndarray], which: np.ndarray | None = None) -> Draws:
         """Return the draws at ``which`` (by default, copies of the first), with some values
         forced.

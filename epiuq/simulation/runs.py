@@ -12,6 +12,7 @@ import xarray as xr
 from epiuq import results
 from epiuq.engine.ensemble import Batch, Ensemble, Intervals, Settings
 from epiuq.engine.state import ONE_RUN, InitialStates
+from epiuq.engine.streams import open_streams
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions.graph import ACCUMULATOR, Node
 from epiuq.generations.recording import Recording
@@ -92,15 +93,29 @@ class Simulation:
             values[[bool(node.kinds & ACCUMULATOR) for node in self._nodes], :, 0] = np.nan
         return replace(batch, values=values, attributes=attrs)
 
-    def arrays(self, batch: Batch) -> Iterator[tuple[Output, np.ndarray]]:
+    def run_streams(self, seed: int) -> np.ndarray:
+        """Return a stream for each run, under another seed than that of the runs themselves."""
+        samples = ONE_RUN if self.draws.ids is None else self.draws.ids
+        replicates = self._replicates
+        return open_streams(
+            seed, samples.repeat(len(replicates)), np.tile(replicates, len(samples))
+        )
+
+    def require_memory(self, more_nodes: int = 0) -> None:
+        """Refuse runs whose outputs, with so many more, would not fit."""
+        size = self.run_bytes + 8 * more_nodes * len(self.timeline.times)
+        require_memory(len(self.draws) * len(self._replicates) * size)
+
+    def arrays(self, recorded: np.ndarray) -> Iterator[tuple[Output, np.ndarray]]:
         """Return each output as (run, time, its own dimensions), without copying."""
         first = 0
         for output in self.outputs:
-            values = batch.values[first : first + len(output.nodes)]
+            values = recorded[first : first + len(output.nodes)]
             first += len(output.nodes)
             yield output, values.transpose(1, 2, 0).reshape(*values.shape[1:], *output.shape)
 
-    def labelled(self, batch: Batch) -> xr.Dataset:
+    def labelled(self, recorded: np.ndarray) -> xr.Dataset:
+        """Label the outputs, which are given as (node, run, time)."""
         dims = self.draws.dims
         shape = self.draws.shape
         coords = self.draws.coords()
@@ -110,12 +125,12 @@ class Simulation:
             coords["replicate"] = self.replicates
         coords |= self.timeline.coords()
         variables = {}
-        for output, values in self.arrays(batch):
+        for output, values in self.arrays(recorded):
             data = values.reshape(shape + values.shape[1:])
             variables[output.name] = xr.Variable(
                 (*dims, "time", *output.coords),
                 data,
-                {"counts_events": int(bool(output.kinds & ACCUMULATOR))},
+                output.kind.attributes(),
                 fastpath=True,
             )
             coords |= results.labels(output.coords)
@@ -125,14 +140,13 @@ class Simulation:
             if name in coords and isinstance(coords[name], np.ndarray | list)
         ]:
             raise EpiuqError(f"'{listing(clash)}' names a dimension. Give the output another name.")
-        runs = xr.Dataset(
+        return xr.Dataset(
             variables, {name: c for name, c in coords.items() if name not in variables}
         )
-        return runs.assign_attrs(batch.attributes) if batch.attributes else runs
 
     def parts(self) -> Iterator[tuple[dict[str, slice], Simulation]]:
         """Return the same runs in pieces of bounded size, each with the region that it fills."""
-        most = max(1, PART_BYTES // self.run_bytes)
+        most = max(1, PART_BYTES // max(8, self.run_bytes))
         count = len(self._replicates)
         for samples in self.draws.parts(max(1, most // count)):
             for first in range(0, count, most):
@@ -141,8 +155,30 @@ class Simulation:
                 if self.replicates is not None:
                     region["replicate"] = slice(first, min(first + most, count))
                     replicates = self.replicates[region["replicate"]]
-                yield region, replace(self, draws=self.draws[samples], replicates=replicates)
+                yield region, self._part(samples, region.get("replicate", slice(None)), replicates)
+
+    def _part(self, samples: slice, among: slice, replicates: np.ndarray | None) -> Simulation:
+        resumed = {
+            row: values[samples, among] if values.ndim == 2 else values[samples]
+            for row, values in self.resumed.items()
+        }
+        intervals = self.intervals
+        if intervals is not None:
+            by_draw = intervals.streams.reshape(*intervals.streams.shape[:2], len(self.draws), -1)
+            streams = by_draw[:, :, samples, among].reshape(*by_draw.shape[:2], -1)
+            intervals = replace(intervals, streams=streams)
+        return replace(
+            self,
+            draws=self.draws[samples],
+            replicates=replicates,
+            resumed=resumed,
+            streams=None if self.streams is None else self.streams[samples],
+            intervals=intervals,
+        )
 
     def dataset(self) -> xr.Dataset:
-        require_memory(len(self.draws) * len(self._replicates) * self.run_bytes)
-        return self.labelled(self.run())
+        self.require_memory()
+        batch = self.run()
+        runs = self.labelled(batch.values)
+        runs.attrs.update(batch.attributes)
+        return runs

@@ -211,7 +211,7 @@ class Response:
             return self._expression(draws, streams)
         simulation = self.simulation(draws, self.outputs, streams)
         batch = simulation.run(strict=False)
-        value = self.function(runs := simulation.labelled(batch))
+        value = self.function(runs := simulation.labelled(batch.values))
         dims = ("sample", "replicate") if self.is_random else ("sample",)
         if (
             not isinstance(value, xr.DataArray)

@@ -82,18 +82,14 @@ def period_starts(ends: np.ndarray, period: float | None = None) -> np.ndarray:
     return np.append(ends[0] - gaps[0], ends[:-1])
 
 
-def summed(
-    values: np.ndarray, starts: np.ndarray, ends: np.ndarray, start: float, end: float
-) -> np.ndarray | None:
-    """Return the total of the (period, ...) counts from ``start`` to ``end``; None unless they tile
-    it.
-    """
+def tiling(starts: np.ndarray, ends: np.ndarray, start: float, end: float) -> np.ndarray | None:
+    """Return the positions of the periods that make up a longer one, or None if none do."""
     tolerance = 1e-9 * max(abs(end), 1)
     inside = np.flatnonzero(
         (starts > start - tolerance) & (ends < end + tolerance) & (starts < ends)
     )
     edges = np.append(start, ends[inside]) - np.append(starts[inside], end)
-    return values[inside].sum(axis=0) if inside.size and np.abs(edges).max() < tolerance else None
+    return inside if inside.size and np.abs(edges).max() < tolerance else None
 
 
 def forecast_starts(array: xr.DataArray) -> np.ndarray:

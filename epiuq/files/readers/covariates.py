@@ -62,9 +62,8 @@ def _chosen(table: Table, name: str, used: Collection[int], options: Keys) -> di
 
 def read_covariate(
     source: TableSource, name: str, options: Keys, is_linear: bool, calendar_start: float | None
-) -> tuple[list[str] | list[float], list[float]]:
-    """Return times, as numbers or ISO dates, and values. ``calendar_start`` is the start of a dated
-    model.
+) -> dict[str, object]:
+    """Return a table's keys. ``calendar_start`` is the start of a dated model.
 
     A week, a month or a year takes effect as it begins or, if ``is_linear``, holds at its middle.
     """
@@ -95,8 +94,10 @@ def read_covariate(
                 f"{name_of(source)}: the table {name} has no value on line {lines}, and bridges it."
             )
     times = ends
-    if ends.dtype.kind == "M" and (ends - starts > DAY).all():
+    are_periods = ends.dtype.kind == "M" and (ends - starts > DAY).all()
+    if are_periods:
         times = starts + (ends - starts) // 2 if is_linear else starts
     order = np.flatnonzero(~is_missing)[np.argsort(times[~is_missing])]
     times = times.astype("datetime64[D]").astype(str) if times.dtype.kind == "M" else times
-    return times[order].tolist(), values[order].tolist()
+    keys = {"times": times[order].tolist(), "values": values[order].tolist()}
+    return keys | {"by_period": True} if are_periods and not is_linear else keys

@@ -28,12 +28,12 @@ from epiuq.engine.streams import (
 from epiuq.engine.tracing.dynamics import input_rows, inputs_of
 from epiuq.errors import warn_if_given, whole_number
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ACCUMULATOR, STATE, Node
-from epiuq.inference.data import Series
+from epiuq.expressions.graph import ACCUMULATOR, STATE
+from epiuq.inference.data import Series, why_impossible
 from epiuq.inference.fit import Fit
-from epiuq.inference.likelihood.exact import impossible
 from epiuq.inference.likelihood.resampling import Genealogy, Resampling
-from epiuq.inference.observation.families import FAMILIES
+from epiuq.inference.observation.history import EMPTY, History
+from epiuq.inference.observation.model import Distribution
 from epiuq.memory import require_memory
 from epiuq.simulation.draws import Draws, initial_states
 from epiuq.simulation.runs import network_for
@@ -92,7 +92,7 @@ class Filter:
             subseed(fit.seed, FilterPurpose.RESAMPLING), starts.ids, np.zeros(len(draws), int)
         )
         self.levels = uniforms(own, np.arange(len(fit.observation_times) + 1))
-        self.open_counts: dict[tuple[int, Node], np.ndarray] = {}  # by series and accumulator
+        self.pending = EMPTY  # each particle's counts that later reports will need
         self.genealogy = Genealogy(len(draws), size) if with_variance else None
         self.pointwise = np.zeros((len(draws), len(fit.observation_times)))
         self.variances = np.zeros_like(self.pointwise)
@@ -137,47 +137,45 @@ class Filter:
             # Noise can run a flow backwards. Later periods make up the deficit.
             counts = batch.finals[input_rows(self.network)[accumulator]]
             np.minimum(counts, 0, out=counts)
-        due = list(self._due(fit.observation_times[interval], batch))
+        history = self._history(interval, batch)
+        time = history.times[-1]
+        due = [
+            (series, at, series.model.distribution(history, slice(at, at + 1)))
+            for series in fit.series
+            for at in np.flatnonzero(series.times == time).tolist()
+        ]
         if due or batch.reason:
             ancestors = self._resampled(interval, due, batch)
         else:
             ancestors = np.arange(len(starts))
-        self.open_counts = {key: counts[ancestors] for key, counts in self.open_counts.items()}
+        needed = min(series.model.needs_counts_since(time) for series in fit.series)
+        self.pending = history.counts_since(needed, ancestors)
         self.state = State(self.network, batch.finals, ancestors, self.particle_index)
         return ancestors, batch.reason
 
-    def _due(self, time: float, batch: Batch) -> Iterator[tuple[Series, int, list[np.ndarray]]]:
-        """Return each datum at this time, with its distribution's arguments over (draw,
-        particle).
-        """
-        recorded = dict(zip(self.fit.arguments.nodes, batch.values[:, :, 0]))
-        for number, series in enumerate(self.fit.series):
-            at = int(np.searchsorted(series.times, time))
-            if at == len(series.times) or (time < series.times[at] and time <= series.starts[at]):
-                continue
-            known = {}
-            for node in series.parts:
-                values = recorded[node]
-                if node.kinds & ACCUMULATOR:
-                    values = np.maximum(values, 0) + self.open_counts.pop((number, node), 0)
-                    if time < series.times[at]:
-                        self.open_counts[number, node] = values
-                values = values.reshape(-1, self.size)
-                if node in self.shared:  # so that its part of the density is worked out once
-                    values = np.fmax.reduce(values, axis=1, keepdims=True)
-                known[node] = values
-            if time == series.times[at]:
-                yield series, at, graph.evaluate(series.arguments, known)
+    def _history(self, interval: int, batch: Batch) -> History:
+        """Add this interval to the pending counts. The arrays are (draw, particle, time)."""
+        recorded = {}
+        for node, values in zip(self.fit.arguments.nodes, batch.values):
+            recorded[node] = np.maximum(values, 0) if node.kinds & ACCUMULATOR else values
+        latest = History(self.fit.observation_times[interval : interval + 1], recorded)
+        history = self.pending.followed_by(latest)
+        by_draw = {}
+        for node, values in history.values.items():
+            by_draw[node] = values.reshape(len(self.alive), self.size, -1)
+            if node in self.shared:  # so that its part of the density is worked out once
+                by_draw[node] = np.fmax.reduce(by_draw[node], axis=1, keepdims=True)
+        return History(history.times, by_draw)
 
     def _resampled(
-        self, interval: int, due: Sequence[tuple[Series, int, list[np.ndarray]]], batch: Batch
+        self, interval: int, due: Sequence[tuple[Series, int, Distribution]], batch: Batch
     ) -> np.ndarray:
         usable = ~batch.failed.reshape(-1, self.size) & self.is_valid[self.alive, None]
         logs = np.where(usable, 0.0, -np.inf)
-        for series, at, arguments in due:
-            logs += FAMILIES[series.observation.family].log_weight(series.values[at], *arguments)
+        for series, at, given in due:
+            logs += np.atleast_1d(given.log_density(series.values[at]))[..., 0]
             for row in np.flatnonzero(logs.max(axis=1) == -np.inf):
-                self._explain(int(row), series, at, arguments, batch.reason)
+                self._explain(int(row), series, at, given, batch.reason)
         highest = logs.max(axis=1)
         is_alive = highest > -np.inf
         self.pointwise[self.alive[~is_alive], interval] = -np.inf
@@ -205,18 +203,19 @@ class Filter:
             self.genealogy.keep(draws)
 
     def _explain(
-        self, row: int, series: Series, at: int, arguments: list[np.ndarray], failure: str
+        self, row: int, series: Series, at: int, given: Distribution, failure: str
     ) -> None:
         draw = self.alive[row]
         if self.why_impossible[draw]:
             return
-        family = FAMILIES[series.observation.family]
-        shape = (len(self.alive), self.size)
-        given = np.array([np.broadcast_to(each, shape)[row] for each in arguments])
-        given[:, ~(family.valid(*given) & self.is_valid[draw])] = np.nan
-        nearest = np.nan_to_num(np.abs(given[0] - series.values[at]), nan=np.inf).argmin()
+        given = given.broadcast_to((len(self.alive), self.size, 1))[row, :, 0]
+        given = Distribution(
+            given.name, [x if self.is_valid[draw] else x * np.nan for x in given.arguments]
+        )
+        distances = np.where(given.is_valid, np.abs(given.arguments[0] - series.values[at]), np.inf)
+        nearest = given[int(distances.argmin())]
         under = f" under each of {self.size:,} particles"
-        self.why_impossible[draw] = impossible(series, at, given[:, nearest], failure, under)
+        self.why_impossible[draw] = why_impossible(series, at, nearest, failure, under)
 
 
 def in_chunks(

@@ -20,14 +20,6 @@ class Family:
     mean: Callable[..., np.ndarray]
     log_density: Callable[..., np.ndarray]
     draw: Callable[..., np.ndarray]  # from a pair of uniform numbers, by inversion
-    counts: bool = True
-    adds_up: bool = False  # whether a sum of reports is distributed as one report of their total
-
-    def log_weight(self, value: float, *arguments: np.ndarray) -> np.ndarray:
-        """Return the log density, with invalid arguments counted as impossible."""
-        with np.errstate(all="ignore"):
-            density = self.log_density(value, *arguments)
-            return np.where(self.valid(*arguments) & (density < np.inf), density, -np.inf)
 
 
 def _times_log(y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -92,7 +84,6 @@ FAMILIES = {
         lambda mean: mean,
         lambda y, mean: _times_log(y, mean) - mean - special.gammaln(y + 1),
         lambda u, mean: POISSON(u[0], mean),
-        adds_up=True,
     ),
     "negbin": Family(
         "mean >= 0 and k > 0",
@@ -114,7 +105,6 @@ FAMILIES = {
         lambda mean, sd: mean,
         _log_normal,
         lambda u, mean, sd: mean + sd * special.ndtri(u[0]),
-        counts=False,
     ),
     "lognormal": Family(
         "median >= 0 and sigma > 0",
@@ -122,7 +112,6 @@ FAMILIES = {
         lambda median, sigma: median * np.exp(sigma**2 / 2),
         lambda y, median, sigma: _log_normal(np.log(y), np.log(median), sigma) - np.log(y),
         lambda u, median, sigma: median * np.exp(sigma * special.ndtri(u[0])),
-        counts=False,
     ),
     "rounded_normal": Family(
         "sd >= 0",

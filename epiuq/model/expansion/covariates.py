@@ -19,6 +19,7 @@ class Table:
     times: Sequence[float]
     values: Sequence[Node | float]
     linear: bool
+    is_by_period: bool = False  # whether each value is for the period that begins at its time
 
     def at(self, time: Node) -> Node:
         level = self._piece(time, [self.values[0], *self.values])

@@ -187,7 +187,8 @@ class SymbolTable:
         self.spend(100 * len(times))
         nodes = [self.scope.read(x, {}) if isinstance(x, str) else x for x in entry["values"]]
         values = [x.value if isinstance(x, Node) and x.op == "number" else x for x in nodes]
-        self.scope.tables[name] = Table(times, values, entry["interpolation"] == "linear")
+        is_linear = entry["interpolation"] == "linear"
+        self.scope.tables[name] = Table(times, values, is_linear, entry.get("by_period", False))
 
     def _add_population(self, spec: Spec) -> None:
         self.population = graph.total(self.states)

@@ -45,7 +45,7 @@ def _read(section: str, key: str, entry: Spec, folder: Path, model: Keys) -> Spe
         times = model.get("times")
         start = times.get("start", 0) if isinstance(times, Mapping) else 0
         is_dated = model.get("start_date") and is_number(start)
-        entry["times"], entry["values"] = covariates.read_covariate(
+        entry |= covariates.read_covariate(
             table, key, options, entry.get("interpolation") == "linear", start if is_dated else None
         )
     elif axes := _axes(key, model):

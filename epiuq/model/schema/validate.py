@@ -155,11 +155,14 @@ def _table_of_values(value: object) -> Spec:
         "times": lambda times: column(_times_or_dates(times)),
         "values": column,
         "interpolation": text,
+        "by_period": flag,
         "about": text,
     }
     entry = _fields(value, readers, "times", "values")
     if entry.setdefault("interpolation", "step") not in ("step", "linear"):
         raise unknown("interpolation", entry["interpolation"], ["step", "linear"])
+    if entry.get("by_period") and entry["interpolation"] == "linear":
+        raise EpiuqError("by_period is for a step table. Drop it, or the linear interpolation.")
     if not entry["times"] or len(entry["times"]) != len(entry["values"]):
         raise EpiuqError("needs one value for each time, and at least one of each.")
     return entry

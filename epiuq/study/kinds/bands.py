@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from epiuq import plots
 from epiuq.aliases import Keys
+from epiuq.model.quantities import Kind
 from epiuq.solvers.registry import SOLVERS
 from epiuq.study.report.sections import (
     MAX_PANELS,
@@ -84,7 +85,7 @@ class _Curve:
     def amount(self, index: int) -> str:
         low, middle, high = self.ends[:, index]
         level = float(self.band["level"].max()) if "level" in self.band.dims else 0
-        if self.band.attrs.get("counts_events") and high >= 10:
+        if self.band.attrs.get("kind") == Kind.COUNT and high >= 10:
             # Larger counts lose their decimals anyway, and must not be rounded twice.
             low, middle, high = (np.round(x) if x < 100 else x for x in (low, middle, high))
         word = self.subject.word_for(self.name)

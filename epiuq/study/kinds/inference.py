@@ -15,7 +15,6 @@ import epiuq
 from epiuq import plots
 from epiuq.errors import collecting, listing
 from epiuq.inference.data import Series, column_in
-from epiuq.inference.fit import Fit
 from epiuq.plots.fits import MAX_PAIRED, MAX_ROWS, fit_over_data, most_informed, thinned
 from epiuq.simulation.samples import record_of
 from epiuq.solvers.registry import SOLVERS
@@ -36,7 +35,7 @@ from epiuq.study.report.wording import (
     in_words,
     of,
 )
-from epiuq.uq.forecasting.reconstruction import reported_like
+from epiuq.uq.forecasting.reconstruction import replicated_data
 
 
 def _likelihood_of(subject: Subject, result: xr.Dataset) -> str:
@@ -71,12 +70,10 @@ def _over_the_data(subject: Subject) -> tuple[Picture, list[str]]:
     inside: dict[str, list[bool]] = defaultdict(list)
     for place, posterior in _each_fit(subject)[:MAX_PANELS]:
         with collecting([]):  # the fit has given its own warnings
-            past = epiuq.reconstruct(thinned(posterior), [], seed=0)
-        fit = Fit.read(posterior)
-        for series in fit.series if fit else ():
-            name = series.observation.name
-            panels.append(Panel(place, partial(fit_over_data, posterior, past, name)))
-            inside[name] += _within_band(past, series)
+            replicated = replicated_data(thinned(posterior), seed=0)
+        for series, reports in replicated:
+            panels.append(Panel(place, partial(fit_over_data, posterior, series, reports)))
+            inside[series.observation.name] += _within_band(series, reports)
     caption = (
         "The data, over the median and the bands of what the fitted model would report. The fit "
         "has seen these data, so only a backtest can show how well it forecasts."
@@ -91,12 +88,11 @@ def _over_the_data(subject: Subject) -> tuple[Picture, list[str]]:
     ] * bool(counts)
 
 
-def _within_band(past: xr.Dataset, series: Series) -> list[bool]:
+def _within_band(series: Series, paths: np.ndarray) -> list[bool]:
     """Return whether each datum is within the band.
 
     A single path, as of the ODE's best fit, has no band.
     """
-    paths = reported_like(past, series)
     if paths.shape[1] == 1:
         return []
     low, high = np.quantile(paths, [0.025, 0.975], axis=1)

@@ -26,9 +26,8 @@ from epiuq.errors import (
     warn_if_given,
     whole_number,
 )
-from epiuq.files.dates.intervals import summed
 from epiuq.inference.calibrate import calibrate
-from epiuq.inference.data import as_last_known, column_in, dated, is_counted, periods, tidy
+from epiuq.inference.data import as_last_known, column_in, dated, periods, tidy
 from epiuq.inference.likelihood.particle_filter import EXACT_LIKELIHOOD
 from epiuq.inference.locations import has_locations, on_each_locations_data
 from epiuq.model.model import Model, require_model
@@ -131,13 +130,9 @@ def _paths(
     """
     times = np.unique(stops if starts is None else np.append(stops, starts))
     times = times[times > origin]
-    paths = members(run(tuple(times))[name])
-    found = paths[np.searchsorted(times, stops)]
-    for at, start in enumerate(() if starts is None else starts):
-        # A count whose period began before the origin is partly in the past, and is left out.
-        total = summed(paths, np.append(origin, times[:-1]), times, start, stops[at])
-        found[at] = np.nan if total is None else total
-    return found
+    found = members(run(tuple(times))[name])[np.searchsorted(times, stops)]
+    # A count whose period began before the origin is partly in the past, and is left out.
+    return found if starts is None else np.where((starts < origin)[:, None], np.nan, found)
 
 
 def _one_origin(
@@ -179,7 +174,7 @@ def _one_origin(
     for each, column in columns.items():
         wanted = np.ones(len(stops) - 1, bool)
         starts = None
-        if is_counted(each):
+        if each.covers_a_period:
             wanted = _forecast_rows(model, data, column, rows)
             starts = periods(model, data, column)[0][rows][wanted]
         ours = np.full((len(wanted), 1), np.nan)

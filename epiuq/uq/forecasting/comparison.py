@@ -14,7 +14,9 @@ from epiuq import results
 from epiuq.errors import EpiuqError, between, is_number, one_of, shorten, time_label, unknown, warn
 from epiuq.files.dates.intervals import as_numbers
 from epiuq.files.stores import making_room
+from epiuq.model.quantities import Kind
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
+from epiuq.uq.forecasting.periods import Quantity, kind_in
 
 SOURCES = ("parameters", "chance", "reporting")
 
@@ -46,7 +48,7 @@ def _without_empty_period(curves: xr.DataArray) -> xr.DataArray:
 
 def _with_like_periods(curves: xr.DataArray) -> xr.DataArray:
     """A count over a longer period is higher for that reason alone."""
-    if not curves.attrs.get("counts_events") or "period_start" not in curves.coords:
+    if kind_in(curves) is not Kind.COUNT or "period_start" not in curves.coords:
         return curves
     lengths = as_numbers(curves["time"].values) - as_numbers(curves["period_start"].values)
     if len(lengths) > 1 and lengths[0] > 1.15 * lengths[1:].max():
@@ -102,6 +104,19 @@ def peaks(runs: xr.Dataset | xr.DataArray, output: str | None = None) -> xr.Data
     )
 
 
+def _over_all_periods(
+    runs: xr.Dataset | xr.DataArray, curves: xr.DataArray, output: str
+) -> xr.DataArray:
+    """``curves`` are the output over the periods that are not empty."""
+    others = runs.data_vars if isinstance(runs, xr.Dataset) else {}
+    own = curves.to_dataset(name=output).assign_attrs(runs.attrs)
+    periods = slice(-curves.sizes["time"], None)
+    for name, array in others.items():
+        if name not in own.variables and "time" in array.dims:
+            own[name] = array.variable.isel(time=periods)
+    return Quantity(own, output).over(np.arange(curves.sizes["time"]))
+
+
 def averted(
     baseline: xr.Dataset,
     intervention: xr.Dataset,
@@ -118,7 +133,8 @@ def averted(
     intervention : Dataset
         The same runs with it.
     output : str, default "incidence"
-        A count of events is summed over time; anything else is compared at the last time.
+        A count is summed over time, and a stock is compared at the last time. A ratio of counts is
+        worked out from their sums, if the runs hold them.
     level : float, default 0.95
         The coverage of the intervals.
 
@@ -156,10 +172,8 @@ def averted(
             "the two results have different seeds, so their runs are not pairs. Give both one seed."
         )
     total, remaining = (
-        each.sum("time", skipna=False)
-        if before.attrs.get("counts_events")
-        else each.isel(time=-1, drop=True)
-        for each in (before, after)
+        _over_all_periods(runs, curves, output)
+        for runs, curves in ((baseline, before), (intervention, after))
     )
     saved = total - remaining
     ends = before["date" if "date" in before.coords else "time"].values

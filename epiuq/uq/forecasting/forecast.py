@@ -30,7 +30,7 @@ from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
 from epiuq.simulation.samples import Samples, drawn_under, record_of
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
-from epiuq.uq.forecasting.reporting import outputs_beside, reported_as_fitted, unobserved
+from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
 from epiuq.uq.sampling import sample
 
 DEFAULT_RUNS = 1000
@@ -178,4 +178,4 @@ def forecast(
         attrs["fitted_model"] = fit.model.inner.json
     if redrawn:
         attrs["redrawn"] = json.dumps(redrawn)
-    return reported_as_fitted(simulation, fit).assign_attrs(attrs)
+    return with_observations(simulation, fit.series).assign_attrs(attrs)

@@ -15,10 +15,12 @@ import xarray as xr
 
 from epiuq.aliases import Time
 from epiuq.errors import EpiuqError, collecting, one_of, shorten
-from epiuq.files.dates.intervals import DAY, MONTH, as_numbers, forecast_starts, summed
+from epiuq.files.dates.intervals import DAY, MONTH, as_numbers, forecast_starts, tiling
 from epiuq.files.tabular.cells import as_text
 from epiuq.files.text import PathLike, read_text, write_text
 from epiuq.model.calendar import calendar_of
+from epiuq.model.quantities import Kind
+from epiuq.uq.forecasting.periods import Quantity
 
 QUANTILES = (
     0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5,
@@ -109,14 +111,14 @@ def _day_counter(forecast: xr.Dataset) -> ToDays:
 
 
 def _by_horizon(
-    array: xr.DataArray, target: str, reference: np.datetime64, calendar: ToDays
+    quantity: Quantity, target: str, reference: np.datetime64, calendar: ToDays
 ) -> Iterator[tuple[int, np.datetime64, np.ndarray]]:
     """Return each of the target's periods that the forecast covers, with the ensemble's values for
     it.
     """
+    array = quantity.runs[quantity.name]
     with collecting([]):
         starts, ends = (calendar(each) for each in (forecast_starts(array), array["time"].values))
-    curves = array.transpose("time", ...).values.reshape(len(ends), -1)
     period = _Period.of(target, starts, ends)
     horizons = period.horizons(ends, reference)
     if not horizons:
@@ -128,17 +130,18 @@ def _by_horizon(
         start, end = (period.end_of(horizon - back, reference) for back in (1, 0))
         at = int(np.abs(ends - end).argmin())
         date = np.datetime64(int(end), "D")
-        values: np.ndarray | None = curves[at]
-        if array.attrs.get("counts_events"):
+        periods: np.ndarray | None = np.array([at])
+        if quantity.kind is not Kind.STOCK:
             if starts[at] == ends[at]:
                 continue  # the origin itself, which counts nothing
-            values = summed(curves, starts, ends, start, end)
-        if values is None:
+            periods = tiling(starts, ends, start, end)
+        if periods is None:
             raise EpiuqError(
                 f"'{target}' needs the count of the {end - start:g} days to {date}, which the "
                 f"periods of '{array.name}' do not add up to. Forecast at the start and the end of "
                 "each of the target's periods."
             )
+        values = quantity.over(periods).values.ravel()
         if np.isnan(values).any():
             raise EpiuqError(f"'{array.name}' is NaN at {date}, which a hub will not take.")
         yield horizon, date, values
@@ -243,7 +246,9 @@ def export_hub(
             raise EpiuqError(
                 f"'{name}' has the dimensions {array.dims}. Select one series for each target."
             )
-        for horizon, date, values in _by_horizon(array, target, reference, calendar):
+        for horizon, date, values in _by_horizon(
+            Quantity(place, name), target, reference, calendar
+        ):
             for kind in kinds:
                 for label, value in _summaries(kind, values, code):
                     cells = [reference, target, horizon, date, code, kind, label]

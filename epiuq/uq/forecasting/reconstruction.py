@@ -12,20 +12,24 @@ from epiuq import results
 from epiuq.aliases import Outputs
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, shorten
-from epiuq.files.dates.intervals import summed
-from epiuq.inference.data import Series, is_counted
+from epiuq.inference.data import Series
 from epiuq.inference.fit import Fit, restored
 from epiuq.inference.likelihood.trajectories import intervals_of
 from epiuq.inference.locations import for_each_location, has_locations
-from epiuq.model.calendar import Timeline, calendar_of
+from epiuq.model.calendar import Timeline
 from epiuq.model.model import Model
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
 from epiuq.simulation.samples import record_of
 from epiuq.solvers.options import settings_for
-from epiuq.uq.bands import members
 from epiuq.uq.forecasting.forecast import DEFAULT_RUNS
-from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
+from epiuq.uq.forecasting.reporting import (
+    drawn_reports,
+    outputs_beside,
+    recorded_history,
+    unobserved,
+    with_observations,
+)
 
 
 def reconstruct(
@@ -74,13 +78,10 @@ def reconstruct(
     return for_each_location(partial(_reconstructed, outputs=outputs), model, posterior, seed, {})
 
 
-def _reconstructed(
-    like: Model | None,
-    posterior: xr.Dataset,
-    outputs: Outputs | None,
-    seed: int | None,
-    threads: int | None = None,
-) -> xr.Dataset:
+def _fitted_runs(
+    posterior: xr.Dataset, like: Model | None, seed: int | None, threads: int | None
+) -> tuple[Fit, Simulation]:
+    """Return the fit, and a run of each draw through its data, as yet with no outputs."""
     fit = Fit.read(posterior, like)
     if fit is None or not fit.series:
         raise EpiuqError(
@@ -91,32 +92,32 @@ def _reconstructed(
     seed = read_seed(seed)
     draws = Draws.read(model, posterior, reviewed=False)
     settings = settings_for(fit.method, {**fit.options, "threads": threads})
-    chosen = outputs_beside(model, outputs)
     intervals = None
     if fit.is_random:
         if record_of(posterior).get("analysis") == "best_fit":
-            draws = replace(draws[np.zeros(DEFAULT_RUNS, int)], ids=np.arange(DEFAULT_RUNS))
+            draws = draws.repeated(np.arange(DEFAULT_RUNS))
         intervals = intervals_of(fit, draws, seed, settings)
     timeline = Timeline(fit.observation_times, model.start, model.inner.calendar, fit.is_dated)
-    runs = with_observations(
-        Simulation(draws, timeline, chosen, settings, seed=seed, intervals=intervals)
-    )
-    asked = {"method": fit.method, "outputs": unobserved(model, outputs), **fit.options}
-    attrs = results.attributes(model, "reconstruct", asked, seed)
+    return fit, Simulation(draws, timeline, [], settings, seed=seed, intervals=intervals)
+
+
+def _reconstructed(
+    like: Model | None,
+    posterior: xr.Dataset,
+    outputs: Outputs | None,
+    seed: int | None,
+    threads: int | None = None,
+) -> xr.Dataset:
+    fit, simulation = _fitted_runs(posterior, like, seed, threads)
+    runs = with_observations(replace(simulation, outputs=outputs_beside(fit.model, outputs)))
+    asked = {"method": fit.method, "outputs": unobserved(fit.model, outputs), **fit.options}
+    attrs = results.attributes(fit.model, "reconstruct", asked, simulation.seed)
     return runs.isel(time=fit.observation_times >= fit.times[0]).assign_attrs(attrs)
 
 
-def reported_like(past: xr.Dataset, series: Series) -> np.ndarray:
-    """Return what a reconstruction reports for each datum of a series, as (datum, member)."""
-    observation = series.observation
-    paths = members(past[observation.name])
-    ends, starts = (
-        calendar_of(past).to_time(each) if each.dtype.kind == "M" else each
-        for each in (past["time"].values, past["period_start"].values)
-    )
-    found = paths[np.abs(ends - series.times[:, None]).argmin(axis=1)]
-    if is_counted(observation):  # its periods may be longer than those of another series
-        for at, (start, end) in enumerate(zip(series.starts, series.times)):
-            if (total := summed(paths, starts, ends, start, end)) is not None:
-                found[at] = total
-    return found
+def replicated_data(posterior: xr.Dataset, seed: int) -> list[tuple[Series, np.ndarray]]:
+    """Return each fitted series with what the fit would report for it, as (datum, draw)."""
+    fit, simulation = _fitted_runs(posterior, None, seed, None)
+    simulation = replace(simulation, outputs=[fit.arguments])
+    history, _ = recorded_history(simulation)
+    return [(each, drawn_reports(simulation, history, each.model)[0].T) for each in fit.series]

@@ -3,142 +3,155 @@
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Outputs
 from epiuq.compiler.random.splitmix import mix
-from epiuq.engine.ensemble import Intervals
-from epiuq.engine.state import ONE_RUN
-from epiuq.engine.streams import (
-    Purpose,
-    on_interval,
-    open_streams,
-    subseed,
-    uniforms,
-)
-from epiuq.errors import EpiuqError, as_list, listing
-from epiuq.inference.data import Series, is_counted
-from epiuq.inference.fit import Fit
-from epiuq.inference.observation.families import FAMILIES
-from epiuq.model.calendar import Timeline
+from epiuq.engine.ensemble import Batch
+from epiuq.engine.streams import Purpose, subseed, uniforms
+from epiuq.errors import EpiuqError, as_list, collecting, warn
+from epiuq.inference.data import Series
+from epiuq.inference.observation.history import History
+from epiuq.inference.observation.model import ObservationModel
+from epiuq.model.calendar import MAX_TIMES, Calendar, Timeline
 from epiuq.model.model import Model
 from epiuq.model.observations import Observation
 from epiuq.model.outputs import Output, refuse_analyses
+from epiuq.model.quantities import Kind
 from epiuq.simulation.runs import Simulation
 
-_MAX_REPORTS = 400  # within one period of a forecast
 
-
-def _observed(
-    simulation: Simulation, observation: Observation, position: int, arguments: Sequence[np.ndarray]
+def drawn_reports(
+    simulation: Simulation, history: History, model: ObservationModel
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return reported values and their means, as (run, time).
+    """Return reports and their means, as (run, period).
 
-    A run's noise has a stream of its own.
+    A report's random numbers depend only on its run, its observation and its time.
     """
-    family = FAMILIES[observation.family]
-    times = simulation.timeline.times
-    known = ~np.isnan(arguments).any(axis=0)
-    if (invalid := known & ~family.valid(*arguments)).any():
-        run, at = np.argwhere(invalid)[0]
-        given = listing(f"{each[run, at]:.4g}" for each in arguments)
-        raise EpiuqError(
-            f"observation '{observation.name}' is {observation.family}({given}) at t = "
-            f"{times[at]:g}, but needs {family.rule}."
-        )
-    samples = ONE_RUN if simulation.draws.ids is None else simulation.draws.ids
-    replicates = ONE_RUN if simulation.replicates is None else simulation.replicates
-    streams = open_streams(
-        subseed(simulation.seed, Purpose.REPORTING, position),
-        np.repeat(samples, len(replicates)),
-        np.tile(replicates, len(samples)),
+    observation = model.observation
+    position = [each.name for each in simulation.draws.model.inner.observations].index(
+        observation.name
     )
-    values = np.full(known.shape, np.nan)
-    levels = [uniforms(streams, mix(times.view(np.uint64)) + np.uint64(k))[known] for k in (0, 1)]
-    values[known] = family.draw(levels, *(each[known] for each in arguments))
-    return values, np.where(known, family.mean(*arguments), np.nan)
+    streams = simulation.run_streams(subseed(simulation.seed, Purpose.REPORTING, position))
+    given = model.distribution(history).broadcast_to((streams.shape[1], len(model.ends)))
+    is_known = ~np.isnan(given.arguments).any(axis=0)
+    for run, at in np.argwhere(is_known & ~given.is_valid)[:1]:
+        raise EpiuqError(
+            f"observation '{observation.name}' is {given[run, at]} at t = {model.ends[at]:g}, but "
+            f"needs {given.family.rule}."
+        )
+    counters = mix(model.ends.view(np.uint64))
+    levels = [uniforms(streams, counters + np.uint64(k))[is_known] for k in (0, 1)]
+    reports = np.full(is_known.shape, np.nan)
+    reports[is_known] = given[is_known].draw(levels)
+    return reports, np.where(is_known, given.mean(), np.nan)
 
 
-def with_observations(simulation: Simulation) -> xr.Dataset:
-    observations = simulation.draws.model.inner.observations
-    hidden = [
-        replace(argument, name=f"{each.name} {k}")
-        for each in observations
-        for k, argument in enumerate(each.arguments)
-    ]
-    runs = replace(
-        simulation, outputs=[*simulation.outputs, *(replace(each, coords={}) for each in hidden)]
-    ).dataset()
-    for position, each in enumerate(observations):
-        arguments = [runs[f"{each.name} {k}"].variable for k in range(len(each.arguments))]
-        flat = [argument.values.reshape(-1, argument.shape[-1]) for argument in arguments]
-        about = {"column": each.column, "counts_events": int(is_counted(each))}
-        for name, values in zip(
-            (each.name, f"expected {each.name}"), _observed(simulation, each, position, flat)
-        ):
-            runs[name] = (
-                arguments[0].dims,
-                values.reshape(arguments[0].shape),
-                about if name == each.name else {"counts_events": about["counts_events"]},
-            )
-    return runs.drop_vars([each.name for each in hidden])
+def _month_ends(series: Series, calendar: Calendar, span: tuple[float, float]) -> np.ndarray | None:
+    """Return the ends of later periods, if the series is counted in calendar months."""
+    if not calendar.start_date:
+        return None
+    following = calendar.to_dates([series.starts, series.times]) + np.timedelta64(1, "D")
+    months = following.astype("datetime64[M]")
+    if (months != following).any():
+        return None
+    step = np.median(months[1] - months[0]).astype("timedelta64[M]")
+    last = calendar.to_dates(span[1]).astype("datetime64[M]") + step + 1
+    return calendar.to_time(np.arange(months[0, 0], last, step).astype("datetime64[D]") - 1)
 
 
-def _report_times(timeline: Timeline, series: Series) -> np.ndarray:
-    """Return the output times, and within each period that spans several of the data's, their
-    ends.
-    """
-    lengths = series.times - series.starts
-    length = np.median(lengths)
-    is_regular = length > 0 and np.isclose(lengths, length).mean() > 0.9
-    if not is_regular or FAMILIES[series.observation.family].adds_up:
-        return timeline.times
+def _report_ends(timeline: Timeline, series: Series) -> np.ndarray:
+    """Return the output times, and the ends of periods like the data's that lie between them."""
+    span = timeline.opens, timeline.times[-1]
+    ends = _month_ends(series, timeline.calendar, span)
+    length = np.median(series.times - series.starts)
+    if (span[1] - span[0]) / length > MAX_TIMES:
+        raise EpiuqError(
+            f"{series.observation.name} would be reported more than {MAX_TIMES:,} times. Ask for "
+            "earlier times."
+        )
     pieces = []
     for start, end in itertools.pairwise([timeline.opens, *timeline.times]):
-        count = (end - start) / length
-        is_whole = np.isclose(count, round(count)) and 1 < round(count) <= _MAX_REPORTS
-        pieces.append(np.linspace(start, end, round(count) + 1)[1:] if is_whole else [end])
+        # A remainder of under a tenth of a period is no report of its own.
+        margin = 0.1 * length
+        inner = start + length * np.arange(1, (end - start) / length) if ends is None else ends
+        pieces += [inner[(inner > start + margin) & (inner < end - margin)], [end]]
     return np.concatenate(pieces)
 
 
-def reported_as_fitted(simulation: Simulation, fit: Fit) -> xr.Dataset:
-    """Return the runs with each count as the sum of reports over periods like those that were
-    fitted.
+def _starts_of(ends: np.ndarray, timeline: Timeline) -> np.ndarray:
+    return np.append(timeline.opens, ends[:-1])
 
-    The noise of one day's report says nothing of a week's, except as the sum of seven.
-    """
+
+def _as_fitted(
+    observation: Observation, timeline: Timeline, fitted: Sequence[Series]
+) -> ObservationModel:
+    """A count is reported for periods like the data's, since one day's noise is not a week's."""
+    ends = timeline.times
+    for series in fitted:
+        if series.observation.name == observation.name and observation.kind is Kind.COUNT:
+            ends = _report_ends(timeline, series) if series.observation.covers_a_period else ends
+    return ObservationModel(observation, _starts_of(ends, timeline), ends)
+
+
+def recorded_history(simulation: Simulation) -> tuple[History, Batch]:
+    """Run a simulation whose one output is an ``Output.recording``."""
+    batch = simulation.run()
+    values = dict(zip(simulation.outputs[0].nodes, batch.values))
+    return History(simulation.timeline.times, values), batch
+
+
+def with_observations(simulation: Simulation, fitted: Sequence[Series] = ()) -> xr.Dataset:
+    """Return the runs' outputs, with each observation's reports and their means."""
     timeline = simulation.timeline
-    names = {each.name for each in simulation.draws.model.inner.observations}
-    finer = {
-        series.observation.name: times
-        for series in fit.series
-        if series.observation.name in names
-        and len(times := _report_times(timeline, series)) > len(timeline.times)
-    }
-    if not finer:
-        return with_observations(simulation)
-    if simulation.settings.solver.is_random_for(simulation.draws.model.inner.network):
-        # On the same intervals, runs follow the same paths whatever their output times.
-        stops = np.unique(np.concatenate(list(finer.values())))
-        fresh = simulation.starts().part().streams
-        streams = np.array([on_interval(fresh, interval) for interval in range(len(stops))])
-        simulation = replace(simulation, intervals=Intervals(stops, streams))
-    runs = with_observations(simulation)
+    observations = simulation.draws.model.inner.observations
+    if not observations:
+        return simulation.dataset()
+    simulation.require_memory(2 * len(observations))
+    models = [_as_fitted(each, timeline, fitted) for each in observations]
+    arguments = [argument for each in observations for argument in each.arguments]
+    fine = replace(
+        simulation,
+        timeline=replace(timeline, times=np.unique(np.concatenate([m.ends for m in models]))),
+        outputs=[Output.recording([*simulation.outputs, *arguments])],
+    )
+    nodes = [node for output in simulation.outputs for node in output.nodes]
+    starts = _starts_of(timeline.times, timeline)
+    parts = []
+    diagnostics: Counter[str] = Counter()
+    with collecting(messages := list[str]()):  # so that each is given once, and not for each part
+        for _, part in fine.parts():
+            history, batch = recorded_history(part)
+            diagnostics.update(batch.attributes)
+            values = history.over(nodes, starts, timeline.times)
+            for model in models:
+                firsts = np.append(0, np.searchsorted(model.ends, timeline.times[:-1]) + 1)
+                values += [
+                    np.add.reduceat(x, firsts, -1) for x in drawn_reports(part, history, model)
+                ]
+            parts.append(np.array(np.broadcast_arrays(*values)))
+    for message in messages:
+        warn(message)
+    return _labelled(simulation, np.concatenate(parts, axis=1)).assign_attrs(diagnostics)
 
-    @cache
-    def reports_at(times: tuple[float, ...]) -> xr.Dataset:
-        fine = replace(timeline, times=np.array(times), asked_as_dates=False)
-        return with_observations(replace(simulation, timeline=fine, outputs=[]))
 
-    for name, times in finer.items():
-        firsts = np.append(0, np.searchsorted(times, timeline.times[:-1]) + 1)
-        for each in (name, f"expected {name}"):
-            runs[each].values = np.add.reduceat(reports_at(tuple(times))[each].values, firsts, -1)
+def _labelled(simulation: Simulation, values: np.ndarray) -> xr.Dataset:
+    """The last rows of ``values`` are each observation's reports, and then their means."""
+    observations = simulation.draws.model.inner.observations
+    reports = [
+        Output(name, {}, tuple(each.nodes[:1]))
+        for each in observations
+        for name in (each.name, f"expected {each.name}")
+    ]
+    runs = replace(simulation, outputs=[*simulation.outputs, *reports]).labelled(values)
+    for each in observations:
+        runs[each.name].attrs = {"column": each.column, **each.kind.attributes()}
+        runs[f"expected {each.name}"].attrs = each.kind.attributes()
     return runs
 
 

@@ -10,13 +10,15 @@ import xarray as xr
 from epiuq import results
 from epiuq.aliases import Variables
 from epiuq.errors import EpiuqError, listing, shorten, time_label
-from epiuq.files.dates.intervals import as_numbers, forecast_starts, summed
+from epiuq.files.dates.intervals import as_numbers, forecast_starts, tiling
 from epiuq.files.stores import as_dataset
 from epiuq.inference.data import as_last_known, column_in, count_starts, tidy
 from epiuq.inference.locations import has_locations
 from epiuq.model.calendar import calendar_of
+from epiuq.model.quantities import Kind
 from epiuq.uq.bands import ENSEMBLE_DIMS, members, quantiles
 from epiuq.uq.forecasting.hub import QUANTILES
+from epiuq.uq.forecasting.periods import Quantity
 
 COVERAGE_LEVELS = (0.5, 0.9, 0.95)
 
@@ -69,10 +71,11 @@ def _matched(
     data.
     """
     array = forecast[name]
-    is_count = array.attrs.get("counts_events")
+    quantity = Quantity(forecast, name)
+    covers_a_period = quantity.kind is not Kind.STOCK
     dated = data["time"].dtype.kind == "M"
     mixed = dated != (array["time"].dtype.kind == "M")
-    if mixed and not is_count and "model" not in forecast.attrs and "date" in array.coords:
+    if mixed and not covers_a_period and "model" not in forecast.attrs and "date" in array.coords:
         array = array.assign_coords(time=array["date"]).drop_duplicates("time", keep="last")
         mixed = False
 
@@ -90,16 +93,20 @@ def _matched(
             "the forecast and the data have no time in common. Forecast at the data's times."
         )
     values = members(array)
-    if not is_count:
+    if not covers_a_period:
         return values[here], there
     opens = forecast_starts(array)
     starts = count_starts(data, column)
     matched = values[here]
     for position, (at, row) in enumerate(zip(here, there)):
-        total = summed(values, numbers(opens), ours, numbers(starts)[row], theirs[row])
-        if total is not None:
-            matched[position] = total
-        elif opens[at] != array["time"].values[at] and data[column][row].notnull():
+        periods = tiling(numbers(opens), ours, numbers(starts)[row], theirs[row])
+        if periods is not None and len(periods) > 1:
+            matched[position] = members(quantity.over(periods))
+        elif (
+            periods is None
+            and opens[at] != array["time"].values[at]
+            and data[column][row].notnull()
+        ):
             own = calendar_of(forecast).to_dates(opens[at]) if mixed and dated else opens[at]
             raise EpiuqError(
                 f"at {time_label(data['time'].values[row])} the forecast counts from "

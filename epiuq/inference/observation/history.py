@@ -1,0 +1,78 @@
+"""What runs have recorded, and its value over any periods. Only this lines the two up."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiuq.expressions import graph
+from epiuq.expressions.graph import ACCUMULATOR, Node
+
+
+@dataclass(frozen=True)
+class History:
+    """The parts of some formulas at ``times``, which is the last axis of each array.
+
+    A count covers the interval since the time before. A stock may hold only the latest times.
+    """
+
+    times: np.ndarray
+    values: dict[Node, np.ndarray]
+
+    def over(
+        self, formulas: Sequence[Node], starts: np.ndarray, ends: np.ndarray
+    ) -> list[np.ndarray]:
+        """Work out formulas for these periods, from their total counts and the stocks at the ends.
+
+        The periods do not overlap, and each end is one of the times.
+        """
+        last = np.searchsorted(self.times, ends)
+        first = np.minimum(np.searchsorted(self.times, starts, "right"), last)
+        is_one_interval = bool((first == last).all())
+        known = {}
+        for part in graph.leaves(formulas, ACCUMULATOR):
+            values = self.values[part]
+            if is_one_interval or not part.kinds & ACCUMULATOR:
+                known[part] = _columns(values, last - len(self.times))
+            else:
+                known[part] = _sums(values, first, last)
+        return graph.evaluate(formulas, known)
+
+    def followed_by(self, later: History) -> History:
+        if not self.times.size:
+            return later
+        counts = {
+            node: np.concatenate([values, later.values[node]], axis=-1)
+            for node, values in self.values.items()
+        }
+        return History(np.append(self.times, later.times), later.values | counts)
+
+    def counts_since(self, time: float, runs: np.ndarray) -> History:
+        """Return the counts after ``time``, of these runs, as (run, time)."""
+        first = int(np.searchsorted(self.times, time, "right"))
+        if first == len(self.times):
+            return EMPTY
+        counts = {
+            node: values[..., first:].reshape(-1, len(self.times) - first)[runs]
+            for node, values in self.values.items()
+            if node.kinds & ACCUMULATOR
+        }
+        return History(self.times[first:], counts)
+
+
+EMPTY = History(np.empty(0), {})
+
+
+def _columns(values: np.ndarray, from_the_end: np.ndarray) -> np.ndarray:
+    """Pick increasing columns, without a copy if they are all of the last ones."""
+    if from_the_end[0] == -len(from_the_end):
+        return values[..., from_the_end[0] :]
+    return values[..., from_the_end]
+
+
+def _sums(counts: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Sum each stretch of columns. ``reduceat`` also sums the gaps between them, at odd places."""
+    edges = np.column_stack([first, last + 1]).ravel()
+    return np.add.reduceat(counts, edges[edges < counts.shape[-1]], axis=-1)[..., ::2]
