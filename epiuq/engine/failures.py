@@ -27,7 +27,8 @@ def explain(network: Network, is_discrete: bool, failure: FailedRun, budget: int
         bad = [
             n
             for n in inputs
-            if not np.isfinite(value[n]) or (n.kinds & graph.STATE and value[n] < 0)
+            if not (np.isfinite(value[n]) or n.kinds & graph.TOTAL)
+            or (n.kinds & graph.STATE and value[n] < 0)
         ]
         return (
             f"an event {when} set {listing(f'{node.value} to {value[node]:g}' for node in bad)}. "

@@ -18,9 +18,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 # What a node depends on, as bits of `Node.kinds`.
-STATE, TIME, PARAMETER, ACCUMULATOR, DERIVED, SCRATCH, POSTPROCESSED = (
-    1 << bit for bit in range(7)
-)
+STATE, TIME, PARAMETER, ACCUMULATOR, TOTAL = (1 << bit for bit in range(5))
+DERIVED, SCRATCH, POSTPROCESSED = (1 << bit for bit in range(5, 8))
 
 Operand: TypeAlias = "Node | float"
 LOGICAL = frozenset({"lt", "le", "eq", "and", "or", "not"})

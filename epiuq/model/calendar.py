@@ -92,6 +92,12 @@ class Calendar:
             raise EpiuqError(f"dates need the model's time_unit to be one of: {listing(_UNITS)}.")
         return _UNITS[name]
 
+    @property
+    def years_per_unit(self) -> float:
+        """Return the length of a unit of time in years, or 1 if it is no unit of the calendar."""
+        size, code = _UNITS.get((self.unit or "").lower().removesuffix("s"), (1, "Y"))
+        return size / {"D": 365.25, "M": 12, "Y": 1}[code]
+
     def _count(self, dates: ArrayLike | None) -> np.ndarray:
         """Return calendar units from 1970 to the end of each day."""
         following = np.asarray(dates, "datetime64[D]") + DAY

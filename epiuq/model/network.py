@@ -58,6 +58,16 @@ class Noise:
 
 
 @dataclass(frozen=True, eq=False)
+class Total:
+    """The integral of exp(-decay (t - t0)) (rate dt + Σ weight d count), from a run's start t0."""
+
+    node: Node
+    rate: Node
+    weights: dict[Node, Node]  # what one event adds, by accumulator
+    decay: Node
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
     states: tuple[Node, ...]
     parameters: tuple[Node, ...]
@@ -69,6 +79,7 @@ class Network:
     noises: tuple[Noise, ...] = ()  # their nodes are the last of the model's own parameters
     start: float = 0.0  # from which the grids of noises and fixed steps are laid
     signed: frozenset[Node] = frozenset()  # compartments that the ODE lets fall below zero
+    totals: tuple[Total, ...] = ()  # only where an output asks for them
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def remember(self, key: Hashable, build: Callable[[], Result]) -> Result:

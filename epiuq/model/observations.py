@@ -72,6 +72,11 @@ def _read_argument(structure: Structure, name: str, tree: Tree) -> Output:
     argument = refuse_analyses(output_of(structure, name, tree))
     if argument.kinds & POSTPROCESSED:
         raise EpiuqError("an observation cannot use Rt. Write it as an expression of its own.")
+    if argument.totals:
+        raise EpiuqError(
+            "an observation cannot use total(), which begins again at a forecast's origin. Add a "
+            "compartment that accumulates it."
+        )
     for dim, labels in argument.coords.items():
         if len(labels) > 1:
             raise EpiuqError(

@@ -8,12 +8,21 @@ from functools import cached_property
 
 from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ACCUMULATOR, DERIVED, POSTPROCESSED, STATE, TIME, Node
+from epiuq.expressions.graph import (
+    ACCUMULATOR,
+    DERIVED,
+    POSTPROCESSED,
+    STATE,
+    TIME,
+    TOTAL,
+    ZERO,
+    Node,
+)
 from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, parse
 from epiuq.model.expansion.scope import MAX_TERMS, Bindings, Scope
 from epiuq.model.expansion.structure import Structure, settable
-from epiuq.model.network import Counts, running_counts
-from epiuq.model.quantities import Kind, kind_of
+from epiuq.model.network import Counts, Total, running_counts
+from epiuq.model.quantities import Kind, kind_of, read_total
 
 _BY_STRATUM = ("prevalence", "incidence")
 _BY_PATHOGEN = ("R0", "Rt", "extinction")
@@ -37,6 +46,7 @@ class Output:
     analyses: dict[Node, Derived] = field(default_factory=dict)
     # Each of prevalence and incidence that it uses, and whether by stratum.
     shares: frozenset[tuple[str, bool]] = frozenset()
+    totals: tuple[Total, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,7 +71,8 @@ class Output:
         """
         nodes = graph.leaves([node for each in outputs for node in each.nodes], ACCUMULATOR)
         accumulators = {k: flows for each in outputs for k, flows in each.accumulators.items()}
-        return cls("", {}, tuple(nodes), accumulators)
+        totals = tuple(total for each in outputs for total in each.totals)
+        return cls("", {}, tuple(nodes), accumulators, totals=totals)
 
 
 def reproduction_symbol(pathogen: str) -> Node:
@@ -80,6 +91,8 @@ class _OutputScope(Scope):
         self.accumulators: dict[Node, Counts] = {}
         self.analyses: dict[Node, Derived] = {}
         self.shares: set[tuple[str, bool]] = set()
+        self.totals: dict[Node, Total] = {}
+        self.calendar = structure.calendar
 
     def is_built_in(self, name: str) -> bool:
         return name in (*_BY_STRATUM, *_BY_PATHOGEN) and name not in self.names.sections
@@ -173,10 +186,20 @@ class _OutputScope(Scope):
         self.analyses[symbol] = analysis
         return symbol
 
+    def total(self, call: Call, bindings: Bindings) -> Node:
+        if len(call.args) not in (1, 2):
+            raise EpiuqError("write total(x), or total(x, r) to discount at r a year.")
+        formula, *discount = (self.node(arg, bindings) for arg in call.args)
+        total = read_total(formula, discount[0] if discount else ZERO, self.calendar)
+        self.totals[total.node] = total
+        return total.node
+
     def call(self, call: Call, bindings: Bindings) -> Node:
+        if call.function == "total" and "total" not in self.names.sections:
+            return self.total(call, bindings)
         if call.function == "endemic":
             argument = self.node(call.args[0], bindings) if len(call.args) == 1 else graph.T
-            if argument.kinds & (TIME | DERIVED):
+            if argument.kinds & (TIME | DERIVED | TOTAL):
                 raise EpiuqError("write endemic(x) for an output x, such as endemic(prevalence).")
             return self.analysis(Derived("endemic", argument=argument))
         if call.function != "threshold":
@@ -204,7 +227,15 @@ def output_of(structure: Structure, name: str, tree: Tree) -> Output:
         raise EpiuqError(f"expands to more than {MAX_TERMS:,} terms. Ask for less.")
     nodes = tuple(scope.node(tree, bindings) for bindings in scope.each(dims))
     coords = {dim: scope.strata[dim] for dim in dims}
-    return Output(name, coords, nodes, scope.accumulators, scope.analyses, frozenset(scope.shares))
+    return Output(
+        name,
+        coords,
+        nodes,
+        scope.accumulators,
+        scope.analyses,
+        frozenset(scope.shares),
+        tuple(scope.totals.values()),
+    )
 
 
 def read_output(structure: Structure, text: object, name: str | None = None) -> Output:

@@ -5,8 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from enum import IntEnum, StrEnum
 
+from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ACCUMULATOR, ZERO, Node
+from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.graph import (
+    ACCUMULATOR,
+    DERIVED,
+    PARAMETER,
+    POSTPROCESSED,
+    TOTAL,
+    ZERO,
+    Node,
+)
+from epiuq.model.calendar import Calendar
+from epiuq.model.expansion.structure import zero_over_zero
+from epiuq.model.network import Total
 
 
 class Kind(StrEnum):
@@ -60,3 +73,24 @@ def dependence_on_counts(nodes: Sequence[Node]) -> Dependence:
 def kind_of(nodes: Sequence[Node]) -> Kind:
     kinds = {Dependence.NONE: Kind.STOCK, Dependence.LINEAR: Kind.COUNT}
     return kinds.get(dependence_on_counts(nodes), Kind.RATIO)
+
+
+def read_total(formula: Node, discount: Node, calendar: Calendar) -> Total:
+    """Part ``total(formula, discount)`` into the stocks to integrate and the counts to sum."""
+    if formula.kinds & (DERIVED | POSTPROCESSED | TOTAL):
+        raise EpiuqError("total() takes stocks and counts, but not R0, Rt or another total.")
+    if dependence_on_counts([formula]) is Dependence.OTHER:
+        raise EpiuqError(
+            "total() can sum only counts times other things. Take a ratio of totals, as in "
+            "total(a) / total(b)."
+        )
+    if discount.kinds & ~PARAMETER or (discount.op == "number" and discount.value <= -1):
+        raise EpiuqError("the discount rate of total() needs a number above -1, or parameters.")
+    (formula,) = zero_over_zero([formula])
+    counts = graph.symbols_in([formula], ACCUMULATOR)
+    weights = {counts[at]: slope for (_, at), slope in jacobian([formula], counts).items()}
+    (rate,) = graph.substitute([formula], dict.fromkeys(counts, 0.0))
+    decay = graph.apply("log", 1 + discount) * calendar.years_per_unit
+    # Equal totals share a row. The Total keeps these parts alive, so their ids stay their own.
+    parts = (rate, decay, *weights, *weights.values())
+    return Total(graph.symbol(f"total {[id(each) for each in parts]}", TOTAL), rate, weights, decay)

@@ -23,6 +23,7 @@ from epiuq.plots.style import (
     value_axis,
 )
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
+from epiuq.uq.forecasting.periods import Quantity
 
 
 def _name(result: xr.Dataset | xr.DataArray, output: str | None) -> str:
@@ -131,7 +132,8 @@ def fan(
     if data is not None and column is not None:
         if "location" in data.dims:
             data = data.sel(location=result["location"].item())
-        draw_data(ax, *_like_the_bands(as_last_known(tidy(data)), column, result[name]))
+        known = as_last_known(tidy(data))
+        draw_data(ax, *_like_the_bands(known, column, result[name], Quantity(result, name).kind))
     value_axis(ax.yaxis, result, name)
     if ax.dataLim.ymin >= 0:
         ax.set_ylim(0, 1.05 * ax.dataLim.ymax or 1)

@@ -10,6 +10,7 @@ import numpy as np
 from epiuq.aliases import Coordinates, Numbers, Priors
 from epiuq.engine.state import ONE_RUN, InitialStates
 from epiuq.engine.tracing.dynamics import input_rows, was_true
+from epiuq.engine.tracing.totals import TOTALS_BEGAN
 from epiuq.errors import EpiuqError, listing, located, warn
 from epiuq.expressions.graph import Node, T
 from epiuq.files.stores import drawn_name
@@ -192,6 +193,8 @@ def initial_states(draws: Draws, network: Network, checked: bool = True) -> Init
         starts = np.zeros((len(rows), values.shape[1]))
         starts[rows[T]] = draws.model.start
         starts[own] = values
+        if network.totals:
+            starts[rows[TOTALS_BEGAN]] = draws.model.start
         starts[disarmed] = 1
         return starts
 

@@ -34,11 +34,15 @@ def network_for(model: Model, outputs: Sequence[Output]) -> Network:
         for output in outputs
         for accumulator, flows in output.accumulators.items()
     }
-    if not extra:
+    totals = {total.node: total for output in outputs for total in output.totals}
+    if not extra and not totals:
         return network
-    return network.remember(
-        tuple(extra), lambda: replace(network, accumulators=network.accumulators | extra)
-    )
+
+    def extended() -> Network:
+        accumulators = network.accumulators | extra
+        return replace(network, accumulators=accumulators, totals=tuple(totals.values()))
+
+    return network.remember((*extra, *totals), extended)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from epiuq.deterministic.validity import check_r0
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, located, shorten, warn, warn_if_given, whole_number
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ACCUMULATOR, DERIVED, STATE, TIME, Node
+from epiuq.expressions.graph import ACCUMULATOR, DERIVED, STATE, TIME, TOTAL, Node
 from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_outputs
 from epiuq.model.priors.libraries import CORRELATED
@@ -36,7 +36,7 @@ from epiuq.stochastic.validity import check_branching
 # A name, an expression, or a function of the Dataset that ``simulate`` gives.
 OutputChoice: TypeAlias = str | Callable[[xr.Dataset], xr.DataArray]
 
-_OF_A_RUN = STATE | TIME | ACCUMULATOR
+_OF_A_RUN = STATE | TIME | ACCUMULATOR | TOTAL
 
 
 class ReplicatedOptions(CommonOptions, total=False):

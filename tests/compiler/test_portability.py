@@ -39,7 +39,7 @@ UPGRADES = {
     "_rebuild": "from numba.core.compiler import CompileResult; del CompileResult._rebuild",
     "_reduce": "from numba.core.compiler import CompileResult; del CompileResult._reduce",
     "_cache": """
-import builtins, epiuq.compiler.internals as internals
+import builtins, epiuq.compiler.llvm.numba_compat as internals
 def changed(owner, name, *default):
     return None if name == "_cache" else builtins.getattr(owner, name, *default)
 internals.getattr = changed

@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Literal
 
 from epiuq.engine.running import driver
-from epiuq.engine.tracing.switches import Schedule, freeze
+from epiuq.engine.tracing.switches import SINCE, Schedule, freeze
 from epiuq.engine.tracing.time_grids import next_jump, noise_clocks
+from epiuq.engine.tracing.totals import TOTALS_BEGAN, Totals, formulas_of
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, Operand, T, apply, select
 from epiuq.model.network import Network, combine
@@ -35,6 +36,8 @@ def was_true(network: Network) -> list[Node]:
 def inputs_of(network: Network) -> list[Node]:
     """Return all that a run starts from, and so all that it needs to be carried on."""
     memory = [*was_true(network), *network.accumulators, *noise_clocks(network).values()]
+    if network.totals:
+        memory += [TOTALS_BEGAN, *(total.node for total in network.totals)]
     return [T, *network.parameters, *network.states, *memory]
 
 
@@ -101,12 +104,18 @@ class Dynamics:
         held, switches = freeze(conditions if is_stepped else [*conditions, *rates])
         self.conditions = held[: len(conditions)]
         self.rates = rates if is_stepped else held[len(conditions) :]
+        integrands, own_switches = freeze(formulas_of(network.totals))
+        self.totals = Totals.holding(network, integrands)
+        switches = list(dict.fromkeys([*switches, *own_switches]))
         self.schedule = Schedule.of(switches)
         self.next_change = FOUND_CHANGE if self.schedule.searched else self.schedule.next_known
         if network.noises:
             jump = next_jump(network, STOP)
             self.next_change = graph.least(self.next_change, jump) if switches else jump
-        self.has_switches = bool(switches or network.noises)
+        pause = None if form == "switched" else self.totals.next_pause(SINCE, END)
+        if pause is not None:
+            self.next_change = graph.least(self.next_change, pause)
+        self.has_switches = bool(switches or network.noises) or pause is not None
         self.horizon = graph.least(self.next_change, STOP) if self.has_switches else STOP
         self.is_forced = any(rate.kinds & TIME for rate in self.rates)
         # Round-off, or the ODE's own error, can take a difference a little below zero.

@@ -242,6 +242,8 @@ class Scope:
         if function not in FUNCTIONS and function not in self.tables:
             if function in self.arrays:
                 raise EpiuqError(f"'{function}' is not a function. Write {function} * (...).")
+            if function == "total":
+                raise EpiuqError("total() is for outputs alone. To add up strata, write sum().")
             raise unknown("function", function, [*FUNCTIONS, *self.tables])
         if function in ("min", "max"):
             if len(call.args) < 2:

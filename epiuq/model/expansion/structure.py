@@ -49,6 +49,7 @@ class Structure:
     names: SymbolTable
     network: Network
     warnings: tuple[ModelWarning, ...]
+    calendar: Calendar
 
 
 def zero_over_zero(nodes: list[Node]) -> list[Node]:
@@ -300,6 +301,7 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
             *split_movements(network),
             *early_events(network, calendar.start),
         ),
+        calendar,
     )
 
 

@@ -110,6 +110,7 @@ def _step(dynamics: Dynamics, step: Node, arrives: Node, extra: dict[Node, Node]
             accumulator: accumulator + amount
             for accumulator, amount in dynamics.counted(amounts).items()
         },
+        **dynamics.totals.increased(dynamics.totals.along(T, time, states, amounts)),
         T: time,
         FLAG: select(valid, flag, driver.BAD_RATE),
     }

@@ -79,6 +79,7 @@ def _finish(dynamics: Dynamics, counts: Sequence[Node]) -> Routine:
             accumulator: accumulator + count
             for accumulator, count in dynamics.counted(counts).items()
         },
+        **dynamics.totals.increased(dynamics.totals.along(T, _TARGET, states, counts)),
         T: _TARGET,
         FLAG: select(_VALID, flag, driver.BAD_RATE),
     }

@@ -118,7 +118,9 @@ class _Tracer:
 
     def finish(self) -> Routine:
         dynamics = self.dynamics
-        counts = [a + b + _PICK.equals(j) for j, (a, b) in enumerate(zip(self.early, self.counts))]
+        leaps = [a + b for a, b in zip(self.early, self.counts)]
+        picks = [_PICK.equals(flow) for flow in range(len(leaps))]
+        counts = [leap + pick for leap, pick in zip(leaps, picks)]
         states = dynamics.moved(counts)
         time = select(_ARRIVES, dynamics.horizon, least(T + _STEP, dynamics.horizon))
         # A leap that overshoots into invalid rates is halved. If one event alone gets there,
@@ -129,6 +131,12 @@ class _Tracer:
             accumulator: accumulator + count
             for accumulator, count in dynamics.counted(counts).items()
         }
+        # The critical event ends the step, so the path to it has only the leaps.
+        leapt = dynamics.moved(leaps)
+        totals = dynamics.totals
+        accumulators |= totals.increased(
+            totals.along(T, time, leapt, leaps), totals.at_event(time, leapt, picks)
+        )
         (turned,) = dynamics.at([dynamics.is_triggered], states, time)
         flag = dynamics.flag_after(accepted & (time >= dynamics.horizon), accepted & turned)
         flag = select(greatest(*dynamics.states) > LARGEST_COUNT, driver.EXPLODED, flag)

@@ -27,6 +27,7 @@ from epiuq.expressions.graph import INFINITY, ONE, TIME, ZERO, Node, T, greatest
 from epiuq.solvers.exact.sum_tree import sparse_step
 
 _SPENT, _OPENS, _WIDTH = MEMORY = graph.symbols("gillespie memory", 3)
+_AHEAD = graph.symbol("totals ahead")  # how far past the last event the totals have been taken
 # A window is halved while it would waste more than this many candidate events.
 _MAX_WASTED = 4.0
 
@@ -62,8 +63,8 @@ def _direct_step(dynamics: Dynamics) -> Step:
     stream = Stream()
     hazard = stream.exponential()
     share = stream.uniform()
-    totals = list(itertools.accumulate(dynamics.rates))
-    ceiling = total = totals[-1] if totals else ZERO
+    running_rates = list(itertools.accumulate(dynamics.rates))
+    ceiling = total = running_rates[-1] if running_rates else ZERO
     valid = dynamics.is_valid(total)
     boundary = dynamics.next_change
     loose = ZERO
@@ -87,9 +88,10 @@ def _direct_step(dynamics: Dynamics) -> Step:
     if dynamics.is_forced:
         # Thinning: a position beyond the true total, but under the ceiling, chooses no flow.
         probed = select(loose, T, least(due, horizon))
-        *totals, valid = dynamics.at([*totals, valid], dynamics.states, probed)
+        *running_rates, valid = dynamics.at([*running_rates, valid], dynamics.states, probed)
     happens = (due <= horizon) & valid & ~loose
-    routine = _applied(dynamics, choose(totals, select(happens, share * ceiling, INFINITY)))
+    fired = choose(running_rates, select(happens, share * ceiling, INFINITY))
+    routine = _applied(dynamics, fired)
     (turned,) = dynamics.at([dynamics.is_triggered], [routine[s] for s in dynamics.states], T)
     pauses = ~happens & ~loose
     # The stream moves on only with an event, so after a pause the same hazard is drawn again.
@@ -107,7 +109,17 @@ def _direct_step(dynamics: Dynamics) -> Step:
         routine[T] = select(valid, routine[T], probed)
         flag = select(renews & (boundary < dynamics.next_change), driver.RUNNING, flag)
         flag = select(loose & (T + width / 2 <= T), driver.UNBOUNDED, flag)
-    return Step([{**routine, FLAG: select(valid, flag, driver.BAD_RATE)}], MEMORY)
+    routine[FLAG] = select(valid, flag, driver.BAD_RATE)
+    if not dynamics.totals.rows:
+        return Step([routine], MEMORY)
+    start = T + _AHEAD
+    stop = select(happens, due, select(loose, start, horizon))
+    waiting = dynamics.totals.along(start, stop, dynamics.states, [ZERO] * len(fired))
+    routine |= dynamics.totals.increased(
+        waiting, dynamics.totals.at_event(stop, dynamics.states, fired)
+    )
+    routine[_AHEAD] = stop - routine[T]
+    return Step([routine], [*MEMORY, _AHEAD])
 
 
 class Gillespie(Solver):

@@ -242,6 +242,8 @@ def _halves(bits: int) -> list[int]:
 
 def sparse_step(dynamics: Dynamics) -> Step | None:
     """Return None if the direct method is the faster. That is judged from the model alone."""
-    if len(dynamics.rates) < MIN_FLOWS or not (step := SparseStep(dynamics)).is_faster():
+    if dynamics.totals.rows or len(dynamics.rates) < MIN_FLOWS:  # the tree keeps no totals
+        return None
+    if not (step := SparseStep(dynamics)).is_faster():
         return None
     return Step([{_BOUNDARY: dynamics.next_change}, step], _ROWS)

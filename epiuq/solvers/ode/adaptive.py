@@ -81,9 +81,15 @@ class AdaptiveStep(ABC):
         self.probe = graph.symbols("probe", len(self.states))
         self.latest = graph.symbols("slope", len(self.states))
         self.first = graph.symbols("first slope", len(self.states))
-        self.flux = graph.symbols("flux", len(dynamics.network.accumulators))
+        self.counts = len(dynamics.network.accumulators)
+        # The slopes of the accumulators, and then of the totals.
+        self.flux = graph.symbols("flux", self.counts + len(dynamics.totals.rows))
         self.memory = [*_MEMORY, *self.sliding.rows]
-        self.slopes = [*self.sliding.slopes, *dynamics.counted(self.sliding.rates).values()]
+        self.slopes = [
+            *self.sliding.slopes,
+            *dynamics.counted(self.sliding.rates).values(),
+            *self.sliding.total_slopes,
+        ]
         self._turned = dynamics.is_triggered | self.sliding.crossed
         self._resolution = 1e-11 * (apply("abs", T) + PROPOSED_STEP)  # of the time of an event
 
@@ -142,8 +148,12 @@ class AdaptiveStep(ABC):
         ]
         return [1 / fma(RTOL, size, floor) for size, floor in zip(sizes, floors)]
 
-    def _squared_error(self, errors: Sequence[Node]) -> Node:
-        error = graph.total((each * scale) ** 2 for each, scale in zip(errors, self.scales()))
+    def _squared_error(self, errors: Sequence[Node], added: Sequence[Node]) -> Node:
+        terms = [(each * scale) ** 2 for each, scale in zip(errors, self.scales())]
+        for row, change, each in zip(self.dynamics.totals.rows, added, errors[len(self.states) :]):
+            term = (each / fma(RTOL, apply("abs", row) + apply("abs", change), ATOL)) ** 2
+            terms.append(select(term >= 0, term, 0))  # a total that is NaN does not stop its run
+        error = graph.total(terms)
         # Steps close in on a rate that turns negative, until one starts there and reports it.
         negative = (least(_LOWEST_SO_FAR, _LOWEST) < 0) & (STEP_LENGTH > 1e-9 * (END - BEGAN))
         usable = (error < 1e20) & ~negative & ~skips_detail(self.dynamics, T, TARGET)
@@ -170,9 +180,12 @@ class AdaptiveStep(ABC):
         """Return whether to give the run up to another method, and what to remember for that."""
 
     def finish(self, errors: Sequence[Node], counts: Sequence[Node]) -> Routine:
-        """Accept or reject the step, given its errors and what it adds to each accumulator."""
+        """Accept or reject the step, given its errors and the integral of each flux.
+
+        The errors are those of the states, and then of the totals.
+        """
         dynamics = self.dynamics
-        error = self._squared_error(errors)
+        error = self._squared_error(errors, counts[self.counts :])
         accurate = accepted = error <= 1
         turned, triggered = dynamics.at([self._turned, dynamics.is_triggered], self.probe, TARGET)
         routine: dict[Node, Node] = {}
@@ -197,6 +210,7 @@ class AdaptiveStep(ABC):
             accumulator: accumulator + greatest(0, count)
             for accumulator, count in zip(dynamics.network.accumulators, counts)
         }
+        accumulators |= dynamics.totals.increased(counts[self.counts :])
         routine |= only_if(
             accepted, {**dict(zip(self.states, self.probe)), **accumulators, T: TARGET}
         )

@@ -36,6 +36,7 @@ class _DormandPrince(AdaptiveStep):
         count = len(self.states)
         self.stages = [self.first, *(graph.symbols(f"slope {k} of", count) for k in range(1, 6))]
         self.mean_flux = graph.symbols("mean flux", len(self.flux))
+        self.total_errors = graph.symbols("error of total", len(dynamics.totals.rows))
         self.last_probe = graph.symbols("last probe", count)
 
     def stage(self, stage: int) -> Routine:
@@ -46,6 +47,8 @@ class _DormandPrince(AdaptiveStep):
         routine = self.move_probe(stage, states, _NODES[stage])
         for mean, flux in zip(self.mean_flux, self.flux):
             routine[mean] = fma(_STAGES[-1][stage], flux, mean if stage else 0)
+        for error, flux in zip(self.total_errors, self.flux[self.counts :]):
+            routine[error] = fma(_ERROR[stage], flux, error if stage else 0)
         if stage == len(_STAGES) - 1:
             routine |= dict(zip(self.last_probe, self.probe))
         return routine | dict(zip(self.stages[stage], self.latest))
@@ -77,6 +80,8 @@ class _DormandPrince(AdaptiveStep):
     def step(self) -> Step:
         stages = [routine for k in range(6) for routine in (self.stage(k), *self.evaluate)]
         errors = [STEP_LENGTH * combined(_ERROR, each) for each in zip(*self.stages, self.latest)]
+        for error, flux in zip(self.total_errors, self.flux[self.counts :]):
+            errors.append(STEP_LENGTH * fma(_ERROR[-1], flux, error))
         finish = self.finish(errors, [STEP_LENGTH * mean for mean in self.mean_flux])
         return Step([*self.begin(), *stages, finish], [*self.memory, _STEP_COUNT, _LIMITED])
 

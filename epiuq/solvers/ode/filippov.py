@@ -26,12 +26,15 @@ def _sign(node: Node) -> Node:
 class Sliding:
     def __init__(self, dynamics: Dynamics) -> None:
         network = dynamics.network
-        self.surfaces = surfaces_in(dynamics.rates, network.signed)
+        formulas = [*dynamics.rates, *dynamics.totals.slopes(dynamics.rates)]
+        self.surfaces = surfaces_in(formulas, network.signed)
         # Just past its surface, the formula of a side may have no value.
-        self.rates = [
+        means = [
             rate if mean is rate else select(apply("abs", mean) < INFINITY, mean, rate)
-            for rate, mean in zip(dynamics.rates, blended(dynamics.rates, self.surfaces))
+            for rate, mean in zip(formulas, blended(formulas, self.surfaces))
         ]
+        self.rates = means[: len(dynamics.rates)]
+        self.total_slopes = means[len(dynamics.rates) :]
         self._drift = dict(zip(network.states, network.drift(self.rates)))
         self._speeds: dict[Surface, Node] = {}
         self._sizes: dict[Surface, Node] = {}

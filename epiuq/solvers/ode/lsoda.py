@@ -41,6 +41,7 @@ class _System:
         dynamics = dynamics_of(network, "continuous")
         inputs = [*inputs_of(network), SINCE, FOUND_CHANGE, STOP, _UNTIL]
         slopes = [*network.drift(dynamics.rates), *dynamics.counted(dynamics.rates).values()]
+        slopes += dynamics.totals.slopes(dynamics.rates)
         entries = jacobian(slopes, network.states)
         checks = [dynamics.lowest_rate, dynamics.is_triggered, dynamics.next_change]
         return cls(
@@ -67,7 +68,14 @@ class _Stretch:
         self.inputs = np.concatenate([inputs, extra, [0.0]])[:, None]
         first = 1 + len(network.parameters)
         self.states = slice(first, first + self.count)
-        self.rows = [kernel.row_of[node] for node in (*network.states, *network.accumulators)]
+        integrated = (
+            *network.states,
+            *network.accumulators,
+            *(each.node for each in network.totals),
+        )
+        self.rows = [kernel.row_of[node] for node in integrated]
+        # A count never falls, but a total may.
+        self.least_changes = [0] * len(network.accumulators) + [-np.inf] * len(network.totals)
         self.rtol = max(lane[kernel.row_of[RTOL]] / 30, 1e-13)  # its error adds up faster
         self.atol = np.full(len(self.rows), lane[kernel.row_of[ATOL]])
         self.atol[list(network.infected)] = max(self.atol[0] * 1e-18, NEGLIGIBLE)
@@ -121,7 +129,9 @@ class _Stretch:
         flag = self._go_to(horizon)
         self.lane[driver.INPUT_ROW] = self.time
         self.lane[self.rows[: self.count]] = np.maximum(self.values[: self.count], self.floors)
-        self.lane[self.rows[self.count :]] += np.maximum((self.values - before)[self.count :], 0)
+        self.lane[self.rows[self.count :]] += np.maximum(
+            (self.values - before)[self.count :], self.least_changes
+        )
         return flag
 
     def _go_to(self, horizon: float) -> int:

@@ -51,11 +51,19 @@ _COUPLINGS = (
     (42.57076742291101, -13.80770672017997, 93.98938432427124, 18.77919633714503,
      -31.5835918722337, -6.685968952921985, -5.810979938412932),
 )  # fmt: skip
+# The nodes and weights on [0, 1] of the three-point Gauss rule, less those of the two-point one.
+_GAUSS_GAP = (
+    (0.5 - 0.15**0.5, 5 / 18),
+    (0.5, 8 / 18),
+    (0.5 + 0.15**0.5, 5 / 18),
+    (0.5 - 12**-0.5, -0.5),
+    (0.5 + 12**-0.5, -0.5),
+)
 _PER_STEP, _STEP_COUNT = graph.symbols("rosenbrock", 2)
 
 
 class _Rodas(AdaptiveStep):
-    """The accumulators are integrated as further states, on which nothing depends."""
+    """The accumulators and totals are integrated as further states, on which nothing depends."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
@@ -116,6 +124,20 @@ class _Rodas(AdaptiveStep):
         )
         return stuck, {_STEP_COUNT: _STEP_COUNT + error_limited}
 
+    def error(self, row: int) -> Node:
+        """Return the embedded estimate, which is blind to a slope that depends on time alone.
+
+        So where nothing damps the row, the gap between two Gauss rules in time is added.
+        """
+        embedded = self.stages[-1][row]
+        if self.by_time[row] is ZERO or (row, row) in self.jacobian:
+            return embedded
+        gap = graph.total(
+            weight * graph.substitute([self.slopes[row]], {T: T + node * STEP_LENGTH})[0]
+            for node, weight in _GAUSS_GAP
+        )
+        return graph.apply("abs", embedded) + graph.apply("abs", STEP_LENGTH * gap)
+
     def step(self) -> Step:
         assert self.pivots is not None
         factorise, solve = self.linearise(self.pivots)
@@ -124,7 +146,8 @@ class _Rodas(AdaptiveStep):
             routines += [self.right_side(stage), solve, self.stage(stage), *self.evaluate]
         count = len(self.states)
         changes = [combined(_MOVES[-1], moves) for moves in zip(*self.stages)]
-        finish = self.finish(self.stages[-1][:count], changes[count:])
+        rows = [*range(count), *range(count + self.counts, len(self.slopes))]
+        finish = self.finish([self.error(row) for row in rows], changes[count:])
         return Step([*routines, finish], [*self.memory, _STEP_COUNT])
 
 

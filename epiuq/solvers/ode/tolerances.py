@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from epiuq.engine.tracing.dynamics import Dynamics
+from epiuq.engine.tracing.totals import formulas_of
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, Node
@@ -29,7 +30,8 @@ def absolute_tolerances(network: Network, states: Sequence[Node]) -> list[Node]:
 
 def skips_detail(dynamics: Dynamics, start: Node, stop: Node) -> Node:
     """Return whether a wave or a bell in time could pass between the points that a step samples."""
-    nodes = graph.ordered([*dynamics.rates, *dynamics.conditions], lambda node: node.kinds & TIME)
+    formulas = [*dynamics.rates, *dynamics.conditions, *formulas_of(dynamics.totals.totals)]
+    nodes = graph.ordered(formulas, lambda node: node.kinds & TIME)
     waves = [n for n in nodes if n.op in ("sin", "cos", "exp") and n.kinds & (TIME | STATE) == TIME]
     limits = bounds([wave.args[0] for wave in waves], start, stop)
     return graph.any_of(
