@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from epiuq.stochastic.splitting import rare_event as rare_event
     from epiuq.study.running import run_study as run_study
     from epiuq.uq.bands import bands as bands
+    from epiuq.uq.evaluation import evaluate as evaluate
     from epiuq.uq.forecasting.backtesting import backtest as backtest
     from epiuq.uq.forecasting.comparison import averted as averted
     from epiuq.uq.forecasting.comparison import peaks as peaks
@@ -49,7 +50,6 @@ if TYPE_CHECKING:
     from epiuq.uq.forecasting.hub import export_hub as export_hub
     from epiuq.uq.forecasting.reconstruction import reconstruct as reconstruct
     from epiuq.uq.forecasting.scoring import score as score
-    from epiuq.uq.response import evaluate as evaluate
     from epiuq.uq.sampling import sample as sample
     from epiuq.uq.saving import save as save
     from epiuq.uq.sensitivity.chaos.expansion import pce as pce
@@ -88,7 +88,7 @@ _EXPORTS = {
     "stochastic.elimination": ["elimination"],
     "uq.sampling": ["sample"],
     "uq.bands": ["bands"],
-    "uq.response": ["evaluate"],
+    "uq.evaluation": ["evaluate"],
     "uq.sensitivity.sobol": ["sobol"],
     "uq.sensitivity.morris": ["influential", "morris"],
     "uq.sensitivity.shapley": ["shapley"],

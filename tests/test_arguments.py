@@ -192,6 +192,8 @@ IN_ANOTHER_CALL = {
     "times": ({}, [0, 1], [0, 2]),
     "tolerance": ({"method": "tau-leap"}, 0.1, 0.3),
 }
+# These need samples that record a fit, so tests/origins tries them.
+NEED_A_FIT = {name: {"samples"} for name in ("sobol", "morris", "pce", "prcc")}
 # These functions share their type of options with the ODE, which they do not run.
 NEVER_APPLIES = {
     "elasticities": {"step", "tolerance"},
@@ -244,8 +246,9 @@ def test_no_argument_is_ignored(name, tmp_path, monkeypatch):
             elif other is not None:
                 worked.add(key)
     assert ignored == []
+    elsewhere = NEVER_APPLIES.get(name, set()) | NEED_A_FIT.get(name, set())
     # A refusal shows only that an argument is checked, so each must also work in some call.
-    for key in sorted(optional - worked - {"seed"} - NEVER_APPLIES.get(name, set())):
+    for key in sorted(optional - worked - {"seed", "origin"} - elsewhere):
         assert key in IN_ANOTHER_CALL, key
         if name not in FITS:
             assert_works_in_another_call(name, key)

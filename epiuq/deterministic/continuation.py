@@ -38,7 +38,9 @@ class _Sweep:
 
     def tables(self, positions: ArrayLike) -> np.ndarray:
         return self.linearisation.values(
-            Draws(self.linearisation.model).varied({self.label: self.values(positions)})
+            Draws(self.linearisation.model)
+            .in_declared_compartments()
+            .varied({self.label: self.values(positions)})
         )
 
 

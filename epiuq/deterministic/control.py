@@ -64,7 +64,7 @@ class _Problem:
         ]
         self.finish = Function(inputs, [total, *_gradient(total, [*self.states, *self.ends[0]])])
         self.parameters = model.inner.parameter_values
-        self.initial = np.append(model.inner.initial_values, 0)
+        self.initial = np.append(Draws(model).table()[len(self.parameters) :, 0], 0)
 
     def _forward(self) -> tuple[list[dict[Node, Node]], list[Node]]:
         stages = []

@@ -15,9 +15,11 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import ZERO
 from epiuq.generations.matrix import nudged
+from epiuq.inference.locations import over_locations
 from epiuq.memory import joined
 from epiuq.model.model import Model
 from epiuq.model.network import Network
+from epiuq.origins.choice import draws_from
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples
 from epiuq.steady.long_run import dense_system
@@ -86,8 +88,14 @@ def _coefficients(
     return np.array([a, (growth - below) / (1e-6 * values)])
 
 
+@over_locations
 def criticality(
-    model: Model, parameter: str, *, samples: Samples | None = None, time: Time | None = None
+    model: Model,
+    parameter: str,
+    *,
+    samples: Samples | None = None,
+    origin: str | None = None,
+    time: Time | None = None,
 ) -> xr.Dataset:
     """Whether the bifurcation at R0 = 1 is forward or backward.
 
@@ -100,6 +108,9 @@ def criticality(
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws of parameters or initial values, such as a posterior. None means the model's own
         values.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None starts over, with a warning if that matters.
     time : number or date, default None
         The instant at which rates that vary are held. None means the model's start.
 
@@ -125,11 +136,11 @@ def criticality(
     >>> epiuq.criticality(model, "beta")["backward"].item()
     0.0
     """
-    draws = Draws.read(model, samples)
-    linearisation = Linearisation(model, time=time)
+    draws = draws_from(model, samples, origin).in_declared_compartments()
+    linearisation = Linearisation.of(draws, time=time)
     label = model.inner.label(parameter)
     pathogens = model.inner.require_pathogens()
-    critical = threshold(model, label, samples=samples, time=time)
+    critical = threshold(model, label, samples=samples, origin=origin, time=time)
     coefficients = np.full((2, len(draws), len(pathogens)), np.nan)
     for column, values in enumerate(critical.values.reshape(len(draws), -1).T):
         which = np.flatnonzero(~np.isnan(values))
@@ -156,5 +167,6 @@ def criticality(
     return xr.Dataset(
         {name: (critical.dims, values) for name, values in variables.items()},
         {name: coord for name, coord in critical.coords.items() if name not in variables},
-        results.attributes(model, "criticality", {"parameter": label, "time": time}),
+        results.attributes(model, "criticality", {"parameter": label, "time": time})
+        | draws.initial.attributes(),
     )

@@ -12,16 +12,24 @@ from epiuq import results
 from epiuq.aliases import Time
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation, Undefined
-from epiuq.deterministic.validity import CHECKED_DRAWS, check_slopes, warn_of_seasons
+from epiuq.deterministic.validity import (
+    CHECKED_DRAWS,
+    check_slopes,
+    warn_of_another_linearisation,
+    warn_of_seasons,
+)
 from epiuq.errors import EpiuqError, listing
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 from epiuq.generations.matrix import reproduction_numbers
+from epiuq.inference.locations import over_locations
 from epiuq.memory import joined
 from epiuq.model.model import Model
 from epiuq.model.network import Counts
+from epiuq.origins.choice import draws_from
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples
+from epiuq.steady.endemic_state import still_filling
 from epiuq.steady.long_run import UNSETTLED, half_infected, long_run
 
 
@@ -42,21 +50,18 @@ def endemic_values(
     living = graph.total(graph.select(state.equals(state), state, 0) for state in network.states)
     formulas = graph.substitute(network.per_unit_time(nodes, accumulators), {everyone: living})
     function = Function(inputs, formulas)
-    sinks = np.setdiff1d(np.arange(len(network.states)), network.dynamic_states)
-    drift = network.drift(network.continuous_rates)
-    filling = Function(inputs, [graph.total(network.continuous_rates), *(drift[i] for i in sinks)])
 
     def at_rest(part: Draws) -> tuple[np.ndarray, Undefined]:
         table, _ = long_run(network, linearisation.values(part))
         unsettled = np.isnan(table[-1])
         undefined = Undefined.among(part, unsettled, UNSETTLED)
-        rates = filling(table)
-        endless = rates[1:] > 1e-9 * rates[0] + 1e-12
-        rows = len(network.parameters) + sinks
-        table[rows] = np.where(endless, np.nan, table[rows])
+        endless = still_filling(network, table)
+        table[len(network.parameters) :][endless] = np.nan
         values = np.where(unsettled, np.nan, function(table))
-        names = listing(network.states[index].value for index in sinks[endless.any(axis=1)])
-        lost = np.isnan(values).any(axis=0) & endless.any(axis=0)
+        names = listing(
+            network.states[index].value for index in np.flatnonzero(endless.any(axis=1))
+        )
+        lost = np.asarray(np.isnan(values).any(axis=0) & endless.any(axis=0))
         reason = f"{names} accumulates for ever, so has no steady value."
         return values, undefined + Undefined.among(part, lost, reason)
 
@@ -65,8 +70,13 @@ def endemic_values(
     return joined(values), sum(gaps, Undefined())
 
 
+@over_locations
 def invasion(
-    model: Model, *, samples: Samples | None = None, time: Time | None = None
+    model: Model,
+    *,
+    samples: Samples | None = None,
+    origin: str | None = None,
+    time: Time | None = None,
 ) -> xr.DataArray:
     """Each pathogen's reproduction number at the endemic state of each other one.
 
@@ -79,6 +89,9 @@ def invasion(
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws of parameters or initial values, such as a posterior. None means the model's own
         values.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None starts over, with a warning if that matters.
     time : number or date, default None
         The instant at which rates that vary are held. None means the model's start.
 
@@ -96,11 +109,12 @@ def invasion(
     >>> epiuq.invasion(epiuq.load("yusuf2020")).dims
     ('pathogen', 'resident')
     """
-    draws = Draws.read(model, samples)
+    draws = draws_from(model, samples, origin).in_declared_compartments()
     pathogens = model.inner.require_pathogens()
     if len(pathogens) < 2:
         raise EpiuqError("an invasion number needs two pathogens. With one, use r0().")
-    linearisation = Linearisation(model, time=time)
+    linearisation = Linearisation.of(draws, time=time)
+    warn_of_another_linearisation(draws, samples, origin, linearisation)
     network = linearisation.network
     numbers = np.full((len(draws), len(pathogens), len(pathogens)), np.nan)
     undefined = Undefined()
@@ -130,5 +144,5 @@ def invasion(
         {**draws.coords("resident"), "pathogen": pathogens, "resident": pathogens},
         (*draws.dims, "pathogen", "resident"),
         name="invasion",
-        attrs=results.attributes(model, "invasion", {"time": time}),
+        attrs=results.attributes(model, "invasion", {"time": time}) | draws.initial.attributes(),
     )

@@ -241,7 +241,7 @@ def equilibria(model: Model, *, time: Time | None = None) -> xr.Dataset:
     """
     linearisation = Linearisation(require_model(model), "initial", time)
     network = linearisation.network
-    table = linearisation.table(Draws(model))
+    table = linearisation.table(Draws(model).in_declared_compartments())
     reached, unbounded = long_run(network, table)
     found = find_equilibria(network, table, reached)
     if unbounded[0]:

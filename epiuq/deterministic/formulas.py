@@ -179,7 +179,9 @@ def _disease_free(model: Model, network: Network) -> dict[Node, sympy.Basic]:
     )
     inflows = _symbolic(graph.substitute(slopes, dict.fromkeys(states, 0.0)), {}, positive=True)
     initial = dict(enumerate(model.inner.formula(state) for state in network.states))
-    for carrier, (origin,) in origins(network, Draws(model).table(), network.infected).items():
+    for carrier, (origin,) in origins(
+        network, Draws(model).declared_table(), network.infected
+    ).items():
         initial[origin] += initial[carrier]
     start = sympy.Matrix(_symbolic([initial[index] for index in system.free], {}, positive=True))
     unknowns = sympy.Matrix([sympy.Dummy() for _ in states])
@@ -295,7 +297,7 @@ def r0_formula(
 
 def _check(radii: Sequence[sympy.Basic], linearisation: Linearisation, pathogen: str) -> None:
     """Symbols are assumed positive and rates smooth, so hold the formula to the number."""
-    draws = Draws(linearisation.model)
+    draws = Draws(linearisation.model).in_declared_compartments()
     point = linearisation.table(draws)[:, 0]
     linearisation.undefined(draws, point).report("R0", draws)
     values = {

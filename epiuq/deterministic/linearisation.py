@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,21 +81,47 @@ class Linearisation:
     model: Model
     at: At = "disease-free"
     time: Time | None = None
+    origin: float | None = None  # when the draws begin, if not at the model's start
+
+    @classmethod
+    def of(cls, draws: Draws, at: At = "disease-free", time: Time | None = None) -> Linearisation:
+        return cls(draws.model, at, time, draws.start)
 
     def __post_init__(self) -> None:
         if not isinstance(self.at, Mapping) and self.at not in ("disease-free", "initial"):
             raise unknown("state", self.at, ["disease-free", "initial"])
-        if self.instant < self.model.start:
-            raise EpiuqError(f"time = {self.instant:g} is before the model's start.")
+        if self.instant < self.start:
+            what = "the fit's origin" if self.is_resumed else "the model's start"
+            raise EpiuqError(f"time = {self.instant:g} is before {what}.")
+
+    @property
+    def start(self) -> float:
+        return self.model.start if self.origin is None else self.origin
+
+    @property
+    def is_resumed(self) -> bool:
+        return self.start > self.model.start
 
     @property
     def instant(self) -> float:
-        return self.model.start if self.time is None else self.model.inner.time_of(self.time)
+        return self.start if self.time is None else self.model.inner.time_of(self.time)
+
+    def for_outbreak(self) -> Linearisation:
+        """After a fit, the next cases meet the susceptibles that the outbreak has left."""
+        is_default = self.is_resumed and self.at == "disease-free"
+        return replace(self, at="initial") if is_default else self
 
     @property
     def network(self) -> Network:
         network = self.model.inner.network
         return network.at_instant(self.instant)
+
+    def without_white_noise(self, table: np.ndarray) -> np.ndarray:
+        """Put white noise at its centre, since its last value says nothing of the next."""
+        for noise in self.model.inner.network.noises if self.is_resumed else ():
+            if noise.process == "gamma_white":
+                table[self.model.inner.rows[noise.node.value]] = noise.centre
+        return table
 
     def values(self, draws: Draws) -> np.ndarray:
         """Return the initial state, and the parameters at the instant, as events have left them."""
@@ -105,16 +131,13 @@ class Linearisation:
             ensemble = Ensemble(
                 initial_states(draws, network), Settings(Ode()), strict=not draws.forced
             )
-            rows = (
-                *network.parameters,
-                *(network.states if self.instant == self.model.start else ()),
-            )
+            rows = (*network.parameters, *(network.states if self.instant == self.start else ()))
             table[: len(rows)] = ensemble.run(np.array([self.instant]), (), rows).finals
-        return table
+        return self.without_white_noise(table)
 
     def table(self, draws: Draws) -> np.ndarray:
         """Return parameters and the chosen state, for each draw; NaN where there is none."""
-        table = self.values(draws)
+        table = self.values(draws if self.at == "initial" else draws.in_declared_compartments())
         if self.at == "disease-free":
             start = table
             table, exists = disease_free(self.network, start)
@@ -133,7 +156,7 @@ class Linearisation:
         is_undefined = np.isnan(values).reshape(-1, len(draws)).any(axis=0)
         reason = "a rate is negative or not finite."
         if is_undefined.any() and self.at == "disease-free":
-            first = draws[np.flatnonzero(is_undefined)[:1]]
+            first = draws.in_declared_compartments()[np.flatnonzero(is_undefined)[:1]]
             if not disease_free(self.network, self.values(first))[1].all():
                 reason = _NO_STEADY_STATE
         return Undefined.among(draws, is_undefined, reason)
@@ -170,6 +193,15 @@ class Linearisation:
             )
             raise EpiuqError(cause if draws.ids is None else f"{draws.describe(first)}: {cause}")
         table[:, invalid] = np.nan
+
+    def rates(self, draws: Draws) -> np.ndarray:
+        """Return each flow's rate with somebody in each compartment, to compare two origins."""
+        network = self.network
+        table = self.table(draws)
+        table[len(network.parameters) :].clip(1, out=table[len(network.parameters) :])
+        known = dict(zip((*network.parameters, *network.states), table))
+        rates = np.broadcast_arrays(*graph.evaluate(network.rates, known), table[0])[:-1]
+        return np.array(rates)
 
     def options(self) -> Attributes:
         return {"at": self.at, "time": self.time}

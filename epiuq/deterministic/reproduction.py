@@ -13,12 +13,20 @@ from epiuq import results
 from epiuq.aliases import At, Keys, Time
 from epiuq.deterministic.linearisation import Linearisation, Undefined
 from epiuq.deterministic.seasons import NO_CYCLE, check_period, periodic_r0
-from epiuq.deterministic.validity import check_r0, check_slopes, spread_out, warn_of_seasons
+from epiuq.deterministic.validity import (
+    check_r0,
+    check_slopes,
+    spread_out,
+    warn_of_another_linearisation,
+    warn_of_seasons,
+)
 from epiuq.engine.running import workers
 from epiuq.errors import EpiuqError, between
 from epiuq.generations.matrix import reproduction_numbers
+from epiuq.inference.locations import over_locations
 from epiuq.memory import joined
 from epiuq.model.model import Model
+from epiuq.origins.choice import draws_from
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples
 from epiuq.solvers.options import settings_for
@@ -36,19 +44,12 @@ def r0_values(draws: Draws, linearisation: Linearisation, pathogen: str) -> np.n
 
 
 def _on_part(
-    model: Model,
-    at: At,
-    time: Time | None,
-    period: float | None,
-    columns: Keys,
-    ids: np.ndarray | None,
+    draws: Draws, linearisation: Linearisation, period: float | None
 ) -> tuple[np.ndarray, np.ndarray, Undefined]:
     """Return R0 as (pathogen, draw), the states, and what has no value.
 
     It may run on another machine.
     """
-    draws = Draws(model, dict(columns), ids)
-    linearisation = Linearisation(model, at, time)
     network = linearisation.network
     if period is not None:
         cycles = [periodic_r0(draws, linearisation, each, period) for each in network.carriers]
@@ -60,10 +61,12 @@ def _on_part(
     return numbers, table[len(network.parameters) :].copy(), linearisation.undefined(draws, table)
 
 
+@over_locations
 def r0(
     model: Model,
     *,
     samples: Samples | None = None,
+    origin: str | None = None,
     at: At = "disease-free",
     time: Time | None = None,
     period: float | None = None,
@@ -79,6 +82,9 @@ def r0(
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws of parameters or initial values, such as a posterior. None means the model's own
         values.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None starts over, with a warning if that matters.
     at : str or dict, default "disease-free"
         ``"disease-free"``, the steady state that is reached once the infected are made susceptible
         again; ``"initial"``; or a dict of compartments, in which those left out are empty.
@@ -108,9 +114,12 @@ def r0(
     >>> round(epiuq.r0(epiuq.load("sir")).item(), 6)
     3.0
     """
-    draws = Draws.read(model, samples)
+    draws = draws_from(model, samples, origin, options={"threads": threads, "client": client})
     pathogens = model.inner.require_pathogens()
-    linearisation = Linearisation(model, at, time)
+    linearisation = Linearisation.of(draws, at, time)
+    draws = draws if at == "initial" else draws.in_declared_compartments()
+    if period is None or model.inner.network.changing_parameters:
+        warn_of_another_linearisation(draws, samples, origin, linearisation)
     settings = settings_for("ode", {"threads": threads, "client": client})
     period = None if period is None else between("period", period)
     most = (
@@ -118,10 +127,7 @@ def r0(
         if period is None
         else max(1, 2**16 // len(linearisation.network.states) ** 2)
     )
-    calls = [
-        partial(_on_part, model, at, time, period, draws[part].columns, draws[part].ids)
-        for part in draws.parts(most)
-    ]
+    calls = [partial(_on_part, draws[part], linearisation, period) for part in draws.parts(most)]
     numbers, states, gaps = zip(*workers.results_of(calls, settings.threads, client, "batches"))
     sum(gaps, Undefined()).report("R0", draws)
     if period is None:
@@ -142,7 +148,8 @@ def r0(
         (*draws.dims, "pathogen"),
         name="R0",
         attrs=results.attributes(model, "r0", {**linearisation.options(), "period": period})
-        | attrs,
+        | attrs
+        | draws.initial.attributes(),
     )
 
 

@@ -104,6 +104,7 @@ class _Cycle:
         self.cases = [own.states[index] for index in own.carriers[pathogen]]
         self.opens = linearisation.instant
         self.period = period
+        draws = draws if linearisation.at == "initial" else draws.in_declared_compartments()
         table = linearisation.table(draws) if holds else linearisation.values(draws)
         table = cured(linearisation.network, table, own.infected)
         start = initial_states(draws, self.network).part()

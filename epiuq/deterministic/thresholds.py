@@ -11,10 +11,12 @@ from epiuq import results
 from epiuq.aliases import At, Time
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.reproduction import r0_values
-from epiuq.deterministic.validity import check_r0, warn_of_seasons
+from epiuq.deterministic.validity import check_r0, warn_of_another_linearisation, warn_of_seasons
 from epiuq.errors import warn
+from epiuq.inference.locations import over_locations
 from epiuq.memory import joined
 from epiuq.model.model import Model
+from epiuq.origins.choice import draws_from
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples
 
@@ -82,20 +84,22 @@ def solve_for(
 
 
 def threshold_values(
-    draws: Draws, label: str, pathogen: str, at: At, time: Time | None
+    draws: Draws, label: str, pathogen: str, linearisation: Linearisation
 ) -> np.ndarray:
-    linearisation = Linearisation(draws.model, at, time)
+    draws = draws if linearisation.at == "initial" else draws.in_declared_compartments()
     r0_values(
         draws, linearisation, pathogen
     )  # so that invalid draws raise, rather than look rootless
     return solve_for(draws, label, lambda varied: r0_values(varied, linearisation, pathogen), 1.0)
 
 
+@over_locations
 def threshold(
     model: Model,
     parameter: str,
     *,
     samples: Samples | None = None,
+    origin: str | None = None,
     at: At = "disease-free",
     time: Time | None = None,
 ) -> xr.DataArray:
@@ -110,6 +114,9 @@ def threshold(
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws of parameters or initial values, such as a posterior. None means the model's own
         values.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None starts over, with a warning if that matters.
     at : str or dict, default "disease-free"
         The state to linearise at: ``"disease-free"``, ``"initial"``, or the values of compartments.
     time : number or date, default None
@@ -130,12 +137,14 @@ def threshold(
     >>> round(epiuq.threshold(epiuq.load("sir"), "beta").item(), 6)
     0.1
     """
-    draws = Draws.read(model, samples)
+    draws = draws_from(model, samples, origin)
     label = model.inner.label(parameter)
     pathogens = model.inner.require_pathogens()
-    roots = np.stack([threshold_values(draws, label, p, at, time) for p in pathogens], axis=-1)
-    check_r0(draws, Linearisation(model, at, time))
-    warn_of_seasons(Linearisation(model, at, time))
+    linearisation = Linearisation.of(draws, at, time)
+    roots = np.stack([threshold_values(draws, label, p, linearisation) for p in pathogens], axis=-1)
+    check_r0(draws, linearisation)
+    warn_of_seasons(linearisation)
+    warn_of_another_linearisation(draws, samples, origin, linearisation)
     missing = np.isnan(roots).sum(axis=0)
     for pathogen, count in zip(pathogens, missing):
         if count and (count < len(draws) or missing.min() == len(draws)):
@@ -148,5 +157,6 @@ def threshold(
         {**draws.coords(), "pathogen": pathogens},
         (*draws.dims, "pathogen"),
         name="threshold",
-        attrs=results.attributes(model, "threshold", {"parameter": label, "at": at, "time": time}),
+        attrs=results.attributes(model, "threshold", {"parameter": label, "at": at, "time": time})
+        | draws.initial.attributes(),
     )

@@ -18,7 +18,9 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import TIME
 from epiuq.generations.matrix import lacks_slope, reproduction_numbers
 from epiuq.model.network import Network
+from epiuq.origins.choice import warn_of_starting_over
 from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import Samples
 from epiuq.steady.susceptibles import cured
 
 CHECKED_DRAWS = 32
@@ -146,10 +148,12 @@ def check_slopes(network: Network, table: np.ndarray, what: str) -> None:
 
 def check_r0(draws: Draws, linearisation: Linearisation) -> None:
     """Warn if R0 at ``linearisation`` does not say what the model's first cases will do."""
-    draws = spread_out(draws)
+    draws = spread_out(draws if linearisation.at == "initial" else draws.in_declared_compartments())
     table = linearisation.table(draws)
     check_slopes(linearisation.network, table, "R0")
-    if linearisation.at == "disease-free" and linearisation.instant == linearisation.model.start:
+    model = linearisation.model
+    is_outbreak = linearisation.instant == model.start and not model.inner.is_endemic
+    if linearisation.at == "disease-free" and is_outbreak:
         start = linearisation.values(draws)
         for pathogen in linearisation.network.carriers:
             if cause := Validity(linearisation.network, table, pathogen).distance_from(start):
@@ -163,3 +167,14 @@ def warn_of_seasons(linearisation: Linearisation) -> None:
             f"{linearisation.instant:g}. For the threshold of persistence use r0(model, "
             "period=...); to choose the instant, pass time=."
         )
+
+
+def warn_of_another_linearisation(
+    draws: Draws, samples: Samples | None, origin: str | None, linearisation: Linearisation
+) -> None:
+    """Warn if the rates would be others, had the draws begun at their fit's origin."""
+
+    def rates(few: Draws) -> np.ndarray:
+        return Linearisation.of(few, linearisation.at, linearisation.time).rates(few)
+
+    warn_of_starting_over(draws, samples, origin, rates)

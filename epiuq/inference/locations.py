@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -22,6 +23,10 @@ from epiuq.simulation.samples import GIVEN, RECORD
 from epiuq.solvers.options import PLACEMENT, settings_for
 
 _ALONG_DRAWS = ("draw", "sample")
+_LONE_VARIABLE = "lone variable"  # the attribute that names what was a DataArray
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result", bound=xr.Dataset | xr.DataArray)
 
 
 def has_locations(result: object) -> bool:
@@ -75,7 +80,9 @@ def _stacked(found: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
         for dim in _ALONG_DRAWS
         if dim in first.dims
     }
-    parts = [each.isel(shortest) for each in found.values()]
+    shared = set.intersection(*(set(each.coords) for each in found.values()))
+    parts = [each.isel(shortest).drop_vars(set(each.coords) - shared) for each in found.values()]
+    first = parts[0]
     own = [
         name
         for name, coord in first.coords.items()
@@ -145,6 +152,52 @@ def for_each_location(
     return _stacked(found).assign_attrs(
         model=model.inner.json, seed=seed, failures=json.dumps(failures)
     )
+
+
+def _on_local_samples(
+    analysis: Callable[..., xr.Dataset | xr.DataArray],
+    arguments: Keys,
+    model: Model,
+    samples: xr.Dataset,
+    **placed: int,
+) -> xr.Dataset:
+    takes = inspect.signature(analysis).parameters
+    own = {
+        name: value
+        for name, value in placed.items()
+        if name in takes or (name == "threads" and "options" in takes)
+    }
+    result = analysis(model, samples=samples, **arguments, **own)
+    if isinstance(result, xr.Dataset):
+        return result
+    return result.to_dataset(promote_attrs=True).assign_attrs({_LONE_VARIABLE: result.name})
+
+
+def over_locations(analysis: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Let a function of ``samples`` take a fit over locations, and answer for each of them."""
+    signature = inspect.signature(analysis)
+
+    @wraps(analysis)
+    def for_any_samples(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not has_locations(kwargs.get("samples")):
+            return analysis(*args, **kwargs)
+        arguments = dict(signature.bind(*args, **kwargs).arguments)
+        arguments |= arguments.pop("options", {})
+        if arguments.get("store") is not None:
+            raise EpiuqError("a store holds one location. Pick it, with .sel(location=...).")
+        model = require_model(arguments.pop("model"))
+        samples = arguments.pop("samples")
+        seed = arguments.pop("seed", None)
+        placement = {name: arguments.pop(name, None) for name in PLACEMENT}
+        local = partial(_on_local_samples, decorated, arguments)
+        found = for_each_location(local, model, samples, seed, placement)
+        if "seed" not in signature.parameters:
+            del found.attrs["seed"]
+        name = found.attrs.pop(_LONE_VARIABLE, None)
+        return cast(Result, found if name is None else found[name].assign_attrs(found.attrs))
+
+    decorated: Callable[Arguments, Result] = for_any_samples  # which a cluster finds by its name
+    return decorated
 
 
 def _on_local_data(

@@ -260,8 +260,20 @@ class ModelInternals:
 
     def timeline(self, times: Times | None, opens: float | None = None) -> Timeline:
         """Return output times, by default the model's own, for runs that begin at ``opens``."""
-        asked = self.times if times is None else times
-        return Timeline.read(asked, self.calendar, self.start if opens is None else opens)
+        opens = self.start if opens is None else opens
+        if times is None:
+            times = self.times[self.times > opens] if opens > self.start else self.times
+            if not len(times):
+                raise EpiuqError(
+                    f"the model's times end by the origin, t = {opens:g}. Give later times, or "
+                    "raise its stop."
+                )
+        return Timeline.read(times, self.calendar, opens)
+
+    @property
+    def is_endemic(self) -> bool:
+        """Return whether runs begin at the steady state that the declared compartments reach."""
+        return self.spec.get("initial") == "endemic"
 
 
 def _event_line(event: Spec) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
 from epiuq.model.priors.libraries import CORRELATED
 from epiuq.model.priors.prior import Prior
+from epiuq.simulation.initial_conditions import Declared, Endemic, InitialCondition
 from epiuq.simulation.samples import (
     AT_ORIGIN,
     GIVEN,
@@ -38,7 +40,8 @@ class Draws:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     ids: np.ndarray | None = None  # label each sample, and pick its random streams
     forced: dict[str, np.ndarray] = field(default_factory=dict)  # set after the scenario
-    at_origin: dict[str, np.ndarray] = field(default_factory=dict)
+    at_origin: dict[str, np.ndarray] = field(default_factory=dict)  # a stochastic fit's states
+    condition: InitialCondition | None = None  # in place of the model's own
 
     @classmethod
     def of(cls, model: Model, columns: Mapping[str, np.ndarray]) -> Draws:
@@ -75,13 +78,38 @@ class Draws:
     def __len__(self) -> int:
         return 1 if self.ids is None else len(self.ids)
 
+    @cached_property
+    def initial(self) -> InitialCondition:
+        """Return where each draw's run begins."""
+        if self.condition is not None:
+            return self.condition
+        return Endemic.of(self) if self.model.inner.is_endemic else Declared()
+
+    @property
+    def start(self) -> float:
+        """Return when the runs begin."""
+        time = None if self.condition is None else self.condition.time
+        return self.model.start if time is None else time
+
+    def in_declared_compartments(self) -> Draws:
+        """Return the same draws, with the parameters that they begin with."""
+        return replace(self, condition=(self.condition or Declared()).in_declared_compartments())
+
     def __getitem__(self, which: slice | np.ndarray) -> Draws:
         if self.ids is None:
             return self
         columns = {label: values[which] for label, values in self.columns.items()}
         forced = {label: values[which] for label, values in self.forced.items()}
         at_origin = {name: values[which] for name, values in self.at_origin.items()}
-        return Draws(self.model, columns, self.ids[which], forced, at_origin)
+        return self._part(which, Draws(self.model, columns, self.ids[which], forced, at_origin))
+
+    def _part(self, which: slice | np.ndarray, part: Draws) -> Draws:
+        """Give ``part`` the beginnings at ``which``, so that none is worked out twice."""
+        initial = self.initial.take(which)
+        if self.condition is not None:
+            return replace(part, condition=initial)
+        vars(part)["initial"] = initial
+        return part
 
     def repeated(self, ids: np.ndarray) -> Draws:
         """Return copies of the first draw, with these labels."""
@@ -95,32 +123,40 @@ class Draws:
         which = np.zeros(count, int) if which is None else which
         picked = self[which]
         ids = np.arange(count) if picked.ids is None else picked.ids
-        return Draws(self.model, picked.columns, ids, {**picked.forced, **forced})
+        return self._part(
+            which, Draws(self.model, picked.columns, ids, picked.forced | dict(forced))
+        )
 
     def parts(self, most: int | None = None) -> list[slice]:
         size = max(1, TABLE_ENTRIES // max(1, len(self.model.inner.values.inputs)))
         size = max(1, min(size, most or size))
         return [slice(at, min(at + size, len(self))) for at in range(0, len(self), size)]
 
-    def table(self, checked: bool = True) -> np.ndarray:
-        """Return every parameter and initial value, as (input, draw)."""
+    def declared_table(self) -> np.ndarray:
+        """Return every parameter and declared initial value, as (input, draw)."""
         values = self.model.inner.values
         if self.ids is None:
             return values.point[:, None].copy()
-        table = values.table(self.columns, len(self), forced=self.forced)
+        return values.table(self.columns, len(self), forced=self.forced)
+
+    def table(self, checked: bool = True) -> np.ndarray:
+        """Return every parameter and compartment where the runs begin, as (input, draw)."""
+        table = self.initial.table(self)
         if checked and not self.forced:
-            values.check(table, self.ids)
+            is_declared = isinstance(self.initial, Declared)
+            self.model.inner.values.check(table if is_declared else self.declared_table(), self.ids)
+            self.initial.require_known(self)
         return table
 
     def are_valid(self) -> np.ndarray:
         """Return whether all of each draw's values are finite and within their ranges."""
-        values = self.model.inner.values
-        return np.asarray(values.valid(self.table(checked=False)).all(axis=0))
+        return np.asarray(self.model.inner.values.valid(self.declared_table()).all(axis=0))
 
     def require_valid(self) -> None:
         """Refuse a value that is outside its range, whether it was drawn or forced."""
+        declared = replace(self, condition=Declared())
         for part in self.parts():
-            self.model.inner.values.check(self[part].table(checked=False), self[part].ids)
+            self.model.inner.values.check(declared[part].declared_table(), declared[part].ids)
 
     def values_of(self, formula: Node) -> Numbers:
         """Return a formula of parameters and initial values, for each draw."""
@@ -128,6 +164,8 @@ class Draws:
 
     def typed_fractions(self) -> list[str]:
         """Return the compartments that the user, and no draw, set to a fraction of a person."""
+        if self.start > self.model.start or self.model.inner.is_endemic:
+            return []
         return self.model.inner.values.typed_fractions(self.columns)
 
     @property
@@ -189,13 +227,17 @@ def initial_states(draws: Draws, network: Network, checked: bool = True) -> Init
     disarmed = [rows[was] for event, was in events if not event.fires_at_start]
 
     def table(part: slice) -> np.ndarray:
-        values = draws[part].table(checked)
+        some = draws[part]
+        values = some.table(checked)
         starts = np.zeros((len(rows), values.shape[1]))
-        starts[rows[T]] = draws.model.start
+        starts[rows[T]] = draws.start
         starts[own] = values
         if network.totals:
-            starts[rows[TOTALS_BEGAN]] = draws.model.start
+            starts[rows[TOTALS_BEGAN]] = draws.start
         starts[disarmed] = 1
+        for row, kept in some.initial.memory(some).items():
+            if row in rows:
+                starts[rows[row]] = kept
         return starts
 
     if draws.ids is None:

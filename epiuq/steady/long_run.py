@@ -41,7 +41,8 @@ def is_stable(matrices: np.ndarray) -> np.ndarray:
 def _integrated(network: Network, table: np.ndarray, duration: float) -> np.ndarray:
     bare = network.remember("no accumulators", lambda: replace(network, accumulators={}, noises=()))
     starts = InitialStates.from_table(bare, np.vstack([np.zeros(table.shape[1]), table]))
-    ensemble = Ensemble(starts, Settings(Ode().using(rtol=1e-6)), strict=False)
+    # The run only has to pick the steady state, which Newton's method then makes exact.
+    ensemble = Ensemble(starts, Settings(Ode().using(rtol=1e-4)), strict=False)
     return ensemble.run(np.array([duration]), (), (*network.parameters, *network.states)).finals
 
 

@@ -23,15 +23,17 @@ from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, T, greatest, select
 from epiuq.generations.matrix import SECOND_ORDER, nudged
+from epiuq.inference.locations import over_locations
 from epiuq.memory import joined
 from epiuq.model.calendar import Timeline
 from epiuq.model.model import Model
 from epiuq.model.network import Event, Flow, Network, is_scheduled
+from epiuq.origins.choice import draws_from, warn_of_starting_over
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples
 from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.stochastic.dispersion import Dispersion, dispersed_survival, read_dispersion
-from epiuq.stochastic.validity import check_branching
+from epiuq.stochastic.validity import check_branching, events_to_come
 
 _HORIZON = graph.symbol("branching horizon", PARAMETER)
 
@@ -141,8 +143,9 @@ def _backward_network(
     return Network(tuple(survival), (_HORIZON, *network.parameters, *held.values()), flows)
 
 
-def _timed_events(network: Network, table: np.ndarray) -> list[Event]:
-    events = [event for event in network.events if is_scheduled(event)]
+def _timed_events(draws: Draws, table: np.ndarray) -> list[Event]:
+    network = draws.model.inner.network
+    events = [event for event in events_to_come(draws) if is_scheduled(event)]
     inputs = (*network.parameters, *network.states)
     times = Function(inputs, [event.condition.args[0] for event in events])(
         table[:, np.isfinite(table).all(axis=0)]
@@ -154,17 +157,17 @@ def _timed_events(network: Network, table: np.ndarray) -> list[Event]:
 
 
 def survival_until(
-    model: Model, carriers: Sequence[int], table: np.ndarray, timeline: Timeline
+    draws: Draws, carriers: Sequence[int], table: np.ndarray, timeline: Timeline
 ) -> np.ndarray:
     """Return s as (kind, time, draw). ``table`` has the parameters as they are before any event."""
-    network = model.inner.network
-    draws = table.shape[1]
-    events = _timed_events(network, table)
+    network = draws.model.inner.network
+    count = len(draws)
+    events = _timed_events(draws, table)
     key = ("backward", tuple(carriers), tuple(map(id, events)))
     with graph.uncollected():
         backward = network.remember(key, lambda: _backward_network(network, carriers, events))
     starts = np.vstack(
-        [np.zeros((2, draws)), nudged(network, table), np.ones((len(carriers), draws))]
+        [np.zeros((2, count)), nudged(network, table), np.ones((len(carriers), count))]
     )
     settings = Settings(Ode().using(rtol=1e-10, atol=1e-14))
 
@@ -209,8 +212,8 @@ def log_extinction(
         ]
     else:
         count = len(network.parameters)
-        table[:count] = draws.table()[:count]
-        survival = survival_until(draws.model, network.extinction_sets[target], table, timeline)
+        table[:count] = linearisation.without_white_noise(draws.table())[:count]
+        survival = survival_until(draws, network.extinction_sets[target], table, timeline)
     with np.errstate(divide="ignore"):
         return np.log1p(-survival)
 
@@ -263,17 +266,19 @@ def finish_branching(
     check_branching(draws, linearisation, timeline, from_start, is_dispersed)
     first = draws[:1]
     states = linearisation.table(first)[len(linearisation.network.parameters) :]
-    attrs = linearisation.report(first, states)[0]
+    attrs = linearisation.report(first, states)[0] | draws.initial.attributes()
     if timeline is not None:
         attrs.pop("meaning", None)
     return attrs if draws.ids is None else {k: v for k, v in attrs.items() if k != "state"}
 
 
+@over_locations
 def introductions(
     model: Model,
     times: Times | None = None,
     *,
     samples: Samples | None = None,
+    origin: str | None = None,
     at: At = "disease-free",
     time: Time | None = None,
     dispersion: Dispersion | None = None,
@@ -289,6 +294,9 @@ def introductions(
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws of parameters or initial values, such as a posterior. None means the model's own
         values.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None starts over, with a warning if that matters.
     at : str or dict, default "disease-free"
         The state to linearise at: ``"disease-free"``, ``"initial"``, or the values of compartments.
     time : number or date, default None
@@ -313,10 +321,11 @@ def introductions(
     >>> round(epiuq.introductions(epiuq.load("sir"))["probability"].item(), 4)
     0.3333
     """
-    draws = Draws.read(model, samples)
+    draws = draws_from(model, samples, origin)
+    model = draws.model
     network = model.inner.network
     model.inner.require_pathogens()
-    linearisation = Linearisation(model, at, time)
+    linearisation = Linearisation.of(draws, at, time).for_outbreak()
     timeline = None if times is None else model.inner.timeline(times, linearisation.instant)
     dispersion = read_dispersion(model, dispersion, timeline)
     shape = (len(draws), 1 if timeline is None else len(timeline.times), len(network.infected))
@@ -330,6 +339,15 @@ def introductions(
         probabilities[..., column][..., np.searchsorted(network.infected, carriers)] = np.exp(
             logs
         ).T
+
+    def one_case(few: Draws) -> np.ndarray:
+        held = Linearisation.of(few, at, time).for_outbreak()
+        span = timeline and model.inner.timeline(timeline.times[-1:], held.instant)
+        return np.exp(
+            log_extinction(few, held, list(network.extinction_sets)[-1], span, dispersion)
+        )
+
+    warn_of_starting_over(draws, samples, origin, one_case)
     attrs = finish_branching(
         draws,
         linearisation,

@@ -16,7 +16,9 @@ from epiuq.deterministic.thresholds import solve_for
 from epiuq.deterministic.validity import spread_out
 from epiuq.engine.streams import read_seed
 from epiuq.errors import between, one_of, warn, warn_if_given, whole_number
+from epiuq.inference.locations import over_locations
 from epiuq.model.model import Model
+from epiuq.origins.choice import draws_from, warn_of_rerunning
 from epiuq.simulation.checks import require_counts
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples
@@ -28,6 +30,7 @@ from epiuq.stochastic.fadeout import Fadeout
 from epiuq.stochastic.validity import warn_of_importation
 
 
+@over_locations
 def elimination(
     model: Model,
     parameter: str,
@@ -37,6 +40,7 @@ def elimination(
     pathogen: str | None = None,
     method: str = "branching",
     samples: Samples | None = None,
+    origin: str | None = None,
     replicates: int = 2000,
     at: At = "disease-free",
     level: float = 0.95,
@@ -62,6 +66,9 @@ def elimination(
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws of parameters or initial values, such as a posterior. None means the model's own
         values.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None starts over, with a warning if that matters.
     replicates : int, default 2000
         The number of runs for each value tried, when simulating.
     at : str or dict, default "disease-free"
@@ -89,13 +96,17 @@ def elimination(
     >>> round(epiuq.elimination(model, "beta", 0.5)["value"].item(), 4)
     0.2
     """
-    draws = Draws.read(model, samples)
+    seed = None if method == "branching" else read_seed(seed)
+    draws = draws_from(model, samples, origin, seed, options)
+    model = draws.model
     label = model.inner.label(parameter)
     model.inner.require_pathogens()
     targets = list(model.inner.extinction_sets)
-    linearisation = Linearisation(model, at)
+    linearisation = Linearisation.of(draws, at).for_outbreak()
     target = targets[-1] if pathogen is None else one_of("pathogen", pathogen, targets)
-    timeline = None if by is None else model.inner.timeline([by])
+    timeline = None if by is None else model.inner.timeline([by], draws.start)
+    warn_of_rerunning(draws, samples, origin, timeline)
+    draws.initial.report(draws)
     goal = between("probability", probability, 0, 1)
     tail = (1 - between("level", level, 0, 1)) / 2
     asked = {
@@ -117,15 +128,12 @@ def elimination(
             draws, label, lambda d: extinction_values(d, linearisation, target, timeline)[0], goal
         )
         ends = np.array([value, value])
-        seed = None
     else:
         settings = settings_for(method, options)
         runs = range(whole_number("replicates", replicates))
         require_counts(draws, settings.solver)
         warn_of_importation(draws, timeline)
-        fadeout = Fadeout(
-            draws, linearisation, settings, timeline, seed := read_seed(seed), ESCAPE_ERROR
-        )
+        fadeout = Fadeout(draws, linearisation, settings, timeline, read_seed(seed), ESCAPE_ERROR)
         if doubt := fadeout.starts(spread_out(draws))[1]:
             warn(doubt)
 
@@ -152,7 +160,7 @@ def elimination(
         "upper": np.quantile(ends[1], 1 - tail),
     }
     coords = {name: each for name, each in draws.coords().items() if name not in variables}
-    attrs = results.attributes(model, "elimination", asked, seed)
+    attrs = results.attributes(model, "elimination", asked, seed) | draws.initial.attributes()
     return xr.Dataset(
         variables, {**coords, "pathogen": target}, {**attrs, "level": level, "parameter": label}
     )

@@ -12,8 +12,10 @@ from epiuq.aliases import At, Attributes, Replicates, Time, Times, Variables
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, between, listing, one_of, warn, warn_if_given, whole_number
+from epiuq.inference.locations import over_locations
 from epiuq.model.calendar import Timeline
 from epiuq.model.model import Model
+from epiuq.origins.choice import draws_from, warn_of_rerunning
 from epiuq.simulation.checks import require_counts
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples
@@ -23,7 +25,7 @@ from epiuq.stochastic.branching import extinction_values, finish_branching, labe
 from epiuq.stochastic.dispersion import Dispersion, read_dispersion
 from epiuq.stochastic.fadeout import SHARES, Fadeout, binomial_interval
 from epiuq.stochastic.master import extinct_by
-from epiuq.stochastic.validity import warn_of_importation
+from epiuq.stochastic.validity import events_to_come, warn_of_importation
 
 EXTINCTION_METHODS = ("branching", *COUNTING_METHODS, "master")
 DEFAULT_REPLICATES = 1000
@@ -96,6 +98,7 @@ def _exact(draws: Draws, timeline: Timeline | None, cap: int | None) -> Variable
     return {name: labelled(values, draws, timeline, "pathogen") for name, values in arrays.items()}
 
 
+@over_locations
 def extinction(
     model: Model,
     times: Times | None = None,
@@ -103,6 +106,7 @@ def extinction(
     method: str = "branching",
     replicates: Replicates | None = None,
     samples: Samples | None = None,
+    origin: str | None = None,
     at: At = "disease-free",
     seed: int | None = None,
     precision: float | None = None,
@@ -130,6 +134,9 @@ def extinction(
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws of parameters or initial values, such as a posterior. None means the model's own
         values.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None starts over, with a warning if that matters.
     at : str or dict, default "disease-free"
         The state to linearise at: ``"disease-free"``, ``"initial"``, or the values of compartments.
     seed : int, default None
@@ -170,13 +177,17 @@ def extinction(
     >>> round(epiuq.extinction(model)["probability"].item(), 4)
     0.3333
     """
-    draws = Draws.read(model, samples)
     method = one_of("method", method, EXTINCTION_METHODS)
+    simulated = method in COUNTING_METHODS
+    seed = read_seed(seed) if simulated else None
+    draws = draws_from(model, samples, origin, seed, options)
+    model = draws.model
     model.inner.require_pathogens()
     targets = list(model.inner.extinction_sets)
-    linearisation = Linearisation(model, at, time)
+    linearisation = Linearisation.of(draws, at, time).for_outbreak()
     timeline = None if times is None else model.inner.timeline(times, linearisation.instant)
-    simulated = method in COUNTING_METHODS
+    warn_of_rerunning(draws, samples, origin, timeline)
+    draws.initial.report(draws)
     unused: Attributes = {"cap": cap} if method != "master" else {}
     unused |= (
         {} if simulated else {"replicates": replicates, "precision": precision, **recorded(options)}
@@ -224,15 +235,14 @@ def extinction(
         warn_of_importation(draws, timeline)
     if method == "master":
         variables = _exact(draws, timeline, None if cap is None else whole_number("cap", cap))
-    elif simulated:
-        seed = read_seed(seed)
+    elif seed is not None:
         error = between("escape_error", escape_error, 0, 0.5)
         precision = None if precision is None else between("precision", precision, 0.99e-5, 1)
         fadeout = Fadeout(draws, linearisation, settings, timeline, seed, error)
         variables = _simulated(fadeout, replicates, precision, between("level", level, 0, 1))
         asked |= {"replicates": replicates, "precision": precision, "level": level}
         attrs = {"level": level} if timeline else {"level": level, "escape_error": error}
-        if timeline is None and (model.inner.network.varies_in_time or model.inner.events):
+        if timeline is None and (model.inner.network.varies_in_time or events_to_come(draws)):
             warn(
                 "the model changes with time, so a major outbreak may yet be ended. Pass times "
                 "to follow it."
@@ -243,5 +253,5 @@ def extinction(
         "pathogen": targets,
     }
     coords |= {"share": list(SHARES)} if "extinct_by" in variables else {}
-    attrs |= results.attributes(model, "extinction", asked, seed if simulated else None)
+    attrs |= results.attributes(model, "extinction", asked, seed) | draws.initial.attributes()
     return xr.Dataset(variables, {k: v for k, v in coords.items() if k not in variables}, attrs)

@@ -128,7 +128,7 @@ class Fadeout:
         """Return the initial states, and the first doubt about what counts as a major outbreak."""
         starts = initial_states(draws, self.network)
         own = draws.model.inner.network
-        if self.linearisation.instant > draws.model.start:
+        if self.linearisation.instant > draws.start:
             starts = starts.setting(self._at_introduction(draws))
         if self.timeline is not None:
             return starts, ""

@@ -21,6 +21,7 @@ from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
 from epiuq.simulation.checks import require_counts
 from epiuq.simulation.draws import Draws
+from epiuq.simulation.initial_conditions import Declared
 from epiuq.solvers.exact.direct import Gillespie
 
 MAX_STATES = 250_000
@@ -69,7 +70,7 @@ def _chain(
     table = draws.table()[:, 0]
     count = len(network.parameters)
     start = np.append(table[count:], np.zeros(len(network.states) + count - len(table)))
-    if (np.abs(start - np.round(start)) > 1e-9).any():
+    if isinstance(draws.initial, Declared) and (np.abs(start - np.round(start)) > 1e-9).any():
         raise EpiuqError("the master equation needs whole initial counts. Round them.")
     followed = {*network.dynamic_states, *carriers, *range(len(table) - count, len(start))}
     changes = np.zeros((len(network.flows), len(start)), np.int64)

@@ -10,15 +10,17 @@ import numpy as np
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.deterministic.validity import FEW_INFECTED, Validity, spread_out
-from epiuq.errors import listing, warn
+from epiuq.engine.tracing.dynamics import was_true
+from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds, jacobian
 from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, T
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.calendar import Timeline
-from epiuq.model.network import Network, is_scheduled
+from epiuq.model.network import Event, Network, is_scheduled
 from epiuq.simulation.checks import require_events
 from epiuq.simulation.draws import Draws
+from epiuq.simulation.initial_conditions import Declared
 from epiuq.steady.susceptibles import cured
 
 SMALL_POPULATION = 100
@@ -27,6 +29,21 @@ _OPENS, _CLOSES = graph.symbols("span of imports", 2)
 SIMULATE = 'Check it with method="gillespie".'
 # No simulation takes a dispersion, and neither does an answer by given times.
 _SIMULATE_PLAIN = 'To see how much that matters, drop dispersion and compare method="gillespie".'
+
+
+def events_to_come(draws: Draws) -> list[Event]:
+    """Return the model's events, less the timed ones that fired before a fit's origin."""
+    network = draws.model.inner.network
+    memory = draws.initial.memory(draws)
+    coming = []
+    for event, row in zip(network.events, was_true(network)):
+        fired = memory.get(row, np.zeros(1)) * is_scheduled(event)
+        if fired.any() and not fired.all():
+            raise EpiuqError(
+                f'{event.label} is past in some draws and not in others. Use method="gillespie".'
+            )
+        coming += [] if fired.all() else [event]
+    return coming
 
 
 def _can_import(network: Network, carriers: Sequence[int]) -> tuple[list[int], Function]:
@@ -51,7 +68,7 @@ def _can_import(network: Network, carriers: Sequence[int]) -> tuple[list[int], F
 def warn_of_importation(draws: Draws, timeline: Timeline | None) -> None:
     """Infection that arrives with no case present makes extinction temporary."""
     network = draws.model.inner.network
-    span = [draws.model.start, 1e12] if timeline is None else [timeline.opens, timeline.times[-1]]
+    span = [draws.start, 1e12] if timeline is None else [timeline.opens, timeline.times[-1]]
     for pathogen, carriers in network.carriers.items():
         arrivals, ceilings = network.remember(
             ("imports", pathogen), partial(_can_import, network, carriers)
@@ -105,8 +122,8 @@ def _drifts(network: Network, table: np.ndarray, timeline: Timeline) -> bool:
     return False
 
 
-def _check_eventual(network: Network, is_dispersed: bool) -> None:
-    if network.varies_in_time or network.events:
+def _check_eventual(draws: Draws, is_dispersed: bool) -> None:
+    if draws.model.inner.network.varies_in_time or events_to_come(draws):
         remedy = "Drop dispersion and pass" if is_dispersed else "Pass"
         warn(
             "the model changes with time, and eventual extinction is worked out as if it did "
@@ -162,11 +179,12 @@ def check_branching(
     require_events(draws.model, "the branching process")
     warn_of_importation(draws, timeline)
     if noisy := _noises_at_work(draws, network):
-        warn(f"the branching process holds the noise {listing(noisy)} at its centre. {remedy}")
+        where = "where it stands" if linearisation.is_resumed else "at its centre"
+        warn(f"the branching process holds the noise {listing(noisy)} {where}. {remedy}")
     draws = spread_out(draws)
     table = linearisation.table(draws)
     if timeline is None:
-        _check_eventual(draws.model.inner.network, is_dispersed)
+        _check_eventual(draws, is_dispersed)
     else:
         _check_time(draws.model.inner.network, _drifts(network, table, timeline))
     initial = linearisation.values(draws)
@@ -174,7 +192,8 @@ def check_branching(
     infected = initial[first:][list(network.infected)].sum(axis=0)
     everyone = initial[first:].sum(axis=0)
     population = np.median(table[first:][network.dynamic_states].sum(axis=0))
-    if from_start and ((infected > 0) & (infected < 1 - 1e-9)).any():
+    is_typed = isinstance(draws.initial, Declared)
+    if from_start and is_typed and ((infected > 0) & (infected < 1 - 1e-9)).any():
         warn(
             f"the branching process counts whole cases, but {infected[infected > 0].min():g} are "
             "infected at the start. Write the model in persons, not in fractions."

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias, Unpack
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -20,9 +21,8 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, located, shorten, warn, warn_if_given, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR, DERIVED, STATE, TIME, TOTAL, Node
-from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output, read_outputs
-from epiuq.model.priors.libraries import CORRELATED
+from epiuq.origins.choice import warn_of_rerunning, warn_of_starting_over
 from epiuq.simulation.checks import require_counts
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import PART_BYTES, Simulation
@@ -61,7 +61,7 @@ class Response:
 
     def __init__(
         self,
-        model: Model,
+        base: Draws,
         output: OutputChoice,
         times: Times | None,
         method: str,
@@ -69,10 +69,11 @@ class Response:
         options: Keys,
         replicates: int = 1,
     ) -> None:
-        self.model = require_model(model)
+        """``base`` has the model, and says where the runs begin."""
+        self.model = model = base.model
+        self._beginning = {} if base.condition is None else base.condition.attributes()
+        self._again = partial(Response, output=output, method=method, options=options)
         options = dict(options)
-        if options.pop("samples", None) is not None:
-            raise EpiuqError(CORRELATED)
         self.asked = {"output": output, "method": method, **recorded(options)}
         at = options.pop("at", "disease-free")
         time = options.pop("time", None)
@@ -92,11 +93,11 @@ class Response:
         if self.runs and not self.analyses and times is None and time is not None:
             times = [time]
             time = None
-        self.linearisation = Linearisation(model, at, time)
+        self.linearisation = Linearisation.of(base, at, time)
         self.timeline = None
         if self.runs or (fades and times is not None):
             self.timeline = model.inner.timeline(
-                times, None if self.runs else self.linearisation.instant
+                times, base.start if self.runs else self.linearisation.instant
             )
         self.dispersion = read_dispersion(model, dispersion, self.timeline) if fades else None
         warn_if_given(
@@ -138,10 +139,12 @@ class Response:
         """Give the warnings that the analyses would give if they were called by name."""
         self._is_checked = True
         linearisation = self.linearisation
+        if self.runs or "extinction" in self.analyses:
+            draws.initial.report(draws)
         if "extinction" in self.analyses:
             check_branching(
                 draws,
-                linearisation,
+                linearisation.for_outbreak(),
                 self.timeline,
                 from_start=True,
                 is_dispersed=self.dispersion is not None,
@@ -159,6 +162,18 @@ class Response:
                 f"is at t = {linearisation.instant:g}. Pass time= to choose the instant."
             )
 
+    def warn_of_starting_over(
+        self, draws: Draws, samples: Samples | None, origin: str | None
+    ) -> None:
+        def answer(few: Draws, times: np.ndarray | None = None) -> np.ndarray:
+            return self._again(few, times=times, seed=self.seed)(few).values
+
+        if self.timeline is None:
+            warn_of_starting_over(draws, samples, origin, answer)
+        else:
+            is_one_run = not self.is_random and "extinction" not in self.analyses
+            warn_of_rerunning(draws, samples, origin, self.timeline, answer if is_one_run else None)
+
     def _change_in_a_run(self, nodes: Sequence[Node]) -> bool:
         if any(node.kinds & _OF_A_RUN for node in nodes):
             return True
@@ -174,7 +189,8 @@ class Response:
         """Refuse, before any run, draws that give an invalid value or rate at the start."""
         if self.runs:
             require_counts(draws, self.settings.solver)
-        start = Linearisation(self.model, "initial")
+        start = Linearisation.of(draws, "initial")
+        draws = draws.in_declared_compartments()
         for part in draws.parts():
             with located("the priors reach invalid values (give each parameter a range)"):
                 table = draws[part].table()
@@ -287,15 +303,14 @@ class Response:
                 undefined += linearisation.undefined(draws, known[symbol])
             elif each.kind == "threshold" and each.argument is not None:
                 known[symbol] = threshold_values(
-                    draws, each.argument.value, each.pathogen, linearisation.at, linearisation.time
+                    draws, each.argument.value, each.pathogen, linearisation
                 )
             elif each.kind == "extinction":
                 targets = self.model.inner.extinction_sets
                 target = each.pathogen if each.pathogen in targets else next(iter(targets))
-                values = extinction_values(
-                    draws, linearisation, target, self.timeline, self.dispersion
-                )
-                undefined += linearisation.undefined(draws, values)
+                outbreak = linearisation.for_outbreak()
+                values = extinction_values(draws, outbreak, target, self.timeline, self.dispersion)
+                undefined += outbreak.undefined(draws, values)
                 known[symbol] = values.T
         by_draw = {symbol: values.reshape(len(draws), 1, -1) for symbol, values in known.items()}
         return by_draw, undefined.reason
@@ -322,7 +337,7 @@ class Response:
         return xr.Dataset(
             variables,
             {**coords, **self.coords},
-            {**attrs, "output": name, "runs": self.evaluations},
+            {**attrs, **self._beginning, "output": name, "runs": self.evaluations},
         )
 
     def describe(self, cells: np.ndarray) -> str:
@@ -337,65 +352,3 @@ class Response:
         return f"the output at {first}" + (
             f" and in {len(places) - 1} more places" if len(places) > 1 else ""
         )
-
-
-def evaluate(
-    model: Model,
-    output: OutputChoice,
-    *,
-    samples: Samples | None = None,
-    times: Times | None = None,
-    method: str = "ode",
-    seed: int | None = None,
-    **options: Unpack[ResponseOptions],
-) -> xr.DataArray:
-    """An output, as ``sobol`` takes it, for each sample.
-
-    Beyond what ``simulate`` knows, an expression may use ``R0``, ``extinction``, ``endemic(x)`` (x
-    at the steady state that the ODE reaches) and ``threshold(parameter)``.
-
-    Parameters
-    ----------
-    model : Model
-        The model.
-    output : str or callable
-        A name, an expression, or a function from the Dataset of ``simulate`` to a DataArray.
-    samples : Dataset, DataFrame or dict of arrays, default None
-        Draws of parameters or initial values, such as a posterior. None means the model's own
-        values.
-    times : numbers, dates or dict, default None
-        The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
-        own.
-    method : str, default "ode"
-        The solver, as for ``simulate``.
-    seed : int, default None
-        The seed. None draws one, which the result records.
-    **options
-        ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
-        as for ``extinction``; and the options of ``simulate``.
-
-    Returns
-    -------
-    DataArray
-        The output over ``sample``, ``replicate`` and its own dimensions.
-
-    Examples
-    --------
-    >>> epiuq.evaluate(epiuq.load("sir"), "1 - 1 / R0", samples={"beta": [0.2]}).values
-    array([[0.5]])
-    """
-    draws = Draws.read(model, samples)
-    response = Response(model, output, times, method, seed, options)
-    draws.require_valid()
-    values, failure = response(draws if draws.dims else replace(draws, ids=np.zeros(1, int)))
-    if failure and not draws.dims:
-        raise EpiuqError(failure)
-    if failure:
-        warn(f"the output is NaN for some samples: {failure}")
-    own = ("replicate",) * response.is_random
-    values = values.reshape(draws.shape + (response.replicates,) * len(own) + (-1,))
-    coords = draws.coords("value") | dict.fromkeys(own, np.arange(response.replicates))
-    dataset = response.dataset(
-        "evaluate", {"value": response.variable(values, *draws.dims, *own)}, coords, {}
-    )
-    return dataset["value"].assign_attrs(dataset.attrs)

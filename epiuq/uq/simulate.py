@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Unpack
 
+import numpy as np
 import xarray as xr
 
 from epiuq import results
@@ -14,8 +15,10 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing
 from epiuq.files.stores import Part, write_in_parts
 from epiuq.files.text import PathLike
+from epiuq.inference.locations import over_locations
 from epiuq.model.model import Model
 from epiuq.model.outputs import refuse_analyses
+from epiuq.origins.choice import draws_from, warn_of_rerunning
 from epiuq.simulation.checks import require_counts
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
@@ -24,6 +27,7 @@ from epiuq.solvers.options import SolverOptions, read_replicates, recorded, sett
 from epiuq.solvers.registry import STOCHASTIC_METHODS
 
 
+@over_locations
 def simulate(
     model: Model,
     times: Times | None = None,
@@ -31,6 +35,7 @@ def simulate(
     method: str = "ode",
     replicates: Replicates | None = None,
     samples: Samples | None = None,
+    origin: str | None = None,
     outputs: Outputs | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -50,12 +55,16 @@ def simulate(
         The output times, or a grid such as ``{"stop": 100, "step": 1}``. None means the model's
         own.
     method : str, default "ode"
-        ``"ode"``, ``"gillespie"``, ``"tau-leap"`` or ``"euler-maruyama"``.
+        ``"ode"``, ``"gillespie"``, ``"tau-leap"``, ``"euler-multinomial"`` or
+        ``"euler-maruyama"``.
     replicates : int or list of int, default None
         How many stochastic runs to make for each sample, or which. None means one.
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws of parameters or initial values, such as a posterior. None means the model's own
         values.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None starts over, with a warning if that matters.
     outputs : str, list or dict, default None
         Names or expressions, or a dict that names them. None means every compartment, expression
         and named flow, with ``prevalence`` and ``incidence``.
@@ -89,7 +98,10 @@ def simulate(
     >>> runs["I"].dims
     ('replicate', 'time')
     """
-    draws = Draws.read(model, samples)
+    is_seed_given = seed is not None
+    seed = read_seed(seed)
+    draws = draws_from(model, samples, origin, seed, {**options, "threads": threads})
+    model = draws.model
     settings = settings_for(method, {**options, "threads": threads})
     require_counts(draws, settings.solver)
     chosen = [refuse_analyses(output) for output in model.inner.outputs(outputs)]
@@ -102,13 +114,19 @@ def simulate(
             "stochastic "
             f"method: {listing(STOCHASTIC_METHODS)}."
         )
-    asked = {"method": method, "outputs": outputs, **recorded(options)}
-    attrs = results.attributes(model, "simulate", asked, read_seed(seed))
-    simulation = Simulation(
-        draws, model.inner.timeline(times), chosen, settings, indices, attrs["seed"]
-    )
+    asked = {"method": method, "origin": origin, "outputs": outputs, **recorded(options)}
+    attrs = results.attributes(model, "simulate", asked, seed) | draws.initial.attributes()
+    timeline = model.inner.timeline(times, draws.start)
+    simulation = Simulation(draws, timeline, chosen, settings, indices, seed)
+
+    def run(few: Draws, later: np.ndarray) -> np.ndarray:
+        span = model.inner.timeline(later, few.start)
+        return replace(simulation, draws=few, timeline=span).run().values
+
+    warn_of_rerunning(draws, samples, origin, timeline, run if indices is None else None)
+    draws.initial.report(draws)
     if store is not None:
-        return _stored(simulation, store, attrs, seed_given=seed is not None)
+        return _stored(simulation, store, attrs, is_seed_given)
     runs = simulation.dataset()
     runs.attrs.update(attrs)
     return runs

@@ -271,6 +271,8 @@ def _left_out(model: Model) -> list[str]:
     parts = [f"its {key}" for key in _NOT_HELD if spec.get(key)]
     if spec.get("noise"):
         parts.append(f"its noise ({listing(spec['noise'])} is held at its centre)")
+    if model.inner.is_endemic:
+        parts.append("its endemic start (the file begins at the declared values)")
     if model.start:
         parts.append(f"its start (the file's time 0 is t = {model.start:g})")
     names = model.inner.names

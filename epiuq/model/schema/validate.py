@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiuq.aliases import Keys
-from epiuq.errors import EpiuqError, is_number, listing, shorten, unknown
+from epiuq.errors import EpiuqError, is_number, listing, one_of, shorten, unknown
 from epiuq.expressions.syntax import parse_name
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import as_date, grid, is_date
@@ -223,6 +223,7 @@ _WHOLE: dict[str, Reader] = {
     "about": text,
     "citation": text,
     "ode_only": text,
+    "initial": lambda value: one_of("initial state", value, ("declared", "endemic")),
     "time_unit": text,
     "start_date": lambda value: str(as_date(value)),
     "times": _times,

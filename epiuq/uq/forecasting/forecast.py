@@ -4,36 +4,35 @@ from __future__ import annotations
 
 import json
 from dataclasses import replace
-from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from epiuq import results
-from epiuq.aliases import Keys, Outputs, Replicates, Time, Times
+from epiuq.aliases import Outputs, Replicates, Time, Times
 from epiuq.engine.streams import read_seed
-from epiuq.errors import EpiuqError, listing, warn
-from epiuq.expressions.graph import Node
+from epiuq.errors import EpiuqError
 from epiuq.inference.fit import Fit
-from epiuq.inference.locations import for_each_location, has_locations, local_values
+from epiuq.inference.locations import local_values, over_locations
 from epiuq.model.model import Model, require_model
-from epiuq.origins.handover import (
+from epiuq.origins.choice import (
+    DEFAULT_RUNS,
+    ORIGINS,
     fit_behind,
+    handed_over,
     on_calendar_of,
-    state_at_origin,
-    warn_of_initial_state,
-    with_scenario_draws,
+    require_fit,
+    to_redraw,
 )
+from epiuq.origins.too_late import warn_of_initial_state
 from epiuq.simulation.checks import require_counts
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
-from epiuq.simulation.samples import Samples, drawn_under, record_of
+from epiuq.simulation.samples import Samples, record_of
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
 from epiuq.uq.sampling import sample
-
-DEFAULT_RUNS = 1000
 
 
 def _past_draws(
@@ -51,19 +50,10 @@ def _past_draws(
     draws = Draws.read(model, samples, reviewed=False)
     if own and not is_given and not draws.dims and fit.origin == model.start and fit.model is model:
         draws = replace(draws, ids=np.arange(DEFAULT_RUNS))
-    under_scenario = drawn_under(samples, model.scenario)
-    if under_scenario is None and (replaced := [label for label in own if label in draws.columns]):
-        warn(
-            f"from the origin on, the prior of scenario '{model.scenario}' takes the place of the "
-            f"samples' {listing(replaced)}. To keep them, remove that prior."
-        )
-    return draws, [label for label in own if not (under_scenario and label in draws.columns)]
+    return draws, to_redraw(draws, samples)
 
 
-def _for_location(model: Model, samples: xr.Dataset, **arguments: Any) -> xr.Dataset:
-    return forecast(model, samples=samples, **arguments)
-
-
+@over_locations
 def forecast(
     model: Model,
     times: Times | None = None,
@@ -90,9 +80,9 @@ def forecast(
         own.
     samples : Dataset, DataFrame or dict of arrays, default None
         A posterior, which may be over ``location``, or any draws. None means 1,000 from the priors.
-    origin : number or date, default None
-        Where the forecast starts. None means the last time of the data behind a posterior, or else
-        the model's start.
+    origin : str, number or date, default None
+        Where the forecast starts: ``"fit"``, ``"start"`` or a time. None means the last time of the
+        data behind a posterior, or else the model's start.
     method : str, default None
         The solver, as for ``simulate``. None means the fit's, with its options, or else the ODE.
     seed : int, default None
@@ -117,15 +107,10 @@ def forecast(
     >>> epiuq.forecast(model, [7, 14], seed=1)["cases"].dims
     ('sample', 'time')
     """
-    if isinstance(samples, xr.Dataset) and has_locations(samples):
-        shared: Keys = {
-            "origin": origin,
-            "method": method,
-            "replicates": replicates,
-            "outputs": outputs,
-        }
-        local = partial(_for_location, times=times, **shared, **recorded(options))
-        return for_each_location(local, require_model(model), samples, seed, options)
+    if isinstance(origin, str) and origin in ORIGINS:
+        if origin == "fit":
+            require_fit(model, samples)
+        origin = None if origin == "fit" else require_model(model).start
     fit = fit_behind(require_model(model), samples, origin)
     seed = read_seed(seed)
     model = on_calendar_of(fit.model, model)
@@ -144,31 +129,21 @@ def forecast(
     if replicates is None and (is_random or (stands_alone and varies)):
         replicates = DEFAULT_RUNS if stands_alone else 1
     indices = None if replicates is None else read_replicates(replicates)
-    require_counts(past, settings.solver, typed=opens == model.start)
     if opens > model.start:
         warn_of_initial_state(model, fit.model, local_values(samples))
-    if times is None and not (times := model.times[model.times > opens]).size:
-        raise EpiuqError(
-            f"the model's times end by the origin, t = {opens:g}. Give later times, or raise its "
-            "stop."
-        )
-
-    def at_origin(past: Draws, future: Draws) -> dict[Node, np.ndarray]:
-        if opens > model.start:
-            return state_at_origin(fit, past, future, opens, seed, settings)
-        return dict(zip(model.inner.inputs, future.table()))
-
+    timeline = model.inner.timeline(times, float(opens))
     varies_by_run = redrawn or (has_random_past and not past.at_origin)
+    resumed = {}
     if is_one_point and varies_by_run and indices is not None:
         # One point has no samples to carry a prior or a random past, so its replicates do.
-        draws = past
-        many = replace(past[np.zeros(len(indices), int)], ids=indices)
-        rows = at_origin(many, with_scenario_draws(many, redrawn, seed))
+        many = handed_over(fit, past.repeated(indices), redrawn, opens, seed, settings)
+        rows = dict(zip(model.inner.inputs, many.table())) | many.initial.memory(many)
         resumed = {row: values[None] for row, values in rows.items()}
+        draws = replace(past, condition=many[:1].condition)
     else:
-        draws = with_scenario_draws(past, redrawn, seed)
-        resumed = at_origin(past, draws) if opens > model.start else {}
-    timeline = model.inner.timeline(times, float(opens))
+        draws = handed_over(fit, past, redrawn, opens, seed, settings)
+    require_counts(draws, settings.solver)
+    draws.initial.report(draws)
     simulation = Simulation(
         draws, timeline, outputs_beside(model, outputs), settings, indices, seed, resumed
     )

@@ -8,29 +8,20 @@ import numpy as np
 
 from epiuq.aliases import Keys, Times
 from epiuq.engine.ensemble import Intervals
-from epiuq.engine.streams import on_interval
+from epiuq.engine.streams import on_interval, read_seed
 from epiuq.errors import EpiuqError, collecting
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.trajectories import intervals_of
-from epiuq.model.model import Model
+from epiuq.model.model import Model, require_model
 from epiuq.model.outputs import Output
-from epiuq.origins.handover import on_calendar_of, state_at_origin
+from epiuq.origins.choice import draws_from, on_calendar_of
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
+from epiuq.simulation.samples import Samples
 from epiuq.uq.response import OutputChoice, Response
 
 
-class _Forecast(Response):
-    fit: Fit
-
-    def simulation(
-        self, draws: Draws, outputs: list[Output], streams: np.ndarray | None
-    ) -> Simulation:
-        rows = state_at_origin(self.fit, draws, draws, self.fit.origin, self.seed, self.settings)
-        return replace(super().simulation(draws, outputs, streams), resumed=rows)
-
-
-class _Reconstruction(Response):
+class Reconstruction(Response):
     """It follows each draw's filtered path through the fit's stops, and then goes on."""
 
     fit: Fit
@@ -52,39 +43,45 @@ class _Reconstruction(Response):
         )
 
 
-def response_after(
-    fit: Fit | None,
+def response_under(
     model: Model,
     output: OutputChoice,
+    samples: Samples | None,
+    origin: str | None,
     times: Times | None,
     method: str | None,
     seed: int | None,
     options: Keys,
-) -> Response:
-    """By default, it takes the fit's method and options."""
-    if fit is None or not fit.series:
-        return Response(model, output, times, method or "ode", seed, options)
-    model = on_calendar_of(fit.model, model)
-    with collecting([]):
-        plain = Response(model, output, times, "ode", seed, {})
-    if not plain.runs or plain.timeline is None:
-        return Response(model, output, times, method or "ode", seed, options)
-    method = method or fit.method
-    options = {**(fit.options if method == fit.method else {}), **options}
-    first = plain.timeline.times[0]
-    response: _Forecast | _Reconstruction
-    if first > fit.origin:
-        response = _Forecast(model, output, times, method, seed, options)
-        response.timeline = replace(plain.timeline, opens=fit.origin)
-        response.coords |= response.timeline.coords()
-    elif fit.is_random:
-        if model is not fit.model or method != fit.method:
-            raise EpiuqError(
-                f"up to t = {fit.origin:g}, a stochastic fit has only the paths of its own model "
-                "and method. Ask for later times."
-            )
-        response = _Reconstruction(model, output, times, method, seed, options)
+    replicates: int = 1,
+) -> tuple[Response, Draws]:
+    """By default, runs take the fit's method, and those for later times begin at its origin."""
+    seed = read_seed(seed)
+    fit = Fit.read(samples, require_model(model))
+    kind = Response
+    if fit is not None and fit.series:
+        model = on_calendar_of(fit.model, model)
+        with collecting([]):
+            plain = Response(Draws(model), output, times, "ode", seed, {})
+        if plain.runs and plain.timeline is not None:
+            method = method or fit.method
+            options = {**(fit.options if method == fit.method else {}), **options}
+            if origin is None and plain.timeline.times[0] > fit.origin:
+                origin = "fit"
+            elif origin is None and fit.is_random:
+                kind = Reconstruction
+                _require_own_paths(fit, model, method)
+    draws = draws_from(model, samples, origin, seed, options)
+    response = kind(draws, output, times, method or "ode", seed, options, replicates)
+    if fit is not None and isinstance(response, Reconstruction):
+        response.fit = fit
     else:
-        return Response(model, output, times, method, seed, options)
-    response.fit = fit
-    return response
+        response.warn_of_starting_over(draws, samples, origin)
+    return response, draws
+
+
+def _require_own_paths(fit: Fit, model: Model, method: str) -> None:
+    if model is not fit.model or method != fit.method:
+        raise EpiuqError(
+            f"up to t = {fit.origin:g}, a stochastic fit has only the paths of its own model "
+            'and method. Ask for later times, or pass origin="start".'
+        )

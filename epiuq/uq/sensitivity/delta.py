@@ -19,6 +19,7 @@ from scipy import special, stats
 from epiuq.aliases import Priors, Times
 from epiuq.engine.running import workers
 from epiuq.errors import warn
+from epiuq.inference.locations import over_locations
 from epiuq.model.model import Model
 from epiuq.simulation.samples import Samples
 from epiuq.uq.response import OutputChoice, ResponseOptions
@@ -65,11 +66,13 @@ def _estimate(x: np.ndarray, scores: np.ndarray) -> tuple[float, float]:
     return float(np.clip(whole - bias, 0, 1)), margin + 0.5 / classes
 
 
+@over_locations
 def delta(
     model: Model,
     output: OutputChoice,
     *,
     samples: Samples | None = None,
+    origin: str | None = None,
     priors: Priors | None = None,
     n: int | None = None,
     times: Times | None = None,
@@ -91,6 +94,9 @@ def delta(
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws, which may be dependent. For times after a posterior's data, the output is that of its
         ``forecast``. None draws from the priors.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None means ``"fit"`` for a run whose times are all after the data.
     priors : dict, default None
         The prior of each uncertain parameter, in place of the model's.
     n : int, default None
@@ -122,7 +128,9 @@ def delta(
     >>> epiuq.delta(epiuq.load("sir"), "R0", seed=1)["delta"].idxmax("parameter").item()
     'beta'
     """
-    runs = SampledRuns.of(model, output, samples, priors, n, times, method, seed, options, _SIZES)
+    runs = SampledRuns.of(
+        model, output, samples, origin, priors, n, times, method, seed, options, _SIZES
+    )
     checked = runs.checked
     response = checked.response
     tie_breaks = np.random.default_rng(response.seed).random(len(runs.values))

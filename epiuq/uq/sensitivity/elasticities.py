@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -11,6 +11,7 @@ import xarray as xr
 
 from epiuq.aliases import Times
 from epiuq.errors import EpiuqError, listing, warn
+from epiuq.expressions.graph import PARAMETER
 from epiuq.model.model import Model, require_model
 from epiuq.simulation.draws import Draws
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
@@ -66,11 +67,13 @@ def elasticities(
         else parameters
     )
     labels = [values.label(name) for name in names]
+    if options.get("samples") is not None:
+        raise EpiuqError("elasticities are local, so they take no samples. Use shapley().")
     if not labels or "method" in options:
         raise EpiuqError(
             "elasticities needs parameters to vary, and takes no method: it uses the ODE."
         )
-    response = Response(model, output, times, "ode", 0, options)
+    response = Response(Draws(model), output, times, "ode", 0, options)
     response.is_random = False  # a derivative is taken with any noise held at its centre
     if options.get("rtol") is None:
         response.settings = replace(
@@ -84,9 +87,7 @@ def elasticities(
     for group in _independent_groups(model, labels):
         # Two steps to each side, so that one side alone serves at the edge of a parameter's range.
         factors = 1 + _STEP * np.kron(np.eye(len(group)), [-2, -1, 1, 2])
-        draws = Draws(model).varied(
-            {label: values.point[values.row[label]] * row for label, row in zip(group, factors)}
-        )
+        draws = _scaled(model, dict(zip(group, factors)))
         evaluated = response(draws)
         failure = failure or evaluated.failure
         found = evaluated.values[:, 0]
@@ -116,6 +117,17 @@ def elasticities(
     return dataset["elasticity"].assign_attrs(
         {key: value for key, value in dataset.attrs.items() if key != "seed"}
     )
+
+
+def _scaled(model: Model, factors: Mapping[str, np.ndarray]) -> Draws:
+    """Scale the values under the scenario, and those before it, which an endemic start follows."""
+    values = model.inner.values
+    own = values.table({}, 1, scenario=False)[:, 0]
+    before = {label: own[values.row[label]] * row for label, row in factors.items()}
+    after = {label: values.point[values.row[label]] * row for label, row in factors.items()}
+    if model.inner.is_endemic:
+        after = {k: v for k, v in after.items() if values.inputs[values.row[k]].kinds & PARAMETER}
+    return Draws(model, before, np.arange(4 * len(factors)), after)
 
 
 def _independent_groups(model: Model, labels: list[str]) -> list[list[str]]:

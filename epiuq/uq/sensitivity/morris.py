@@ -12,13 +12,15 @@ import xarray as xr
 from epiuq.aliases import PriorEntry, Priors, Times
 from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import EpiuqError, between, warn, whole_number
+from epiuq.inference.locations import over_locations
 from epiuq.memory import require_memory
 from epiuq.model.model import Model
 from epiuq.model.priors.prior import Prior
 from epiuq.results import recorded_priors
-from epiuq.simulation.draws import priors_of
-from epiuq.uq.response import OutputChoice, Response, ResponseOptions
-from epiuq.uq.sampling import draws_at
+from epiuq.simulation.samples import Samples
+from epiuq.uq.response import OutputChoice, ResponseOptions
+from epiuq.uq.sensitivity.after_fit import response_under
+from epiuq.uq.sensitivity.inputs import Inputs
 from epiuq.uq.sensitivity.output_checks import OutputCheck
 
 DEFAULT_REPLICATES = 32
@@ -32,6 +34,7 @@ def _has_long_tail(prior: Prior) -> bool:
     return max(low - prior.support[0], prior.support[1] - high) > _LONG_TAIL * (high - low)
 
 
+@over_locations
 def morris(
     model: Model,
     output: OutputChoice,
@@ -43,6 +46,8 @@ def morris(
     seed: int | None = None,
     grid: int = 4,
     level: float = 0.95,
+    samples: Samples | None = None,
+    origin: str | None = None,
     **options: Unpack[ResponseOptions],
 ) -> xr.Dataset:
     """Morris's elementary effects: a cheap screen of many parameters.
@@ -71,6 +76,11 @@ def morris(
         The number of levels of each parameter; it must be even.
     level : float, default 0.95
         The coverage of the intervals.
+    samples : Dataset, default None
+        A best fit, about which the ``priors`` vary. For a posterior, use ``sobol`` or ``shapley``.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None means ``"fit"`` for a run whose times are all after the data.
     **options
         ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
         as for ``extinction``; and the options of ``simulate``.
@@ -95,8 +105,11 @@ def morris(
     from SALib.sample import morris as design
     from scipy.stats import t as student
 
-    response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
-    found = priors_of(model, priors)
+    response, fitted = response_under(
+        model, output, samples, origin, times, method, seed, options, DEFAULT_REPLICATES
+    )
+    inputs = Inputs.of(response, fitted, samples, priors)
+    found = inputs.one_by_one("morris")
     n = whole_number("n", n, 2)
     count = len(found)
     if whole_number("grid", grid, 2) % 2:
@@ -113,7 +126,7 @@ def morris(
         problem, n, num_levels=grid, seed=subseed(response.seed, Purpose.PRIOR_DRAWS)
     )
     tails = np.array([TRIMMED_TAIL * _has_long_tail(prior) for prior in found.values()])
-    draws = draws_at(model, found, tails + levels * (1 - 2 * tails))
+    draws = inputs.draws_at(tails + levels * (1 - 2 * tails))
     checked = OutputCheck(response)
     response.check(draws)
     values = checked(draws, np.arange(len(draws)) // (count + 1)).reshape(

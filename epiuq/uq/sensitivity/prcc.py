@@ -11,11 +11,13 @@ import xarray as xr
 from epiuq.aliases import Priors, Times
 from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import between, listing, warn, whole_number
+from epiuq.inference.locations import over_locations
 from epiuq.model.model import Model
 from epiuq.results import recorded_priors
-from epiuq.simulation.draws import priors_of
-from epiuq.uq.response import OutputChoice, Response, ResponseOptions
-from epiuq.uq.sampling import draws_at
+from epiuq.simulation.samples import Samples
+from epiuq.uq.response import OutputChoice, ResponseOptions
+from epiuq.uq.sensitivity.after_fit import response_under
+from epiuq.uq.sensitivity.inputs import Inputs
 from epiuq.uq.sensitivity.output_checks import OutputCheck
 
 DEFAULT_REPLICATES = 8
@@ -36,6 +38,7 @@ def _is_monotone(ranks: np.ndarray, partial: np.ndarray) -> np.ndarray:
     return ~(np.minimum(rise, fall) > np.maximum(_CLEAR_CHANGE * error, 0.02 * len(ranks)))
 
 
+@over_locations
 def prcc(
     model: Model,
     output: OutputChoice,
@@ -46,6 +49,8 @@ def prcc(
     method: str = "ode",
     seed: int | None = None,
     level: float = 0.95,
+    samples: Samples | None = None,
+    origin: str | None = None,
     **options: Unpack[ResponseOptions],
 ) -> xr.Dataset:
     """Partial rank correlation coefficients, on a Latin hypercube.
@@ -71,6 +76,11 @@ def prcc(
         The seed. None draws one, which the result records.
     level : float, default 0.95
         The coverage of the intervals.
+    samples : Dataset, default None
+        A best fit, about which the ``priors`` vary. For a posterior, use ``sobol`` or ``shapley``.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None means ``"fit"`` for a run whose times are all after the data.
     **options
         ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
         as for ``extinction``; and the options of ``simulate``.
@@ -92,17 +102,23 @@ def prcc(
     """
     from scipy import stats
 
-    response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
-    found = priors_of(model, priors)
+    response, fitted = response_under(
+        model, output, samples, origin, times, method, seed, options, DEFAULT_REPLICATES
+    )
+    inputs = Inputs.of(response, fitted, samples, priors)
+    found = inputs.one_by_one("prcc")
     n = whole_number("n", n, max(4 * _BINS, len(found) + 10))
     levels = stats.qmc.LatinHypercube(
         len(found), rng=subseed(response.seed, Purpose.PRIOR_DRAWS)
     ).random(n)
-    draws = draws_at(model, found, levels)
+    draws = inputs.draws_at(levels)
     checked = OutputCheck(response)
     response.check(draws)
     y = stats.rankdata(np.nan_to_num(checked(draws).mean(axis=1)), axis=0) - (n + 1) / 2
-    x = stats.rankdata(np.transpose(list(draws.columns.values())), axis=0) - (n + 1) / 2
+    x = (
+        stats.rankdata(np.transpose([draws.columns[label] for label in found]), axis=0)
+        - (n + 1) / 2
+    )
     inverse = np.linalg.pinv(x.T @ x)
     slopes = inverse @ (x.T @ y)
     residuals = y - x @ slopes

@@ -10,14 +10,13 @@ import xarray as xr
 
 from epiuq.aliases import Attributes, Keys, Priors, Times, Variables
 from epiuq.errors import EpiuqError, warn_if_given, whole_number
-from epiuq.inference.fit import Fit
-from epiuq.model.model import Model, require_model
+from epiuq.model.model import Model
 from epiuq.results import recorded_priors
 from epiuq.simulation.draws import Draws, priors_of
 from epiuq.simulation.samples import Samples
 from epiuq.uq.response import OutputChoice
 from epiuq.uq.sampling import draws_at, random_levels
-from epiuq.uq.sensitivity.after_fit import response_after
+from epiuq.uq.sensitivity.after_fit import response_under
 from epiuq.uq.sensitivity.output_checks import OutputCheck
 
 
@@ -51,6 +50,7 @@ class SampledRuns:
         model: Model,
         output: OutputChoice,
         samples: Samples | None,
+        origin: str | None,
         priors: Priors | None,
         n: int | None,
         times: Times | None,
@@ -59,8 +59,9 @@ class SampledRuns:
         options: Keys,
         sizes: SampleSizes,
     ) -> SampledRuns:
-        fit = Fit.read(samples, require_model(model))
-        response = response_after(fit, model, output, times, method, seed, options)
+        response, given = response_under(
+            model, output, samples, origin, times, method, seed, options
+        )
         count = None if n is None else whole_number("n", n, sizes.least)
         attributes: Attributes = {}
         if samples is None:
@@ -69,7 +70,7 @@ class SampledRuns:
             draws = draws_at(model, found, levels)
             attributes |= recorded_priors(found)
         elif priors is None:
-            draws = _thinned(Draws.read(response.model, samples), count, sizes.least)
+            draws = _thinned(given, count, sizes.least)
         else:
             raise EpiuqError("give either samples or priors, not both.")
         parameters = np.transpose(list(draws.columns.values()))

@@ -12,6 +12,7 @@ from scipy import stats
 
 from epiuq.aliases import Priors, Times
 from epiuq.errors import warn
+from epiuq.inference.locations import over_locations
 from epiuq.model.model import Model
 from epiuq.simulation.samples import Samples
 from epiuq.uq.response import OutputChoice, Response, ResponseOptions
@@ -94,11 +95,13 @@ def _check(conditioning: Conditioning, response: Response, missed: np.ndarray) -
         )
 
 
+@over_locations
 def shapley(
     model: Model,
     output: OutputChoice,
     *,
     samples: Samples | None = None,
+    origin: str | None = None,
     priors: Priors | None = None,
     n: int | None = None,
     times: Times | None = None,
@@ -120,6 +123,9 @@ def shapley(
     samples : Dataset, DataFrame or dict of arrays, default None
         Draws, which may be dependent. For times after a posterior's data, the output is that of its
         ``forecast``. None draws from the priors.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None means ``"fit"`` for a run whose times are all after the data.
     priors : dict, default None
         The prior of each uncertain parameter, in place of the model's.
     n : int, default None
@@ -154,7 +160,9 @@ def shapley(
     >>> round(found["effect"].sum().item(), 6)
     1.0
     """
-    runs = SampledRuns.of(model, output, samples, priors, n, times, method, seed, options, _SIZES)
+    runs = SampledRuns.of(
+        model, output, samples, origin, priors, n, times, method, seed, options, _SIZES
+    )
     response = runs.checked.response
     checked = runs.checked
     varied = runs.varied

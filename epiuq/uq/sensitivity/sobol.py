@@ -18,14 +18,15 @@ from epiuq.aliases import Priors, Times, Variables
 from epiuq.engine.running import workers
 from epiuq.engine.streams import subseed
 from epiuq.errors import EpiuqError, between, located, unknown, warn, warn_if_given, whole_number
+from epiuq.inference.locations import over_locations
 from epiuq.memory import require_memory
 from epiuq.model.model import Model
-from epiuq.model.priors.prior import Prior
 from epiuq.results import recorded_priors
-from epiuq.simulation.draws import priors_of
 from epiuq.simulation.runs import PART_BYTES
-from epiuq.uq.response import OutputChoice, ReplicatedOptions, Response
-from epiuq.uq.sampling import draws_at
+from epiuq.simulation.samples import Samples
+from epiuq.uq.response import OutputChoice, ReplicatedOptions
+from epiuq.uq.sensitivity.after_fit import response_under
+from epiuq.uq.sensitivity.inputs import Inputs
 from epiuq.uq.sensitivity.output_checks import OutputCheck
 
 SCRAMBLES = 8
@@ -93,13 +94,13 @@ class _Design:
     def __init__(
         self,
         checked: OutputCheck,
-        priors: Mapping[str, Prior],
+        inputs: Inputs,
         groups: Sequence[str],
         second_order: bool,
     ) -> None:
         self.checked = checked
         self.response = checked.response
-        self.priors = priors
+        self.inputs = inputs
         self.groups = list(groups)
         self.second_order = second_order
         self.factors = list(dict.fromkeys(groups))
@@ -112,9 +113,9 @@ class _Design:
         from SALib.sample import sobol as design
 
         problem = {
-            "num_vars": len(self.priors),
-            "names": list(self.priors),
-            "bounds": [[0, 1]] * len(self.priors),
+            "num_vars": len(self.groups),
+            "names": self.inputs.labels,
+            "bounds": [[0, 1]] * len(self.groups),
         }
         is_one_group = len(self.factors) == 1
         if not is_one_group and len(self.factors) < len(self.groups):
@@ -124,9 +125,9 @@ class _Design:
             problem, n // SCRAMBLES, calc_second_order=self.second_order, seed=seed
         )
         if is_one_group:  # SALib would ignore it. With every column swapped, AB is B and BA is A.
-            by_point = levels.reshape(n // SCRAMBLES, -1, len(self.priors))
+            by_point = levels.reshape(n // SCRAMBLES, -1, len(self.groups))
             rows = [0, -1, 0, -1] if self.second_order else [0, -1, -1]
-            levels = by_point[:, rows].reshape(-1, len(self.priors))
+            levels = by_point[:, rows].reshape(-1, len(self.groups))
         return levels[self.n // SCRAMBLES * self.rows :]
 
     def _parts(self, points: int) -> Iterator[range]:
@@ -136,10 +137,8 @@ class _Design:
 
     def grow(self, n: int) -> None:
         """Extend each sequence, so that there are ``n`` base points in all."""
-        require_memory(10 * n * self.rows * len(self.priors), "Use a smaller n, or groups.")
-        designs = [
-            draws_at(self.response.model, self.priors, self._levels(k, n)) for k in range(SCRAMBLES)
-        ]
+        require_memory(10 * n * self.rows * len(self.groups), "Use a smaller n, or groups.")
+        designs = [self.inputs.draws_at(self._levels(k, n)) for k in range(SCRAMBLES)]
         first_ids = [self.n * self.rows + k * len(designs[0]) for k in range(SCRAMBLES)]
         designs = [
             replace(draws, ids=first + np.arange(len(draws)))
@@ -274,6 +273,7 @@ def _labelled(design: _Design, indices: Sums, widths: Sums) -> Variables:
     return variables
 
 
+@over_locations
 def sobol(
     model: Model,
     output: OutputChoice,
@@ -288,6 +288,8 @@ def sobol(
     second_order: bool = False,
     groups: Mapping[str, Sequence[str]] | None = None,
     level: float = 0.95,
+    samples: Samples | None = None,
+    origin: str | None = None,
     **options: Unpack[ReplicatedOptions],
 ) -> xr.Dataset:
     """First-order and total Sobol indices.
@@ -323,6 +325,11 @@ def sobol(
         ``{name: [parameters]}``, each to be treated as one.
     level : float, default 0.95
         The coverage of the intervals.
+    samples : Dataset, default None
+        A posterior, which becomes one input, ``fit``, beside the ``priors`` that are given.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None means ``"fit"`` for a run whose times are all after the data.
     **options
         ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
         as for ``extinction``; and the options of ``simulate``.
@@ -344,7 +351,9 @@ def sobol(
     >>> indices["ST"].idxmax("parameter").item()
     'beta'
     """
-    response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
+    response, fitted = response_under(
+        model, output, samples, origin, times, method, seed, options, DEFAULT_REPLICATES
+    )
     if response.is_random and response.replicates < 2:
         raise EpiuqError(
             "telling simulation noise from the parameters needs replicates of at least 2."
@@ -355,11 +364,11 @@ def sobol(
         warn_if_given(
             "a design of a fixed size, with no tolerance", budget=budget != DEFAULT_BUDGET
         )
-    found = priors_of(model, priors)
+    inputs = Inputs.of(response, fitted, samples, priors)
     level = between("level", level, 0, 1)
     wanted = WIDEST_CONVERGED if tolerance is None else between("tolerance", tolerance, 0, 1)
     design = _Design(
-        OutputCheck(response), found, group_of_each(list(found), groups), bool(second_order)
+        OutputCheck(response), inputs, group_of_each(inputs.labels, groups), bool(second_order)
     )
     affordable = whole_number("budget", budget) // (design.rows * response.replicates)
     size = (
@@ -382,7 +391,7 @@ def sobol(
     converged = bool(widest.max() <= wanted)
     attrs = (
         design.checked.report()
-        | recorded_priors(found)
+        | recorded_priors(inputs.priors)
         | {"n": design.n, "level": level, "converged": int(converged)}
     )
     if tolerance is not None:

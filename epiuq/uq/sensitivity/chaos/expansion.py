@@ -13,12 +13,13 @@ import xarray as xr
 from epiuq.aliases import Priors, Times, Variables
 from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import EpiuqError, is_number, one_of, shorten, warn, warn_if_given, whole_number
+from epiuq.inference.locations import over_locations
 from epiuq.memory import require_memory
 from epiuq.model.model import Model
 from epiuq.results import recorded_priors
-from epiuq.simulation.draws import priors_of
-from epiuq.uq.response import OutputChoice, Response, ResponseOptions
-from epiuq.uq.sampling import draws_at
+from epiuq.simulation.samples import Samples
+from epiuq.uq.response import OutputChoice, ResponseOptions
+from epiuq.uq.sensitivity.after_fit import response_under
 from epiuq.uq.sensitivity.chaos.polynomials import (
     Basis,
     family_for,
@@ -34,6 +35,7 @@ from epiuq.uq.sensitivity.chaos.regression import (
     nested_fit,
     sparse_fit,
 )
+from epiuq.uq.sensitivity.inputs import Inputs
 from epiuq.uq.sensitivity.output_checks import OutputCheck
 
 MAX_ORDER = 14
@@ -236,6 +238,7 @@ def _expansion(design: _Design, checked: OutputCheck, runs: np.ndarray) -> Varia
     return variables
 
 
+@over_locations
 def pce(
     model: Model,
     output: OutputChoice,
@@ -248,6 +251,8 @@ def pce(
     order: int | None = None,
     truncation: float = 1.0,
     design: str = "regression",
+    samples: Samples | None = None,
+    origin: str | None = None,
     **options: Unpack[ResponseOptions],
 ) -> xr.Dataset:
     """A polynomial chaos expansion, with the moments and Sobol indices that it implies.
@@ -280,6 +285,11 @@ def pce(
         ``"regression"`` is least squares on quasi-random runs. ``"quadrature"`` is projection on a
         sparse Smolyak grid, for a smooth output that is not random. With no ``order``, it takes the
         largest grid within ``n`` runs.
+    samples : Dataset, default None
+        A best fit, about which the ``priors`` vary. For a posterior, use ``sobol`` or ``shapley``.
+    origin : str, default None
+        Where each draw of a posterior begins: ``"fit"``, in its own state at the last datum, or
+        ``"start"``. None means ``"fit"`` for a run whose times are all after the data.
     **options
         ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
         as for ``extinction``; and the options of ``simulate``.
@@ -301,8 +311,11 @@ def pce(
     >>> round(epiuq.pce(epiuq.load("sir"), "R0", order=4, seed=1)["mean"].item(), 2)
     3.04
     """
-    response = Response(model, output, times, method, seed, options, DEFAULT_REPLICATES)
-    found = priors_of(model, priors)
+    response, fitted = response_under(
+        model, output, samples, origin, times, method, seed, options, DEFAULT_REPLICATES
+    )
+    inputs = Inputs.of(response, fitted, samples, priors)
+    found = inputs.one_by_one("pce")
     if one_of("design", design, DESIGNS) == "quadrature" and response.is_random:
         raise EpiuqError(
             "a sparse grid has large weights of both signs, which would multiply the noise of a "
@@ -312,7 +325,7 @@ def pce(
     plan = DESIGNS[design](
         families, read_truncation(truncation), _read_order(order), n, response.seed
     )
-    draws = draws_at(model, found, plan.levels)
+    draws = inputs.draws_at(plan.levels)
     checked = OutputCheck(response)
     response.check(draws)
     runs = checked(draws)

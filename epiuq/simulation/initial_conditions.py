@@ -1,0 +1,107 @@
+"""Where each draw's run begins. A fit's origin, the third kind, is in ``epiuq.origins``."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epiuq.aliases import Attributes
+from epiuq.errors import EpiuqError, warn
+from epiuq.expressions.graph import Node
+from epiuq.steady.endemic_state import endemic_state
+from epiuq.steady.long_run import UNSETTLED
+
+if TYPE_CHECKING:
+    from epiuq.simulation.draws import Draws
+
+
+class InitialCondition(ABC):
+    """It holds an entry for each draw, in their order."""
+
+    time: float | None = None  # None is the model's start
+
+    @abstractmethod
+    def table(self, draws: Draws) -> np.ndarray:
+        """Return every parameter and compartment at the beginning, as (input, draw)."""
+
+    @abstractmethod
+    def take(self, which: slice | np.ndarray) -> InitialCondition:
+        """Return the condition of some of the draws."""
+
+    def memory(self, draws: Draws) -> dict[Node, np.ndarray]:
+        """Return what else a run keeps of its past, such as which events have fired."""
+        return {}
+
+    def in_declared_compartments(self) -> InitialCondition:
+        return Declared()
+
+    def require_known(self, draws: Draws) -> None:
+        """Refuse draws for which there is no such beginning."""
+        return
+
+    def report(self, draws: Draws) -> None:
+        """Warn of draws that begin elsewhere than the user would think."""
+        return
+
+    def attributes(self) -> Attributes:
+        """Return what a result records of the beginning, beyond its model."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Declared(InitialCondition):
+    def table(self, draws: Draws) -> np.ndarray:
+        return draws.declared_table()
+
+    def take(self, which: slice | np.ndarray) -> Declared:
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Endemic(InitialCondition):
+    """The steady state that each draw reaches before any scenario applies."""
+
+    states: np.ndarray  # (compartment, draw), and NaN where the ODE does not settle
+    lost: np.ndarray  # (pathogen, draw): whether it was declared, and has died out
+
+    @classmethod
+    def of(cls, draws: Draws) -> Endemic:
+        model = draws.model
+        values = model.inner.values
+        plain = {k: v for k, v in draws.columns.items() if k not in values.scenario_priors}
+        table = values.table(plain, len(draws), scenario=False)
+        table[:, ~values.valid(table).all(axis=0)] = np.nan
+        return cls(*endemic_state(model.inner.network.at_instant(model.start), table))
+
+    def table(self, draws: Draws) -> np.ndarray:
+        values = draws.model.inner.values
+        states = {state.value: row for state, row in zip(draws.model.inner.states, self.states)}
+        redrawn = {k: v for k, v in draws.columns.items() if k in values.scenario_priors}
+        return values.table(draws.columns | states | redrawn, len(draws), forced=draws.forced)
+
+    def take(self, which: slice | np.ndarray) -> Endemic:
+        return replace(self, states=self.states[:, which], lost=self.lost[:, which])
+
+    def require_known(self, draws: Draws) -> None:
+        if (unsettled := np.flatnonzero(np.isnan(self.states).any(axis=0))).size:
+            raise EpiuqError(
+                f"there is no endemic state to begin at: under {draws.describe(unsettled[0])}, "
+                f'{UNSETTLED} Remove initial = "endemic", or narrow the priors.'
+            )
+        draws.model.inner.values.check(self.table(draws), draws.ids)  # as the scenario leaves it
+
+    def report(self, draws: Draws) -> None:
+        pathogens = zip(draws.model.inner.network.carriers, self.lost.mean(axis=1))
+        where = [
+            f"{pathogen} in {share:.1%} of the draws" if draws.dims else pathogen
+            for pathogen, share in pathogens
+            if share
+        ]
+        if where:
+            warn(
+                f"the endemic state has no {', and no '.join(where)}, since it cannot persist. "
+                "Such runs begin free of it."
+            )
