@@ -217,3 +217,14 @@ def _swap(finished: Path, target: Path) -> None:
         renamed(target, earlier)
     renamed(finished, target)
     shutil.rmtree(earlier, ignore_errors=True)
+
+
+def read_netcdf(path: Path) -> xr.Dataset:
+    try:
+        return xr.load_dataset(path, engine="h5netcdf")
+    except FileNotFoundError:
+        raise EpiuqError(f"there is no file {path}. Check its name and folder.") from None
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise EpiuqError(
+            f"{path} cannot be read as a saved result ({error}). Save it again, with epiuq.save."
+        ) from None

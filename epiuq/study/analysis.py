@@ -10,6 +10,7 @@ import xarray as xr
 from epiuq.files.toml_source import Source
 from epiuq.model.model import Model
 from epiuq.model.schema.validate import Spec
+from epiuq.simulation.samples import record_of
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,18 @@ class Analysis:
     keys: Spec
     title: str | None = None
     data: xr.Dataset | None = None
+    saved_samples: xr.Dataset | None = None  # where ``samples`` names a file
+
+    @property
+    def links(self) -> dict[str, str]:
+        """Return the earlier analyses whose results it takes, by key."""
+        keys = ("priors",) if self.saved_samples is not None else ("samples", "priors")
+        return {key: self.keys[key] for key in keys if isinstance(self.keys.get(key), str)}
+
+    @property
+    def rests_on_fit(self) -> bool:
+        saved = self.saved_samples
+        return "samples" in self.links if saved is None else "origin" in record_of(saved)
 
 
 @dataclass

@@ -13,6 +13,8 @@ from epiuq.aliases import Priors
 from epiuq.errors import EpiuqError, collecting, located, one_of, unknown, warn, whole_number
 from epiuq.files.names import is_reserved_name
 from epiuq.files.readers.cases import read_cases
+from epiuq.files.readers.value_columns import read_columns
+from epiuq.files.stores import read_netcdf
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.files.toml_source import Source
 from epiuq.inference.fit import Fit
@@ -21,6 +23,7 @@ from epiuq.model.model import Model
 from epiuq.model.schema import validate as spec
 from epiuq.model.schema.csv_entries import with_csv_entries
 from epiuq.model.schema.validate import Spec
+from epiuq.simulation.draws import Draws
 from epiuq.study.analysis import Analysis, Study
 from epiuq.study.kinds import KINDS, LINKS
 from epiuq.study.standard import standard_analyses
@@ -102,6 +105,22 @@ class _Reader:
         )
         return read_cases(self.folder / spec.text(options.pop("file")), **options)
 
+    def saved_samples(self, model: Model, entry: object) -> xr.Dataset | None:
+        """Read a saved fit or a table of draws. The name of an analysis holds no point."""
+        if not isinstance(entry, str) or "." not in entry:
+            return None
+        path = self.folder / entry
+        if path.suffix.lower() == ".nc":
+            saved = read_netcdf(path)
+        else:
+            saved = xr.Dataset(
+                {name: ("sample", each) for name, each in read_columns(path).items()}
+            )
+        with collecting([]):
+            one_place = saved.isel(location=0) if "location" in saved.dims else saved
+            Draws.read(model, one_place).require_valid()
+        return saved
+
     def analysis(self, name: str, entry: object, study: Study) -> Analysis:
         earlier = {each.name: each.kind for each in study.analyses}
         if not re.fullmatch(r"\w[\w-]{0,80}", name) or name.casefold() in map(
@@ -121,13 +140,14 @@ class _Reader:
         )
         data = self.data(keys.pop("data")) if "data" in keys else study.data
         KINDS[kind].check(model, keys)
-        for key, suppliers in LINKS.items():
-            if isinstance(keys.get(key), str) and earlier.get(keys[key]) not in suppliers:
-                raise unknown(
-                    f"earlier {suppliers[0]} analysis",
-                    keys[key],
-                    [n for n, k in earlier.items() if k in suppliers],
-                )
+        saved = self.saved_samples(model, keys.get("samples"))
+        analysis = Analysis(name, kind, model, keys, title and spec.text(title), data, saved)
+        for key, wanted in analysis.links.items():
+            suppliers = [each for each, its_kind in earlier.items() if its_kind in LINKS[key]]
+            if wanted not in suppliers:
+                raise unknown(f"earlier {LINKS[key][0]} analysis", wanted, suppliers)
+        if keys.get("origin") == "fit" and not analysis.rests_on_fit:
+            raise EpiuqError('origin = "fit" needs samples to name a fit, or the file of one.')
         if (
             KINDS[kind].expects_fit
             and "samples" not in keys
@@ -142,7 +162,7 @@ class _Reader:
                 raise EpiuqError('needs data. Add [data] with file = "cases.csv".')
             with collecting(study.data_warnings):
                 _check_data(model, data)
-        return Analysis(name, kind, model, keys, title and spec.text(title), data)
+        return analysis
 
 
 def is_study(path: Path) -> bool:

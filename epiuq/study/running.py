@@ -14,11 +14,11 @@ import xarray as xr
 
 from epiuq.aliases import Client, Keys
 from epiuq.errors import EpiuqError, collecting, listing, warn
-from epiuq.files.stores import as_dataset
+from epiuq.files.stores import as_dataset, read_netcdf
 from epiuq.files.text import PathLike
 from epiuq.solvers.options import settings_for
 from epiuq.study.analysis import Analysis, Outcome, Study
-from epiuq.study.kinds import KINDS, LINKS
+from epiuq.study.kinds import KINDS
 from epiuq.study.reading import read_study
 from epiuq.study.report.page import write_report
 from epiuq.uq.sampling import sample
@@ -37,8 +37,8 @@ def _code() -> str:
 
 def _finished(path: Path, fingerprint: str) -> xr.Dataset | None:
     try:
-        found = xr.load_dataset(path, engine="h5netcdf")
-    except (OSError, ValueError, KeyError, RuntimeError):
+        found = read_netcdf(path)
+    except EpiuqError:
         return None
     is_whole = (path.parent / found.attrs.get("hub_file", "")).exists()
     return found if is_whole and found.attrs.get("fingerprint") == fingerprint else None
@@ -52,9 +52,7 @@ class _Run:
     outcomes: dict[str, Outcome] = field(default_factory=dict)
 
     def earlier(self, analysis: Analysis) -> dict[str, xr.Dataset]:
-        names = {
-            key: analysis.keys[key] for key in LINKS if isinstance(analysis.keys.get(key), str)
-        }
+        names = analysis.links
         found = {key: self.outcomes[name].result for key, name in names.items()}
         if failed := [names[key] for key, result in found.items() if result is None]:
             raise EpiuqError(f"it needs {listing(failed)}, which failed.")
@@ -63,6 +61,8 @@ class _Run:
     def fingerprint(self, analysis: Analysis) -> str:
         data = analysis.data.to_dict() if analysis.data else None
         links = [result.attrs["fingerprint"] for result in self.earlier(analysis).values()]
+        if analysis.saved_samples is not None:
+            links.append(analysis.saved_samples.to_dict(data="list"))
         parts = [
             _code(),
             analysis.kind,
@@ -78,6 +78,8 @@ class _Run:
         kind = KINDS[analysis.kind]
         seed = self.study.seed
         keys = analysis.keys | self.earlier(analysis)
+        if analysis.saved_samples is not None:
+            keys["samples"] = analysis.saved_samples
         if isinstance(keys.get("priors"), xr.Dataset):
             keys["priors"] = influential(keys["priors"])
         if isinstance(keys.get("samples"), int | float):

@@ -157,7 +157,7 @@ def _method(subject: Subject) -> str:
     analysis = subject.analysis
     samples = analysis.keys.get("samples")
     if isinstance(samples, str):
-        drawn = "draws from the fit"
+        drawn = "draws from the fit" if analysis.rests_on_fit else f"the draws in {samples}"
     elif samples:
         drawn = f"{samples:,} draws from the priors"
     elif analysis.kind == "forecast" and analysis.model.priors:

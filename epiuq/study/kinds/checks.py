@@ -14,6 +14,7 @@ from epiuq.errors import between, one_of, whole_number
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.schema.validate import Spec, flag, text
+from epiuq.origins.choice import ORIGINS
 from epiuq.simulation.draws import Draws, priors_of
 from epiuq.solvers.options import read_replicates
 from epiuq.solvers.registry import OPTION_NAMES
@@ -47,6 +48,11 @@ def is_time(model: Model, time: Time, _keys: Spec) -> None:
     model.inner.time_of(time)
 
 
+def is_origin_or_time(model: Model, origin: Time, _keys: Spec) -> None:
+    if origin not in ORIGINS:
+        model.inner.time_of(origin)
+
+
 def uncertain(model: Model, keys: Spec) -> list[str]:
     priors = keys.get("priors")
     return list(priors_of(model, priors if isinstance(priors, Mapping) else None))
@@ -73,6 +79,7 @@ USUAL_CHECKS: dict[str, Check] = {
     "time": is_time,
     "priors": _priors,
     "samples": _samples,
+    "origin": lambda _model, origin, _: one_of("origin", origin, ORIGINS),
     "output": lambda model, output, _: read_output(model.inner.structure, output),
     "replicates": lambda _model, replicates, _: read_replicates(replicates),
     "dispersion": lambda model, k, keys: read_dispersion(

@@ -19,8 +19,8 @@ from epiuq.study.kinds.checks import (
     Check,
     are_outputs,
     is_flag,
+    is_origin_or_time,
     is_text,
-    is_time,
 )
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.uq.bands import ENSEMBLE_DIMS, Levels, read_levels
@@ -41,6 +41,7 @@ def _simulate(
     seed: int,
     times: Times | None = None,
     samples: Samples | None = None,
+    origin: str | None = None,
     replicates: Replicates | None = None,
     outputs: Outputs | None = None,
     store: PathLike | None = None,
@@ -52,6 +53,7 @@ def _simulate(
         model,
         times,
         samples=samples,
+        origin=origin,
         replicates=replicates,
         outputs=outputs,
         store=store,
@@ -135,7 +137,12 @@ KINDS = {
         _forecast,
         ensemble,
         SOLVER_KEYS,
-        checks={**_BAND_CHECKS, "outputs": are_outputs, "origin": is_time, "hub": _check_hub},
+        checks={
+            **_BAND_CHECKS,
+            "outputs": are_outputs,
+            "origin": is_origin_or_time,
+            "hub": _check_hub,
+        },
         expects_fit=True,
     ),
 }

@@ -14,6 +14,7 @@ from epiuq.aliases import At, Keys, Replicates, Times
 from epiuq.model.model import Model
 from epiuq.simulation.samples import Samples
 from epiuq.solvers.registry import COUNTING_METHODS, SOLVERS
+from epiuq.stochastic.elimination import elimination
 from epiuq.stochastic.extinction import EXTINCTION_METHODS
 from epiuq.study.kinds.checks import are_times, counted, positive
 from epiuq.study.kinds.record import Kind
@@ -42,6 +43,7 @@ def _beside_theory(
     seed: int,
     times: Times | None = None,
     samples: Samples | None = None,
+    origin: str | None = None,
     at: At = "disease-free",
     replicates: Replicates | None = None,
     precision: float | None = None,
@@ -49,7 +51,7 @@ def _beside_theory(
     method: str = "branching",
     **options: Any,
 ) -> xr.Dataset:
-    shared: Keys = {"samples": samples, "at": at}
+    shared: Keys = {"samples": samples, "origin": origin, "at": at}
     found = epiuq.extinction(
         model,
         times,
@@ -167,7 +169,7 @@ def rare_event(subject: Subject) -> Section:
     )
 
 
-def elimination(subject: Subject) -> Section:
+def elimination_section(subject: Subject) -> Section:
     result = subject.result
     keys = subject.analysis.keys
     glossary = subject.glossary
@@ -248,8 +250,8 @@ KINDS = {
         checks={"size": counted("size"), "by": are_times},
     ),
     "elimination": Kind(
-        epiuq.elimination,
         elimination,
+        elimination_section,
         _RUN_KEYS,
         needs_pathogen=True,
         methods=("branching", *COUNTING_METHODS),

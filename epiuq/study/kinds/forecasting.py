@@ -17,7 +17,7 @@ from epiuq.study.kinds.checks import (
     are_outputs,
     are_times,
     counted,
-    is_time,
+    is_origin_or_time,
 )
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (
@@ -144,7 +144,7 @@ KINDS = {
         checks={
             "intervention": lambda model, name, _: model.replace(scenario=name),
             "output": are_outputs,
-            "origin": is_time,
+            "origin": is_origin_or_time,
         },
         expects_fit=True,
     ),

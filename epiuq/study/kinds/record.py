@@ -59,7 +59,11 @@ class Kind:
         table(keys, (*self.keys, *COMMON_KEYS), tuple(self.required))
         if self.needs_pathogen:
             model.inner.require_pathogens()
-        if "priors" in self.keys and "priors" not in keys:
+        if (
+            "priors" in self.keys
+            and "priors" not in keys
+            and not isinstance(keys.get("samples"), str)
+        ):
             priors_of(model, None)
         checks = {**USUAL_CHECKS, **self.checks}
         for key, value in keys.items():

@@ -330,7 +330,9 @@ KINDS = {
         checks={
             "budget": counted("budget"),
             "second_order": is_flag,
-            "groups": lambda model, groups, keys: group_of_each(uncertain(model, keys), groups),
+            "groups": lambda model, groups, keys: group_of_each(
+                [*["fit"] * ("samples" in keys), *uncertain(model, keys)], groups
+            ),
         },
     ),
     "morris": Kind(

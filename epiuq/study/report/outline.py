@@ -73,7 +73,7 @@ def _placed(finding: str, analysis: Analysis, study: Study) -> str:
 
 def _passes_over_fit(analysis: Analysis, study: Study) -> bool:
     """Beside a fit of its model, a reader would take any result to rest on the data."""
-    if "data" in KINDS[analysis.kind].arguments or isinstance(analysis.keys.get("samples"), str):
+    if "data" in KINDS[analysis.kind].arguments or analysis.rests_on_fit:
         return False
     return any(
         each.kind in LINKS["samples"] and study.name_of(each.model) == study.name_of(analysis.model)

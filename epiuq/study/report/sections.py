@@ -88,6 +88,8 @@ class Subject:
     @property
     def follows_stochastic_fit(self) -> bool:
         """Return whether each of its draws has a state of its own at the origin."""
+        if self.analysis.saved_samples is not None:
+            return "particles" in self.analysis.saved_samples.attrs
         return any(
             analysis.name == self.analysis.keys.get("samples") and "particles" in result.attrs
             for analysis, result in (*self.of_kind("calibrate"), *self.of_kind("best_fit"))
