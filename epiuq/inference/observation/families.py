@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from epiuq.compiler.random.discrete import BINOMIAL, POISSON
+
+_POISSON_K = 1e14  # from here on, a negative binomial is a Poisson to within round-off
+_SMALLEST_K = 1e-300
 
 
 @dataclass(frozen=True)
@@ -32,14 +35,40 @@ def _log_choose(n: np.ndarray, k: np.ndarray) -> np.ndarray:
 
 
 def _log_negbin(y: np.ndarray, mean: np.ndarray, k: np.ndarray) -> np.ndarray:
+    k = np.clip(k, _SMALLEST_K, _POISSON_K)
     ways = -special.betaln(k, y + 1) - np.log(k + y)
     return ways - k * np.log1p(mean / k) + _times_log(y, mean / (mean + k))
 
 
-def _log_binomial(y: np.ndarray, n: np.ndarray, p: np.ndarray) -> np.ndarray:
-    n = np.where(np.abs(n - y) < 1e-6, y, n)  # the ODE gives a whole total only to round-off
+def _draw_negbin(u: Sequence[np.ndarray], mean: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """It is a Poisson count whose mean has a gamma factor."""
+    is_plain = (k >= _POISSON_K) | (mean == 0)
+    k = np.where(is_plain, 1, k)
+    return POISSON(u[0], np.where(is_plain, mean, mean * special.gammaincinv(k, u[1]) / k))
+
+
+def _log_whole_binomial(y: np.ndarray, n: np.ndarray, p: np.ndarray) -> np.ndarray:
     density = _log_choose(n, y) + _times_log(y, p) + special.xlog1py(n - y, -p)
     return np.where(y <= n, density, -np.inf)
+
+
+def _log_binomial(y: np.ndarray, n: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """A fractional size is rounded up or down at random, which keeps the mean at n p."""
+    whole = np.floor(n)
+    fraction = n - whole
+    down = _log_whole_binomial(y, whole, p)
+    if not np.any(fraction):
+        return down
+    up = _log_whole_binomial(y, whole + 1, p)
+    return np.logaddexp(down + np.log1p(-fraction), up + np.log(fraction))
+
+
+def _draw_binomial(u: Sequence[np.ndarray], n: np.ndarray, p: np.ndarray) -> np.ndarray:
+    return BINOMIAL(u[0], np.floor(n) + (u[1] < n % 1), p)
+
+
+def _is_amount(x: np.ndarray) -> np.ndarray:
+    return (x >= 0) & (x < np.inf)
 
 
 def _log_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -79,43 +108,43 @@ def _rounded_normal_mean(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 FAMILIES = {
     "poisson": Family(
-        "mean >= 0",
-        lambda mean: mean >= 0,
+        "a finite mean >= 0",
+        _is_amount,
         lambda mean: mean,
         lambda y, mean: _times_log(y, mean) - mean - special.gammaln(y + 1),
         lambda u, mean: POISSON(u[0], mean),
     ),
     "negbin": Family(
-        "mean >= 0 and k > 0",
-        lambda mean, k: (mean >= 0) & (k > 0),
+        "a finite mean >= 0 and k > 0",
+        lambda mean, k: _is_amount(mean) & ((k > 0) | ((k == 0) & (mean == 0))),
         lambda mean, k: mean,
         _log_negbin,
-        lambda u, mean, k: POISSON(u[0], mean * special.gammaincinv(k, u[1]) / k),
+        _draw_negbin,
     ),
     "binomial": Family(
-        "n >= 0 and 0 <= p <= 1",
-        lambda n, p: (n >= 0) & (p >= 0) & (p <= 1),
+        "a finite n >= 0 and 0 <= p <= 1",
+        lambda n, p: _is_amount(n) & (p >= 0) & (p <= 1),
         lambda n, p: n * p,
         _log_binomial,
-        lambda u, n, p: BINOMIAL(u[0], np.rint(n), p),
+        _draw_binomial,
     ),
     "normal": Family(
-        "sd > 0",
-        lambda mean, sd: sd > 0,
+        "a finite mean and sd > 0",
+        lambda mean, sd: np.isfinite(mean) & _is_amount(sd) & (sd > 0),
         lambda mean, sd: mean,
         _log_normal,
         lambda u, mean, sd: mean + sd * special.ndtri(u[0]),
     ),
     "lognormal": Family(
-        "median >= 0 and sigma > 0",
-        lambda median, sigma: (median >= 0) & (sigma > 0),
+        "a finite median >= 0 and sigma > 0",
+        lambda median, sigma: _is_amount(median) & _is_amount(sigma) & (sigma > 0),
         lambda median, sigma: median * np.exp(sigma**2 / 2),
         lambda y, median, sigma: _log_normal(np.log(y), np.log(median), sigma) - np.log(y),
         lambda u, median, sigma: median * np.exp(sigma * special.ndtri(u[0])),
     ),
     "rounded_normal": Family(
-        "sd >= 0",
-        lambda mean, sd: (sd >= 0) & ~np.isnan(mean),
+        "a finite mean and sd >= 0",
+        lambda mean, sd: np.isfinite(mean) & _is_amount(sd),
         _rounded_normal_mean,
         _log_rounded_normal,
         lambda u, mean, sd: np.maximum(np.round(mean + sd * special.ndtri(u[0])), 0),

@@ -207,7 +207,7 @@ def test_observation_families(family, arguments, exact):
     family = FAMILIES[family]
     values = family.draw(uniforms(STREAMS[:, :50_000], np.arange(2)).T, *arguments)
     assert_follows(values, exact)
-    density = exact.logpmf if family.counts else exact.logpdf
+    density = exact.logpmf if hasattr(exact, "pmf") else exact.logpdf
     np.testing.assert_allclose(
         family.log_density(values[:50], *arguments), density(values[:50]), rtol=1e-6
     )
