@@ -14,6 +14,7 @@ import xarray as xr
 from epiuq.errors import EpiuqError, collecting, listing, shorten, warn
 from epiuq.files.dates.intervals import as_numbers, lengthened, period_starts, start_coordinate
 from epiuq.files.readers.cases import read_cases
+from epiuq.files.readers.running_totals import FIRST_TOTAL
 from epiuq.files.tabular.headers import key_of
 from epiuq.inference.observation.model import Distribution, ObservationModel
 from epiuq.model.model import Model
@@ -162,6 +163,16 @@ class Series:
         return f"{self.observation.column} = {self.values[at]:g} at {self.labels[at]}"
 
 
+def _start_of_total(model: Model, column: str, values: np.ndarray, opens: float) -> float:
+    """The first of some running totals counts all that has happened since the model's start."""
+    if opens <= model.start and len(values) > 3 and values[0] > 3 * values[1:8].max() + 10:
+        warn(
+            f"the running total of {column} begins at {values[0]:g}, which seems to include "
+            "cases from before the model's start. Start it earlier, or drop that first value."
+        )
+    return min(opens, model.start)
+
+
 def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Series:
     column = column_in(data, observation.column)
     array = data[column]
@@ -182,6 +193,9 @@ def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Serie
         for each in periods(model, data, column if observation.covers_a_period else None)
     )
     starts = starts if observation.covers_a_period else stops
+    is_total = values.size and array.attrs.get(FIRST_TOTAL) == as_numbers(times)[0]
+    if is_total and observation.covers_a_period:
+        starts[0] = _start_of_total(model, observation.column, values, starts[0])
     family = observation.family
     problems = {
         f"is not possible under {family}": ~np.isfinite(values)

@@ -74,6 +74,8 @@ def turned(grid: Grid) -> Table | None:
         title = above[places[0]] if places[0] < len(above) else ""
         if (kind := _kind(labels, title)) and any(map(looks_numeric, rows[at + 1][places[0] :])):
             names = [own or over for own, over in zip(row[: places[0]], [*above, *[""] * len(row)])]
+            if kind == "week" and not any(map(role_of, names)):  # with no year, they are numbers
+                labels = [re.sub(r"\D", "", label) for label in labels]
             return _melted(Table.below(grid, row, at), names, kind, labels)
     return None
 

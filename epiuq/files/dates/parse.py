@@ -67,6 +67,8 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _ISO = re.compile(r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}")
+# What a header says if its dates are the first days of their periods.
+OPENING = re.compile(r"start|begin|commenc|week of|\b(?:from|von|desde|d[eé]but|in[ií][cz]io)\b")
 Fields = dict[str, str]
 
 
@@ -237,7 +239,7 @@ class Column:
 
     def _days(self, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         distinct, back = np.unique(dates, return_inverse=True)
-        opening = bool(re.search("start|begin|commenc|week of", self.header))
+        opening = bool(OPENING.search(self.header))
         if (
             len(distinct) > 1
             and (distinct == distinct.astype("datetime64[M]")).all()
@@ -266,3 +268,10 @@ def _first_week_end(years: np.ndarray, calendar: str) -> np.ndarray:
     """Week 1 holds 4 January. It ends on a Sunday (ISO) or a Saturday (MMWR)."""
     fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3 * DAY
     return np.busday_offset(fourth, 0, "forward", weekmask="Sun" if calendar == "iso" else "Sat")
+
+
+def week_ending(days: np.ndarray, calendar: str) -> np.ndarray:
+    """Return the number of the week that ends on each day, or -1 if none does."""
+    years = (days - 3 * DAY).astype("datetime64[Y]").astype(int) + 1970
+    weeks, rest = np.divmod((days - _first_week_end(years, calendar)) // DAY, 7)
+    return np.where(rest == 0, weeks + 1, -1)

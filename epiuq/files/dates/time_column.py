@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,21 +13,25 @@ from epiuq.errors import EpiuqError, as_list, listing, located, shorten, warn
 from epiuq.files.dates.intervals import DAY, MONTH, period_starts
 from epiuq.files.dates.melt import turned
 from epiuq.files.dates.parse import (
+    OPENING,
     Column,
     are_seasons,
     fields_of,
     month_number,
     season_year,
+    week_ending,
     without_clock,
 )
 from epiuq.files.tabular.cells import Cells, combined
 from epiuq.files.tabular.detect import Table
 from epiuq.files.tabular.grids import Grid, TableSource, name_of, read_grid
-from epiuq.files.tabular.headers import ROLES, is_total, key_of, role_of
+from epiuq.files.tabular.headers import ROLES, is_total, is_vintage, key_of, role_of
 from epiuq.files.tabular.number_columns import decimal_mark, numbers_in
 from epiuq.files.tabular.numbers import MISSING, looks_numeric, without_note
 
 _NOTE_ROW = re.compile(r"(?:sources?|notes?|quelle|stand|fuente)\b|[*†‡]", re.IGNORECASE)
+_CLOSING = re.compile(r"\bend|\b(?:to|until|bis|hasta|fin|fim|até)\b")
+_WEEK_NUMBER = re.compile(r"(?:[12][0-9]{3})?\D*([0-9]{1,2})(?:\D+[12][0-9]{3})?")
 _USUAL_SEASON_START = 7  # July
 
 
@@ -64,7 +69,8 @@ def _candidates(table: Table) -> Iterator[list[int]]:
         role: [at for at in everywhere if role_of(table.headers[at]) == role] for role in ROLES
     }
     for dates in (holding(_is_date, roles["date"]), holding(is_spelt_date, everywhere)):
-        yield [at for at in dates if re.search(r"\bend", key_of(table.headers[at]))] or dates
+        dates = [at for at in dates if not is_vintage(table.headers[at])] or dates
+        yield [at for at in dates if _CLOSING.search(key_of(table.headers[at]))] or dates
     finer = roles["week"] or (roles["month"] + roles["day"] if roles["month"] else roles["quarter"])
     if holding(fields_of, finer[:1]):
         yield finer
@@ -73,7 +79,8 @@ def _candidates(table: Table) -> Iterator[list[int]]:
     yield roles["day"]
     yield holding(_is_spelt_period, everywhere)
     yield holding(lambda cell: looks_numeric(cell) or fields_of(cell), roles["date"])
-    yield holding(fields_of, [0] if everywhere and not table.headers[0] else [])
+    unheaded = list(itertools.takewhile(lambda at: not table.headers[at], everywhere))
+    yield holding(fields_of, unheaded)[:1]
     yield holding(lambda cell: "day" in (fields_of(cell) or ()), everywhere)
 
 
@@ -254,13 +261,54 @@ def calendar_periods(
 def _opening_column(table: Table, roles: Mapping[int, str | None]) -> int | None:
     """Beside a column of last days, the one with each period's first day."""
     first, *others = roles
-    if others or not re.search(r"\bend|\bto\b", key_of(table.headers[first])):
+    if others or not _CLOSING.search(key_of(table.headers[first])):
         return None
     for at, header in enumerate(table.headers):
-        opens = re.search(r"\b(start|begin|commenc|from\b)", key_of(header))
+        opens = OPENING.search(key_of(header))
         if opens and at != first and table.columns[at].passing(fields_of).all():
             return at
     return None
+
+
+def _week_numbers(table: Table, roles: Mapping[int, str | None]) -> Iterator[np.ndarray]:
+    """Return the week that each other column of weeks gives each row, as in 2, 202402 or W02."""
+    for at, header in enumerate(table.headers):
+        if at not in roles and role_of(header) == "week":
+            cells = table.columns[at].respelt(_plain)
+            found = [_WEEK_NUMBER.fullmatch(each) for each in cells.spellings]
+            yield np.array([int(each[1]) if each else 0 for each in found])[cells.codes]
+
+
+def _to_numbered_weeks(
+    table: Table,
+    roles: Mapping[int, str | None],
+    options: TimeOptions,
+    starts: np.ndarray,
+    ends: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move weeks on by six days where their numbers show that the dates are their first days.
+
+    A Monday opens an ISO week and ends none. A Sunday opens an MMWR week but ends an ISO one, and
+    in most years the number tells which.
+    """
+    if not (ends - starts == 7 * DAY).all():
+        return starts, ends
+    days = ends.astype("datetime64[D]")
+    for numbers in _week_numbers(table, roles):
+        calendars = [options.weeks] if options.weeks else ["iso", "mmwr"]
+        ends_week, opens_week = (
+            any((week_ending(last, each) == numbers).all() for each in calendars)
+            for last in (days, days + 6 * DAY)
+        )
+        if opens_week and ends_week:
+            warn(
+                "the dates may be the last days of ISO weeks or the first days of MMWR weeks, and "
+                'are read as the last. Settle it with weeks="iso" or "mmwr".'
+            )
+        elif opens_week:
+            table.notes.append("The week numbers show that each date is a week's first day.")
+            return starts + 6 * DAY, ends + 6 * DAY
+    return starts, ends
 
 
 def are_numbers(labels: Cells, role: str | None) -> bool:
@@ -306,6 +354,7 @@ def row_periods(
         starts = starts if is_boundary else starts - DAY
     else:
         starts, ends = calendar_periods(labels, table.lines, header, options)
+        starts, ends = _to_numbered_weeks(table, roles, options, starts, ends)
     return starts.astype("datetime64[s]"), ends.astype("datetime64[s]")
 
 

@@ -8,14 +8,17 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from epiuq.errors import EpiuqError, warn
+from epiuq.errors import EpiuqError, listing, warn
 from epiuq.files.dates.intervals import DAY, MONTH, as_numbers
 from epiuq.files.dates.time_column import is_spelt_date
 from epiuq.files.tabular.cells import Cells, combined
 from epiuq.files.tabular.detect import Table
 from epiuq.files.tabular.grids import MAX_CELLS
-from epiuq.files.tabular.headers import is_count, is_personal, is_total, role_of
+from epiuq.files.tabular.headers import is_count, is_personal, is_total, is_vintage, role_of
 from epiuq.files.tabular.numbers import looks_numeric
+
+_TIMES_TO_BELIEVE = 4  # different values, before a sum of a few rows is taken for no accident
+_MOST_TOTALS = 30  # of the largest labels, that are tried as totals
 
 
 def label_columns(table: Table, used: Collection[int]) -> list[int]:
@@ -32,6 +35,19 @@ _REMEDY = (
     "Pick one series with {example}, read them all with location=, or add them up with "
     'repeats="sum". If each row is one case, pass repeats="count".'
 )
+
+
+def refuse_revisions(table: Table, places: np.ndarray, used: Collection[int]) -> None:
+    """Rows of one time that were known on different dates replace each other."""
+    for at, cells in enumerate(table.columns):
+        if at in used or not is_vintage(table.headers[at]):
+            continue
+        if pd.Series(cells.codes).groupby(places).nunique().max() > 1:
+            raise EpiuqError(
+                f"rows of one time differ in {table.title(at)}, so they are revisions, which do "
+                f'not add up. Read them with vintage="{table.title(at)}". If each row is instead '
+                "a further part of the count, rename that column."
+            )
 
 
 def refuse_repeats(table: Table, places: np.ndarray, labels: Cells, remedy: str = _REMEDY) -> None:
@@ -66,17 +82,47 @@ def total_rows(
     known = np.where(found, 0, np.nan_to_num(values))
     for at in labels:
         cells = table.columns[at]
-        largest = cells.codes == np.bincount(cells.codes, known).argmax()
-        own, rest = (np.bincount(times, known * rows) for rows in (largest, ~largest))
-        has_parts = len(np.unique(cells.codes[known > 0])) > 2 and len(own) > 1
-        if has_parts and np.allclose(own, rest, rtol=1e-9):
+        if (size := len(cells.spellings) * (times.max() + 1)) > MAX_CELLS:
+            continue
+        by_label = np.bincount(cells.codes * (times.max() + 1) + times, known, size)
+        if totals := _sums_of_others(by_label.reshape(len(cells.spellings), -1)):
+            names = listing(f"'{cells.spellings[each]}'" for each in totals)
             warn(
-                f"'{cells.at(largest.argmax())}' equals the sum of the other rows at every time, "
-                "so "
-                "it is taken for their total, and not added to them."
+                f"{names} equals the sum of other rows at every time, so it is taken for their "
+                "total, and not added to them."
             )
-            return found | largest
+            return found | np.isin(cells.codes, totals)
     return found
+
+
+def _sums_of_others(series: np.ndarray) -> list[int]:
+    """Return the rows of (label, time) that are the sum of two or more smaller ones.
+
+    The sum of all the others is always recognised. That of a few is looked for by non-negative
+    least squares, and believed only if it holds at enough times not to be chance.
+    """
+    from scipy.optimize import nnls
+
+    series = series[:, series.any(axis=0)]
+    order = [
+        at for at in np.argsort(series.sum(axis=1), kind="stable").tolist() if series[at].any()
+    ]
+    parts: list[int] = []
+    totals: list[int] = []
+    for rank, at in enumerate(order):
+        is_sum = len(parts) > 1 and np.allclose(series[parts].sum(axis=0), series[at], rtol=1e-9)
+        is_sum &= series.shape[1] > 1 and (rank == len(order) - 1 or bool(totals))
+        is_varied = len(np.unique(series[at])) >= _TIMES_TO_BELIEVE
+        if not is_sum and is_varied and len(parts) > 1 and len(order) - rank <= _MOST_TOTALS:
+            weights = (
+                nnls(series[parts].T, series[at], maxiter=50 * len(parts))[0].round().clip(0, 1)
+            )
+            is_sum = weights.sum() > 1 and np.allclose(
+                weights @ series[parts], series[at], rtol=1e-9
+            )
+            is_sum |= np.allclose(series[parts].sum(axis=0), series[at], rtol=1e-9)
+        (totals if is_sum else parts).append(at)
+    return totals
 
 
 def unreported(

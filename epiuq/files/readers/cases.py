@@ -17,7 +17,6 @@ from epiuq.errors import (
     listing,
     located,
     one_of,
-    time_label,
     warn,
     warn_if_given,
     whole_number,
@@ -36,9 +35,11 @@ from epiuq.files.readers.aggregate import (
     is_line_list,
     label_columns,
     refuse_repeats,
+    refuse_revisions,
     total_rows,
     unreported,
 )
+from epiuq.files.readers.running_totals import FIRST_TOTAL, increments
 from epiuq.files.readers.value_columns import (
     ColumnChoice,
     missing_marks,
@@ -51,33 +52,6 @@ from epiuq.files.tabular.headers import is_count, is_relative, key_of, name_for
 from epiuq.files.tabular.numbers import looks_numeric
 
 _ROWS = "row"  # the dimension of a table whose times run across; each row becomes a series
-
-
-def _differences(name: str, totals: np.ndarray, ends: np.ndarray, falling: str) -> np.ndarray:
-    revised = np.where(np.isnan(totals), np.nan, np.fmin.accumulate(totals[::-1])[::-1])
-    if falling == "error" and (dropped := totals < np.fmax.accumulate(totals)).any():
-        raise EpiuqError(
-            f"the cumulative {name} falls at {time_label(ends[dropped][0])}. If that "
-            'corrects earlier totals, pass falling="revise" to lower them; if the column is not '
-            "a running total, drop cumulative=."
-        )
-    return np.diff(revised, prepend=0)
-
-
-def _increments(
-    name: str, totals: np.ndarray, starts: np.ndarray, ends: np.ndarray, falling: str
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the counts of one running total, with their own starts if it is reported less often
-    than the rows.
-    """
-    present = np.flatnonzero(~np.isnan(totals))
-    if len(present) < 2 or np.diff(present).min() == 1:
-        return _differences(name, totals, ends, falling), None
-    counts = totals.copy()
-    counts[present] = _differences(name, totals[present], ends[present], falling)
-    own = starts.copy()
-    own[present] = np.append(period_starts(ends[present[:2]])[0], ends[present[:-1]])
-    return counts, own
 
 
 class CaseReader:
@@ -103,6 +77,7 @@ class CaseReader:
         self.missing = missing_marks(options.get("missing"))
         self.table = find_table(source, self.timing, options.get("encoding"), options.get("sheet"))
         self.notes = self.table.notes
+        self.first_totals: dict[str, float] = {}
 
     def read(self) -> xr.Dataset:
         with located(name_of(self.source)):
@@ -182,6 +157,7 @@ class CaseReader:
 
     def _summed(self) -> dict[str, np.ndarray]:
         table = self.table
+        refuse_revisions(table, self.places, self.used)
         if self.repeats == "error":
             refuse_repeats(table, self.places, time_labels(table, self.roles, self.timing))
         chosen = value_columns(table, self.options.get("columns"), self.used, self.missing)
@@ -221,7 +197,9 @@ class CaseReader:
     def _undo_running_totals(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Change them to counts, and give the starts of those whose periods are their own."""
         cumulative = self.options.get("cumulative")
-        falling = one_of("falling", self.options.get("falling", "error"), ["error", "revise"])
+        falling = one_of(
+            "falling", self.options.get("falling", "error"), ["error", "revise", "restart"]
+        )
         warn_if_given(
             "columns that are not cumulative", falling=falling != "error" and not cumulative
         )
@@ -232,8 +210,10 @@ class CaseReader:
         )
         own_starts = {}
         for name in running:
+            is_given = ~np.isnan(values[name]).reshape(-1, len(self.ends)).all(axis=0)
+            self.first_totals[name] = as_numbers(self.ends)[is_given.argmax()]
             for series in values[name].reshape(-1, len(self.ends)):
-                series[:], own = _increments(name, series, self.starts, self.ends, falling)
+                series[:], own = increments(name, series, self.starts, self.ends, falling)
                 if own is not None:
                     own_starts[name] = own
                 elif len(running) < len(
@@ -262,6 +242,7 @@ class CaseReader:
                 as_numbers(self.ends) - as_numbers(own_starts.get(name, self.starts))
             )
             noted = {"period": lengths[0]} if len(lengths) == 1 else {}
+            noted |= {FIRST_TOTAL: self.first_totals[name]} if name in self.first_totals else {}
             variables[name] = ((*self.coords, "time"), counts, noted)
         coords = {start_coordinate(name): ("time", each) for name, each in own_starts.items()}
         times = {"time": self.ends, "period_start": ("time", self.starts)}
@@ -322,7 +303,8 @@ def read_cases(
     repeats : str, default "error"
         ``"sum"`` adds up the rows that share a time, and ``"count"`` counts them.
     falling : str, default "error"
-        ``"revise"`` lowers earlier totals where a running total falls.
+        Where a running total falls, ``"revise"`` lowers the earlier ones, and ``"restart"`` counts
+        from zero again if it has halved.
     sheet : str, default None
         The sheet of a workbook.
     encoding : str, default None

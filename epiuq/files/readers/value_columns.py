@@ -13,10 +13,14 @@ from epiuq.files.dates.time_column import is_spelt_date
 from epiuq.files.tabular.detect import Table
 from epiuq.files.tabular.grids import TableSource, name_of, read_grid
 from epiuq.files.tabular.headers import is_total, key_of, name_for, role_of
-from epiuq.files.tabular.number_columns import decimal_mark, numbers_in
+from epiuq.files.tabular.number_columns import decimal_mark, numbers_in, own_decimal_mark
 from epiuq.files.tabular.numbers import MISSING
 
 _WITHHELD = re.compile(r"[<>≤≥~]=? ?[0-9]|suppressed|withheld|censored|^x$", re.IGNORECASE)
+_RANGE = re.compile(
+    r"[0-9][0-9.,' ]*(?:(?:[-–]|to|±) ?[0-9][0-9., ]*|%? ?[\[(].*[0-9].*[\])])", re.IGNORECASE
+)
+_GROUPS = re.compile(r"\b(?:ages?|alter|edad|âge|idade|season|ci)\b|group|grupp?[eo]|band|class")
 ColumnChoice: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
 
 
@@ -52,8 +56,14 @@ def value_columns(
                     f"{table.title(at)} is left out, since most of its cells are like "
                     f"'{shorten(words.at(0), 40)}'. To read the others, list those in missing=."
                 )
+            elif words.mostly(_RANGE.fullmatch) and not _GROUPS.search(key_of(header)):
+                warn(
+                    f"{table.title(at)} is left out, since most of its cells hold a range, like "
+                    f"'{shorten(words.at(0), 40)}'. Give it one number in each cell, or name the "
+                    "columns that you want with columns=."
+                )
         else:
-            if not header and any(table.headers):
+            if not header and sum(map(bool, table.headers)) > len(used):
                 warn(f"{table.title(at)} has no header, so it is named column_{at + 1}.")
             found[name_for(table.title(at))] = at
             continue
@@ -72,8 +82,9 @@ def read_values(
     table.notes.append(f"The decimal mark is '{mark}'.")
     values = {}
     for (name, at), cells in zip(chosen.items(), columns):
+        own = mark if decimal else own_decimal_mark(cells, mark, table.title(at))
         try:
-            values[name] = numbers_in(cells, table.lines, mark, table.title(at), missing)
+            values[name] = numbers_in(cells, table.lines, own, table.title(at), missing)
         except EpiuqError as error:
             raise EpiuqError(
                 f"{error} Mend it, list it in missing=, or leave the column out with columns=."

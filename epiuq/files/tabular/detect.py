@@ -38,11 +38,19 @@ def _repeated(headers: Sequence[str]) -> list[str]:
     return [header for header in headers if header and counts[key_of(header)] > 1]
 
 
+def _is_numbered_by_pandas(first: Sequence[str], second: Sequence[str]) -> bool:
+    """It heads columns that have no name 0, 1 and so on, beside an index of dates."""
+    is_index = len(first) > 1 and not fields_of(first[0]) and bool(second and fields_of(second[0]))
+    return is_index and list(first[1:]) == [str(k) for k in range(len(first) - 1)]
+
+
 def _headers(rows: Sequence[list[str]], wanted: Sequence[str]) -> tuple[list[str], int] | None:
     """Return the headers and their last row: the first that names a time, else the one above
     numbers.
     """
     has_data = [any(looks_numeric(cell) or fields_of(cell) for cell in row) for row in rows]
+    if len(rows) > 1 and _is_numbered_by_pandas(rows[0], rows[1]):
+        return [rows[0][0], *[""] * (len(rows[0]) - 1)], 0
     widths = [sum(map(bool, row)) for row in rows]
     wordy = [
         at

@@ -13,7 +13,7 @@ _PREFIX = (
 )
 _SUFFIX = r"(?: ?(?:no|nr|number|num|nummer|iso|epi|epidemiol[oó]gica|of year|of onset|of report))*"
 _WORDS = {
-    "week": "week|wk|kw|woche|semana|semaine|settimana|vecka|uke|uge|viikko|tydzie[nń]|týden"
+    "week": "week|wk|kw|se|ew|woche|semana|semaine|settimana|vecka|uke|uge|viikko|tydzie[nń]|týden"
     "|неделя|週|周|주",
     "month": "month|monat|mes|mês|mois|mese|maand|månad|måned|kuukausi|miesiąc|месяц|月|월",
     "quarter": "quarter|qtr|quartal|trimestre|kwartaal|kvartal",
@@ -40,6 +40,10 @@ _PERSONAL = re.compile(
 _COUNTED = re.compile(
     r"^n$|cases|count\b|deaths|anzahl|fälle|casos|casi\b|^cas$|total|admissions|number of|^value$"
 )
+_VINTAGE = re.compile(
+    r"(?:date )?(?:as ?of|vintage|issued?|version|snapshot|released?|published|publication"
+    r"|datenstand)(?: date)?"
+)
 _RELATIVE = re.compile(r"%|\b(?:rates?|per|percent\w*|share|ratio|proportion|inzidenz|mean)\b")
 
 
@@ -56,6 +60,11 @@ def role_of(header: str) -> str | None:
     """Return the kind of time that the header names, if any."""
     key = key_of(header[:200])
     return next((role for role, words in _TIME_HEADERS.items() if re.fullmatch(words, key)), None)
+
+
+def is_vintage(header: str) -> bool:
+    """Return whether it holds the date on which each row was known."""
+    return bool(_VINTAGE.fullmatch(key_of(header)))
 
 
 def is_total(cell: str) -> bool:

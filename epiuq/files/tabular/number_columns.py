@@ -43,6 +43,24 @@ def decimal_mark(columns: Sequence[Cells], delimiter: str) -> str:
     )
 
 
+def own_decimal_mark(cells: Cells, usual: str, name: str) -> str:
+    """Return the other mark for a column of counts such as 870 and 2.315, whatever the rest use."""
+    own, other = cells.readings.T[:: 1 if usual == "." else -1]
+    is_marked = np.abs(own - other) > 0
+    is_settled = (np.isnan(other) & ~np.isnan(own)).any()
+    largest_plain = own[own == other].max(initial=0)
+    if is_settled or not is_marked.any() or not 100 <= largest_plain < 1000:
+        return usual
+    if (other[is_marked] < own[is_marked]).any() or own[is_marked].min() >= largest_plain / 10:
+        return usual
+    warn(
+        f"the '{usual}' in '{cells.spellings[is_marked.argmax()]}' is read as a thousands "
+        f"separator, since the other numbers under {name} are in the hundreds. If it is a decimal "
+        f'mark, pass decimal="{usual}".'
+    )
+    return "," if usual == "." else "."
+
+
 def numbers_in(
     cells: Cells, lines: np.ndarray, decimal: str, name: str, missing: Collection[str] = ()
 ) -> np.ndarray:
