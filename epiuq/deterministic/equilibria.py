@@ -36,6 +36,7 @@ class Face:
         self.absent = carriers_of_others(network, present)
         self.system = dense_system(network, self.absent)
         self.conserved = self.system.conserved(self.start(table))
+        self.units = self.system.units(self.start(table))
         free = self.system.free
         self.carrying = np.array(
             [np.isin(free, network.carriers[p]) for p in present], float
@@ -55,11 +56,17 @@ class Face:
         return residuals, self.system.matrices(table) - holding
 
     def newton(self, start: np.ndarray, states: np.ndarray, deflated: np.ndarray) -> np.ndarray:
-        """``deflated`` points solve slopes / prevalence = 0, which has no disease-free root."""
+        """``deflated`` points solve slopes / prevalence = 0, which has no disease-free root.
+
+        The states are in ``units``, so that their total means something.
+        """
+        units = self.units
         from_here = states
         roots = []
         for _ in range(80):
-            residuals, matrices = self.equations(start, from_here)
+            residuals, matrices = self.equations(start, from_here * units)
+            residuals /= units
+            matrices *= units / units[:, None]
             matrices -= (
                 1e-15 * np.abs(matrices).max(axis=(1, 2), keepdims=True) * np.eye(states.shape[1])
             )
@@ -88,7 +95,7 @@ class Face:
         rows = self.system.rows
         generator = np.random.default_rng(0)
         size = len(rows)
-        known = np.hstack([start, cured(self.network, hints, self.absent)])[rows].T
+        known = np.hstack([start, cured(self.network, hints, self.absent)])[rows].T / self.units
         known = known[np.isfinite(known).all(axis=1)]
         count = int(np.clip(2e8 / size**3, 4, 300))
         bases = known[np.arange(count) % len(known)]
@@ -119,7 +126,7 @@ class Face:
             found[: 1 if len(found) > MAX_OF_A_KIND else None], key=lambda x: x @ infected
         ):
             state = start.copy()
-            state[rows, 0] = root
+            state[rows, 0] = root * self.units
             yield state
 
 
@@ -172,10 +179,11 @@ def describe(model: Model, network: Network, table: np.ndarray, dim: str) -> xr.
     prevalence = Function((*inputs, T), shares)(
         np.vstack([table, np.full(table.shape[1], model.start)])
     )
-    matrices = system.matrices(table)
+    units = system.units(table)
+    matrices = system.matrices(table) * units / units[:, None]
     if table.shape[1] and len(conserved := system.conserved(table)):
         # Totals cannot change, so their zero eigenvalues say nothing about stability.
-        within = np.linalg.svd(conserved)[2][len(conserved) :]
+        within = np.linalg.svd(conserved * units)[2][len(conserved) :]
         matrices = within @ matrices @ within.T
     eigenvalues = np.sort(np.linalg.eigvals(matrices).astype(complex), axis=1)[:, ::-1]
     # A running total, such as the dead, has no equilibrium of its own.

@@ -85,19 +85,18 @@ def long_run(network: Network, table: np.ndarray) -> tuple[np.ndarray, np.ndarra
     speeds = np.abs(system.jacobian(table[:, :64])[system.pattern.rows == system.pattern.columns])
     speeds = speeds[speeds > 1e-30]
     duration = min(5 / speeds.min(), 500 / speeds.max()) if speeds.size else 100.0
-    size = table[system.rows].sum(axis=0) + 1
+    weights = 1 / system.units(table)
+    size = weights @ table[system.rows] + 1
     for attempt in range(_ROUNDS):
         if not active.size:
             break
-        before = table[system.rows].sum(axis=0)
+        before = weights @ table[system.rows]
         table = _integrated(network, table, duration)
-        total = table[system.rows].sum(axis=0)
+        total = weights @ table[system.rows]
         counts = counts | _in_play(network, table)
         unbounded[active] = ~(total < 1e3 * size) & ~(total < 1.5 * before)
         rest, stable = _stable_rest(system, table, counts)
-        found = stable & (
-            np.abs(rest - table)[system.rows].sum(axis=0) <= 0.05 * total + 1e-9 * size
-        )
+        found = stable & (weights @ np.abs(rest - table)[system.rows] <= 0.05 * total + 1e-9 * size)
         # An infection that is barely growing, or lost in a deep trough, is sought from above.
         for pathogen in network.carriers if attempt >= _PATIENT_ROUNDS else ():
             lost = np.flatnonzero(~stable & ~found & ~unbounded[active])

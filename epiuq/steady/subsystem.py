@@ -5,6 +5,7 @@ Tables here have a row for each parameter and then each compartment, and a colum
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -63,6 +64,37 @@ class Subsystem:
     def matrices(self, table: np.ndarray) -> np.ndarray:
         return self.pattern.dense(self.jacobian(table))
 
+    @cached_property
+    def _substances(self) -> np.ndarray:
+        """Label the free compartments so that those between which anything moves share a label."""
+        from scipy.cluster.hierarchy import DisjointSet
+
+        linked = DisjointSet(range(len(self.network.states)))
+        for flow in self.network.flows:
+            for (first, _), (second, _) in itertools.pairwise(flow.stoichiometry):
+                linked.merge(first, second)
+        return np.array([linked[index] for index in self.free], int)
+
+    def units(self, table: np.ndarray) -> np.ndarray:
+        """Return how much of each free compartment is as much as one person, by the first draw.
+
+        It is 1 unless something is counted on quite another scale, as bacteria in water are. Their
+        scale is what the people would sustain: inflow for each person, over the rate of loss.
+        """
+        units = np.ones(len(self.free))
+        labels = self._substances
+        if len(set(labels)) < 2 or not table.shape[1]:
+            return units
+        people = labels == np.bincount(labels).argmax()
+        entries = np.abs(self.jacobian(table[:, :1])[:, 0])
+        rows, columns = self.pattern.rows, self.pattern.columns
+        for label in set(labels[~people]):
+            inflow = entries[(labels[rows] == label) & people[columns]].max(initial=0)
+            loss = entries[(labels[rows] == label) & (rows == columns)].max(initial=0)
+            if loss > 0 and inflow > 1e-60 and not 1e-4 < inflow / loss < 1e4:
+                units[labels == label] = inflow / loss
+        return units
+
     def conserved(self, table: np.ndarray) -> np.ndarray:
         """Return orthonormal rows of weights whose totals never change, under any draw of
         ``table``.
@@ -71,9 +103,10 @@ class Subsystem:
         """
         count = 2 * len(self.free) + 10
         scattered = table[:, np.arange(count) % table.shape[1]]
-        size = scattered[self.rows].sum(axis=0) / len(self.free)
-        scattered[self.rows] = size * np.random.default_rng(0).uniform(
-            0.1, 2, (len(self.free), count)
+        scales = self.units(table)[:, None]
+        size = (scattered[self.rows] / scales).sum(axis=0) / len(self.free)
+        scattered[self.rows] = (
+            scales * size * np.random.default_rng(0).uniform(0.1, 2, (len(self.free), count))
         )
         slopes, traffic = self.balance(scattered)
         usable = np.isfinite(traffic).all(axis=0) & traffic.any(axis=0)
@@ -82,6 +115,7 @@ class Subsystem:
         units[units == 0] = 1
         slopes, traffic = (each[:, usable] / units for each in (slopes, traffic))
         basis, sizes, _ = np.linalg.svd(slopes / np.abs(traffic).max(axis=0))
+        basis = np.where(np.abs(basis) < 1e-13, 0, basis)  # round-off, which a unit would magnify
         return np.linalg.qr(basis[:, (sizes > 1e-11).sum() :] / units)[0].T
 
     @cached_property
@@ -99,17 +133,19 @@ class Subsystem:
         active = np.arange(table.shape[1])
         table = table.copy()
         entries = self.jacobian(table)
-        fastest = np.abs(entries).max(axis=0, initial=1e-30)
+        units = self.units(table)[:, None]
+        rescaled = entries * units[self.pattern.columns] / units[self.pattern.rows]
+        fastest = np.abs(rescaled).max(axis=0, initial=1e-30)
         # Longer steps than these would turn round-off into a change of the conserved totals.
         step = (0.1 if careful else 1e5) / fastest
         last_change = np.inf * fastest
-        ceiling = 1e15 * (1 + table[self.rows].sum(axis=0))
+        ceiling = 1e15 * (1 + (table[self.rows] / units).sum(axis=0))
         for _ in range(_MAX_STEPS if careful else 40):
             states = table[self.rows]
-            total = np.abs(states).sum(axis=0)
+            total = np.abs(states / units).sum(axis=0)
             slopes, traffic = self.balance(table)
             # What is too small to tell from zero was set to it, and may have a trickle coming in.
-            trickle = (states == 0) * 2 * _NEGLIGIBLE * total * fastest[active]
+            trickle = (states == 0) * 2 * _NEGLIGIBLE * total * units * fastest[active]
             at_rest = (np.abs(slopes) <= 1e-13 * np.abs(traffic) + trickle).all(axis=0)
             ended = at_rest | ~(total < ceiling)
             if ended.all() or ended.mean() > 0.25:
@@ -136,16 +172,18 @@ class Subsystem:
             shifted = np.vstack([-entries, np.broadcast_to(1 / step, states.shape)])
             change = self._shifted.solve(shifted, slopes[:, None])[:, 0]
             change[:, ended] = 0
-            size = np.abs(change).max(axis=0)
+            size = np.abs(change / units).max(axis=0)
             if careful:
-                strain = (np.abs(change) / (0.3 * states + 1e-7 * (total + 1e-9))).max(axis=0)
+                strain = (np.abs(change) / (0.3 * states + 1e-7 * units * (total + 1e-9))).max(
+                    axis=0
+                )
                 change[:, ~(strain <= 1)] = 0
                 step = step * np.fmin(0.8 / np.nan_to_num(strain, nan=1e3).clip(1e-9), 4)
             else:
                 step = np.where(30 * size > last_change, 100 * step, step)
             last_change = size
             states = states + change
-            table[self.rows] = np.where(np.abs(states) < _NEGLIGIBLE * total, 0, states)
+            table[self.rows] = np.where(np.abs(states) < _NEGLIGIBLE * units * total, 0, states)
         slopes, traffic = self.balance(table)
         result[:, active] = table
         rested[active] = (np.abs(slopes) <= 1e-11 * np.abs(traffic)).all(axis=0)

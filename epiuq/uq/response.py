@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -21,6 +22,7 @@ from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, listing, located, shorten, warn, warn_if_given, whole_number
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR, DERIVED, STATE, TIME, TOTAL, Node
+from epiuq.memory import require_memory
 from epiuq.model.outputs import Output, read_outputs
 from epiuq.origins.choice import warn_of_rerunning, warn_of_starting_over
 from epiuq.simulation.checks import require_counts
@@ -185,6 +187,17 @@ class Response:
         """Relative differences below this are the computation's own."""
         return self.settings.solver.values.get(RTOL, 1e-12) if self.runs else 1e-11
 
+    @property
+    def has_tolerance(self) -> bool:
+        return self.runs and RTOL in self.settings.solver.values and not self.is_random
+
+    def tightened(self, factor: float) -> Response:
+        """Return a copy whose ODE is solved more closely, and whose runs are not counted."""
+        tight = copy.copy(self)
+        solver = self.settings.solver.using(rtol=max(factor * self.resolution, 1e-13))
+        tight.settings = replace(self.settings, solver=solver)
+        return tight
+
     def check(self, draws: Draws) -> None:
         """Refuse, before any run, draws that give an invalid value or rate at the start."""
         if self.runs:
@@ -204,6 +217,8 @@ class Response:
             self._check(draws)
         times = len(self.timeline.times) if self.timeline else 1
         size = 8 * times * self.replicates * sum(len(output.nodes) for output in self.outputs)
+        kept = 8 * self.replicates if self.function else size
+        require_memory(size + 2 * kept * len(draws), "Use fewer samples, replicates or times.")
         parts = draws.parts(max(1, PART_BYTES // size))
         found = [
             self._part(draws[part], None if streams is None else streams[part]) for part in parts

@@ -20,6 +20,7 @@ from epiuq.model.expansion.symbols import SymbolTable
 from epiuq.model.lint.flows import (
     ModelWarning,
     early_events,
+    partial_movements,
     per_head_rate,
     split_movements,
     unlisted_carriers,
@@ -299,6 +300,7 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
             *expander.warnings,
             *unlisted_carriers(network),
             *split_movements(network),
+            *(() if spec.get("infections") else partial_movements(network)),
             *early_events(network, calendar.start),
         ),
         calendar,

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from epiuq.expressions import graph
-from epiuq.expressions.graph import STATE, ZERO, Node, T
+from epiuq.expressions.graph import PARAMETER, STATE, ZERO, Node, T
 from epiuq.model.network import Flow, Network
 
 ModelWarning = tuple[str, str, str]  # a section, a key in it, and what looks wrong there
@@ -94,6 +95,48 @@ def split_movements(network: Network) -> Iterator[ModelWarning]:
                 "and stochastic runs need each loss as a flow of its own."
             )
             yield "flows", "", message
+
+
+def partial_movements(network: Network) -> Iterator[ModelWarning]:
+    """Warn of carriers who arrive from nowhere at part of the rate at which others vanish.
+
+    Infected births look the same, but they share their parameters with other births or deaths.
+    """
+    infected = {network.states[index] for index in network.infected}
+    exits: dict[Node, list[Flow]] = defaultdict(list)
+    vital: set[Node] = set()
+    # With no births, and susceptibles who are followed, nobody should come from nowhere.
+    is_closed = any(flow.reactants and len(flow.stoichiometry) > 1 for flow in network.flows)
+    for flow in network.flows:
+        (index, change), *others = flow.stoichiometry or [(0, 0)]
+        state = network.states[index]
+        if not others and state not in infected:
+            vital.update(graph.symbols_in([flow.rate], PARAMETER))
+            is_closed &= change < 0
+        elif not others and change < 0:
+            exits[state].append(flow)
+    for at in sorted({at for each in network.infections.values() for at, _ in each}):
+        flow = network.flows[at]
+        if flow.reactants or len(flow.stoichiometry) != 1:
+            continue
+        target = network.states[flow.stoichiometry[0][0]]
+        sources = graph.symbols_in([flow.rate], STATE)
+        if len(sources) != 1 or sources[0] is target:
+            continue
+        own = set(graph.symbols_in([flow.rate], PARAMETER)) - vital
+        for other in exits[sources[0]]:
+            share = graph.substitute([flow.rate / other.rate], {sources[0]: 1.0})[0]
+            is_part = share.op == "number" and share.value < 1 and is_closed
+            if other.rate is not flow.rate and (
+                is_part or own & set(graph.symbols_in([other.rate]))
+            ):
+                message = (
+                    f"{flow.label} looks like part of {other.label}, but R0 and stochastic runs "
+                    f"take it for new infections. If it is a movement, write "
+                    f'"{sources[0].value} -> {target.value}" and take its rate out of the other. '
+                    "If not, list the new infections under [infections]."
+                )
+                yield "flows", "", message
 
 
 def _subtracts(rate: Node, state: Node) -> bool:

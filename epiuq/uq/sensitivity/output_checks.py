@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from epiuq.aliases import Attributes
@@ -10,6 +12,8 @@ from epiuq.simulation.draws import Draws
 from epiuq.uq.response import Response
 
 DRAWS_SHOWN = 3
+_DRAWS_RERUN = 16
+_ROUND_OFF = 1e-14
 
 
 class OutputCheck:
@@ -24,10 +28,12 @@ class OutputCheck:
         self._seen = self.failed = 0
         self._shown: list[str] = []
         self._cause = ""
+        self._first: Draws | None = None
 
     def __call__(self, draws: Draws, streams: np.ndarray | None = None) -> np.ndarray:
         values, failure = self.response(draws, streams)
         self._cause = self._cause or failure
+        self._first = draws if self._first is None else self._first
         lowest = values.min(axis=(0, 1))
         highest = values.max(axis=(0, 1))
         self._seen += values.shape[0] * values.shape[1]
@@ -57,10 +63,25 @@ class OutputCheck:
             for at in np.flatnonzero(failed.any(axis=1))[: DRAWS_SHOWN - len(self._shown)]
         ]
 
+    @cached_property
+    def _exceeds_solver_error(self) -> np.ndarray:
+        """Return whether a few draws differ by more than a tighter tolerance moves them."""
+        assert self._first is not None
+        few = self._first[np.linspace(0, len(self._first) - 1, _DRAWS_RERUN).astype(int)]
+        usual, tight = (self.response.tightened(by)(few).values[:, 0] for by in (1, 1e-3))
+        error = np.abs(usual - tight).max(axis=0) + _ROUND_OFF * np.abs(tight).max(axis=0)
+        return np.asarray(np.ptp(tight, axis=0) > 10 * error)
+
     @property
     def constant(self) -> np.ndarray:
         size = np.maximum(np.abs(self.lowest), np.abs(self.highest))
-        return (self.highest - self.lowest <= 4 * self.response.resolution * size) | self.residue
+        spread = self.highest - self.lowest
+        is_slight = spread <= 4 * self.response.resolution * size
+        # A small spread about a large value may yet be real.
+        is_doubtful = is_slight & (spread > 10 * _ROUND_OFF * size)
+        if is_doubtful.any() and self.response.has_tolerance:
+            is_slight &= ~self._exceeds_solver_error
+        return is_slight | self.residue
 
     @property
     def undefined(self) -> np.ndarray:
