@@ -11,11 +11,11 @@ from typing import Any
 
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ACCUMULATOR, LOGICAL, STATE, Node, T
+from epiuq.expressions.graph import ACCUMULATOR, LOGICAL, STATE, TIME, Node, T
 from epiuq.files.text import PathLike, write_text
 from epiuq.model.expansion.structure import zero_over_zero
 from epiuq.model.model import Model
-from epiuq.model.network import fading_with
+from epiuq.model.network import Event, fading_with
 from epiuq.model.sbml.library import libsbml
 
 _PLACE = "population_place"  # SBML keeps every species in a compartment of its own kind
@@ -118,9 +118,31 @@ class _Writer:
             tests = (_applied("lt", self.real(time), _number(each)) for each in times.value)
             return _piecewise(zip(map(_number, values), tests), _number(values[-1]))
         text = _applied(_OPERATORS[node.op], *map(self.real, node.args))
-        if node.op == "ratio" and graph.evaluate(node.args[1:], self.start)[0] == 0:  # 0/0 is 0
-            return _piecewise([(text, self.truth(node.args[0]))], _number(0))
+        if node.op == "ratio" and self.may_vanish(node.args[1]):  # 0/0 is 0
+            return _piecewise([(text, self.truth(node.args[1]))], _number(0))
         return text
+
+    def may_vanish(self, denominator: Node) -> bool:
+        """A group is empty only from the start or after an event, since flows never drain it."""
+        assigned = {target for event in self.network.events for target in event.assignments}
+        is_set = not assigned.isdisjoint(graph.symbols_in([denominator]))
+        return is_set or graph.evaluate([denominator], self.start)[0] == 0
+
+    def trigger(self, event: Event) -> tuple[str, bool]:
+        """Return the condition, and whether it counts as true before the start.
+
+        Other simulators step over an equality, so t == 25 is written as t >= 25.
+        """
+        condition = event.condition
+        if condition.op == "eq" and T in condition.args:
+            time = condition.args[condition.args[0] is T]
+            if not time.kinds & (STATE | TIME):
+                is_past = graph.evaluate([time], self.start)[0] < self.source.start
+                return self.truth(time <= T), bool(is_past) or not event.fires_at_start
+        tests = graph.ordered([condition], lambda node: node.op in LOGICAL)
+        if any(test.op == "eq" and test.kinds & TIME for test in tests):
+            warn(f"other simulators will step over the equality in {event.label}. Use >= instead.")
+        return self.truth(condition), not event.fires_at_start
 
     def truth(self, node: Node) -> str:
         if node.op not in LOGICAL:
@@ -230,10 +252,8 @@ class _Writer:
             made = self.add(
                 self.model.createEvent, id=name, name=event.label, useValuesFromTriggerTime=False
             )
-            trigger = self.truth(event.condition)
-            self.add(
-                made.createTrigger, trigger, initialValue=not event.fires_at_start, persistent=False
-            )
+            trigger, was_true = self.trigger(event)
+            self.add(made.createTrigger, trigger, initialValue=was_true, persistent=False)
             if len(events) > 1:
                 self.add(made.createPriority, _number(len(events) - index))
             for target, value in event.assignments.items():

@@ -64,6 +64,18 @@ def test_an_exported_model_is_valid_and_has_the_same_ode(name, tmp_path):
     assert_allclose(np.asarray(theirs).T, ours, **tolerances)
 
 
+@pytest.mark.parametrize(
+    "event", [{"when": "t == 25", "set": {"I": "0.5 * I"}}, {"at": 25, "set": {"S": 0, "I": 0}}]
+)
+def test_an_equality_in_time_fires_and_an_emptied_group_stays_empty(event, tmp_path):
+    flows = ["S -> I : 0.3 * S * I / (S + I)", "I -> S : 0.2 * I"]
+    model = epiuq.Model(flows=flows, compartments={"S": 990, "I": 10}, events=[event])
+    epiuq.export_sbml(model, tmp_path / "model.xml")
+    simulator = pytest.importorskip("roadrunner").RoadRunner(str(tmp_path / "model.xml"))
+    theirs = np.asarray(simulator.simulate(0, 60, 7, ["I"]))[-1, 0]
+    assert theirs == pytest.approx(run(model, [60])["I"].item(), rel=1e-3)
+
+
 def test_what_is_left_out_is_named(tmp_path):
     with warned(r"priors.*observations.*noise \(drift is held"):
         epiuq.export_sbml(epiuq.load("influenza"), tmp_path / "model.xml")
