@@ -8,7 +8,7 @@ import os
 import shutil
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +42,8 @@ def making_room(array: xr.DataArray, *names: object) -> xr.DataArray:
 
 def as_dataset(array: xr.DataArray, name: object = None) -> xr.Dataset:
     name = str(name or array.name or "value")
-    return making_room(array.rename(None), name).to_dataset(name=name, promote_attrs=True)
+    array = array.rename(None).rename({name: drawn_name(name)} if name in array.dims else {})
+    return making_room(array, name).to_dataset(name=name, promote_attrs=True)
 
 
 def _netcdf_names(dataset: xr.Dataset) -> dict[Hashable, str]:
@@ -55,6 +56,15 @@ def _netcdf_names(dataset: xr.Dataset) -> dict[Hashable, str]:
         if portable != name and name not in dataset.dims:
             names[name] = portable
     return names
+
+
+def _in_this_process(dataset: xr.Dataset) -> AbstractContextManager[object]:
+    """A stored result is read part by part, which an open dask client must not try to do."""
+    if not any(variable.chunks for variable in dataset.variables.values()):
+        return nullcontext()
+    import dask
+
+    return dask.config.set(scheduler="synchronous")
 
 
 def write_netcdf(dataset: xr.Dataset, path: PathLike, groups: Mapping[str, xr.Dataset]) -> None:
@@ -70,7 +80,7 @@ def write_netcdf(dataset: xr.Dataset, path: PathLike, groups: Mapping[str, xr.Da
     with replacing(path) as partial:
         try:
             # Through a Python file, a full disk is a plain OSError rather than a crash in HDF5.
-            with open(partial, "wb+") as file:
+            with open(partial, "wb+") as file, _in_this_process(dataset):
                 dataset.to_netcdf(file, engine="h5netcdf")
                 for name, group in groups.items():
                     group.drop_encoding().rename(_netcdf_names(group)).to_netcdf(

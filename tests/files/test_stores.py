@@ -126,3 +126,14 @@ def test_a_cluster_gives_the_same_arrays_even_when_a_worker_is_killed():
         runs = epiuq.simulate(model, client=client, **long_run)
         assert killed_at, "the run ended before the worker was killed"
     np.testing.assert_array_equal(runs["I"], epiuq.simulate(model, **long_run)["I"])
+
+
+def test_a_stored_result_is_saved_without_the_scheduler_in_force(tmp_path):
+    """An open client makes itself the scheduler, and could not be sent the open file."""
+    dask = pytest.importorskip("dask")
+    runs = epiuq.simulate(
+        epiuq.load("sir"), [0, 20], method="gillespie", replicates=8, store=tmp_path / "runs.zarr"
+    )
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("it was sent away")):
+        epiuq.save(runs, tmp_path / "runs.nc")
+    assert xr.load_dataset(tmp_path / "runs.nc")["I"].equals(runs["I"].compute())
