@@ -10,11 +10,26 @@ import xarray as xr
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.exact import Likelihood
 from epiuq.simulation.draws import Draws
+from epiuq.simulation.samples import record_of
+
+
+def _over_locations(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Return the groups of data. A time that one location lacks is NaN there."""
+    places = [groups_of(posterior.sel(location=each)) for each in posterior["location"].values]
+    return {
+        name: xr.concat(
+            [each[name] for each in places], posterior["location"].to_index(), join="outer"
+        )
+        for name in ("observed_data", "log_likelihood")
+        if all(name in each for each in places)
+    }
 
 
 def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     bare = posterior.reset_coords(drop=True).drop_attrs()
     groups = {"posterior": bare.assign_attrs(inference_library="epiuq")}
+    if "location" in posterior.dims:
+        return groups | _over_locations(posterior)
     fit = Fit.read(posterior)
     if fit is None or not fit.series:
         return groups
@@ -24,7 +39,7 @@ def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         times = np.array(each.labels, "datetime64[s]") if fit.is_dated else each.times
         observed[name] = xr.DataArray(each.values, {f"{name}_time": times})
     groups["observed_data"] = observed
-    fitted = list(json.loads(posterior.attrs["priors"]))
+    fitted = list(json.loads(record_of(posterior)["priors"]))
     shapes = {bare[name].dims if name in bare else None for name in fitted}
     if not fit.is_random and shapes == {("chain", "draw")}:
         draws = Draws.of(fit.model, {name: bare[name].values.ravel() for name in fitted})

@@ -23,6 +23,7 @@ from epiuq.simulation.samples import GIVEN, RECORD
 from epiuq.solvers.options import PLACEMENT, settings_for
 
 _ALONG_DRAWS = ("draw", "sample")
+LATEST_ORIGIN = "latest origin"  # an attribute of one location's samples
 _LONE_VARIABLE = "lone variable"  # the attribute that names what was a DataArray
 
 Arguments = ParamSpec("Arguments")
@@ -173,6 +174,13 @@ def _on_local_samples(
     return result.to_dataset(promote_attrs=True).assign_attrs({_LONE_VARIABLE: result.name})
 
 
+def _with_latest_origin(samples: xr.Dataset) -> xr.Dataset:
+    """A place that reports late is run on to where the others stand, so that all count alike."""
+    records = map(json.loads, samples[RECORD].values) if RECORD in samples.coords else ()
+    origins = [record["origin"] for record in records if "origin" in record]
+    return samples.assign_attrs({LATEST_ORIGIN: max(origins)}) if origins else samples
+
+
 def over_locations(analysis: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Let a function of ``samples`` take a fit over locations, and answer for each of them."""
     signature = inspect.signature(analysis)
@@ -186,7 +194,7 @@ def over_locations(analysis: Callable[Arguments, Result]) -> Callable[Arguments,
         if arguments.get("store") is not None:
             raise EpiuqError("a store holds one location. Pick it, with .sel(location=...).")
         model = require_model(arguments.pop("model"))
-        samples = arguments.pop("samples")
+        samples = _with_latest_origin(arguments.pop("samples"))
         seed = arguments.pop("seed", None)
         placement = {name: arguments.pop(name, None) for name in PLACEMENT}
         local = partial(_on_local_samples, decorated, arguments)

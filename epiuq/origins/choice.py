@@ -13,7 +13,7 @@ from epiuq.engine.ensemble import Settings
 from epiuq.engine.streams import Purpose, open_streams, subseed, uniforms
 from epiuq.errors import EpiuqError, collecting, listing, one_of, warn
 from epiuq.inference.fit import Fit
-from epiuq.inference.locations import local_values
+from epiuq.inference.locations import LATEST_ORIGIN, local_values
 from epiuq.model.calendar import Timeline
 from epiuq.model.model import Model, require_model
 from epiuq.origins.handover import FitOrigin
@@ -107,6 +107,11 @@ def handed_over(
     return replace(future, condition=origin)
 
 
+def origin_of(fit: Fit, samples: Samples | None) -> float:
+    """Return the time of the last datum, in any of the locations that go on together."""
+    return max(fit.origin, getattr(samples, "attrs", {}).get(LATEST_ORIGIN, fit.origin))
+
+
 def require_fit(model: Model, samples: Samples | None) -> None:
     if Fit.read(samples, require_model(model)) is None:
         raise EpiuqError(
@@ -136,7 +141,8 @@ def draws_from(
         past = past.repeated(np.arange(DEFAULT_RUNS))
     warn_of_initial_state(model, fit.model, local_values(samples))
     placed = settings_for("ode", {name: (options or {}).get(name) for name in PLACEMENT})
-    return handed_over(fit, past, redrawn, fit.origin, fit.seed if seed is None else seed, placed)
+    seed = fit.seed if seed is None else seed
+    return handed_over(fit, past, redrawn, origin_of(fit, samples), seed, placed)
 
 
 def _answers_agree(

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from epiuq.aliases import Attributes
 from epiuq.errors import EpiuqError, listing, shorten, warn
+from epiuq.memory import require_memory
 from epiuq.model.model import Model
 from epiuq.model.schema.validate import bare
 from epiuq.model.values import Columns
@@ -72,6 +73,8 @@ def _flat(variable: xr.DataArray, most_dims: int) -> np.ndarray:
 
 
 def as_column(name: str, values: ArrayLike) -> np.ndarray:
+    if isinstance(values, range):
+        require_memory(48 * len(values), "Use fewer samples.")
     try:
         array = np.atleast_1d(np.asarray(values, dtype=float))
     except (TypeError, ValueError):
@@ -81,7 +84,8 @@ def as_column(name: str, values: ArrayLike) -> np.ndarray:
     return array
 
 
-def _own_attributes(holder: object) -> Attributes:
+def own_attributes(holder: object) -> Attributes:
+    """Return a result's attributes, which one location of several keeps in a coordinate."""
     record = getattr(holder, "coords", {}).get(RECORD)
     if record is not None and record.ndim == 0:
         return json.loads(record.item())
@@ -94,7 +98,7 @@ def record_of(samples: Samples | None) -> Attributes:
     Each variable of a posterior has them too.
     """
     holders = [samples, *(samples.values() if isinstance(samples, Mapping) else ())]
-    records = map(_own_attributes, holders)
+    records = map(own_attributes, holders)
     return next((each for each in records if "model" in each), {})
 
 

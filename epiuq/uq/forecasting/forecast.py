@@ -22,6 +22,7 @@ from epiuq.origins.choice import (
     fit_behind,
     handed_over,
     on_calendar_of,
+    origin_of,
     require_fit,
     to_redraw,
 )
@@ -33,6 +34,8 @@ from epiuq.simulation.samples import Samples, record_of
 from epiuq.solvers.options import RunOptions, read_replicates, recorded, settings_for
 from epiuq.uq.forecasting.reporting import outputs_beside, unobserved, with_observations
 from epiuq.uq.sampling import sample
+
+_RECENT_PERIODS = 366
 
 
 def _past_draws(
@@ -51,6 +54,33 @@ def _past_draws(
     if own and not is_given and not draws.dims and fit.origin == model.start and fit.model is model:
         draws = replace(draws, ids=np.arange(DEFAULT_RUNS))
     return draws, to_redraw(draws, samples)
+
+
+def _default_origin(model: Model, fit: Fit, samples: Samples | None, times: Times | None) -> float:
+    latest = origin_of(fit, samples)
+    try:
+        model.inner.timeline(times, latest)
+    except EpiuqError:  # the times are those that a late location has yet to report
+        return fit.origin
+    return latest
+
+
+def _is_one_set_of_values(draws: Draws, samples: Samples | None) -> bool:
+    """Such values stand for a whole fit, as its best or its mean, so they get many runs."""
+    has_no_axis = isinstance(samples, xr.Dataset) and not any(
+        each.ndim for each in samples.values()
+    )
+    return not draws.dims or has_no_axis or record_of(samples).get("analysis") == "best_fit"
+
+
+def _recent_data(fit: Fit, opens: float) -> str:
+    """A hub's week, or a season's peak, may begin before the origin."""
+    recent = {}
+    for each in fit.series:
+        known = np.flatnonzero(each.times <= opens)[-_RECENT_PERIODS:]
+        columns = (each.starts, each.times, each.values)
+        recent[each.observation.name] = [column[known].tolist() for column in columns]
+    return json.dumps(recent)
 
 
 @over_locations
@@ -88,8 +118,8 @@ def forecast(
     seed : int, default None
         The seed. None draws one, which the result records.
     replicates : int or list of int, default None
-        How many runs to make for each sample, or which. None means one, or 1,000 for a best fit or
-        the model's own values.
+        How many runs to make for each sample, or which. None means one, or 1,000 for a best fit, a
+        posterior's mean or the model's own values.
     outputs : str, list or dict, default None
         What to give beside the observations, as for ``simulate``.
     **options
@@ -114,7 +144,11 @@ def forecast(
     fit = fit_behind(require_model(model), samples, origin)
     seed = read_seed(seed)
     model = on_calendar_of(fit.model, model)
-    opens = fit.origin if origin is None else model.inner.time_of(origin)
+    opens = (
+        _default_origin(model, fit, samples, times)
+        if origin is None
+        else model.inner.time_of(origin)
+    )
     if not opens >= model.start:
         raise EpiuqError(f"origin, t = {opens:g}, is before the model's start.")
     method = fit.method if method is None else method
@@ -124,7 +158,7 @@ def forecast(
     has_random_past = fit.is_random and opens > model.start
     past, redrawn = _past_draws(model, fit, samples, seed)
     is_one_point = len(past) == 1
-    stands_alone = not past.dims or record_of(samples).get("analysis") == "best_fit"
+    stands_alone = _is_one_set_of_values(past, samples)
     varies = has_random_past or model.inner.observations or redrawn
     if replicates is None and (is_random or (stands_alone and varies)):
         replicates = DEFAULT_RUNS if stands_alone else 1
@@ -151,6 +185,8 @@ def forecast(
     attrs = results.attributes(model, "forecast", asked, seed) | {"origin": float(opens)}
     if fit.model is not model:
         attrs["fitted_model"] = fit.model.inner.json
+    if fit.series:
+        attrs["recent_data"] = _recent_data(fit, opens)
     if redrawn:
         attrs["redrawn"] = json.dumps(redrawn)
     return with_observations(simulation, fit.series).assign_attrs(attrs)

@@ -5,21 +5,24 @@ from __future__ import annotations
 import csv
 import io
 import itertools
+import json
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Time
-from epiuq.errors import EpiuqError, collecting, one_of, shorten
+from epiuq.errors import EpiuqError, collecting, one_of, shorten, warn
 from epiuq.files.dates.intervals import DAY, MONTH, as_numbers, forecast_starts, tiling
 from epiuq.files.tabular.cells import as_text
 from epiuq.files.text import PathLike, read_text, write_text
 from epiuq.model.calendar import calendar_of
 from epiuq.model.quantities import Kind
+from epiuq.simulation.samples import own_attributes
 from epiuq.uq.forecasting.periods import Quantity
 
 QUANTILES = (
@@ -45,6 +48,9 @@ _NAMED_PERIODS = {
     "month|months|monthly": (1, "M"),
     "year|years|yearly|annual": (12, "M"),
 }
+_ADMISSIONS = re.compile(r"\binc flu hosp\b")  # FluSight takes only whole numbers of them
+_CATEGORIES = re.compile(r"\b(?:rate change|peak (?:week|wk|time)|category)\b")
+_SEASON_OPENS = 9 * MONTH  # after 1 January
 ToDays = Callable[[np.ndarray], np.ndarray]
 
 
@@ -110,41 +116,116 @@ def _day_counter(forecast: xr.Dataset) -> ToDays:
     return calendar_of(forecast).to_days
 
 
-def _by_horizon(
-    quantity: Quantity, target: str, reference: np.datetime64, calendar: ToDays
-) -> Iterator[tuple[int, np.datetime64, np.ndarray]]:
-    """Return each of the target's periods that the forecast covers, with the ensemble's values for
-    it.
-    """
-    array = quantity.runs[quantity.name]
-    with collecting([]):
-        starts, ends = (calendar(each) for each in (forecast_starts(array), array["time"].values))
-    period = _Period.of(target, starts, ends)
-    horizons = period.horizons(ends, reference)
-    if not horizons:
-        raise EpiuqError(
-            "the forecast's dates are not whole, equal periods from the reference date, "
-            f"{reference}."
-        )
-    for horizon in horizons:
-        start, end = (period.end_of(horizon - back, reference) for back in (1, 0))
-        at = int(np.abs(ends - end).argmin())
-        date = np.datetime64(int(end), "D")
-        periods: np.ndarray | None = np.array([at])
-        if quantity.kind is not Kind.STOCK:
-            if starts[at] == ends[at]:
-                continue  # the origin itself, which counts nothing
-            periods = tiling(starts, ends, start, end)
-        if periods is None:
+@dataclass(frozen=True)
+class _Target:
+    """One variable of a forecast for one place, under the hub's name for it."""
+
+    quantity: Quantity
+    name: str
+    reference: np.datetime64
+    calendar: ToDays
+
+    @cached_property
+    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
+        array = self.quantity.runs[self.quantity.name]
+        with collecting([]):
+            return self.calendar(forecast_starts(array)), self.calendar(array["time"].values)
+
+    @cached_property
+    def _period(self) -> _Period:
+        return _Period.of("week" if self.is_peak else self.name, *self._edges)
+
+    @cached_property
+    def _data(self) -> np.ndarray:
+        """Return the starts, the ends and the values of what was reported up to the origin."""
+        attrs = own_attributes(self.quantity.runs)
+        recent = json.loads(attrs.get("recent_data", "{}")).get(self.quantity.name)
+        if not recent or self.quantity.kind is not Kind.COUNT:
+            return np.empty((3, 0))
+        to_days = calendar_of(xr.Dataset(attrs=attrs)).to_days
+        return np.array([to_days(np.array(recent[0])), to_days(np.array(recent[1])), recent[2]])
+
+    @property
+    def is_peak(self) -> bool:
+        return bool(re.search(r"\bpeak\b", self.name.casefold()))
+
+    def _reported(self, start: float, end: float) -> float | None:
+        starts, ends, values = self._data
+        periods = tiling(starts, ends, start, end)
+        return None if periods is None else values[periods].sum()
+
+    def _over(self, start: float, end: float) -> np.ndarray | None:
+        """Return the ensemble's values. Days that were already reported count towards them."""
+        starts, ends = self._edges
+        if self.quantity.kind is Kind.STOCK:
+            return self.quantity.over(np.abs(ends - end).argmin(keepdims=True)).values.ravel()
+        before = self._reported(start, starts[0]) if start < starts[0] else 0
+        periods = tiling(starts, ends, max(start, starts[0]), end)
+        if periods is None or before is None:
+            return None
+        return before + self.quantity.over(periods).values.ravel()
+
+    def by_horizon(self) -> Iterator[tuple[int, np.datetime64, np.ndarray]]:
+        """Return each of the target's periods that the forecast covers, with its values."""
+        starts, ends = self._edges
+        horizons = self._period.horizons(ends, self.reference)
+        if not horizons:
             raise EpiuqError(
-                f"'{target}' needs the count of the {end - start:g} days to {date}, which the "
-                f"periods of '{array.name}' do not add up to. Forecast at the start and the end of "
-                "each of the target's periods."
+                "the forecast's dates are not whole, equal periods from the reference date, "
+                f"{self.reference}."
             )
-        values = quantity.over(periods).values.ravel()
-        if np.isnan(values).any():
-            raise EpiuqError(f"'{array.name}' is NaN at {date}, which a hub will not take.")
-        yield horizon, date, values
+        for horizon in horizons:
+            start, end = (self._period.end_of(horizon - back, self.reference) for back in (1, 0))
+            date = np.datetime64(int(end), "D")
+            if self.quantity.kind is not Kind.STOCK and end == starts[0]:
+                continue  # the origin itself, which counts nothing
+            values = self._over(start, end)
+            if values is None and start < starts[0] and len(horizons) > 1:
+                warn(
+                    f"'{self.name}' is left out for {date}, since the days of it before the origin "
+                    f"have no reports of '{self.quantity.name}'. To forecast them, give the origin "
+                    f"{np.datetime64(int(start), 'D')}."
+                )
+                continue
+            if values is None:
+                raise EpiuqError(
+                    f"'{self.name}' needs the count of the {end - start:g} days to {date}, which "
+                    f"the periods of '{self.quantity.name}' do not add up to. Forecast from an "
+                    "origin before it, at the start and the end of each of the target's periods."
+                )
+            if np.isnan(values).any():
+                raise EpiuqError(
+                    f"'{self.quantity.name}' is NaN at {date}, which a hub will not take."
+                )
+            yield horizon, date, values
+
+    def peak(self) -> np.ndarray:
+        """Return each run's highest week of the season, reported or still to come."""
+        weeks = np.array([values for *_, values in self.by_horizon()])
+        year = (self.reference.astype("datetime64[M]") - _SEASON_OPENS).astype("datetime64[Y]")
+        opens = as_numbers((year.astype("datetime64[M]") + _SEASON_OPENS).astype("datetime64[D]"))
+        ends = np.arange(self._period.end_of(4, self.reference), float(opens), -7)
+        highest = max((self._reported(end - 7, end) or 0 for end in ends), default=0)
+        if (late := np.mean(weeks[-1] > np.max(weeks[:-1], axis=0, initial=highest))) > 0.05:
+            warn(
+                f"{late:.0%} of the runs are highest in the forecast's last week, so '{self.name}' "
+                "is too low. Forecast to the end of the season."
+            )
+        return weeks.max(axis=0, initial=highest)
+
+    def rows(self, location: str, kinds: Sequence[str]) -> Iterator[list[str]]:
+        if _CATEGORIES.search(self.name.casefold()):
+            raise EpiuqError(
+                f"'{self.name}' asks for the probabilities of categories, which export_hub does "
+                "not write. Leave that target out."
+            )
+        is_whole = bool(_ADMISSIONS.search(self.name.casefold()))
+        periods = [("NA", "NA", self.peak())] if self.is_peak else self.by_horizon()
+        for (horizon, date, values), kind in itertools.product(periods, kinds):
+            for label, value in _summaries(kind, values, location):
+                cells = [self.reference, self.name, horizon, date, location, kind, label]
+                written = max(round(value) if is_whole and kind != "mean" else value, 0)
+                yield [*(str(as_text(cell)) for cell in cells), f"{written:.12g}"]
 
 
 def _kept_rows(path: Path, written: set[tuple[str, str]]) -> list[list[str]]:
@@ -233,7 +314,7 @@ def export_hub(
     reference = np.datetime64(str(reference_date)[:10])
     calendar = _day_counter(forecast)
     kinds = [one_of("output type", kind, _KINDS) for kind in np.atleast_1d(output_types).tolist()]
-    rows = []
+    rows: list[list[str]] = []
     for (code, place), (name, target) in itertools.product(
         _places(forecast, location).items(), targets.items()
     ):
@@ -246,13 +327,7 @@ def export_hub(
             raise EpiuqError(
                 f"'{name}' has the dimensions {array.dims}. Select one series for each target."
             )
-        for horizon, date, values in _by_horizon(
-            Quantity(place, name), target, reference, calendar
-        ):
-            for kind in kinds:
-                for label, value in _summaries(kind, values, code):
-                    cells = [reference, target, horizon, date, code, kind, label]
-                    rows.append([*(str(as_text(cell)) for cell in cells), f"{max(value, 0):.12g}"])
+        rows += _Target(Quantity(place, name), target, reference, calendar).rows(code, kinds)
     path = Path(folder, "model-output", model_id, f"{reference}-{model_id}.csv").expanduser()
     text = io.StringIO()
     kept = _kept_rows(path, {(row[1], row[4]) for row in rows})
