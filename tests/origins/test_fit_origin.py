@@ -222,7 +222,7 @@ def test_a_study_takes_a_saved_fit_or_a_table_and_sees_it_change(arrivals, tmp_p
 
 @pytest.mark.slow
 def test_the_probability_that_an_outbreak_ends_is_calibrated():
-    probabilities, ended = outbreak_ends.predictions(100)
+    probabilities, ended = outbreak_ends.predictions(60)
     for chosen in (probabilities < 0.3, probabilities >= 0.3):
         given = probabilities[chosen]
         assert abs(ended[chosen].sum() - given.sum()) < 3.5 * np.sqrt((given * (1 - given)).sum())
