@@ -2,24 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from pathlib import Path
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
 from epiuq.errors import EpiuqError
 
 ALWAYS_FITS = 2**28
+_CGROUP_FILES = {  # of version 2, and of version 1
+    "": ("sys/fs/cgroup", "memory.max"),
+    "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+}
+
+
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Return the limits of the process's control group and those above it, as a batch job has."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        if controllers not in _CGROUP_FILES:
+            continue
+        mount, name = _CGROUP_FILES[controllers]
+        own = PurePosixPath(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                yield int((root / mount / folder / name).read_text())
 
 
 def _free_memory() -> int:
     import psutil
 
-    free = psutil.virtual_memory().available
-    try:  # a container or a batch job may be allowed less than the machine has
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, *(each - used.rss for each in _cgroup_limits())]
+    if sys.platform == "linux":
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            limit = process.rlimit(kind)[0]
+            room += [] if limit == psutil.RLIM_INFINITY else [limit - taken]
+    return max(0, min(room))
 
 
 def require_memory(size: int, remedy: str = "") -> None:

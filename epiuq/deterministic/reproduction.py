@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
@@ -24,7 +25,7 @@ from epiuq.engine.running import workers
 from epiuq.errors import EpiuqError, between
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.inference.locations import over_locations
-from epiuq.memory import joined
+from epiuq.memory import joined, require_memory
 from epiuq.model.model import Model
 from epiuq.origins.choice import draws_from
 from epiuq.simulation.draws import Draws
@@ -188,6 +189,8 @@ def r0_grid(
     axes: dict[str, np.ndarray] = {}
     for name, each in values.items():
         axes |= Draws.read(model, {name: each}).columns
+    points = math.prod(map(len, axes.values()))
+    require_memory(8 * points * (2 * len(axes) + 4), "Try fewer values.")
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     draws = Draws(model).varied({label: each.ravel() for label, each in zip(axes, mesh)})
     draws.require_valid()

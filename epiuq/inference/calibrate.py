@@ -19,6 +19,7 @@ from epiuq.inference.locations import has_locations, on_each_locations_data
 from epiuq.inference.posterior import OdePosterior, posterior_for
 from epiuq.inference.samplers.population_mcmc import PopulationMcmc
 from epiuq.inference.samplers.settings import SETTINGS
+from epiuq.memory import require_memory
 from epiuq.model.model import Model
 from epiuq.simulation.samples import RECORD
 from epiuq.solvers.options import RunOptions, recorded
@@ -105,6 +106,7 @@ def calibrate(
     density = posterior_for(fit, priors, particles, options)
     labels = list(density.priors)
     ess = whole_number("ess", ess)
+    require_memory(80 * ess, "Ask for a smaller ess.")
     steps = whole_number("steps", steps, 10)
     generator = np.random.default_rng(fit.seed)
     chains = PopulationMcmc().sample(density, ess, steps, generator)

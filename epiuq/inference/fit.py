@@ -20,6 +20,7 @@ from epiuq.model.outputs import Output
 from epiuq.simulation.checks import require_counts
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples, record_of
+from epiuq.simulation.workload import require_few_enough_events, require_few_enough_steps
 from epiuq.solvers.options import recorded, settings_for
 
 
@@ -47,8 +48,11 @@ class Fit:
         series = [each for each in series if each.values.size]
         if not series:
             raise EpiuqError("every value in the data is missing.")
-        require_counts(Draws(model), settings_for(method, options).solver)
         origin = max(float(each.times[-1]) for each in series)
+        settings = settings_for(method, options)
+        require_counts(Draws(model), settings.solver)
+        require_few_enough_steps(Draws(model), settings, origin)
+        require_few_enough_events(Draws(model), settings, origin)
         rows = [time for time in periods(model, data)[1].tolist() if model.start <= time <= origin]
         is_dated = data["time"].dtype.kind == "M"
         return cls(model, series, origin, method, recorded(options), rows, is_dated, seed=seed)

@@ -152,6 +152,8 @@ class Timeline:
             ends = {key: calendar.time_of(end) for key, end in asked.items() if is_date(end)}
             steps = grid({"start": opens, **asked, **ends})
             asked = calendar.to_dates(steps) if ends else steps
+        if isinstance(asked, range) and asked[MAX_TIMES:]:
+            raise EpiuqError(f"more than {MAX_TIMES:,} output times. Take a longer step.")
         try:
             values = np.atleast_1d(np.asarray(asked))
             dated = values.size > 0 and is_date(values.flat[0])

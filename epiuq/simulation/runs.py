@@ -22,6 +22,7 @@ from epiuq.model.model import Model
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output
 from epiuq.simulation.draws import Draws, initial_states
+from epiuq.simulation.workload import require_few_enough_steps
 
 PART_BYTES = 64 * 2**20
 
@@ -82,6 +83,7 @@ class Simulation:
         return starts.replicated(self._replicates, self.seed if is_random else None)
 
     def run(self, strict: bool = True) -> Batch:
+        require_few_enough_steps(self.draws, self.settings, self.timeline.times[-1])
         starts = self.starts(strict)
         network = starts.network
         times = self.timeline.times

@@ -11,6 +11,7 @@ from epiuq.aliases import Attributes, Client, Keys, Replicates
 from epiuq.engine.ensemble import Settings
 from epiuq.engine.running.workers import available_cores
 from epiuq.errors import EpiuqError, listing, one_of, shorten, unknown, whole_number
+from epiuq.memory import require_memory
 from epiuq.solvers.registry import SOLVERS
 
 # These decide where runs are computed, never what they give, so results do not record them.
@@ -59,10 +60,13 @@ def recorded(options: Mapping[str, object]) -> Attributes:
 
 def read_replicates(replicates: Replicates) -> np.ndarray:
     """Read a count or a list of indices, as indices."""
+    if isinstance(replicates, range):
+        require_memory(48 * len(replicates), "Split the run.")
     if np.ndim(replicates) == 0:
         count = whole_number("replicates", replicates)
         if count > 10**9:
             raise EpiuqError("replicates is limited to a billion in one call. Split the run.")
+        require_memory(8 * count, "Split the run.")
         return np.arange(count)
     indices = np.asarray(replicates)
     if indices.ndim != 1 or indices.dtype.kind not in "iu" or indices.min() < 0:

@@ -40,7 +40,7 @@ def _simulated(
     timeline = fadeout.timeline
     if precision is not None and replicates is not None:
         raise EpiuqError("give either replicates or precision, not both.")
-    if replicates is not None and np.ndim(replicates):
+    if replicates is not None and (isinstance(replicates, range) or np.ndim(replicates)):
         indices: np.ndarray | range = read_replicates(replicates)
     else:
         indices = range(

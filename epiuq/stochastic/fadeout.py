@@ -19,6 +19,7 @@ from epiuq.expressions.graph import ONE, PARAMETER, STATE, Node, T
 from epiuq.model.calendar import Timeline
 from epiuq.model.network import Event, Network
 from epiuq.simulation.draws import Draws, initial_states
+from epiuq.simulation.workload import require_few_enough_steps
 from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.steady.susceptibles import cured
 from epiuq.stochastic.branching import log_extinction
@@ -131,6 +132,7 @@ class Fadeout:
         if self.linearisation.instant > draws.start:
             starts = starts.setting(self._at_introduction(draws))
         if self.timeline is not None:
+            require_few_enough_steps(draws, self.settings, self.timeline.times[-1])
             return starts, ""
         weights: dict[Node, np.ndarray] = {}
         doubt = ""

@@ -15,7 +15,7 @@ import xarray as xr
 from epiuq.aliases import Client, Keys
 from epiuq.errors import EpiuqError, collecting, listing, warn
 from epiuq.files.stores import as_dataset, read_netcdf
-from epiuq.files.text import PathLike
+from epiuq.files.text import PathLike, read_text, write_text
 from epiuq.solvers.options import settings_for
 from epiuq.study.analysis import Analysis, Outcome, Study
 from epiuq.study.kinds import KINDS
@@ -35,10 +35,22 @@ def _code() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
+def _checksum_of(path: Path) -> tuple[Path, str]:
+    """Return where a result's checksum is kept, and what it is now."""
+    with path.open("rb") as file:
+        return path.with_name(f".{path.name}.sha256"), hashlib.file_digest(
+            file, "sha256"
+        ).hexdigest()
+
+
 def _finished(path: Path, fingerprint: str) -> xr.Dataset | None:
+    """A damaged file is run again. HDF5 would read a zeroed block as numbers."""
     try:
+        record, checksum = _checksum_of(path)
+        if read_text(record) != checksum:
+            return None
         found = read_netcdf(path)
-    except EpiuqError:
+    except (OSError, EpiuqError):
         return None
     is_whole = (path.parent / found.attrs.get("hub_file", "")).exists()
     return found if is_whole and found.attrs.get("fingerprint") == fingerprint else None
@@ -123,6 +135,7 @@ class _Run:
             fingerprint=fingerprint, doubts=json.dumps(messages), seed=self.study.seed
         )
         save(result, path)
+        write_text(*_checksum_of(path))
         self.outcomes[analysis.name] = Outcome(analysis, result, messages)
         return f"{time.perf_counter() - began:.1f} s"
 

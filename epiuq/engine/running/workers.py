@@ -7,6 +7,7 @@ import os
 import queue
 import sys
 import threading
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -21,6 +22,7 @@ from epiuq.engine.running.driver import Block, Results
 
 MakeBlock = Callable[[slice], Block]
 Result = TypeVar("Result")
+FIRST_LINE_AFTER = 30.0  # seconds; each later line waits twice as long
 _showing = threading.Lock()
 # One for each pool that this thread is working for.
 _cancellations: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancellations", default=())
@@ -30,20 +32,44 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _OccasionalLines:
+    """In a log, where no bar can show, say now and then how long the work will take."""
+
+    def __init__(self, total: int, unit: str) -> None:
+        self.total = total
+        self.unit = unit
+        self.done = 0
+        self.began = time.monotonic()
+        self.next_line = FIRST_LINE_AFTER
+
+    def __call__(self, count: int) -> None:
+        self.done += count
+        elapsed = time.monotonic() - self.began
+        if elapsed >= self.next_line and 0 < self.done < self.total and sys.stderr is not None:
+            self.next_line = 2 * elapsed
+            minutes = elapsed * (self.total / self.done - 1) / 60
+            line = (
+                f"{self.done:,} of {self.total:,} {self.unit}, and about {minutes:,.1f} min to go"
+            )
+            print(f"epiuq: {line}", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def progress(total: int, unit: str) -> Iterator[Callable[[int], object]]:
     """Show a bar that appears after a second, in a terminal or a notebook; only the outermost
     shows.
     """
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if total < 2 or not watched or not _showing.acquire(blocking=False):
+    if total < 2 or not _showing.acquire(blocking=False):
         yield lambda _: None
         return
     try:
-        from tqdm import tqdm
+        if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+            from tqdm import tqdm
 
-        with tqdm(total=total, unit=f" {unit}", delay=1, leave=False) as bar:
-            yield bar.update
+            with tqdm(total=total, unit=f" {unit}", delay=1, leave=False) as bar:
+                yield bar.update
+        else:
+            yield _OccasionalLines(total, unit)
     finally:
         _showing.release()
 

@@ -17,6 +17,7 @@ from epiuq.model.expansion.covariates import Table
 from epiuq.model.expansion.scope import MAX_TERMS, Array, Scope
 from epiuq.model.schema.validate import Spec, bare
 
+MAX_TABLE_ROWS = 100_000
 MAX_ELEMENTS = 1_000_000
 RESERVED = frozenset(
     {"t", "sample", "replicate", "time", "period_start", "pathogen", "parameter"}
@@ -41,6 +42,7 @@ class SymbolTable:
     population: Node = graph.ZERO
     _terms: int = 0
     _elements: int = 0
+    _table_rows: int = 0
 
     def claim(self, name: str, section: str) -> None:
         if name in RESERVED:
@@ -184,7 +186,12 @@ class SymbolTable:
         times = calendar.times_of(entry["times"])
         if any(later <= earlier for earlier, later in itertools.pairwise(times)):
             raise EpiuqError("its times must increase. Sort them and drop the repeats.")
-        self.spend(100 * len(times))
+        self._table_rows += len(times)
+        if self._table_rows > MAX_TABLE_ROWS:
+            raise EpiuqError(
+                f"the model's tables have over {MAX_TABLE_ROWS:,} rows in all. Keep only the times "
+                "that the runs need, or average them over longer periods."
+            )
         nodes = [self.scope.read(x, {}) if isinstance(x, str) else x for x in entry["values"]]
         values = [x.value if isinstance(x, Node) and x.op == "number" else x for x in nodes]
         is_linear = entry["interpolation"] == "linear"

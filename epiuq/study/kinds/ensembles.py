@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from pathlib import PureWindowsPath
 from typing import Any
 
 import xarray as xr
@@ -12,7 +13,7 @@ from epiuq.aliases import Outputs, Replicates, Time, Times
 from epiuq.errors import EpiuqError
 from epiuq.files.text import PathLike
 from epiuq.model.model import Model
-from epiuq.model.schema.validate import Spec, table
+from epiuq.model.schema.validate import Spec, table, text
 from epiuq.simulation.samples import Samples
 from epiuq.study.kinds.bands import ensemble
 from epiuq.study.kinds.checks import (
@@ -111,6 +112,12 @@ def _reconstruct(
     return _summary(epiuq.reconstruct(samples, outputs, seed=seed), levels, simultaneous)
 
 
+def _check_store(_model: Model, store: object, _keys: Spec) -> None:
+    path = PureWindowsPath(text(store))  # which knows both kinds of slash
+    if path.anchor or ".." in path.parts or not path.parts:
+        raise EpiuqError('must lie inside the output folder. Give a name such as "runs.zarr".')
+
+
 def _check_hub(model: Model, hub: object, _keys: Spec) -> None:
     required = ("model_id", "reference_date", "targets")
     table(table(hub, (*required, "location", "output_types"), required)["targets"])
@@ -130,7 +137,7 @@ KINDS = {
         checks={
             **_BAND_CHECKS,
             "outputs": partial(are_outputs, observed=False),
-            "store": is_text,
+            "store": _check_store,
         },
     ),
     "forecast": Kind(

@@ -30,6 +30,7 @@ from epiuq.inference.calibrate import calibrate
 from epiuq.inference.data import as_last_known, column_in, dated, periods, tidy
 from epiuq.inference.likelihood.particle_filter import EXACT_LIKELIHOOD
 from epiuq.inference.locations import has_locations, on_each_locations_data
+from epiuq.memory import require_memory
 from epiuq.model.model import Model, require_model
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.registry import SOLVERS
@@ -277,6 +278,7 @@ def backtest(
     data = tidy(data)
     seed = read_seed(seed)
     horizon = whole_number("horizon", horizon)
+    require_memory(8000 * horizon, "Use a shorter horizon.")
     latest = as_last_known(data)
     model = dated(require_model(model), latest)
     if "vintage" in data.dims:

@@ -12,6 +12,7 @@ from epiuq.aliases import Priors, Times
 from epiuq.engine.streams import Purpose, subseed
 from epiuq.errors import between, listing, warn, whole_number
 from epiuq.inference.locations import over_locations
+from epiuq.memory import require_memory
 from epiuq.model.model import Model
 from epiuq.results import recorded_priors
 from epiuq.simulation.samples import Samples
@@ -108,6 +109,8 @@ def prcc(
     inputs = Inputs.of(response, fitted, samples, priors)
     found = inputs.one_by_one("prcc")
     n = whole_number("n", n, max(4 * _BINS, len(found) + 10))
+    cells = math.prod(response.sizes.values()) * (response.replicates + 4)
+    require_memory(8 * n * (5 * len(found) + cells), "Use a smaller n, or fewer times.")
     levels = stats.qmc.LatinHypercube(
         len(found), rng=subseed(response.seed, Purpose.PRIOR_DRAWS)
     ).random(n)
