@@ -32,6 +32,7 @@ from epiuq.files.tabular.numbers import MISSING, looks_numeric, without_note
 _NOTE_ROW = re.compile(r"(?:sources?|notes?|quelle|stand|fuente)\b|[*†‡]", re.IGNORECASE)
 _CLOSING = re.compile(r"\bend|\b(?:to|until|bis|hasta|fin|fim|até)\b")
 _WEEK_NUMBER = re.compile(r"(?:[12][0-9]{3})?\D*([0-9]{1,2})(?:\D+[12][0-9]{3})?")
+_THOUSANDS = re.compile(r"(?<=^[0-9]{3})[,.' ](?=[0-9]{3}$)")  # as a spreadsheet shows 202402
 _USUAL_SEASON_START = 7  # July
 
 
@@ -275,7 +276,7 @@ def _week_numbers(table: Table, roles: Mapping[int, str | None]) -> Iterator[np.
     for at, header in enumerate(table.headers):
         if at not in roles and role_of(header) == "week":
             cells = table.columns[at].respelt(_plain)
-            found = [_WEEK_NUMBER.fullmatch(each) for each in cells.spellings]
+            found = [_WEEK_NUMBER.fullmatch(_THOUSANDS.sub("", each)) for each in cells.spellings]
             yield np.array([int(each[1]) if each else 0 for each in found])[cells.codes]
 
 
