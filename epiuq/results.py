@@ -10,7 +10,8 @@ import xarray as xr
 
 from epiuq.aliases import Attributes, Coordinates
 from epiuq.model.model import Model
-from epiuq.model.priors.prior import Prior, plain_prior
+from epiuq.model.priors.joint import JointPrior
+from epiuq.model.priors.prior import plain_prior
 from epiuq.version import RESULT_FORMAT, __version__
 
 
@@ -61,7 +62,5 @@ def labels(coords: Coordinates) -> Attributes:
     return {dim: list(values) for dim, values in coords.items()}
 
 
-def recorded_priors(priors: Mapping[str, Prior]) -> dict[str, str]:
-    return {
-        "priors": json.dumps({label: prior.entry for label, prior in priors.items()}, default=repr)
-    }
+def recorded_priors(priors: JointPrior) -> dict[str, str]:
+    return {"priors": json.dumps(priors.entries(), default=repr)}

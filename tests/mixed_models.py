@@ -12,6 +12,16 @@ EVENTS = {
     "timed": [{"at": 2.5, "set": {"beta": "0.7 * beta"}}, {"at": 9.5, "set": {"gamma": 0.3}}],
     "state": [{"when": "everyone_immune > 300", "set": {"beta": "0.5 * beta"}}],
 }
+PRIORS = {
+    "plain": {"priors": {"beta": "uniform(0.4, 0.6)"}},
+    "pooled": {
+        "priors": {"beta": "gamma(mean=typical, sd=0.02)", "typical": "pert(0.4, 0.5, 0.6)"}
+    },
+    "correlated": {
+        "priors": {"beta": "beta(interval=[0.4, 0.6])", "gamma": "uniform(0.18, 0.22)"},
+        "correlations": {"beta, gamma": 0.5},
+    },
+}
 FORCING = {"none": "1", "wave": "(1 + 0.3 * sin(t))", "table": "contact"}
 
 
@@ -24,6 +34,7 @@ class Mixture:
     has_scenario: bool
     has_dates: bool
     is_endemic: bool
+    priors: str
     method: str
 
     @property
@@ -42,10 +53,10 @@ class Mixture:
                 f"R{g} -> S{g} : 0.05 * R{g}",
             ],
             "compartments": {f"S{g}": 1950, f"I{g}": 50, f"R{g}": 0},
-            "parameters": {"beta": 0.5, "gamma": 0.2},
+            "parameters": {"beta": 0.5, "gamma": 0.2, "typical": 0.5},
             "expressions": {"cases": total("new"), "everyone_immune": total("R")},
             "pathogens": {"x": ["I"]},
-            "priors": {"beta": "uniform(0.4, 0.6)"},
+            **PRIORS[self.priors],
             "observations": {"y": "poisson(0.5 * cases)"},
             "events": EVENTS[self.events],
             "scenarios": {"less": {"parameters": {"beta": "0.9 * beta"}}},
@@ -74,6 +85,7 @@ def mixtures(**fixed):
         "has_scenario": st.booleans(),
         "has_dates": st.booleans(),
         "is_endemic": st.booleans(),
+        "priors": st.sampled_from(list(PRIORS)),
         "method": st.sampled_from(METHODS),
     }
     return st.builds(Mixture, **fields | {name: st.just(each) for name, each in fixed.items()})

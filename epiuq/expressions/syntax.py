@@ -73,6 +73,15 @@ Side = tuple[tuple[int, Name], ...]
 
 
 @dataclass(frozen=True)
+class Stated:
+    """A distribution as it was typed. A named argument has one value, or an interval's two."""
+
+    family: str
+    args: tuple[Tree, ...]
+    named: tuple[tuple[str, tuple[Tree, ...]], ...] = ()
+
+
+@dataclass(frozen=True)
 class FlowTree:
     name: str | None
     sources: Side
@@ -206,6 +215,17 @@ class _Parser:
             args.append(loop if loop.over else loop.body)
         return Call(function, tuple(args))
 
+    def named_values(self) -> tuple[Tree, ...]:
+        """Read ``= value`` or ``= [low, high]``."""
+        self.take()
+        if not self.accept("["):
+            return (self.expression(),)
+        low = self.expression()
+        self.expect(",", "',' between the two ends")
+        high = self.expression()
+        self.expect("]")
+        return low, high
+
     def loop(self, body: Tree) -> Loop:
         over = []
         while self.accept("for"):
@@ -262,6 +282,42 @@ def parse_name(text: str) -> Name:
     if parser.kind() != "end":
         parser.fail("only letters, digits and _ in a name")
     return name
+
+
+def split_names(text: str) -> list[str]:
+    """Return each name of a key such as ``mild[age], severe[age]``."""
+    parser = _Parser(text)
+    cuts = [-1]
+    while parser.name("a name") and parser.peek() == ",":
+        cuts.append(parser.text.index(",", parser.tokens[parser.at][2]))
+        parser.take()
+    if parser.kind() != "end":
+        parser.fail("only letters, digits and _ in a name")
+    return [parser.text[a + 1 : b].strip() for a, b in zip(cuts, [*cuts[1:], len(parser.text)])]
+
+
+@lru_cache(maxsize=4096)
+def parse_distribution(text: str) -> Stated | None:
+    """Parse ``family(1, name=2, interval=[3, 4])``. Any other expression gives None."""
+    parser = _Parser(text)
+    if not any(token == "=" for _, token, _ in parser.tokens):
+        call = parse(text)
+        return Stated(call.function, call.args) if isinstance(call, Call) else None
+    function = parser.word("a distribution")
+    parser.expect("(")
+    args = list[Tree]()
+    named = list[tuple[str, tuple[Tree, ...]]]()
+    while not parser.accept(")"):
+        if args or named:
+            parser.expect(",", "an operator, ',' or ')'")
+        if parser.peek(1) == "=":
+            named.append((parser.take(), parser.named_values()))
+        elif named:
+            parser.fail("a name and '=', as the argument before has,")
+        else:
+            args.append(parser.expression())
+    parser.finish()
+    return Stated(function, tuple(args), tuple(named))
 
 
 def parse_flow(text: str) -> FlowTree:

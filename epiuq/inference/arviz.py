@@ -39,7 +39,7 @@ def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         times = np.array(each.labels, "datetime64[s]") if fit.is_dated else each.times
         observed[name] = xr.DataArray(each.values, {f"{name}_time": times})
     groups["observed_data"] = observed
-    fitted = list(json.loads(record_of(posterior)["priors"]))
+    fitted = list(json.loads(record_of(posterior)["prior_limits"]))
     shapes = {bare[name].dims if name in bare else None for name in fitted}
     if not fit.is_random and shapes == {("chain", "draw")}:
         draws = Draws.of(fit.model, {name: bare[name].values.ravel() for name in fitted})

@@ -7,11 +7,12 @@ from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
 from epiuq.aliases import Attributes, Priors
 from epiuq.engine.running import workers
 from epiuq.engine.streams import read_seed
-from epiuq.errors import warn
+from epiuq.errors import listing, warn
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.particle_filter import standard_errors
 from epiuq.inference.likelihood.resampling import Resampling
@@ -164,8 +165,16 @@ def best_fit(
     else:
         z, attrs = _by_evolution(density, generator)
     values = {label: column[0] for label, column in density.draws(z[None]).columns.items()}
-    for (label, prior), score in zip(density.priors.items(), z):
-        if abs(score) > 4:
+    joint = density.priors
+    if parents := list(dict.fromkeys(each for prior in joint.values() for each in prior.parents)):
+        warn(
+            f"the likelihood takes no account of a hierarchy, so nothing is pooled, and the best "
+            f"fit of {listing(parents)} may be arbitrary. Use calibrate()."
+        )
+    for label, prior in joint.items():
+        if not joint.has_own_distribution(label) or label in parents:
+            continue
+        if abs(ndtri(prior.distribution.level(values[label]))) > 4:
             warn(
                 f"the best fit of {label}, {values[label]:.6g}, is at the edge of {prior}. Widen "
                 "it, or doubt the model."

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 from scipy import special
 
@@ -13,6 +11,7 @@ from epiuq.expressions.graph import STATE
 from epiuq.inference.likelihood.exact import Likelihood
 from epiuq.model.network import Network
 from epiuq.model.outputs import Output
+from epiuq.model.priors.joint import JointPrior
 from epiuq.model.priors.prior import Prior
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.runs import Simulation
@@ -26,7 +25,7 @@ _SMALL_COUNT = 20
 
 def _piles_up(prior: Prior, values: np.ndarray) -> float | None:
     """Return the bound, if any, that the posterior's density is highest against."""
-    levels = prior.level(values)
+    levels = prior.distribution.level(values)
     for bound, level in zip(prior.support, (0, 1)):
         gaps = [
             np.quantile(np.abs(each), [0.025, 0.5])
@@ -41,12 +40,13 @@ def _piles_up(prior: Prior, values: np.ndarray) -> float | None:
     return None
 
 
-def check_parameters(priors: Mapping[str, Prior], z: np.ndarray, draws: Draws) -> None:
+def check_parameters(priors: JointPrior, z: np.ndarray, draws: Draws) -> None:
     deciles = np.linspace(0.1, 0.9, 9)
     below = (z[:, :, None] < special.ndtri(deciles)).mean(axis=0)
     idle = (np.abs(below - deciles).max(axis=1) < 0.1) & (z.std(axis=0) > 0.9)
-    if idle.any():
-        names = [label for label, is_idle in zip(priors, idle) if is_idle]
+    # What informs one parameter informs all that depend on it.
+    informed = {priors.input_of[label] for label, is_idle in zip(priors, idle) if not is_idle}
+    if names := [label for label in priors if priors.input_of[label] not in informed]:
         warn(
             f"the data do not inform {listing(names)}: the posterior is much the same as the prior."
         )
@@ -56,7 +56,9 @@ def check_parameters(priors: Mapping[str, Prior], z: np.ndarray, draws: Draws) -
                 f"the posterior of {label} is too far out in its prior's tail to be trusted. Widen "
                 "the prior."
             )
-        if (bound := _piles_up(prior, draws.columns[label])) is not None:
+        # A spread of 0 between groups is a finding, and no fault of its prior.
+        is_plain = priors.has_own_distribution(label) and priors.following([label]) == [label]
+        if is_plain and (bound := _piles_up(prior, draws.columns[label])) is not None:
             warn(
                 f"the posterior of {label} piles up at its bound, {bound:g}. Widen the prior, or "
                 "doubt the model."

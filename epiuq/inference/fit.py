@@ -12,11 +12,12 @@ import xarray as xr
 
 from epiuq.aliases import Attributes, Coordinates, Keys, Variables
 from epiuq.engine.ensemble import Settings
-from epiuq.errors import EpiuqError
+from epiuq.errors import EpiuqError, collecting
 from epiuq.files.toml_source import Source
 from epiuq.inference.data import Series, as_last_known, dated, observed, periods, series_of, tidy
 from epiuq.model.model import Model, require_model, restore
 from epiuq.model.outputs import Output
+from epiuq.model.priors.joint import JointPrior
 from epiuq.simulation.checks import require_counts
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples, record_of
@@ -151,3 +152,15 @@ def restored(recorded_model: str) -> Model:
     keys = json.loads(recorded_model)
     keys.pop("priors", None)  # a user's own distribution is recorded by its name alone
     return restore(keys, keys.pop("scenario", None), Source())
+
+
+def priors_behind(result: xr.Dataset) -> JointPrior:
+    """Return the priors that a fit records."""
+    record = record_of(result)
+    return _recorded_priors(record["model"], record["priors"])
+
+
+@lru_cache(maxsize=8)
+def _recorded_priors(model: str, entries: str) -> JointPrior:
+    with collecting([]):
+        return restored(model).inner.values.read_priors(json.loads(entries))

@@ -43,15 +43,15 @@ class Posterior(LogDensity):
                 f"up to {MAX_PARAMETERS} parameters can be fitted, not {len(self.priors)}. Fix "
                 "some."
             )
+        for label in self.priors:  # which refuses a hierarchy that can draw invalid arguments
+            self.priors.marginal(label)
 
     @property
     def size(self) -> int:
         return len(self.priors)
 
     def draws(self, z: np.ndarray) -> Draws:
-        pairs = zip(self.priors.items(), z.T)
-        columns = {label: prior.from_normal(own) for (label, prior), own in pairs}
-        return Draws.of(self.fit.model, columns)
+        return Draws.of(self.fit.model, self.priors.from_normal(z))
 
     def result(
         self, analysis: str, asked: Attributes, variables: Variables, coords: Coordinates

@@ -26,13 +26,13 @@ from epiuq.model.lint.population import population_warnings
 from epiuq.model.network import Event, Flow, Network
 from epiuq.model.observations import Observation, read_observation
 from epiuq.model.outputs import Output, read_outputs
-from epiuq.model.priors.prior import Prior
+from epiuq.model.priors.statements import DIRICHLET, read_statement
 from epiuq.model.schema.validate import Spec, bare, normalised
 from epiuq.model.values import Values
 
 # No flow need use the parameter that `extinction` takes as its dispersion.
 DISPERSIONS = ("k", "dispersion")
-_PROSE_AND_PRIORS = ("about", "citation", "labels", "unit", "priors")
+_PROSE_AND_PRIORS = ("about", "citation", "labels", "unit", "priors", "correlations")
 
 
 class ModelInternals:
@@ -73,7 +73,7 @@ class ModelInternals:
     def warnings(self) -> Iterator[ModelWarning]:
         yield from dict.fromkeys(self.structure.warnings)
         set_by_events = [bare(key) for event in self.spec.get("events", []) for key in event["set"]]
-        used = names_used([self.spec, set_by_events])
+        used = names_used([self.spec, set_by_events]) | self._used_by_priors()
         for name in (*self.names.named("parameters"), *self.names.named("noise")):
             if name not in used and name not in DISPERSIONS:
                 yield (
@@ -81,6 +81,12 @@ class ModelInternals:
                     name,
                     "nothing uses it. Check the spelling, or remove it.",
                 )
+        uncertain = {
+            n.value for each in self._all_priors() for k in each for n in self.values.targets(k)
+        }
+        for key in self.spec.get("correlations", {}):
+            if certain := {node.value for node in self.values.targets(key)} - uncertain:
+                yield "correlations", key, f"{min(certain)} has no prior, so this has no effect."
         known = [name for names in self._all_names() for name in names]
         for name in self.spec.get("labels", {}):
             # A location is named by the data, so only a near miss of a model's name is a sure slip.
@@ -89,6 +95,21 @@ class ModelInternals:
         for message in self._population_warnings(a for o in self.observations for a in o.arguments):
             yield "observations", "", message
         yield from carriers_left_out(self.structure.network, self.values.point)
+
+    def _all_priors(self) -> list[Spec]:
+        holders = [self.spec, *self.spec.get("scenarios", {}).values()]
+        return [each.get("priors", {}) for each in holders]
+
+    def _used_by_priors(self) -> set[str]:
+        """Return the names in the priors of others, and shares that only make up the rest of 1."""
+        used: set[str] = set()
+        for key, entry in (item for each in self._all_priors() for item in each.items()):
+            if isinstance(entry, str):
+                arguments = re.sub(rf"{NAME}\s*=(?!=)", "", entry.partition("(")[2])
+                own = {name.partition("[")[0] for name in self.values.names_in(key)}
+                used |= names_used(arguments) - own
+                used |= own if read_statement(entry)[0] == DIRICHLET else set()
+        return used
 
     def _all_names(self) -> Iterator[Iterable[str]]:
         yield self.names.sections
@@ -203,7 +224,8 @@ class ModelInternals:
         return self.values.formula(node)
 
     @property
-    def scenario_priors(self) -> dict[str, Prior]:
+    def scenario_priors(self) -> list[str]:
+        """Return what the scenario draws afresh."""
         return self.values.scenario_priors
 
     # Its clock and its words.

@@ -93,7 +93,8 @@ class Model:
 
     def _refuse_new_names(self, changes: Keys) -> None:
         """With nothing new to use it, a new name can only be a misspelt one."""
-        mentioned = {*names_used(changes), *DISPERSIONS}
+        in_priors = names_used(list((changes.get("priors") or {}).values()))
+        mentioned = {*names_used(changes), *in_priors, *DISPERSIONS}
         for section in changes.keys() - {"priors"}:
             for key in changes[section] or {}:
                 if bare(key) not in (*self.inner.names.named(section), *mentioned):
@@ -145,7 +146,7 @@ class Model:
     @property
     def priors(self) -> Spec:
         """Return the prior of each uncertain scalar, in a form that ``priors=`` takes."""
-        return {label: prior.entry for label, prior in self.inner.values.priors.items()}
+        return self.inner.values.priors.entries()
 
     @property
     def scenario(self) -> str | None:
@@ -219,7 +220,13 @@ def facts_about(model: Model) -> dict[str, str]:
         "compartments": pairs(model.compartments),
         "parameters": pairs(model.parameters),
         "pathogens": "; ".join(f"{p} in {listing(c)}" for p, c in model.pathogens.items()),
-        "priors": listing((f"{label} ~ {prior}" for label, prior in priors.items()), 60),
+        "priors": "; ".join(
+            [f"{label} ~ {priors.described(label)}" for label in list(priors)[:60]]
+            + ["..."] * (len(priors) > 60)
+        ),
+        "correlations": "; ".join(
+            f"{key}: {each:g}" for key, each in model.inner.spec.get("correlations", {}).items()
+        ),
         "noise": listing(
             f"{key} ~ {entry['process']}"
             for key, entry in model.inner.spec.get("noise", {}).items()

@@ -12,7 +12,7 @@ from epiuq.expressions.graph import POSTPROCESSED, Node, T
 from epiuq.expressions.syntax import Tree, names_in
 from epiuq.model.expansion.structure import Structure
 from epiuq.model.outputs import Output, output_of, refuse_analyses
-from epiuq.model.priors.prior import distribution_call
+from epiuq.model.priors.statements import distribution_call
 from epiuq.model.quantities import Dependence, Kind, dependence_on_counts
 
 OBSERVATION_FAMILIES = {

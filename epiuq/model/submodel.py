@@ -38,6 +38,10 @@ def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
     return Operation(tree.operators, args)
 
 
+def _names_in(key: str) -> list[str]:
+    return re.sub(r"\[[^]]*\]", "", key).split(",")
+
+
 def _cleaned(value: object, gone: Collection[str]) -> Any:
     """Return every formula in a part of a spec pruned, and every entry for a name that is gone
     dropped.
@@ -51,7 +55,7 @@ def _cleaned(value: object, gone: Collection[str]) -> Any:
     return {
         key: each if key in _NOT_FORMULAS else _cleaned(each, gone)
         for key, each in value.items()
-        if key.partition("[")[0].strip() not in gone
+        if not any(name.strip() in gone for name in _names_in(key))
     }
 
 
@@ -75,6 +79,7 @@ def _without(spec: Spec, gone: set[str]) -> Spec:
         "tables",
         "noise",
         "priors",
+        "correlations",
         "events",
         "observations",
     )

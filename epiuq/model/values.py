@@ -13,13 +13,14 @@ from epiuq.aliases import Numbers, Priors
 from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import PARAMETER, STATE, Node
-from epiuq.expressions.syntax import parse_name
+from epiuq.expressions.syntax import parse_name, split_names
 from epiuq.files.names import with_own_labels
 from epiuq.files.toml_source import Source
 from epiuq.model.expansion.noise import check_arguments
 from epiuq.model.expansion.structure import Structure, settable
 from epiuq.model.network import Event, Network
-from epiuq.model.priors.prior import Prior, plain_prior, prior_call
+from epiuq.model.priors.joint import JointPrior
+from epiuq.model.priors.reading import read_joint_prior
 from epiuq.model.schema.validate import Spec, bare, table
 
 # Draws of some parameters or initial values, by label: one number, or one for each draw.
@@ -31,8 +32,8 @@ class Values:
     """Tables here have a row for each of ``inputs``, and a column for each draw."""
 
     def __init__(self, structure: Structure, spec: Spec, scenario: Spec, source: Source) -> None:
-        self._names = structure.names
-        self._source = source
+        self.names = structure.names
+        self.source = source
         self.inputs = (*structure.network.parameters, *structure.network.states)
         self.row = {node.value: row for row, node in enumerate(self.inputs)}
         self._limits = np.tile([-math.inf, math.inf], (len(self.inputs), 1))
@@ -45,9 +46,9 @@ class Values:
             self._read_own(section, spec.get(section, {}))
             for key, value in scenario.get(section, {}).items():
                 with source.at("scenarios", key):
-                    settable(self._names, key, (section,))
+                    settable(self.names, key, (section,))
                     self.changes |= self._formulas(key, value)
-        self._redrawn = set(self._targets(scenario.get("priors", {})))
+        self._redrawn = {node for key in scenario.get("priors", {}) for node in self.targets(key)}
         self._numbers = np.array([self._number(self.own[node]) for node in self.inputs])
         self.order = self._dependency_order()
         self.point = self.table({}, 1)[:, 0]
@@ -57,10 +58,14 @@ class Values:
                 check_arguments(noise, dict(zip(self.inputs, self.point)))
         self._dependent_parameters: set[str] = set()
         self.network = self._with_dependent_parameters(structure.network)
-        own_priors = self.read_priors(spec.get("priors", {}))
-        self.priors = {label: p for label, p in own_priors.items() if not self.is_pinned(label)}
-        self.scenario_priors = self.read_priors(scenario.get("priors", {}))
-        self.priors |= self.scenario_priors
+        self._correlations = spec.get("correlations", {})
+        own, redrawn = spec.get("priors", {}), scenario.get("priors", {})
+        pinned = [node for node in self.changes if self.is_pinned(node.value)]
+        self.priors = read_joint_prior(
+            self, [*own.items(), *redrawn.items()], self._correlations, pinned
+        )
+        # What the scenario draws afresh, which includes all that follows from its own priors.
+        self.scenario_priors = self.priors.following([node.value for node in self._redrawn])
 
     @staticmethod
     def _number(formula: Node) -> float:
@@ -68,16 +73,16 @@ class Values:
 
     def _read_own(self, section: str, entries: Spec) -> None:
         for key, entry in entries.items():
-            if self._names.scope.arrays[bare(key)].nodes[0].op != "symbol":
+            if self.names.scope.arrays[bare(key)].nodes[0].op != "symbol":
                 continue
-            with self._source.at(section, key):
+            with self.source.at(section, key):
                 formulas = self._formulas(key, entry["value"])
             self.own |= formulas
             if "range" in entry:
                 self._limits[[self.row[node.value] for node in formulas]] = entry["range"]
 
     def _formulas(self, key: str, value: object) -> dict[Node, Node]:
-        formulas = self._names.scope.assigned(key, value)
+        formulas = self.names.scope.assigned(key, value)
         for target, formula in formulas.items():
             is_noisy = self._noises and self._noises.keys() & graph.symbols_in([formula])
             if is_noisy or formula.kinds & ~(PARAMETER | target.kinds):
@@ -88,11 +93,31 @@ class Values:
                 )
         return formulas
 
-    def _targets(self, keys: Iterable[str]) -> Iterable[Node]:
-        for key in keys:
-            with self._source.at("priors", key):
-                settable(self._names, key, _SECTIONS)
-                yield from (node for node, _ in self._names.scope.elements(parse_name(key)))
+    def names_in(self, key: str) -> list[str]:
+        return [key] if key in self.row else split_names(key)
+
+    def as_key(self, name: str) -> str:
+        """Return a name in a form that parses, which a label such as ``beta[0-4]`` does not."""
+        array, bracket, _ = name.partition("[")
+        if name not in self.row or not bracket:
+            return name
+        scope = self.names.scope
+        dims = scope.arrays[array].dims
+        place = self.row[name] - self.row[scope.arrays[array].nodes[0].value]
+        positions = np.unravel_index(place, [len(scope.strata[dim]) for dim in dims])
+        return f"{array}[{', '.join(repr(scope.strata[d][at]) for d, at in zip(dims, positions))}]"
+
+    def targets(self, key: str) -> list[Node]:
+        """Return the parameters and initial values that a key of [priors] names."""
+        found = []
+        with self.source.at("priors", key):
+            for name in map(self.as_key, self.names_in(key)):
+                settable(self.names, name, _SECTIONS)
+                found += [node for node, _ in self.names.scope.elements(parse_name(name))]
+        return found
+
+    def is_redrawn(self, node: Node) -> bool:
+        return node in self._redrawn
 
     def _dependency_order(self) -> list[Node]:
         uses = {
@@ -107,7 +132,7 @@ class Values:
             ]
         except graphlib.CycleError as error:
             cycle = [node.value for node in error.args[1]]
-            with self._source.at(self._section(error.args[1][0]), cycle[0]):
+            with self.source.at(self._section(error.args[1][0]), cycle[0]):
                 raise EpiuqError(f"defined in a circle: {' -> '.join(cycle)}.") from None
 
     @staticmethod
@@ -122,8 +147,8 @@ class Values:
             raise unknown("parameter", name, self.row)
         if with_own_labels(name) != name and with_own_labels(name) in self.row:
             return self.label(with_own_labels(name))  # as it was saved
-        settable(self._names, name, _SECTIONS)
-        elements = self._names.scope.elements(parse_name(name))
+        settable(self.names, name, _SECTIONS)
+        elements = self.names.scope.elements(parse_name(name))
         if len(elements) > 1:
             raise EpiuqError(
                 f"'{name}' is an array. Name an element, such as {elements[0][0].value}."
@@ -190,7 +215,7 @@ class Values:
             "" if samples is None else f" in sample {samples[column]}"
         )
         remedy = "Change the value" if samples is None else "Narrow the prior, or mend the samples"
-        with self._source.at(self._section(node), node.value):
+        with self.source.at(self._section(node), node.value):
             raise EpiuqError(
                 f"is {value}, but must be finite and from {low:g} to {high:g}. {remedy}."
             )
@@ -199,34 +224,9 @@ class Values:
         low, high = self._limits[self.row[label]]
         return float(low), float(high)
 
-    def read_priors(self, entries: Priors) -> dict[str, Prior]:
-        """Return a prior for each element. Arguments may use the model's values: ``0.5 * beta``."""
-        priors = {}
-        before = self.table({}, 1, scenario=False)
-        uncertain = set(self._targets(table(entries)))
-        for key, entry in entries.items():
-            targets = list(self._targets([key]))
-            with self._source.at("priors", key):
-                family = plain_prior(entry)
-                arguments = []
-                if isinstance(family, str):
-                    call = prior_call(family)
-                    family = call.function
-                    arguments = [self._names.scope.assigned(key, arg) for arg in call.args]
-                for node in targets:
-                    formulas = [argument[node] for argument in arguments]
-                    if any(formula.kinds & ~(PARAMETER | STATE) for formula in formulas):
-                        raise EpiuqError("a prior's arguments take numbers and parameters.")
-                    if others := uncertain.intersection(graph.symbols_in(formulas)) - {node}:
-                        raise EpiuqError(
-                            f"uses {others.pop().value}, which is uncertain too, but priors must "
-                            "be independent. Put a prior on their ratio, and compute one from "
-                            "the other."
-                        )
-                    values = self.point[:, None] if node in self._redrawn else before
-                    numbers = tuple(float(np.ravel(self.compute(f, values))[0]) for f in formulas)
-                    priors[node.value] = Prior(family, numbers, self.limits(node.value))
-        return priors
+    def read_priors(self, entries: Priors) -> JointPrior:
+        """Return priors in place of the model's own. Its correlations still hold among them."""
+        return read_joint_prior(self, list(table(entries).items()), self._correlations)
 
     def typed_fractions(self, drawn: Iterable[str]) -> list[str]:
         """Return compartments that the user, and no computation, set to a fraction of a person."""

@@ -71,15 +71,18 @@ def _is_posterior(samples: object) -> bool:
 
 def with_scenario_draws(draws: Draws, labels: Collection[str], seed: int) -> Draws:
     """Return these of the scenario's own priors, drawn afresh."""
-    columns = dict(draws.columns)
-    if draws.ids is not None:
-        streams = open_streams(
-            subseed(seed, Purpose.SCENARIO_DRAWS), draws.ids, np.zeros(len(draws), int)
-        )
-        for position, (label, prior) in enumerate(draws.model.inner.scenario_priors.items()):
-            if label in labels:
-                columns[label] = prior.quantile(uniforms(streams, np.array([position]))[:, 0])
-    return replace(draws, columns=columns)
+    if draws.ids is None or not labels:
+        return draws
+    priors = draws.model.inner.values.priors
+    own = draws.model.inner.scenario_priors
+    replicates = np.zeros(len(draws), int)
+    streams = open_streams(subseed(seed, Purpose.SCENARIO_DRAWS), draws.ids, replicates)
+    order = [*own, *(label for label in priors if label not in own)]
+    levels = uniforms(streams, np.array([order.index(label) for label in priors]))
+    table = draws.model.inner.values.table(draws.columns, len(draws), scenario=False)
+    kept = {k: table[draws.model.inner.rows[k]] for k in priors if k not in labels}
+    drawn = priors.from_uniform(levels, kept)
+    return replace(draws, columns=draws.columns | {label: drawn[label] for label in labels})
 
 
 def to_redraw(draws: Draws, samples: Samples | None) -> list[str]:

@@ -13,9 +13,8 @@ from scipy import stats
 
 from epiuq.errors import EpiuqError, as_list, one_of
 from epiuq.inference.data import Series
-from epiuq.inference.fit import Fit
+from epiuq.inference.fit import Fit, priors_behind
 from epiuq.model.glossary import Glossary
-from epiuq.model.priors.prior import Prior
 from epiuq.plots.ensembles import distribution, draw_data, fan
 from epiuq.plots.style import (
     COLOURS,
@@ -109,8 +108,7 @@ def fit_over_data(posterior: xr.Dataset, series: Series, reports: np.ndarray, ax
 
 
 def _draw_prior(ax: Axes, result: xr.Dataset, parameter: str) -> None:
-    entry, limits = (json.loads(result.attrs[key])[parameter] for key in ("priors", "prior_limits"))
-    prior = Prior.from_entry(entry, tuple(limits))
+    prior = priors_behind(result).marginal(parameter)
     low, high = np.quantile(result[parameter], [0, 1])
     # Wide enough to show the prior's shape, unless that would squeeze the posterior to a line.
     first, last = prior.quantile(np.array([0.01, 0.99]))
@@ -165,9 +163,9 @@ def most_informed(result: xr.Dataset, count: int = MAX_PAIRED) -> list[str]:
     """Return the parameters whose posteriors are narrowest against their priors, in the model's
     order.
     """
-    entries, limits = (json.loads(result.attrs[key]) for key in ("priors", "prior_limits"))
+    priors = priors_behind(result)
     widths = {
-        name: Prior.from_entry(entries[name], tuple(limits[name])).level(draws.values.ravel()).std()
+        name: priors.marginal(str(name)).level(draws.values.ravel()).std()
         for name, draws in result.data_vars.items()
     }
     chosen = sorted(widths, key=widths.__getitem__)[:count]

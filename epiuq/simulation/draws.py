@@ -18,8 +18,8 @@ from epiuq.files.stores import drawn_name
 from epiuq.memory import TABLE_ENTRIES
 from epiuq.model.model import Model, require_model
 from epiuq.model.network import Network
+from epiuq.model.priors.joint import JointPrior
 from epiuq.model.priors.libraries import CORRELATED
-from epiuq.model.priors.prior import Prior
 from epiuq.simulation.initial_conditions import Declared, Endemic, InitialCondition
 from epiuq.simulation.samples import (
     AT_ORIGIN,
@@ -198,7 +198,7 @@ class Draws:
         return f"sample {self.ids[position]} ({values})"
 
 
-def priors_of(model: Model, priors: Priors | None) -> dict[str, Prior]:
+def priors_of(model: Model, priors: Priors | None) -> JointPrior:
     """Return the priors in force: those given, else the model's."""
     values = require_model(model).inner.values
     if hasattr(priors, "data_vars") or hasattr(priors, "columns"):
@@ -213,6 +213,16 @@ def priors_of(model: Model, priors: Priors | None) -> dict[str, Prior]:
         warn(
             f"scenario '{model.scenario}' sets {listing(pinned)} after any draw, so a prior has no "
             "effect there. Put the prior in the scenario."
+        )
+    parents = {parent for prior in found.values() for parent in prior.parents}
+    if late := [
+        node.value
+        for node in values.changes
+        if node.value in parents and not values.is_redrawn(node)
+    ]:
+        warn(
+            f"scenario '{model.scenario}' changes {listing(late)} after any draw, so the priors "
+            "that use it do not follow. Give it a prior in the scenario, or change them instead."
         )
     return found
 

@@ -47,9 +47,13 @@ def _with_values(model: Model, values: Mapping[str, object]) -> Model:
     pinned = {
         label for each in changes.values() for key in each for label in model.inner.elements_of(key)
     }
-    return _with_priors(
-        model, {label: prior for label, prior in model.priors.items() if label not in pinned}
-    )
+    kept: Spec = {}
+    for key, prior in model.priors.items():
+        labels = {node.value for node in model.inner.values.targets(key)}
+        if labels & pinned and labels - pinned:
+            raise EpiuqError(f"the shares {key} add up to 1, so set all of them or none.")
+        kept |= {} if labels & pinned else {model.inner.values.as_key(key): prior}
+    return _with_priors(model, kept)
 
 
 def _with_priors(model: Model, priors: Priors) -> Model:
@@ -62,7 +66,8 @@ def _with_priors(model: Model, priors: Priors) -> Model:
         scenarios[model.scenario]["priors"] = {
             k: prior for k, prior in priors.items() if spec.bare(k) in own
         }
-    return model.replace(priors=None, scenarios=scenarios).replace(priors=priors)
+    with collecting([]):  # for a moment, what only the priors use is unused
+        return model.replace(priors=None, scenarios=scenarios).replace(priors=priors)
 
 
 def _check_data(model: Model, data: xr.Dataset) -> None:

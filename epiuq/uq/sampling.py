@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 import xarray as xr
 
@@ -19,16 +17,14 @@ from epiuq.engine.streams import (
 from epiuq.errors import whole_number
 from epiuq.memory import require_memory
 from epiuq.model.model import Model
-from epiuq.model.priors.prior import Prior
+from epiuq.model.priors.joint import JointPrior
 from epiuq.results import recorded_priors
 from epiuq.simulation.draws import Draws, priors_of
 
 
-def draws_at(model: Model, priors: Mapping[str, Prior], levels: np.ndarray) -> Draws:
+def draws_at(model: Model, priors: JointPrior, levels: np.ndarray) -> Draws:
     """Return the draws at points of the unit cube, given as (point, parameter)."""
-    return Draws.of(
-        model, {label: prior.quantile(u) for (label, prior), u in zip(priors.items(), levels.T)}
-    )
+    return Draws.of(model, priors.from_uniform(levels))
 
 
 def random_levels(seed: int, count: int, dimensions: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR, Node
 from epiuq.model.expansion.symbols import SymbolTable
 from epiuq.model.network import NOISE_RULE, Noise
-from epiuq.model.priors.prior import distribution_call
+from epiuq.model.priors.statements import distribution_call
 from epiuq.model.schema.validate import Spec
 
 PROCESSES = {

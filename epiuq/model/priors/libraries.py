@@ -20,8 +20,8 @@ from epiuq.errors import EpiuqError, is_number, listing, shorten
 from epiuq.libraries import load_chaospy
 
 CORRELATED = (
-    "priors must be independent, one for each parameter, and joint or posterior draws may be "
-    "correlated. Pass such draws to simulate() or evaluate() as samples."
+    "joint or posterior draws may be correlated, and cannot stand as priors. Pass such draws to "
+    "shapley() or evaluate() as samples, or give each parameter a prior and add [correlations]."
 )
 _MAX_CHAOSPY_TEXT = 1000
 _COMPARED_LEVELS = np.array([0.01, 0.3, 0.5, 0.7, 0.99])

@@ -28,6 +28,7 @@ _SECONDS = {
 }
 _NOT_HELD = (
     "priors",
+    "correlations",
     "observations",
     "pathogens",
     "infections",

@@ -9,7 +9,7 @@ import numpy as np
 
 from epiuq.aliases import Keys
 from epiuq.errors import EpiuqError, is_number, listing, one_of, shorten, unknown
-from epiuq.expressions.syntax import parse_name
+from epiuq.expressions.syntax import parse_name, split_names
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import as_date, grid, is_date
 from epiuq.model.priors.prior import plain_prior
@@ -206,6 +206,15 @@ def _times(value: object) -> Spec:
     return times
 
 
+def _correlation(value: object) -> float:
+    if not (is_number(value) and -1 < value < 1):
+        raise EpiuqError(
+            f"needs a number between -1 and 1; got {shorten(value)}. For parameters that move "
+            "exactly together, compute one from the other."
+        )
+    return float(value)
+
+
 def _scenario(value: object) -> Spec:
     readers = {
         "parameters": _values,
@@ -241,6 +250,7 @@ BY_ENTRY: dict[str, Reader] = {
     "pathogens": texts,
     "infections": texts,
     "priors": plain_prior,
+    "correlations": _correlation,
     "observations": _observation,
     "scenarios": _scenario,
     "labels": text,
@@ -284,4 +294,5 @@ def normalised(raw: Keys, source: Source) -> Spec:
 
 
 def bare(key: str) -> str:
-    return parse_name(key).name
+    """Return the name in a key, without its strata. Of several names, it is the first."""
+    return parse_name(split_names(key)[0] if "," in key else key).name

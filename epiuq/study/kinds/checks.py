@@ -13,6 +13,7 @@ from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import between, one_of, whole_number
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
+from epiuq.model.priors.joint import JointPrior
 from epiuq.model.schema.validate import Spec, flag, text
 from epiuq.origins.choice import ORIGINS
 from epiuq.simulation.draws import Draws, priors_of
@@ -53,9 +54,9 @@ def is_origin_or_time(model: Model, origin: Time, _keys: Spec) -> None:
         model.inner.time_of(origin)
 
 
-def uncertain(model: Model, keys: Spec) -> list[str]:
+def uncertain(model: Model, keys: Spec) -> JointPrior:
     priors = keys.get("priors")
-    return list(priors_of(model, priors if isinstance(priors, Mapping) else None))
+    return priors_of(model, priors if isinstance(priors, Mapping) else None)
 
 
 def _priors(model: Model, priors: Priors | str, _keys: Spec) -> None:

@@ -15,6 +15,7 @@ import epiuq
 from epiuq import plots
 from epiuq.errors import collecting, listing
 from epiuq.inference.data import Series, column_in
+from epiuq.inference.fit import priors_behind
 from epiuq.plots.fits import MAX_PAIRED, MAX_ROWS, fit_over_data, most_informed, thinned
 from epiuq.simulation.samples import record_of
 from epiuq.solvers.registry import SOLVERS
@@ -112,10 +113,11 @@ def _estimates(subject: Subject, posterior: xr.Dataset, names: Iterable[Hashable
 def _posterior_table(subject: Subject) -> pd.DataFrame:
     rows = []
     for place, posterior in _each_fit(subject):
-        r_hat, ess, priors = (json.loads(posterior.attrs[k]) for k in ("r_hat", "ess", "priors"))
+        r_hat, ess = (json.loads(posterior.attrs[k]) for k in ("r_hat", "ess"))
+        priors = priors_behind(posterior)
         for name, draws in posterior.data_vars.items():
             median, low, high = np.quantile(draws, [0.5, 0.025, 0.975])
-            row = {"parameter": name, "prior": str(priors[name]), "median": median}
+            row = {"parameter": name, "prior": priors.described(str(name)), "median": median}
             row |= {"2.5%": low, "97.5%": high, "R-hat": r_hat[name]}
             row |= {"effective draws": round(ess[name]), "unit": subject.glossary.unit(name)}
             rows.append({"location": place, **row} if place else row)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -322,6 +322,13 @@ def _check_parameters(model: Model, names: str | list[str], _keys: Spec) -> None
 
 
 _RESPONSE_KEYS = (*SOLVER_KEYS, "replicates", "at", "time", "dispersion")
+
+
+def _check_groups(model: Model, groups: Mapping[str, Sequence[str]], keys: Spec) -> None:
+    if "samples" not in keys:  # else the inputs are known only once the fit is
+        group_of_each(uncertain(model, keys).input_of, groups)
+
+
 KINDS = {
     "sobol": Kind(
         epiuq.sobol,
@@ -330,9 +337,7 @@ KINDS = {
         checks={
             "budget": counted("budget"),
             "second_order": is_flag,
-            "groups": lambda model, groups, keys: group_of_each(
-                [*["fit"] * ("samples" in keys), *uncertain(model, keys)], groups
-            ),
+            "groups": _check_groups,
         },
     ),
     "morris": Kind(

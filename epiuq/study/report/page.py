@@ -54,7 +54,7 @@ def _value_rows(model: Model, values: dict[str, float]) -> list[tuple[str, ...]]
             glossary.meaning(name),
             f"{values[name]:,.0f}" if 1e5 <= values[name] < 1e15 else f"{values[name]:,.6g}",
             glossary.unit(name),
-            str(priors.get(name, "")),
+            priors.described(name) if name in priors else "",
         )
         for name in uncertain_first[:MODEL_ROWS_SHOWN]
     ]

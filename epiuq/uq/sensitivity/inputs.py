@@ -9,8 +9,8 @@ import numpy as np
 from epiuq.aliases import Priors
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.inference.fit import Fit
+from epiuq.model.priors.joint import JointPrior
 from epiuq.model.priors.libraries import CORRELATED
-from epiuq.model.priors.prior import Prior
 from epiuq.simulation.draws import Draws, priors_of
 from epiuq.simulation.samples import Samples
 from epiuq.uq.response import Response
@@ -35,7 +35,7 @@ def _along_main_axis(draws: Draws) -> Draws:
 class Inputs:
     """Each has one axis of the unit cube. A fit of several draws has the first."""
 
-    priors: dict[str, Prior]
+    priors: JointPrior
     fitted: Draws
 
     @classmethod
@@ -52,7 +52,20 @@ class Inputs:
                 "a stochastic fit's paths through its data cannot be run under other values. Ask "
                 'for later times, pass origin="start", or use shapley().'
             )
-        found = dict(model.inner.scenario_priors) if priors is None else priors_of(model, priors)
+        if priors is None:
+            values = model.inner.values
+            own = set(model.inner.scenario_priors)
+            entries = model.priors.items()
+            found = values.read_priors(
+                {k: v for k, v in entries if values.targets(k)[0].value in own}
+            )
+            if borrowed := {each for k in own for each in values.priors[k].parents} - own:
+                raise EpiuqError(
+                    f"the scenario's priors depend on the fitted {listing(sorted(borrowed))}, so "
+                    "they are no input of their own. Use shapley()."
+                )
+        else:
+            found = priors_of(model, priors)
         if FIT in found:
             raise EpiuqError(f"'{FIT}' labels the posterior here. Rename the parameter.")
         past = [state.value for state in model.inner.states if state.value in found]
@@ -70,7 +83,14 @@ class Inputs:
     def labels(self) -> list[str]:
         return [FIT, *self.priors] if self.has_fit else list(self.priors)
 
-    def one_by_one(self, method: str) -> dict[str, Prior]:
+    @property
+    def joined(self) -> list[str]:
+        """Return the input that each axis belongs to. Parameters that depend on each other are
+        one.
+        """
+        return [self.priors.input_of.get(label, label) for label in self.labels]
+
+    def one_by_one(self, method: str) -> JointPrior:
         """Return the priors, for a method that needs each input to be a number with an order."""
         if self.has_fit:
             raise EpiuqError(
@@ -86,7 +106,5 @@ class Inputs:
             return draws_at(model, self.priors, levels)
         count = len(self.fitted)
         picked = self.fitted[np.minimum((levels[:, 0] * count).astype(int), count - 1)]
-        drawn = (
-            draws_at(model, self.priors, levels[:, self.has_fit :]).columns if self.priors else {}
-        )
+        drawn = self.priors.from_uniform(levels[:, self.has_fit :])
         return replace(picked, columns=picked.columns | drawn, ids=np.arange(len(levels)))

@@ -30,8 +30,22 @@ _LONG_TAIL = 0.15  # of the width that holds the rest
 
 def _has_long_tail(prior: Prior) -> bool:
     """The grid includes the ends of each prior, which mislead if they are far from its mass."""
-    low, high = prior.quantile(np.array([TRIMMED_TAIL, 1 - TRIMMED_TAIL]))
+    low, high = prior.distribution.quantile(np.array([TRIMMED_TAIL, 1 - TRIMMED_TAIL]))
     return max(low - prior.support[0], prior.support[1] - high) > _LONG_TAIL * (high - low)
+
+
+def _trajectories(joined: list[str], n: int, grid: int, seed: int) -> np.ndarray:
+    """Return SALib's design, in which the parameters of one input all move in the same step."""
+    from SALib.sample import morris as design
+
+    size = len(joined)
+    problem = {"num_vars": size, "names": list(map(str, range(size))), "bounds": [[0, 1]] * size}
+    if 1 < len(set(joined)) < size:
+        problem["groups"] = joined
+    levels = design.sample(problem, n, num_levels=grid, seed=seed)
+    if len(set(joined)) == 1:  # SALib would ignore it. A trajectory's two ends differ in them all.
+        levels = levels.reshape(n, -1, size)[:, [0, -1]].reshape(-1, size)
+    return levels
 
 
 @over_locations
@@ -102,7 +116,6 @@ def morris(
     >>> effects["mu_star"].idxmax("parameter").item()
     'beta'
     """
-    from SALib.sample import morris as design
     from scipy.stats import t as student
 
     response, fitted = response_under(
@@ -111,28 +124,28 @@ def morris(
     inputs = Inputs.of(response, fitted, samples, priors)
     found = inputs.one_by_one("morris")
     n = whole_number("n", n, 2)
-    count = len(found)
+    joined = inputs.joined
+    names = list(dict.fromkeys(joined))
+    count = len(names)
     if whole_number("grid", grid, 2) % 2:
         raise EpiuqError(f"grid needs an even number of levels; got {grid}.")
     require_memory(
         8
         * n
         * (count + 1)
-        * (3 * count + 2 * response.replicates * math.prod(response.sizes.values())),
+        * (3 * len(found) + 2 * response.replicates * math.prod(response.sizes.values())),
         "Use a smaller n, or fewer times.",
     )
-    problem = {"num_vars": count, "names": list(found), "bounds": [[0, 1]] * count}
-    levels = design.sample(
-        problem, n, num_levels=grid, seed=subseed(response.seed, Purpose.PRIOR_DRAWS)
-    )
-    tails = np.array([TRIMMED_TAIL * _has_long_tail(prior) for prior in found.values()])
+    levels = _trajectories(joined, n, grid, subseed(response.seed, Purpose.PRIOR_DRAWS))
+    is_trimmed = [not found.is_independent(k) or _has_long_tail(found[k]) for k in found]
+    tails = TRIMMED_TAIL * np.array(is_trimmed)
     draws = inputs.draws_at(tails + levels * (1 - 2 * tails))
     checked = OutputCheck(response)
     response.check(draws)
     values = checked(draws, np.arange(len(draws)) // (count + 1)).reshape(
         n, count + 1, response.replicates, -1
     )
-    moves = np.diff(levels.reshape(n, count + 1, count), axis=1)
+    moves = np.diff(levels[:, list(map(joined.index, names))].reshape(n, count + 1, count), axis=1)
     each = np.arange(n)[:, None]
     step = np.abs(moves).argmax(axis=1)
     by_replicate = np.diff(values, axis=1)[each, step] / moves.sum(axis=1)[..., None, None]
@@ -144,6 +157,8 @@ def morris(
         "mu_star_conf": quantile * np.abs(effects).std(axis=0, ddof=1) / math.sqrt(n),
         "sigma": effects.std(axis=0, ddof=1),
     }
+    for name in ("mu", "sigma"):  # parameters that move together have no direction
+        measures[name][[each not in found for each in names]] = np.nan
     attrs = checked.report()
     largest = checked.blank(measures["mu_star"].max(axis=0))
     if (vague := measures["mu_star_conf"].max(axis=0) > 0.5 * largest).any():
@@ -164,9 +179,10 @@ def morris(
         name: response.variable(checked.blank(values), "parameter")
         for name, values in measures.items()
     }
-    dataset = response.dataset(
-        "morris", variables, {"parameter": list(found)}, {"n": n, "grid": grid}
-    )
+    dataset = response.dataset("morris", variables, {"parameter": names}, {"n": n, "grid": grid})
+    if len(names) < len(found):
+        first_of = {key: model.inner.values.targets(key)[0].value for key in found.entries()}
+        attrs["inputs"] = json.dumps({key: found.input_of[each] for key, each in first_of.items()})
     return dataset.assign_attrs(attrs | recorded_priors(found), level=level)
 
 
@@ -203,8 +219,11 @@ def influential(screening: xr.Dataset, share: float = 0.05) -> dict[str, PriorEn
     )
     priors = json.loads(screening.attrs["priors"])
     labels = screening["parameter"].values.tolist()
+    inputs = json.loads(screening.attrs.get("inputs", "{}"))
     return {
-        labels[at]: priors[labels[at]]
+        key: entry
         for at in np.argsort(-highest)
         if highest[at] >= between("share", share, 0, 1)
+        for key, entry in priors.items()
+        if inputs.get(key, key) == labels[at]
     }

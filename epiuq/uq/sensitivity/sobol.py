@@ -235,8 +235,11 @@ def _members(name: object, labels: Sequence[str]) -> list[str]:
     return members
 
 
-def group_of_each(labels: Sequence[str], groups: Mapping[str, Sequence[str]] | None) -> list[str]:
-    """For each parameter, return the name of its group, or else its own."""
+def group_of_each(
+    input_of: Mapping[str, str], groups: Mapping[str, Sequence[str]] | None
+) -> list[str]:
+    """For each parameter, return the name of its group, or else that of its input."""
+    labels = list(input_of)
     if not isinstance(groups or {}, Mapping):
         raise EpiuqError(
             'groups needs names for sets of parameters, as {"treatment": ["tau1", "tau2"]}.'
@@ -247,13 +250,21 @@ def group_of_each(labels: Sequence[str], groups: Mapping[str, Sequence[str]] | N
             if not np.size(names):
                 raise EpiuqError("is empty. List its parameters, or remove it.")
             for name in np.ravel(names).tolist():
-                members = _members(name, labels)
+                joined = [label for label in labels if input_of[label] == name]
+                members = joined or _members(name, labels)
                 if grouped.keys() & members:
                     raise EpiuqError(f"'{name}' is in two groups. Keep it in one.")
                 grouped |= dict.fromkeys(members, str(group))
     for group in set(grouped.values()).intersection(labels) - grouped.keys():
         raise EpiuqError(f"group '{group}' has the name of a parameter outside it. Rename it.")
-    return [grouped.get(label, label) for label in labels]
+    names = [grouped.get(label, input_of[label]) for label in labels]
+    last_of = dict(zip(input_of.values(), names))
+    for joined_name, name in zip(input_of.values(), names):
+        if last_of[joined_name] != name:
+            raise EpiuqError(
+                f"{joined_name} depend on each other, so put all of them in one group."
+            )
+    return names
 
 
 def _labelled(design: _Design, indices: Sums, widths: Sums) -> Variables:
@@ -368,7 +379,10 @@ def sobol(
     level = between("level", level, 0, 1)
     wanted = WIDEST_CONVERGED if tolerance is None else between("tolerance", tolerance, 0, 1)
     design = _Design(
-        OutputCheck(response), inputs, group_of_each(inputs.labels, groups), bool(second_order)
+        OutputCheck(response),
+        inputs,
+        group_of_each(dict(zip(inputs.labels, inputs.joined)), groups),
+        bool(second_order),
     )
     affordable = whole_number("budget", budget) // (design.rows * response.replicates)
     size = (

@@ -187,10 +187,17 @@ def _read_order(order: int | None) -> int | None:
     return order
 
 
-def _expansion(design: _Design, checked: OutputCheck, runs: np.ndarray) -> Variables:
+def _germ_dimension(members: np.ndarray) -> str:
+    return "parameter" if members.shape[0] == members.shape[1] else "germ"
+
+
+def _expansion(
+    design: _Design, checked: OutputCheck, runs: np.ndarray, members: np.ndarray
+) -> Variables:
     """Fit the runs, which are (point, replicate, cell), and read off the moments and indices.
 
     In an orthonormal basis, each term's part of the variance is its squared coefficient.
+    ``members`` says whether each germ belongs to each input.
     """
     response = checked.response
     centre = runs.mean(axis=(0, 1))
@@ -203,7 +210,7 @@ def _expansion(design: _Design, checked: OutputCheck, runs: np.ndarray) -> Varia
     noise = chance / response.replicates
     shares = (fit.coefficients**2 - noise * fit.variances)[1:]
     variance = np.maximum(shares.sum(axis=0), 0)
-    involved = fit.degrees[1:] > 0
+    involved = (fit.degrees[1:] > 0) @ members
     alone = involved & (involved.sum(axis=1) == 1)[:, None]
     missed = np.maximum(fit.error - noise, 0)
     # A grid's nodes are no sample of the output, so their spread is not its variance.
@@ -231,7 +238,7 @@ def _expansion(design: _Design, checked: OutputCheck, runs: np.ndarray) -> Varia
         "error": response.variable(error),
         "order": response.variable(orders.max(axis=0)),
         "coefficients": response.variable(coefficients, "term"),
-        "degree": (("term", "parameter"), fit.degrees),
+        "degree": (("term", _germ_dimension(members)), fit.degrees),
     }
     if response.replicates > 1:
         variables["noise"] = response.variable(chance_share)
@@ -321,7 +328,7 @@ def pce(
             "a sparse grid has large weights of both signs, which would multiply the noise of a "
             'random output. Use design="regression".'
         )
-    families = [family_for(prior) for prior in found.values()]
+    families = [family_for(found[k]) if found.is_independent(k) else "hermite" for k in found]
     plan = DESIGNS[design](
         families, read_truncation(truncation), _read_order(order), n, response.seed
     )
@@ -330,8 +337,11 @@ def pce(
     response.check(draws)
     runs = checked(draws)
     attrs = checked.report() | recorded_priors(found)
-    variables = _expansion(plan, checked, runs)
-    coords = {"parameter": list(found), "family": ("parameter", families)}
+    names = list(dict.fromkeys(inputs.joined))
+    members = np.equal.outer(inputs.joined, names)
+    variables = _expansion(plan, checked, runs, members)
+    germ = _germ_dimension(members)
+    coords = {germ: list(found), "parameter": names, "family": (germ, families)}
     asked = {"n": n, "order": order, "truncation": truncation, "design": design}
     dataset = response.dataset("pce", variables, coords, asked)
     return dataset.assign_attrs(attrs, order=plan.order, terms=dataset.sizes["term"], n=len(draws))

@@ -46,7 +46,7 @@ def _cubics(family: str) -> np.ndarray:
 
 def family_for(prior: Prior) -> str:
     """Return the family in which a cubic comes nearer to the parameter itself."""
-    values = prior.quantile(_EVEN_LEVELS)
+    values = prior.distribution.quantile(_EVEN_LEVELS)
 
     def misfit(family: str) -> float:
         cubics = _cubics(family)

@@ -36,7 +36,7 @@ def _read(expansion: xr.Dataset, caller: str) -> tuple[list[str], np.ndarray, xr
         )
     return (
         expansion["family"].values.tolist(),
-        expansion["degree"].transpose("term", "parameter").values,
+        expansion["degree"].transpose("term", ...).values,
         expansion["coefficients"].transpose("term", ...),
     )
 
@@ -106,7 +106,9 @@ def to_chaospy(expansion: xr.Dataset) -> tuple[Any, Any]:
 
     The variables ``q0``, ``q1`` and so on stand for the parameters, in the order of ``parameter``.
     Each is uniform on (-1, 1) or standard normal, and has the same quantile as its parameter.
-    Powers of the parameters themselves would lose every digit under a narrow prior.
+    Where parameters depend on each other, the variables are their independent normal scores, in
+    the order of ``germ``. Powers of the parameters themselves would lose every digit under
+    a narrow prior.
 
     Parameters
     ----------
