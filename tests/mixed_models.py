@@ -35,6 +35,7 @@ class Mixture:
     has_dates: bool
     is_endemic: bool
     priors: str
+    stages: int
     method: str
 
     @property
@@ -68,6 +69,8 @@ class Mixture:
             keys["tables"] = {"contact": {"times": [0, 4, 10.5], "values": [1, 0.7, 1.2]}}
         if self.has_noise:
             keys["noise"] = {"drift": "random_walk(0.05)"}
+        if self.stages > 1:
+            keys["stages"] = {"I": self.stages}
         if self.has_dates:
             keys["start_date"] = "2024-01-06"
         if self.is_endemic:
@@ -85,6 +88,7 @@ def mixtures(**fixed):
         "has_scenario": st.booleans(),
         "has_dates": st.booleans(),
         "is_endemic": st.booleans(),
+        "stages": st.integers(1, 3),
         "priors": st.sampled_from(list(PRIORS)),
         "method": st.sampled_from(METHODS),
     }

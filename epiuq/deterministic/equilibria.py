@@ -175,7 +175,7 @@ def describe(model: Model, network: Network, table: np.ndarray, dim: str) -> xr.
     system = dense_system(network)
     names = model.inner.names
     inputs = (*network.parameters, *network.states)
-    shares = [names.prevalence(pathogen) for pathogen in network.carriers]
+    shares = model.inner.structure.as_totals([names.prevalence(p) for p in network.carriers])
     prevalence = Function((*inputs, T), shares)(
         np.vstack([table, np.full(table.shape[1], model.start)])
     )
@@ -189,6 +189,10 @@ def describe(model: Model, network: Network, table: np.ndarray, dim: str) -> xr.
     # A running total, such as the dead, has no equilibrium of its own.
     states = np.full((len(network.states), table.shape[1]), np.nan)
     states[system.free] = table[system.rows]
+    for state, stages in model.inner.structure.stages.items():
+        states[network.positions[state]] = states[[network.positions[k] for k in stages]].sum(
+            axis=0
+        )
     variables: Variables = {}
     first = 0
     for name in names.named("compartments"):

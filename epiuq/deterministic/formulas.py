@@ -112,7 +112,8 @@ def equations(model: Model) -> str:
     for name in names.named("expressions"):
         array = names.scope.arrays[name]
         for node, label in zip(
-            zero_over_zero(list(array.nodes)), names.scope.element_names(name, array.dims)
+            zero_over_zero(model.inner.structure.as_totals(array.nodes)),
+            names.scope.element_names(name, array.dims),
         ):
             if node.args:
                 named.setdefault(node, sympy.Symbol(label))

@@ -5,6 +5,8 @@ Tables here have a row for each parameter and then each compartment, and a colum
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from epiuq.aliases import Numbers
@@ -67,9 +69,12 @@ class _NextGeneration:
             entries = [graph.select(graph.apply("abs", e) < SECOND_ORDER, 0, e) for e in entries]
             self.entries = Function((*network.parameters, *network.states, T), entries)
 
-    def radii(self, table: np.ndarray) -> np.ndarray:
+    def radii(self, table: np.ndarray, among: Sequence[int] | None) -> np.ndarray:
+        """With the infections that arrive elsewhere left out, the radius is that of one block."""
         values = self.entries(table)
         new = values[: len(self.new.rows)]
+        if among is not None:
+            new[~np.isin(self.new.rows, among)] = 0
         moved = values[len(self.new.rows) :]
         if self.new.size > LARGEST_DENSE:
             return np.array([self._radius(*pair) for pair in zip(new.T, moved.T)])
@@ -127,18 +132,29 @@ def mean_offspring(
     return _generation(network, target, per_case=False).offspring(_timed(network, table, 0.0))
 
 
-def _radii(network: Network, pathogen: str, table: np.ndarray, per_case: bool) -> np.ndarray:
+def _radii(
+    network: Network,
+    pathogen: str,
+    table: np.ndarray,
+    per_case: bool,
+    among: Sequence[int] | None = None,
+) -> np.ndarray:
     generation = _generation(network, pathogen, per_case)
     entries = len(generation.new.rows) + min(generation.new.size, LARGEST_DENSE) ** 2
     size = max(1, 8 * TABLE_ENTRIES // entries)
     with np.errstate(all="ignore"):
         return joined(
-            generation.radii(table[:, at : at + size]) for at in range(0, table.shape[1], size)
+            generation.radii(table[:, at : at + size], among)
+            for at in range(0, table.shape[1], size)
         )
 
 
 def reproduction_numbers(
-    network: Network, table: np.ndarray, pathogen: str, time: Numbers = 0.0
+    network: Network,
+    table: np.ndarray,
+    pathogen: str,
+    time: Numbers = 0.0,
+    among: Sequence[int] | None = None,
 ) -> np.ndarray:
     """Return how many cases each case causes, at the state in each column of ``table``.
 
@@ -154,7 +170,7 @@ def reproduction_numbers(
     radii = np.empty(table.shape[1])
     for per_case in np.unique(present).tolist():
         which = slice(None) if present.all() or not present.any() else present == per_case
-        radii[which] = _radii(network, pathogen, timed[:, which], per_case)
+        radii[which] = _radii(network, pathogen, timed[:, which], per_case, among)
     radii[np.isnan(table).any(axis=0)] = np.nan
     return np.where(radii > _ENDLESS, np.inf, radii)  # someone stays infectious for ever
 

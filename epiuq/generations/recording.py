@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -11,7 +12,6 @@ from epiuq.expressions.graph import ACCUMULATOR, POSTPROCESSED, Node
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.memory import TABLE_ENTRIES
 from epiuq.model.network import Network
-from epiuq.model.outputs import reproduction_symbol
 
 
 def _carry_deficits(counts: np.ndarray) -> None:
@@ -31,12 +31,12 @@ class Recording:
         self.late = POSTPROCESSED | (ACCUMULATOR if reversible else 0)
         self.recorded = list(nodes)
         self.kept: list[Node] = []
-        self.pathogens: list[str] = []
+        self.reproduction: list[Node] = []
         if any(node.kinds & self.late for node in nodes):
             leaves = graph.leaves(nodes, self.late)
-            self.pathogens = [p for p in network.carriers if reproduction_symbol(p) in leaves]
+            self.reproduction = [leaf for leaf in leaves if leaf.kinds & POSTPROCESSED]
             self.recorded = [leaf for leaf in leaves if not leaf.kinds & POSTPROCESSED]
-        if self.pathogens:
+        if self.reproduction:
             changing = [row for row in network.parameters if row in network.changing_parameters]
             states = [
                 network.states[index] for index in {*network.dynamic_states, *network.infected}
@@ -56,15 +56,16 @@ class Recording:
                 _carry_deficits(counts)
         known |= dict(zip(self.kept, finals[:, :, None]))
         shape = values.shape[1:]
-        for pathogen in self.pathogens:
-            known[reproduction_symbol(pathogen)] = self._rt(pathogen, known, times, shape[0])
+        for symbol in self.reproduction:
+            known[symbol] = self._rt(symbol, known, times, shape[0])
         return np.array(
             [np.broadcast_to(each, shape) for each in graph.evaluate(self.nodes, known)]
         )
 
     def _rt(
-        self, pathogen: str, known: Mapping[Node, np.ndarray], times: np.ndarray, runs: int
+        self, symbol: Node, known: Mapping[Node, np.ndarray], times: np.ndarray, runs: int
     ) -> np.ndarray:
+        pathogen, among = json.loads(symbol.value)
         rows = (*self.network.parameters, *self.network.states)
         size = max(1, TABLE_ENTRIES // (len(rows) * len(times)))
         numbers = np.empty((runs, len(times)))
@@ -74,7 +75,11 @@ class Recording:
             for row, node in zip(table, rows):
                 row[:] = known[node][first : first + size] if node in known else 0
             found = reproduction_numbers(
-                self.network, table.reshape(len(rows), -1), pathogen, np.tile(times, len(part))
+                self.network,
+                table.reshape(len(rows), -1),
+                pathogen,
+                np.tile(times, len(part)),
+                among,
             )
             part[:] = found.reshape(part.shape)
         return numbers

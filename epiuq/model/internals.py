@@ -32,7 +32,7 @@ from epiuq.model.values import Values
 
 # No flow need use the parameter that `extinction` takes as its dispersion.
 DISPERSIONS = ("k", "dispersion")
-_PROSE_AND_PRIORS = ("about", "citation", "labels", "unit", "priors", "correlations")
+_PROSE_AND_PRIORS = ("about", "citation", "labels", "unit", "priors", "correlations", "stages")
 
 
 class ModelInternals:
@@ -260,6 +260,7 @@ class ModelInternals:
         observations = spec.get("observations", {})
         groups = [
             spec["flows"],
+            [f"{name} has {each['count']} stages" for name, each in spec.get("stages", {}).items()],
             [f"{name} = {value}" for name, value in spec.get("expressions", {}).items()],
             [f"{name} ~ {each['process']}" for name, each in spec.get("noise", {}).items()],
             [_event_line(each) for each in (*spec.get("events", []), *scenario.get("events", []))],

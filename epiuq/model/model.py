@@ -135,12 +135,12 @@ class Model:
     def compartments(self) -> dict[str, float]:
         """Return the initial state under the current scenario; strata element by element."""
         point = dict(zip(self.inner.values.row, self.inner.values.point.tolist()))
-        return {state.value: point[state.value] for state in self.inner.network.states}
+        return {state.value: point[state.value] for state in self.inner.names.states}
 
     @property
     def pathogens(self) -> dict[str, list[str]]:
         states = self.inner.network.states
-        carriers = self.inner.network.carriers
+        carriers = self.inner.names.carriers
         return {name: [states[index].value for index in carriers[name]] for name in carriers}
 
     @property
@@ -226,6 +226,9 @@ def facts_about(model: Model) -> dict[str, str]:
         ),
         "correlations": "; ".join(
             f"{key}: {each:g}" for key, each in model.inner.spec.get("correlations", {}).items()
+        ),
+        "stages": listing(
+            f"{k} ({v['count']})" for k, v in model.inner.spec.get("stages", {}).items()
         ),
         "noise": listing(
             f"{key} ~ {entry['process']}"

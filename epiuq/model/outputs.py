@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from epiuq.errors import EpiuqError, located, one_of, shorten, unknown
+from epiuq.errors import EpiuqError, listing, located, one_of, shorten, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import (
     ACCUMULATOR,
@@ -75,9 +76,12 @@ class Output:
         return cls("", {}, tuple(nodes), accumulators, totals=totals)
 
 
-def reproduction_symbol(pathogen: str) -> Node:
-    """Stands for Rt, which is worked out from the recorded state once a run has ended."""
-    return graph.symbol(f"Rt of {pathogen}", POSTPROCESSED | STATE | TIME)
+def reproduction_symbol(pathogen: str, among: Sequence[int] | None = None) -> Node:
+    """Stands for Rt, which is worked out from the recorded state once a run has ended.
+
+    ``among`` are the positions, among the carriers, of those in one stratum.
+    """
+    return graph.symbol(json.dumps([pathogen, among]), POSTPROCESSED | STATE | TIME)
 
 
 class _OutputScope(Scope):
@@ -88,6 +92,7 @@ class _OutputScope(Scope):
         super().__init__(dict(scope.strata), scope.arrays, scope.tables)
         self.names = structure.names
         self.network = structure.network
+        self.structure = structure
         self.accumulators: dict[Node, Counts] = {}
         self.analyses: dict[Node, Derived] = {}
         self.shares: set[tuple[str, bool]] = set()
@@ -151,6 +156,8 @@ class _OutputScope(Scope):
             dim = self.dim_of(index, bindings)
             where[dim] = self.position(index, dim, bindings)
         pathogen = self.strata["pathogen"][where.pop("pathogen")]
+        if name.name == "Rt" and where:
+            return reproduction_symbol(pathogen, self.carriers_in(pathogen, where))
         if name.name in _BY_PATHOGEN:
             if where:
                 raise EpiuqError(f"{name.name} takes only a pathogen in brackets.")
@@ -166,6 +173,14 @@ class _OutputScope(Scope):
                 among -= running_counts(self.network)
             return self.names.prevalence(pathogen, among)
         return self.incidence(pathogen, among, f"incidence of {pathogen} in {where}")
+
+    def carriers_in(self, pathogen: str, where: dict[str, int]) -> list[int]:
+        declared = self.names.in_stratum(where)
+        among = {stage for each in declared for stage in self.structure.stages.get(each, [each])}
+        carriers = [self.network.states[index] for index in self.network.carriers[pathogen]]
+        if among.isdisjoint(carriers):
+            raise EpiuqError(f"no carrier of {pathogen} has the strata {listing(where)}.")
+        return [at for at, state in enumerate(carriers) if state in among]
 
     def incidence(self, pathogen: str, among: set[Node], label: str) -> Node:
         """New infections are counted in the stratum that they arrive in."""
@@ -189,7 +204,7 @@ class _OutputScope(Scope):
     def total(self, call: Call, bindings: Bindings) -> Node:
         if len(call.args) not in (1, 2):
             raise EpiuqError("write total(x), or total(x, r) to discount at r a year.")
-        formula, *discount = (self.node(arg, bindings) for arg in call.args)
+        formula, *discount = self.structure.as_totals([self.node(x, bindings) for x in call.args])
         total = read_total(formula, discount[0] if discount else ZERO, self.calendar)
         self.totals[total.node] = total
         return total.node
@@ -201,7 +216,9 @@ class _OutputScope(Scope):
             argument = self.node(call.args[0], bindings) if len(call.args) == 1 else graph.T
             if argument.kinds & (TIME | DERIVED | TOTAL):
                 raise EpiuqError("write endemic(x) for an output x, such as endemic(prevalence).")
-            return self.analysis(Derived("endemic", argument=argument))
+            return self.analysis(
+                Derived("endemic", argument=self.structure.as_totals([argument])[0])
+            )
         if call.function != "threshold":
             return super().call(call, bindings)
         names = [arg for arg in call.args if isinstance(arg, Name)]
@@ -225,7 +242,7 @@ def output_of(structure: Structure, name: str, tree: Tree) -> Output:
     dims = [dim for dim in scope.strata if dim in {dim for _, dim in opened}]
     if scope.size(dims) * scope.terms(tree) > MAX_TERMS:
         raise EpiuqError(f"expands to more than {MAX_TERMS:,} terms. Ask for less.")
-    nodes = tuple(scope.node(tree, bindings) for bindings in scope.each(dims))
+    nodes = tuple(structure.as_totals([scope.node(tree, each) for each in scope.each(dims)]))
     coords = {dim: scope.strata[dim] for dim in dims}
     return Output(
         name,

@@ -14,7 +14,7 @@ from epiuq.model.internals import names_used
 from epiuq.model.model import Model, require_model, restore
 from epiuq.model.schema.validate import Spec, bare
 
-_NOT_FORMULAS = ("about", "unit", "column", "interpolation", "scipy", "chaospy")
+_NOT_FORMULAS = ("about", "unit", "column", "interpolation", "exits", "delay", "scipy", "chaospy")
 
 
 def _pruned(tree: Tree, gone: Collection[str]) -> Tree:
@@ -80,6 +80,7 @@ def _without(spec: Spec, gone: set[str]) -> Spec:
         "noise",
         "priors",
         "correlations",
+        "stages",
         "events",
         "observations",
     )

@@ -41,6 +41,7 @@ class Values:
         self._limits[[self.row[node.value] for node in structure.network.signed], 0] = -math.inf
         self._noises = structure.network.noise_centres
         self.own = {node: graph.number(centre) for node, centre in self._noises.items()}
+        self.own |= {later: graph.ZERO for each in structure.stages.values() for later in each[1:]}
         self.changes: dict[Node, Node] = {}
         for section in _SECTIONS:
             self._read_own(section, spec.get(section, {}))

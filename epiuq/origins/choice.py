@@ -42,7 +42,9 @@ def fit_behind(model: Model, samples: Samples | None, origin: Time | None) -> Fi
         is_later = origin is not None and model.inner.time_of(origin) > model.start
         past = model.replace(scenario=None) if model.scenario and is_later else model
         return Fit(past, [], model.start)
-    if lacking := [name for name in fit.model.compartments if name not in model.inner.rows]:
+    if lacking := [
+        each.value for each in fit.model.inner.states if each.value not in model.inner.rows
+    ]:
         raise EpiuqError(
             f"the posterior was fitted with {listing(lacking)}, which this model lacks. Fit it "
             "again, or pass plain draws: samples=posterior.drop_attrs()."

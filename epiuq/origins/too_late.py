@@ -25,7 +25,7 @@ def warn_of_initial_state(model: Model, fitted: Model, local: Mapping[str, float
     network = model.inner.network
     read = set(graph.symbols_in(network.rates))
     now = model.compartments
-    for state in fitted.inner.states:
+    for state in fitted.inner.names.states:
         formula = model.inner.formula(state)
         is_new = formula is not fitted.inner.formula(state)
         if now[state.value] != fitted.compartments[state.value] and (

@@ -77,10 +77,19 @@ class Endemic(InitialCondition):
         return cls(*endemic_state(model.inner.network.at_instant(model.start), table))
 
     def table(self, draws: Draws) -> np.ndarray:
-        values = draws.model.inner.values
-        states = {state.value: row for state, row in zip(draws.model.inner.states, self.states)}
-        redrawn = {k: v for k, v in draws.columns.items() if k in values.scenario_priors}
-        return values.table(draws.columns | states | redrawn, len(draws), forced=draws.forced)
+        """A scenario sees a compartment's total, and what it leaves is spread as before."""
+        inner = draws.model.inner
+        states = {state.value: row for state, row in zip(inner.states, self.states)}
+        chains = [[each.value for each in chain] for chain in inner.structure.stages.values()]
+        totals = {chain[0]: np.sum([states[each] for each in chain], axis=0) for chain in chains}
+        redrawn = {k: v for k, v in draws.columns.items() if k in inner.scenario_priors}
+        drawn = draws.columns | states | totals | redrawn
+        table = inner.values.table(drawn, len(draws), forced=draws.forced)
+        for first, *later in chains:
+            rows = [inner.rows[each] for each in later]
+            table[rows] *= (table[inner.rows[first]] / np.maximum(totals[first], 1e-300)).clip(0, 1)
+            table[inner.rows[first]] -= table[rows].sum(axis=0)
+        return table
 
     def take(self, which: slice | np.ndarray) -> Endemic:
         return replace(self, states=self.states[:, which], lost=self.lost[:, which])

@@ -37,7 +37,9 @@ def _boxes(model: ModelInternals) -> tuple[list[Box], list[int]]:
     declared: dict[str, str] = {}
     for key in model.spec["compartments"]:
         name, bracket, strata = key.partition("[")
-        declared.setdefault(name.strip(), bracket + strata)
+        stages = model.spec.get("stages", {}).get(name.strip(), {}).get("count", 1)
+        note = f" {stages} stages" if stages > 1 else ""
+        declared.setdefault(name.strip(), f"{bracket}{strata}{note}".strip())
     boxes = [
         Box(f"{shorten(glossary.label(name), _LONGEST_LABEL)}\n{strata}".strip())
         for name, strata in declared.items()
@@ -55,7 +57,14 @@ def chart_of(model: ModelInternals) -> Chart:
     network = model.network
     infections = {flow for flows in network.infections.values() for flow, _ in flows}
     arrows: dict[tuple[int, int], bool] = {}
+    onward = {
+        ((network.positions[stage], -1), (network.positions[following], 1))
+        for chain in model.structure.stages.values()
+        for stage, following in itertools.pairwise(chain)
+    }
     for index, flow in enumerate(network.flows):
+        if flow.stoichiometry in onward:
+            continue
         sources = [box_of[state] for state, change in flow.stoichiometry if change < 0]
         targets = [box_of[state] for state, change in flow.stoichiometry if change > 0]
         for target in targets:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import Counter, OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from epiuq.errors import EpiuqError, shorten, unknown
@@ -16,6 +16,7 @@ from epiuq.files.toml_source import Source
 from epiuq.model.calendar import Calendar, is_date
 from epiuq.model.expansion.noise import read_noises
 from epiuq.model.expansion.scope import Bindings, PastTheEnd
+from epiuq.model.expansion.stages import Stages, as_totals, with_stages
 from epiuq.model.expansion.symbols import SymbolTable
 from epiuq.model.lint.flows import (
     ModelWarning,
@@ -40,6 +41,7 @@ _STRUCTURAL = (
     "pathogens",
     "infections",
     "population",
+    "stages",
 )
 
 
@@ -51,6 +53,11 @@ class Structure:
     network: Network
     warnings: tuple[ModelWarning, ...]
     calendar: Calendar
+    stages: Stages
+
+    def as_totals(self, nodes: Sequence[Node]) -> list[Node]:
+        """Return formulas of the declared names, with each compartment as all of its stages."""
+        return as_totals(self.stages, nodes)
 
 
 def zero_over_zero(nodes: list[Node]) -> list[Node]:
@@ -73,6 +80,7 @@ class _FlowExpander:
         self.scope = names.scope
         self.position = {state: index for index, state in enumerate(names.states)}
         self.flows: list[Flow] = []
+        self.texts: list[str] = []  # of each flow, as it was typed
         self.accumulated: dict[Node, list[int]] = {}
         self.warnings: list[ModelWarning] = []
         self.parsed = list(self._parse(texts))
@@ -143,6 +151,7 @@ class _FlowExpander:
             array = self.scope.arrays[tree.name]
             accumulator = self.scope.pick(array, [bindings[dim][1] for dim in array.dims])
             self.accumulated[accumulator].append(len(self.flows))
+        self.texts.append(label)
         where = ", ".join(f"{v} = {self.scope.strata[d][i]}" for v, (d, i) in bindings.items())
         label = f"'{label}' ({where})" if where else f"'{label}'"
         self.flows.append(Flow(label, rate, tuple(reactants.items()), change))
@@ -164,7 +173,7 @@ class _FlowExpander:
                 if pathogen not in found:
                     raise unknown("pathogen", pathogen, found)
                 gained = dict(found[pathogen])
-                chosen = {index for name in flow_names for index in self._named_flows(name)}
+                chosen = {index for name in flow_names for index in self.named_flows(name)}
                 found[pathogen] = tuple((index, gained.get(index, 1)) for index in sorted(chosen))
         return found
 
@@ -181,7 +190,7 @@ class _FlowExpander:
             if any(index in counted and n > 0 for index, n in self.flows[flow].stoichiometry)
         )
 
-    def _named_flows(self, name: str) -> list[int]:
+    def named_flows(self, name: str) -> list[int]:
         if self.names.sections.get(name) != "flows":
             raise unknown("named flow", name, self.names.named("flows"))
         return [
@@ -293,18 +302,18 @@ def _build(spec: Spec, source: Source, calendar: Calendar) -> Structure:
             for node, _ in names.scope.elements(parse_name(key))
         ),
     )
-    return Structure(
-        names,
-        network,
-        (
-            *expander.warnings,
-            *unlisted_carriers(network),
-            *split_movements(network),
-            *(() if spec.get("infections") else partial_movements(network)),
-            *early_events(network, calendar.start),
-        ),
-        calendar,
+    warnings = (
+        *expander.warnings,
+        *unlisted_carriers(network),
+        *split_movements(network),
+        *(() if spec.get("infections") else partial_movements(network)),
+        *early_events(network, calendar.start),
     )
+    stages: Stages = {}
+    if spec.get("stages"):
+        named = {name: expander.named_flows(name) for name in names.named("flows")}
+        network, stages = with_stages(network, names, spec["stages"], expander.texts, named)
+    return Structure(names, network, warnings, calendar, stages)
 
 
 _structures: OrderedDict[str, Structure] = OrderedDict()

@@ -193,7 +193,8 @@ class _Writer:
             for name in names.named("expressions")
             for array in [names.scope.arrays[name]]
             for label, node in zip(
-                names.scope.element_names(name, array.dims), zero_over_zero(list(array.nodes))
+                names.scope.element_names(name, array.dims),
+                zero_over_zero(self.source.inner.structure.as_totals(array.nodes)),
             )
         ]
         labelled = [(label, node) for label, node in labelled if not node.kinds & ACCUMULATOR]

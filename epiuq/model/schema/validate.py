@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from epiuq.aliases import Keys
-from epiuq.errors import EpiuqError, is_number, listing, one_of, shorten, unknown
+from epiuq.errors import EpiuqError, is_number, listing, one_of, shorten, unknown, whole_number
 from epiuq.expressions.syntax import parse_name, split_names
 from epiuq.files.toml_source import Source
 from epiuq.model.calendar import as_date, grid, is_date
 from epiuq.model.priors.prior import plain_prior
 
 FORMAT = 1
+MAX_STAGES = 200
 MAX_NESTING = 8
 Spec = dict[str, Any]
 Reader = Callable[[Any], object]
@@ -206,6 +207,16 @@ def _times(value: object) -> Spec:
     return times
 
 
+def _stages(value: object) -> Spec:
+    def count(given: object) -> int:
+        if (number := whole_number("the number of stages", given)) > MAX_STAGES:
+            raise EpiuqError(f"up to {MAX_STAGES} stages are allowed; got {number}.")
+        return number
+
+    entry = value if isinstance(value, Mapping) else {"count": value}
+    return _fields(entry, {"count": count, "exits": texts}, "count")
+
+
 def _correlation(value: object) -> float:
     if not (is_number(value) and -1 < value < 1):
         raise EpiuqError(
@@ -251,6 +262,7 @@ BY_ENTRY: dict[str, Reader] = {
     "infections": texts,
     "priors": plain_prior,
     "correlations": _correlation,
+    "stages": _stages,
     "observations": _observation,
     "scenarios": _scenario,
     "labels": text,
