@@ -31,6 +31,7 @@ nav:
   - Getting started: [install.md, tutorial.md, from-pomp-or-odin.md]
   - Guides:
       - fitting.md
+      - surveillance.md
       - origins.md
       - forecasting.md
       - sensitivity.md

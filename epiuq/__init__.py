@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from epiuq.uq.forecasting.comparison import spread as spread
     from epiuq.uq.forecasting.forecast import forecast as forecast
     from epiuq.uq.forecasting.hub import export_hub as export_hub
+    from epiuq.uq.forecasting.nowcast import nowcast as nowcast
     from epiuq.uq.forecasting.reconstruction import reconstruct as reconstruct
     from epiuq.uq.forecasting.scoring import score as score
     from epiuq.uq.sampling import sample as sample
@@ -103,6 +104,7 @@ _EXPORTS = {
     "inference.log_likelihood": ["log_likelihood"],
     "uq.forecasting.forecast": ["forecast"],
     "uq.forecasting.comparison": ["averted", "peaks", "pool", "spread"],
+    "uq.forecasting.nowcast": ["nowcast"],
     "uq.forecasting.scoring": ["score"],
     "uq.forecasting.backtesting": ["backtest"],
     "study.running": ["run_study"],

@@ -36,6 +36,7 @@ class Mixture:
     is_endemic: bool
     priors: str
     stages: int
+    has_delay: bool
     method: str
 
     @property
@@ -71,6 +72,9 @@ class Mixture:
             keys["noise"] = {"drift": "random_walk(0.05)"}
         if self.stages > 1:
             keys["stages"] = {"I": self.stages}
+        if self.has_delay:
+            late = {"distribution": "poisson(0.5 * cases)", "delay": "gamma(mean=2, sd=1)"}
+            keys["observations"] = {"y": late}
         if self.has_dates:
             keys["start_date"] = "2024-01-06"
         if self.is_endemic:
@@ -88,6 +92,7 @@ def mixtures(**fixed):
         "has_scenario": st.booleans(),
         "has_dates": st.booleans(),
         "is_endemic": st.booleans(),
+        "has_delay": st.booleans(),
         "stages": st.integers(1, 3),
         "priors": st.sampled_from(list(PRIORS)),
         "method": st.sampled_from(METHODS),

@@ -23,6 +23,7 @@ NO_OPTIONS = {
     "save",
     "run_study",
     "read_cases",
+    "nowcast",
     "export_sbml",
 }
 MODEL = epiuq.Model(

@@ -68,6 +68,8 @@ def an_ode_forecast_is_one_run_through_the_origin(mixture, folder):
     expected["burden"] = (expected["burden"] - whole["burden"].sel(time=7)) * 1.03 ** (7 / 365.25)
     resumed = epiuq.simulate(model, DAYS[7:], origin="fit", **asked)
     forecast = epiuq.forecast(model, DAYS[7:], replicates=1, seed=1, **asked)
+    reports = epiuq.forecast(model, DAYS, origin="start", replicates=1, seed=1, **asked)
+    assert_allclose(forecast["expected y"], reports["expected y"].sel(time=DAYS[7:]), rtol=1e-3)
     for name in OUTPUTS:
         for found in (resumed, forecast):
             assert_allclose(found[name].squeeze(), expected[name].squeeze(), rtol=1e-4)

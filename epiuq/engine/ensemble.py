@@ -17,13 +17,14 @@ from epiuq.engine.running.blocks import GROUPS, FailedRun, Job, Kernel
 from epiuq.engine.running.driver import Block, Results
 from epiuq.engine.solver import Solver
 from epiuq.engine.state import InitialStates, State
-from epiuq.engine.streams import moved_on
+from epiuq.engine.streams import moved_on, on_interval
 from epiuq.engine.tracing.dynamics import BUDGET, END, inputs_of
 from epiuq.engine.tracing.kernel import kernel_for
 from epiuq.errors import EpiuqError
+from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 from epiuq.memory import TABLE_ENTRIES
-from epiuq.model.network import Network
+from epiuq.model.network import Flow, Network
 
 LARGEST_BLOCK = 8192
 
@@ -52,11 +53,54 @@ class Batch:
 
 
 @dataclass(frozen=True)
+class Patch:
+    """Some rows and the flows between them, which can be run without the rest of a network."""
+
+    rows: frozenset[Node]
+    flows: frozenset[int]
+
+    def within(self, network: Network) -> Network:
+        """Return the network with every other flow stopped. Its rows stay where they are."""
+
+        def stopped() -> Network:
+            flows = [
+                flow if at in self.flows else Flow(flow.label, graph.ZERO, (), ())
+                for at, flow in enumerate(network.flows)
+            ]
+            return replace(network, flows=tuple(flows))
+
+        return network.remember(self, stopped)
+
+
+def from_patches(
+    patches: Sequence[Patch], rows: Sequence[Node], runs: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Take each of the rows from the runs of its own patch. Counts add up over the patches."""
+    joined = runs[0].copy()
+    is_count = np.array([bool(row.kinds & graph.ACCUMULATOR) for row in rows], bool)
+    for patch, values in zip(patches[1:], runs[1:]):
+        is_own = np.array([row in patch.rows for row in rows], bool)
+        joined[is_own] = values[is_own]
+        joined[is_count] += values[is_count]
+    return joined
+
+
+@dataclass(frozen=True)
 class Intervals:
     """Paths in pieces: each interval starts afresh, with random streams of its own."""
 
     stops: np.ndarray
-    streams: np.ndarray  # (interval, 2, run)
+    streams: np.ndarray  # (interval, 2, run), with all of one patch's intervals before the next's
+    patches: Sequence[Patch] = ()
+
+    def followed_by(self, stops: np.ndarray, streams: np.ndarray) -> Intervals:
+        """Return these with one more interval up to each stop, under fresh streams."""
+        by_patch = np.split(self.streams, max(1, len(self.patches)))
+        extended = [
+            [*own, *(on_interval(streams, k * len(stops) + at) for at in range(len(stops)))]
+            for k, own in enumerate(by_patch)
+        ]
+        return replace(self, stops=np.append(self.stops, stops), streams=np.concatenate(extended))
 
 
 @dataclass(frozen=True)
@@ -83,6 +127,8 @@ class Ensemble:
         self, intervals: Intervals, times: np.ndarray, outputs: Sequence[Node], kept: Sequence[Node]
     ) -> Batch:
         """Run as ``run`` does, over these intervals. An output time inside one is a pause in it."""
+        if intervals.patches:
+            return self._patch_by_patch(intervals, times, outputs, kept)
         rows = inputs_of(self.network)
         accumulators = dict.fromkeys(self.network.accumulators, 0.0)
         state = self.starts.part(slice(None))
@@ -102,6 +148,31 @@ class Ensemble:
         return replace(
             batch, values=np.concatenate(values, axis=2), finals=batch.finals[len(rows) :]
         )
+
+    def _patch_by_patch(
+        self, intervals: Intervals, times: np.ndarray, outputs: Sequence[Node], kept: Sequence[Node]
+    ) -> Batch:
+        if self.network.totals:
+            raise EpiuqError(
+                "total() is not kept where strata were filtered apart. Sum the outputs."
+            )
+        rows = graph.symbols_in(outputs)
+        start = self.starts.part(slice(None))
+        batches = [
+            replace(self, starts=replace(start, network=patch.within(self.network))).along(
+                Intervals(intervals.stops, streams), times, rows, kept
+            )
+            for patch, streams in zip(
+                intervals.patches, np.split(intervals.streams, len(intervals.patches))
+            )
+        ]
+        recorded = from_patches(intervals.patches, rows, [each.values for each in batches])
+        values = np.empty((len(outputs), len(start), len(times)))
+        for place, found in zip(values, graph.evaluate(outputs, dict(zip(rows, recorded)))):
+            place[:] = found
+        finals = from_patches(intervals.patches, kept, [each.finals for each in batches])
+        failed = np.any([each.failed for each in batches], axis=0)
+        return Batch(values, finals, failed, max(each.reason for each in batches))
 
     def run(
         self, times: np.ndarray, outputs: Sequence[Node] = (), kept: Sequence[Node] = ()

@@ -40,6 +40,7 @@ class FilterPurpose(IntEnum):
     PARTICLES = 0
     RESAMPLING = 1
     PILOT = 2
+    PATCHES = 3
 
 
 @unique

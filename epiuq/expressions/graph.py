@@ -19,7 +19,8 @@ from numpy.typing import ArrayLike
 
 # What a node depends on, as bits of `Node.kinds`.
 STATE, TIME, PARAMETER, ACCUMULATOR, TOTAL = (1 << bit for bit in range(5))
-DERIVED, SCRATCH, POSTPROCESSED = (1 << bit for bit in range(5, 8))
+DERIVED, SCRATCH, POSTPROCESSED, DATUM = (1 << bit for bit in range(5, 9))
+BY_PERIOD = ACCUMULATOR | DATUM  # what has a value for a period, and not for an instant
 
 Operand: TypeAlias = "Node | float"
 LOGICAL = frozenset({"lt", "le", "eq", "and", "or", "not"})

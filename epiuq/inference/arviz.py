@@ -7,6 +7,7 @@ import json
 import numpy as np
 import xarray as xr
 
+from epiuq.files.names import with_portable_labels
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.exact import Likelihood
 from epiuq.simulation.draws import Draws
@@ -35,7 +36,7 @@ def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         return groups
     observed = xr.Dataset()
     for each in fit.series:
-        name = each.observation.name
+        name = with_portable_labels(each.observation.name, is_coordinate=True)
         times = np.array(each.labels, "datetime64[s]") if fit.is_dated else each.times
         observed[name] = xr.DataArray(each.values, {f"{name}_time": times})
     groups["observed_data"] = observed

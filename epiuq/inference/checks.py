@@ -10,6 +10,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE
 from epiuq.inference.likelihood.exact import Likelihood
 from epiuq.model.network import Network
+from epiuq.model.observations import reporting_priors
 from epiuq.model.outputs import Output
 from epiuq.model.priors.joint import JointPrior
 from epiuq.model.priors.prior import Prior
@@ -46,6 +47,7 @@ def check_parameters(priors: JointPrior, z: np.ndarray, draws: Draws) -> None:
     idle = (np.abs(below - deciles).max(axis=1) < 0.1) & (z.std(axis=0) > 0.9)
     # What informs one parameter informs all that depend on it.
     informed = {priors.input_of[label] for label, is_idle in zip(priors, idle) if not is_idle}
+    informed.update(k for each in draws.model.inner.observations for k in reporting_priors(each))
     if names := [label for label in priors if priors.input_of[label] not in informed]:
         warn(
             f"the data do not inform {listing(names)}: the posterior is much the same as the prior."

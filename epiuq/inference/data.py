@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiuq.errors import EpiuqError, collecting, listing, shorten, warn
+from epiuq.errors import EpiuqError, collecting, listing, located, shorten, time_label, warn
+from epiuq.expressions import graph
+from epiuq.expressions.graph import PARAMETER
 from epiuq.files.dates.intervals import as_numbers, lengthened, period_starts, start_coordinate
 from epiuq.files.readers.cases import read_cases
-from epiuq.files.readers.running_totals import FIRST_TOTAL
-from epiuq.files.tabular.headers import key_of
-from epiuq.inference.observation.model import Distribution, ObservationModel
+from epiuq.files.readers.running_totals import ACCUMULATES, FIRST_TOTAL
+from epiuq.inference.observation.model import Distribution, Missing, ObservationModel
+from epiuq.inference.observation.triangle import Triangle
+from epiuq.inference.strata import column_in
 from epiuq.model.model import Model
-from epiuq.model.observations import Observation
+from epiuq.model.observations import Observation, labelled
 
 
 def tidy(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -47,10 +50,13 @@ def as_last_known(data: xr.Dataset) -> xr.Dataset:
     if "vintage" not in data.dims:
         return data
     data = data.sortby("vintage")
-    latest = data.isel(vintage=-1, drop=True)
-    for position in reversed(range(data.sizes["vintage"] - 1)):
-        latest = latest.fillna(data.isel(vintage=position, drop=True))
-    return latest
+    latest = {}
+    for name, array in data.data_vars.items():
+        if "vintage" in array.dims:
+            known = array.notnull().isel(vintage=slice(None, None, -1))
+            array = array.isel(vintage=-1 - known.argmax("vintage"))
+        latest[name] = array.variable
+    return data.drop_dims("vintage").assign(latest)
 
 
 def count_starts(data: xr.Dataset, column: Hashable) -> np.ndarray:
@@ -60,6 +66,11 @@ def count_starts(data: xr.Dataset, column: Hashable) -> np.ndarray:
     ends = data["time"].values
     starts = data["period_start"].values.astype(ends.dtype if ends.dtype.kind == "M" else float)
     present = data[column].notnull().any([dim for dim in data[column].dims if dim != "time"]).values
+    if data[column].attrs.get(ACCUMULATES):
+        reported = np.flatnonzero(present)
+        starts[reported[1:]] = ends[reported[:-1]]
+        starts[reported[:1]] = starts[0]
+        return starts
     lengths = (as_numbers(ends) - as_numbers(starts))[present]
     longer = lengthened(starts[present], ends[present])
     noted = data[column].attrs.get("period")
@@ -119,11 +130,6 @@ def periods(
     return np.where(np.isclose(starts, nearest, rtol=1e-12, atol=1e-9), nearest, starts), stops
 
 
-def column_in(data: xr.Dataset, column: str) -> Hashable | None:
-    names = {key_of(name): name for name in data.data_vars}
-    return column if column in data.data_vars else names.get(key_of(column))
-
-
 def observed(model: Model, data: xr.Dataset) -> list[Observation]:
     """Return the model's observations for which the data have a column."""
     observations = model.inner.observations
@@ -154,10 +160,14 @@ class Series:
     labels: list[str]  # their times, for messages
     times: np.ndarray
     starts: np.ndarray  # of their periods, if they count events
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # that give a parameter's values
+    missing: Missing | None = None
 
     @cached_property
     def model(self) -> ObservationModel:
-        return ObservationModel(self.observation, self.starts, self.times)
+        return ObservationModel(
+            self.observation, self.starts, self.times, self.columns, self.missing
+        )
 
     def datum(self, at: int) -> str:
         return f"{self.observation.column} = {self.values[at]:g} at {self.labels[at]}"
@@ -173,14 +183,61 @@ def _start_of_total(model: Model, column: str, values: np.ndarray, opens: float)
     return min(opens, model.start)
 
 
-def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Series:
+def parameter_columns(data: xr.Dataset, observation: Observation) -> dict[str, Hashable]:
+    """Return the column, if there is one, of each parameter that the observation uses."""
+    found = {}
+    for label in (node.value for node in graph.symbols_in(observation.nodes, PARAMETER)):
+        for name in (label, labelled(label, observation.where)):
+            column = name if name in data.coords else column_in(data, name)
+            if column not in (None, column_in(data, observation.column)):
+                found[label] = column
+    return {k: column for k, column in found.items() if data[column].dtype.kind in "biuf"}
+
+
+def _row_by_row(data: xr.Dataset, column: Hashable, present: np.ndarray) -> np.ndarray:
+    values = data[column].broadcast_like(data["time"]).values.astype(float)[present]
+    if np.isnan(values).any():
+        time = time_label(data["time"].values[present][np.isnan(values).argmax()])
+        raise EpiuqError(
+            f"{column} is missing at {time}, where it is needed as a parameter. Fill it in, or "
+            "leave that row out."
+        )
+    return values
+
+
+def warn_of_idle_columns(model: Model, data: xr.Dataset, observations: list[Observation]) -> None:
+    used = {column_in(data, each.column) for each in observations}
+    used.update(c for each in observations for c in parameter_columns(data, each).values())
+    if idle := [each for each in data.data_vars if each in model.parameters and each not in used]:
+        warn(
+            f"the column {listing(idle)} has the name of a parameter that no observation uses, so "
+            "it is ignored. To let it drive the model, read it under [tables]."
+        )
+
+
+def _require_daily(
+    model: Model, observation: Observation, starts: np.ndarray, stops: np.ndarray
+) -> None:
+    to_days = model.inner.calendar.to_days
+    lengths = to_days(stops) - to_days(starts)
+    if not np.allclose(lengths, 1):
+        raise EpiuqError(
+            f"weekday needs daily data, but {observation.column} has a period of "
+            f"{lengths[np.abs(lengths - 1).argmax()]:g} days. Drop weekday, or those rows."
+        )
+
+
+def series_of(
+    model: Model, data: xr.Dataset, observation: Observation, vintages: xr.Dataset
+) -> Series:
+    """``data`` are the ``vintages`` as last known."""
     column = column_in(data, observation.column)
     array = data[column]
     array = array.squeeze([dim for dim, size in array.sizes.items() if size == 1 and dim != "time"])
     if array.dims != ("time",) or array.dtype.kind not in "biuf":
         raise EpiuqError(
             f"the data's '{observation.column}' must be numbers over time alone, not over "
-            f"{array.dims}. Select one series, or name that dimension location."
+            f"{array.dims}. Select one series, or give the observation those strata."
         )
     present = ~np.isnan(array.values.astype(float))
     values = array.values[present].astype(float)
@@ -199,7 +256,9 @@ def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Serie
     family = observation.family
     problems = {
         f"is not possible under {family}": ~np.isfinite(values)
-        | {"normal": False, "lognormal": values <= 0}.get(family, values < 0),
+        | {"normal": False, "lognormal": values <= 0, "beta": np.abs(values - 0.5) >= 0.5}.get(
+            family, values < 0
+        ),
         "covers time before the model starts. Start it earlier; a start_date means the end of "
         "that day": starts < model.start,
         "has a period that is empty or overlaps the one before. Mend period_start": (
@@ -218,7 +277,15 @@ def series_of(model: Model, data: xr.Dataset, observation: Observation) -> Serie
             f"{observation.column} has fractions, but {family} is for counts. Use the counts, or "
             "normal or lognormal."
         )
-    return Series(observation, values, labels, stops, starts)
+    if observation.has_weekdays:
+        _require_daily(model, observation, starts, stops)
+    sources = parameter_columns(data, observation)
+    columns = {label: _row_by_row(data, each, present) for label, each in sources.items()}
+    missing = None
+    if observation.is_incomplete and values.size:
+        with located(f"incomplete = true, for {observation.column}"):
+            missing = Missing(*(each[present] for each in Triangle.of(vintages[column]).missing()))
+    return Series(observation, values, labels, stops, starts, columns, missing)
 
 
 def why_impossible(

@@ -14,12 +14,26 @@ from epiuq.aliases import Attributes, Coordinates, Keys, Variables
 from epiuq.engine.ensemble import Settings
 from epiuq.errors import EpiuqError, collecting
 from epiuq.files.toml_source import Source
-from epiuq.inference.data import Series, as_last_known, dated, observed, periods, series_of, tidy
+from epiuq.inference.data import (
+    Series,
+    as_last_known,
+    dated,
+    observed,
+    periods,
+    series_of,
+    tidy,
+    warn_of_idle_columns,
+)
+from epiuq.inference.likelihood.patches import Panel, independent_panels
+from epiuq.inference.observation.model import Missing
+from epiuq.inference.strata import by_stratum
 from epiuq.model.model import Model, require_model, restore
+from epiuq.model.observations import delayed_counts
 from epiuq.model.outputs import Output
 from epiuq.model.priors.joint import JointPrior
 from epiuq.simulation.checks import require_counts
 from epiuq.simulation.draws import Draws
+from epiuq.simulation.runs import network_for
 from epiuq.simulation.samples import Samples, record_of
 from epiuq.simulation.workload import require_few_enough_events, require_few_enough_steps
 from epiuq.solvers.options import recorded, settings_for
@@ -38,14 +52,17 @@ class Fit:
     is_dated: bool = False
     particles: int = 0  # in each draw's filter
     seed: int = 0  # of the filters
+    parts_strata: bool = False  # whether those that do not interact are filtered apart
 
     @classmethod
     def of(cls, model: Model, data: xr.Dataset, method: str, options: Keys, seed: int = 0) -> Fit:
         """Line the data up with the model, and refuse what could not be fitted."""
-        data = as_last_known(tidy(data))
-        observations = observed(require_model(model), data)
+        vintages = by_stratum(require_model(model), tidy(data))
+        data = as_last_known(vintages)
+        observations = observed(model, data)
         model = dated(model, data)
-        series = [series_of(model, data, each) for each in observations]
+        warn_of_idle_columns(model, data, observations)
+        series = [series_of(model, data, each, vintages) for each in observations]
         series = [each for each in series if each.values.size]
         if not series:
             raise EpiuqError("every value in the data is missing.")
@@ -56,7 +73,17 @@ class Fit:
         require_few_enough_events(Draws(model), settings, origin)
         rows = [time for time in periods(model, data)[1].tolist() if model.start <= time <= origin]
         is_dated = data["time"].dtype.kind == "M"
-        return cls(model, series, origin, method, recorded(options), rows, is_dated, seed=seed)
+        return cls(
+            model,
+            series,
+            origin,
+            method,
+            recorded(options),
+            rows,
+            is_dated,
+            seed=seed,
+            parts_strata=True,
+        )
 
     @cached_property
     def settings(self) -> Settings:
@@ -77,13 +104,25 @@ class Fit:
         """Return where a run must stop: at each row of the data, and at the start of each
         period.
         """
-        starts = np.concatenate([each.starts for each in self.series])
-        return np.union1d(self.times, starts[starts > self.model.start])
+        stops = [each.model.stops(self.model, self.model.start) for each in self.series]
+        return np.unique(np.concatenate([self.times, *stops]))
 
     @cached_property
     def arguments(self) -> Output:
         """Return what a run must record for all the series."""
-        return Output.recording([x for each in self.series for x in each.observation.arguments])
+        return Output.recording([x for each in self.series for x in each.model.as_reported.needs])
+
+    @cached_property
+    def delayed_counts(self) -> Output:
+        return delayed_counts(each.observation for each in self.series)
+
+    @cached_property
+    def panels(self) -> list[Panel]:
+        if not self.parts_strata or len(self.series) < 2:
+            return []
+        network = network_for(self.model, [self.arguments])
+        observed = tuple(tuple(each.observation.nodes) for each in self.series)
+        return network.remember(("panels", observed), lambda: independent_panels(network, observed))
 
     @cached_property
     def record(self) -> Attributes:
@@ -93,6 +132,12 @@ class Fit:
                 "value": each.values.tolist(),
                 "t": each.times.tolist(),
                 "t_start": each.starts.tolist(),
+                **(
+                    {"columns": {k: v.tolist() for k, v in each.columns.items()}}
+                    if each.columns
+                    else {}
+                ),
+                **({"missing": np.array(each.missing).tolist()} if each.missing else {}),
             }
             for each in self.series
         }
@@ -127,7 +172,7 @@ class Fit:
         return _from_record, (self.record,)
 
 
-_HOW = ("method", "options", "rows", "is_dated", "particles", "seed")
+_HOW = ("method", "options", "rows", "is_dated", "particles", "seed", "parts_strata")
 
 
 def _from_record(attrs: Attributes, model: Model | None = None) -> Fit:
@@ -140,6 +185,8 @@ def _from_record(attrs: Attributes, model: Model | None = None) -> Fit:
             entry["time"],
             np.array(entry["t"]),
             np.array(entry["t_start"]),
+            {name: np.array(values) for name, values in entry.get("columns", {}).items()},
+            Missing(*np.array(entry["missing"])) if "missing" in entry else None,
         )
         for each in model.inner.observations
         if (entry := data.get(each.column))

@@ -17,7 +17,8 @@ from epiuq.aliases import Keys
 from epiuq.engine.running import workers
 from epiuq.engine.streams import read_seed, subseed
 from epiuq.errors import EpiuqError, collecting, listing, warn
-from epiuq.inference.data import column_in
+from epiuq.expressions import graph
+from epiuq.inference.strata import column_in
 from epiuq.model.model import Model, require_model
 from epiuq.simulation.samples import GIVEN, RECORD
 from epiuq.solvers.options import PLACEMENT, settings_for
@@ -36,13 +37,18 @@ def has_locations(result: object) -> bool:
 
 def local_model(model: Model, data: xr.Dataset) -> tuple[Model, dict[str, float]]:
     """A column that is named as a parameter, and holds one value, sets it for this location."""
-    observed = {column_in(data, each.column) for each in model.inner.observations}
+    observed = {column_in(data, each.header) for each in model.inner.observations}
+    by_row = {
+        node.value for each in model.inner.observations for node in graph.symbols_in(each.nodes)
+    }
     given = {}
     for label in model.parameters:
         column = label if label in data.coords else column_in(data, label)
         if column is None or column in observed or data[column].dtype.kind not in "iuf":
             continue
         values = np.unique(data[column].values[data[column].notnull().values])
+        if len(values) > 1 and label in by_row:
+            continue
         if len(values) != 1:
             raise EpiuqError(
                 f"{column} sets the parameter {label}, so it needs one value for each location, "

@@ -23,6 +23,7 @@ from epiuq.inference.likelihood.particle_filter import (
 from epiuq.inference.likelihood.trajectories import stored_rows
 from epiuq.inference.samplers.density import LogDensity, Population
 from epiuq.inference.samplers.settings import SETTINGS
+from epiuq.model.observations import reporting_priors
 from epiuq.simulation.draws import Draws, priors_of
 from epiuq.simulation.runs import network_for
 from epiuq.solvers.options import settings_for
@@ -31,13 +32,22 @@ MAX_PARAMETERS = 100
 _DEAD_FILTER = -8  # the log-likelihood below its best repeat that a filter which died is given
 
 
+def _with_reporting_priors(fit: Fit, priors: Priors | None) -> Priors | None:
+    added = {k: v for each in fit.series for k, v in reporting_priors(each.observation).items()}
+    if not added:
+        return priors
+    own = dict(fit.model.priors if priors is None else priors)
+    named = {key.partition("[")[0] for key in own}
+    return own | {name: prior for name, prior in added.items() if name not in named}
+
+
 class Posterior(LogDensity):
     """It knows which parameter values belong to a point z."""
 
     def __init__(self, fit: Fit, priors: Priors | None, settings: Settings) -> None:
         self.fit = fit
         self.settings = settings
-        self.priors = priors_of(fit.model, priors)
+        self.priors = priors_of(fit.model, _with_reporting_priors(fit, priors))
         if len(self.priors) > MAX_PARAMETERS:
             raise EpiuqError(
                 f"up to {MAX_PARAMETERS} parameters can be fitted, not {len(self.priors)}. Fix "

@@ -22,7 +22,9 @@ class Glossary:
             for key, entry in reversed(spec.get(section, {}).items())
         }
         self.declared = {*self.entries, *map(_without_strata, spec.get("expressions", {}))}
-        self.observations = spec.get("observations", {})
+        self.observations = {
+            _without_strata(key): entry for key, entry in spec.get("observations", {}).items()
+        }
         self.pathogens = list(spec.get("pathogens", {}))
 
     @classmethod
@@ -62,7 +64,8 @@ class Glossary:
         return self.entries.get(_without_strata(name), {}).get("unit", "")
 
     def column(self, observation: str) -> str:
-        return self.observations.get(observation, {}).get("column", observation)
+        name = _without_strata(observation)
+        return self.observations.get(name, {}).get("column", name) + observation.removeprefix(name)
 
     def explained(self, name: object) -> str:
         """Return a name with its meaning, as "recovery rate (gamma)"."""

@@ -24,7 +24,12 @@ from epiuq.model.glossary import Glossary
 from epiuq.model.lint.flows import ModelWarning, carriers_left_out
 from epiuq.model.lint.population import population_warnings
 from epiuq.model.network import Event, Flow, Network
-from epiuq.model.observations import Observation, read_observation
+from epiuq.model.observations import (
+    Observation,
+    read_observations,
+    reporting_priors,
+    with_reporting_parameters,
+)
 from epiuq.model.outputs import Output, read_outputs
 from epiuq.model.priors.statements import DIRICHLET, read_statement
 from epiuq.model.schema.validate import Spec, bare, normalised
@@ -53,6 +58,8 @@ class ModelInternals:
             with source.at("start_date"):
                 self.calendar.to_dates(self.start)
         events = [*spec.get("events", []), *chosen.get("events", [])]
+        with source.at("observations"):
+            spec = with_reporting_parameters(spec)
         self.structure = structure_of({**spec, "events": events}, source, self.calendar)
         self.names = self.structure.names
         self.values = Values(self.structure, spec, chosen, source)
@@ -61,19 +68,22 @@ class ModelInternals:
 
     def _read_observations(self) -> Iterator[Observation]:
         taken = {*self.names.sections, *self.names.scope.arrays, *RESERVED}
-        for name, entry in self.spec.get("observations", {}).items():
-            with self.source.at("observations", name):
+        for key, entry in self.spec.get("observations", {}).items():
+            name = key.partition("[")[0].strip()
+            with self.source.at("observations", key):
                 if name in taken or "/" in name:
                     raise EpiuqError(
                         "an observation needs a name of its own, without '/'. Write, say, "
                         f'reported = {{ distribution = "...", column = "{name}" }}.'
                     )
-                yield read_observation(self.structure, name, entry)
+                taken.add(name)
+                yield from read_observations(self.structure, key, entry)
 
     def warnings(self) -> Iterator[ModelWarning]:
         yield from dict.fromkeys(self.structure.warnings)
         set_by_events = [bare(key) for event in self.spec.get("events", []) for key in event["set"]]
         used = names_used([self.spec, set_by_events]) | self._used_by_priors()
+        used |= {name for each in self.observations for name in reporting_priors(each)}
         for name in (*self.names.named("parameters"), *self.names.named("noise")):
             if name not in used and name not in DISPERSIONS:
                 yield (
@@ -115,7 +125,8 @@ class ModelInternals:
         yield self.names.sections
         yield self.names.scope.arrays
         yield (*RESERVED, "prevalence", "incidence", "R0", "Rt")
-        for section in ("pathogens", "observations", "scenarios"):
+        yield self.glossary.observations
+        for section in ("pathogens", "scenarios"):
             yield self.spec.get(section, {})
         yield from self.spec.get("strata", {}).values()
 
@@ -130,7 +141,7 @@ class ModelInternals:
 
     def outputs(self, asked: object) -> list[Output]:
         """Read one output or several, and warn of any that would count the wrong people."""
-        observations = self.spec.get("observations", {})
+        observations = self.glossary.observations
         for name in asked if isinstance(asked, list | tuple) else [asked]:
             if isinstance(name, str) and name in observations:
                 raise EpiuqError(
@@ -264,7 +275,7 @@ class ModelInternals:
             [f"{name} = {value}" for name, value in spec.get("expressions", {}).items()],
             [f"{name} ~ {each['process']}" for name, each in spec.get("noise", {}).items()],
             [_event_line(each) for each in (*spec.get("events", []), *scenario.get("events", []))],
-            [f"{name} ~ {each['distribution']}" for name, each in observations.items()],
+            [_observation_line(name, each) for name, each in observations.items()],
         ]
         return [group for group in groups if group]
 
@@ -297,6 +308,15 @@ class ModelInternals:
     def is_endemic(self) -> bool:
         """Return whether runs begin at the steady state that the declared compartments reach."""
         return self.spec.get("initial") == "endemic"
+
+
+def _observation_line(name: str, entry: Spec) -> str:
+    notes = [
+        f"delayed by {entry['delay']}" if "delay" in entry else "",
+        "with weekday factors" if entry.get("weekday") else "",
+        "with recent counts incomplete" if entry.get("incomplete") else "",
+    ]
+    return ", ".join([f"{name} ~ {entry['distribution']}", *filter(None, notes)])
 
 
 def _event_line(event: Spec) -> str:

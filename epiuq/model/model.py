@@ -235,7 +235,7 @@ def facts_about(model: Model) -> dict[str, str]:
             for key, entry in model.inner.spec.get("noise", {}).items()
         ),
         "events": listing(dict.fromkeys(event.label for event in model.inner.network.events)),
-        "observations": listing(observation.name for observation in model.inner.observations),
+        "observations": listing(model.inner.spec.get("observations", {})),
         "scenarios": listing(model.scenarios),
     }
     return {name: fact for name, fact in facts.items() if fact}

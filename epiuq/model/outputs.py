@@ -11,6 +11,8 @@ from epiuq.errors import EpiuqError, listing, located, one_of, shorten, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import (
     ACCUMULATOR,
+    BY_PERIOD,
+    DATUM,
     DERIVED,
     POSTPROCESSED,
     STATE,
@@ -70,7 +72,8 @@ class Output:
 
         That is each count in them, and each largest part that holds no count.
         """
-        nodes = graph.leaves([node for each in outputs for node in each.nodes], ACCUMULATOR)
+        nodes = graph.leaves([node for each in outputs for node in each.nodes], BY_PERIOD)
+        nodes = [node for node in nodes if not node.kinds & DATUM]
         accumulators = {k: flows for each in outputs for k, flows in each.accumulators.items()}
         totals = tuple(total for each in outputs for total in each.totals)
         return cls("", {}, tuple(nodes), accumulators, totals=totals)

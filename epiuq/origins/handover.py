@@ -26,11 +26,13 @@ from epiuq.engine.tracing.time_grids import clocks_at
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ZERO, Node
 from epiuq.inference.fit import Fit
-from epiuq.inference.likelihood.trajectories import state_at
+from epiuq.inference.likelihood.trajectories import state_and_counts_at, state_at
 from epiuq.model.model import Model
 from epiuq.model.network import Event
+from epiuq.model.observations import delayed_counts
+from epiuq.model.outputs import Output
 from epiuq.simulation.draws import Draws
-from epiuq.simulation.initial_conditions import Declared, InitialCondition
+from epiuq.simulation.initial_conditions import Declared, InitialCondition, PastCounts
 
 Rows = dict[Node, np.ndarray]  # each over the draws
 
@@ -96,18 +98,24 @@ class FitOrigin(InitialCondition):
     time: float = 0.0
     redrawn: tuple[str, ...] = ()  # what the new scenario's priors draw afresh
     keeps_compartments: bool = True
+    counts: PastCounts | None = None  # where some of them are still to be reported
 
     @classmethod
     def of(cls, fit: Fit, draws: Draws, time: float, seed: int, placed: Settings) -> FitOrigin:
         history = fit.model.inner.network
         known = {k: v for k, v in draws.columns.items() if k in fit.model.inner.rows}
         past = replace(draws, model=fit.model, columns=known)
-        state = state_at(fit, past, time, seed, placed)
+        counted = delayed_counts(draws.model.inner.observations)
+        if counted.nodes:
+            state, counts = state_and_counts_at(fit, past, time, seed, placed, counted)
+        else:
+            state, counts = state_at(fit, past, time, seed, placed), None
         then = {row: state[row] for row in (*fit.model.inner.inputs, *was_true(history))}
         past = replace(past, condition=Declared())
         start = dict(zip(fit.model.inner.inputs, past.table()))
         changing = fit.model.inner.declared_network.changing_parameters
-        return cls(past, then, {node: then[node] != start[node] for node in changing}, time)
+        acted = {node: then[node] != start[node] for node in changing}
+        return cls(past, then, acted, time, counts=counts)
 
     def take(self, which: slice | np.ndarray) -> FitOrigin:
         past = self.past
@@ -115,7 +123,11 @@ class FitOrigin(InitialCondition):
             past = replace(past, ids=np.zeros(1, int))
         then = {row: each[which] for row, each in self.then.items()}
         acted = {row: each[which] for row, each in self.acted.items()}
-        return replace(self, past=past[which], then=then, acted=acted)
+        counts = self.counts and self.counts.take(which)
+        return replace(self, past=past[which], then=then, acted=acted, counts=counts)
+
+    def counts_before(self, draws: Draws, counted: Output) -> PastCounts | None:
+        return self.counts
 
     def table(self, draws: Draws) -> np.ndarray:
         """A compartment that the fitted model lacks has its initial value."""

@@ -50,7 +50,7 @@ def _still_read(model: Model, events: Sequence[Event]) -> set[Node]:
     inner = model.inner
     formulas = [
         *inner.network.rates,
-        *(node for each in inner.observations for out in each.arguments for node in out.nodes),
+        *(node for each in inner.observations for out in each.needs for node in out.nodes),
         *(node for noise in inner.network.noises for node in noise.arguments),
         *(node for event in events for node in (event.condition, *event.assignments.values())),
     ]

@@ -6,7 +6,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from epiuq.aliases import Keys
-from epiuq.inference.data import as_last_known, column_in
+from epiuq.errors import collecting
+from epiuq.inference.data import as_last_known
+from epiuq.inference.fit import restored
+from epiuq.inference.strata import by_stratum, column_in
 from epiuq.model.glossary import Glossary
 from epiuq.plots.ensembles import draw_data
 from epiuq.plots.style import (
@@ -79,6 +82,8 @@ def backtest(
     else:
         if "location" in data.dims:
             data = data.sel(location=result["location"].item())
+        with collecting([]):
+            data = by_stratum(restored(result.attrs["model"]), data)
         column = column_in(data, Glossary.of(result).column(name))
         draw_data(ax, data["time"].values, as_last_known(data)[column].values)
     value_axis(ax.yaxis, result, name)

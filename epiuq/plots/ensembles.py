@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from epiuq.errors import EpiuqError, collecting, one_of
 from epiuq.files.dates.intervals import as_numbers, tiling
-from epiuq.inference.data import as_last_known, column_in, count_starts, tidy
+from epiuq.inference.data import as_last_known, count_starts, tidy
+from epiuq.inference.strata import column_in, spelt_like
 from epiuq.model.quantities import Kind
 from epiuq.plots.style import (
     COLOURS,
@@ -130,8 +131,9 @@ def fan(
     draw_bands(ax, times, band)
     column = None if data is None else column_in(data, result[name].attrs.get("column", name))
     if data is not None and column is not None:
-        if "location" in data.dims:
-            data = data.sel(location=result["location"].item())
+        data = spelt_like(data, result.coords)
+        picked_dims = [dim for dim in data.dims if dim in result.coords and dim not in result.dims]
+        data = data.sel({dim: result[dim].item() for dim in picked_dims})
         known = as_last_known(tidy(data))
         draw_data(ax, *_like_the_bands(known, column, result[name], Quantity(result, name).kind))
     value_axis(ax.yaxis, result, name)

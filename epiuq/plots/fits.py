@@ -97,7 +97,7 @@ def fit_over_data(posterior: xr.Dataset, series: Series, reports: np.ndarray, ax
     """Draw a series over what the fit would report for it, which is (datum, draw)."""
     record = Fit.read(posterior)
     assert record is not None
-    name = series.observation.name
+    name = series.observation.variable
     times = series.times
     times = record.model.inner.calendar.to_dates(times) if record.is_dated else times
     reported = xr.Dataset(

@@ -4,18 +4,33 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from epiuq.aliases import Attributes
 from epiuq.errors import EpiuqError, warn
+from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
+from epiuq.model.outputs import Output
 from epiuq.steady.endemic_state import endemic_state
 from epiuq.steady.long_run import UNSETTLED
 
 if TYPE_CHECKING:
     from epiuq.simulation.draws import Draws
+
+
+_FOR_EVER = 2.0**16  # units of time, which is longer than any delay
+
+
+class PastCounts(NamedTuple):
+    """Counts in the cells between ``edges``, each as (draw, cell)."""
+
+    edges: np.ndarray
+    counts: dict[Node, np.ndarray]
+
+    def take(self, which: slice | np.ndarray) -> PastCounts:
+        return PastCounts(self.edges, {node: each[which] for node, each in self.counts.items()})
 
 
 class InitialCondition(ABC):
@@ -34,6 +49,10 @@ class InitialCondition(ABC):
     def memory(self, draws: Draws) -> dict[Node, np.ndarray]:
         """Return what else a run keeps of its past, such as which events have fired."""
         return {}
+
+    def counts_before(self, draws: Draws, counted: Output) -> PastCounts | None:
+        """Return the counts that came before the beginning, if any did."""
+        return None
 
     def in_declared_compartments(self) -> InitialCondition:
         return Declared()
@@ -60,6 +79,14 @@ class Declared(InitialCondition):
         return self
 
 
+def _before_scenario(draws: Draws) -> np.ndarray:
+    values = draws.model.inner.values
+    plain = {k: v for k, v in draws.columns.items() if k not in values.scenario_priors}
+    table = values.table(plain, len(draws), scenario=False)
+    table[:, ~values.valid(table).all(axis=0)] = np.nan
+    return table
+
+
 @dataclass(frozen=True, eq=False)
 class Endemic(InitialCondition):
     """The steady state that each draw reaches before any scenario applies."""
@@ -70,10 +97,7 @@ class Endemic(InitialCondition):
     @classmethod
     def of(cls, draws: Draws) -> Endemic:
         model = draws.model
-        values = model.inner.values
-        plain = {k: v for k, v in draws.columns.items() if k not in values.scenario_priors}
-        table = values.table(plain, len(draws), scenario=False)
-        table[:, ~values.valid(table).all(axis=0)] = np.nan
+        table = _before_scenario(draws)
         return cls(*endemic_state(model.inner.network.at_instant(model.start), table))
 
     def table(self, draws: Draws) -> np.ndarray:
@@ -90,6 +114,18 @@ class Endemic(InitialCondition):
             table[rows] *= (table[inner.rows[first]] / np.maximum(totals[first], 1e-300)).clip(0, 1)
             table[inner.rows[first]] -= table[rows].sum(axis=0)
         return table
+
+    def counts_before(self, draws: Draws, counted: Output) -> PastCounts | None:
+        if not counted.nodes:
+            return None
+        model = draws.model
+        table = _before_scenario(draws)
+        table[len(model.inner.parameters) :] = self.states
+        network = model.inner.network.at_instant(model.start)
+        formulas = network.per_unit_time(counted.nodes, counted.accumulators)
+        rates = graph.evaluate(formulas, dict(zip(model.inner.inputs, table[:, :, None])))
+        counts = [_FOR_EVER * np.broadcast_to(each, (len(draws), 1)) for each in rates]
+        return PastCounts(model.start - np.array([_FOR_EVER, 0]), dict(zip(counted.nodes, counts)))
 
     def take(self, which: slice | np.ndarray) -> Endemic:
         return replace(self, states=self.states[:, which], lost=self.lost[:, which])

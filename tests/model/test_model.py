@@ -56,7 +56,7 @@ def test_a_file_loads_however_it_was_saved(tmp_path, encoding):
         ("format = 1", "format = 2", "Upgrade"),
         ("[priors]", "[prior]", "Did you mean 'priors'"),
         ("uniform(0.4, 0.8)", "uniform(0.8, 0.4)", "low < high"),
-        ("uniform(0.4, 0.8)", "uniform(0, gamma)", "must be independent"),
+        ("uniform(0.4, 0.8)", "uniform(0, t)", "numbers and parameters"),
         ('{ beta = "0.5', '{ betta = "0.5', "Did you mean 'beta'"),
         ("cases =", "onset =", "name of its own"),
         ("gamma * I", "gamma * I * onset", "cannot drive"),

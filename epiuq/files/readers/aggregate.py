@@ -32,7 +32,7 @@ def label_columns(table: Table, used: Collection[int]) -> list[int]:
 
 
 _REMEDY = (
-    "Pick one series with {example}, read them all with location=, or add them up with "
+    "Pick one series with {example}, read them all with strata= or location=, or add them up with "
     'repeats="sum". If each row is one case, pass repeats="count".'
 )
 

@@ -39,7 +39,7 @@ from epiuq.files.readers.aggregate import (
     total_rows,
     unreported,
 )
-from epiuq.files.readers.running_totals import FIRST_TOTAL, increments
+from epiuq.files.readers.running_totals import ACCUMULATES, FIRST_TOTAL, carried_forward, increments
 from epiuq.files.readers.value_columns import (
     ColumnChoice,
     missing_marks,
@@ -93,6 +93,11 @@ class CaseReader:
             for dim in ("location", "vintage")
             if self.options.get(dim) is not None
         }
+        for header in as_list(self.options.get("strata")):
+            dim = name_for(table.title(table.position(header)))
+            if dim in (*self.dims, "time", "location", "vintage", _ROWS):
+                raise EpiuqError(f"'{dim}' cannot name strata. Rename that column.")
+            self.dims[dim] = table.position(header)
         # The column of vintages holds dates too, but not those of the rows.
         blank = Cells([""], np.zeros(len(table), int))
         others = [blank if at in self.dims.values() else x for at, x in enumerate(table.columns)]
@@ -236,6 +241,13 @@ class CaseReader:
                 f"a column cannot be named '{clash.pop()}'. Rename it with "
                 f"columns={{name: header}}."
             )
+        accumulate = self.options.get("accumulate") or False
+        if not isinstance(accumulate, bool):
+            values = {
+                k: carried_forward(v, self.ends, as_list(accumulate)) for k, v in values.items()
+            }
+        if accumulate:
+            self.starts[1:] = self.ends[:-1]
         variables = {}
         for name, counts in values.items():
             lengths = np.unique(
@@ -243,6 +255,7 @@ class CaseReader:
             )
             noted = {"period": lengths[0]} if len(lengths) == 1 else {}
             noted |= {FIRST_TOTAL: self.first_totals[name]} if name in self.first_totals else {}
+            noted |= {ACCUMULATES: 1} if accumulate else {}
             variables[name] = ((*self.coords, "time"), counts, noted)
         coords = {start_coordinate(name): ("time", each) for name, each in own_starts.items()}
         times = {"time": self.ends, "period_start": ("time", self.starts)}
@@ -273,6 +286,8 @@ def read_cases(
     season_start: int | None = None,
     location: str | None = None,
     vintage: str | None = None,
+    strata: str | Sequence[str] | None = None,
+    accumulate: bool | str | Sequence[str] = False,
 ) -> xr.Dataset:
     """Read case data from a CSV, TSV or xlsx table.
 
@@ -315,6 +330,12 @@ def read_cases(
         The column that names each row's place. It becomes the dimension ``location``.
     vintage : str, default None
         The column with the date on which each row was known. It becomes the dimension ``vintage``.
+    strata : str or list, default None
+        The columns that name each row's strata, such as its region and age group. Each becomes a
+        dimension, and they are fitted together.
+    accumulate : bool, str or list, default False
+        Whether each value also counts the blank or absent rows before it. A list such as
+        ``["Sat", "Sun"]`` names weekdays whose counts belong to the next report.
 
     Returns
     -------

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from epiuq.errors import EpiuqError, time_label, warn
-from epiuq.files.dates.intervals import DAY, period_starts
+from epiuq.errors import EpiuqError, one_of, time_label, warn
+from epiuq.files.dates.intervals import DAY, as_numbers, period_starts
 
 # The attribute with the time of a series' first total, which counts everything up to then.
 FIRST_TOTAL = "first_total_at"
+ACCUMULATES = "accumulates"  # the attribute of a series whose values count all since the last
 
 
 def _restarts(totals: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -67,3 +70,18 @@ def increments(
     own = starts.copy()
     own[present] = np.append(period_starts(ends[present[:2]])[0], ends[present[:-1]])
     return counts, own
+
+
+def carried_forward(counts: np.ndarray, ends: np.ndarray, days: Sequence[str]) -> np.ndarray:
+    """Add the counts of these weekdays to the next report, and leave those days without one."""
+    names = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+    if ends.dtype.kind != "M":
+        raise EpiuqError("accumulate can name weekdays only in a table of dates. Pass True.")
+    chosen = [names.index(one_of("weekday", str(day)[:3].casefold(), names)) for day in days]
+    is_held = np.isin((as_numbers(ends) + 3) % 7, chosen)
+    counts = counts.copy()
+    for at in np.flatnonzero(is_held):
+        if at + 1 < len(ends):
+            counts[..., at + 1] += np.nan_to_num(counts[..., at])
+        counts[..., at] = np.nan
+    return counts

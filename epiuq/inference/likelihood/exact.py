@@ -9,7 +9,7 @@ import numpy as np
 from epiuq.engine.ensemble import Settings
 from epiuq.inference.data import Series, why_impossible
 from epiuq.inference.fit import Fit
-from epiuq.inference.observation.history import History
+from epiuq.inference.observation.history import History, history_before
 from epiuq.inference.observation.model import Distribution
 from epiuq.model.calendar import Timeline
 from epiuq.simulation.draws import Draws
@@ -44,7 +44,7 @@ class Likelihood:
     def __init__(self, fit: Fit, settings: Settings) -> None:
         self.fit = fit
         self.settings = settings
-        self.times = np.unique([t for each in fit.series for t in (*each.starts, *each.times)])
+        self.times = fit.observation_times
 
     def timeline(self, draws: Draws) -> Timeline:
         return Timeline(self.times, self.fit.model.start, self.fit.model.inner.calendar)
@@ -52,7 +52,8 @@ class Likelihood:
     def predict(self, draws: Draws) -> Predicted:
         recorded = self.fit.arguments
         batch = Simulation(draws, self.timeline(draws), [recorded], self.settings).run(strict=False)
-        history = History(self.times, dict(zip(recorded.nodes, batch.values)))
+        own = History(self.times, dict(zip(recorded.nodes, batch.values)), draws.start)
+        history = history_before(draws, self.fit.delayed_counts).followed_by(own)
         is_usable = (draws.are_valid() & ~batch.failed)[:, None]
         distributions = []
         for series in self.fit.series:

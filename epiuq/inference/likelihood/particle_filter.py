@@ -15,7 +15,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from epiuq.engine.ensemble import Batch, Ensemble, Settings
+from epiuq.engine.ensemble import Batch, Ensemble, Settings, from_patches
 from epiuq.engine.running import workers
 from epiuq.engine.state import State
 from epiuq.engine.streams import (
@@ -32,9 +32,11 @@ from epiuq.expressions.graph import ACCUMULATOR, STATE
 from epiuq.inference.data import Series, why_impossible
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.resampling import Genealogy, Resampling
-from epiuq.inference.observation.history import EMPTY, History
+from epiuq.inference.observation.history import History, history_before
 from epiuq.inference.observation.model import Distribution
 from epiuq.memory import require_memory
+from epiuq.model.observations import delayed_counts
+from epiuq.model.outputs import Output
 from epiuq.simulation.draws import Draws, initial_states
 from epiuq.simulation.runs import network_for
 
@@ -71,28 +73,54 @@ class Filtered:
         )
 
 
+def panel_fit(fit: Fit, panel: int) -> Fit:
+    """Return the fit with the seed of one panel's filter."""
+    return replace(fit, seed=subseed(fit.seed, FilterPurpose.PATCHES, panel)) if fit.panels else fit
+
+
+def panels_of(fit: Fit) -> range:
+    return range(max(1, len(fit.panels)))
+
+
 class Filter:
     """Each draw's particles lie together. A draw whose particles are all impossible is dropped."""
 
     def __init__(
-        self, fit: Fit, draws: Draws, size: int, threads: int = 1, with_variance: bool = False
+        self,
+        fit: Fit,
+        draws: Draws,
+        size: int,
+        threads: int = 1,
+        with_variance: bool = False,
+        panel: int = 0,
     ) -> None:
         self.fit = fit
         self.size = size
         self.settings = replace(fit.settings, threads=threads)
         self.network = network_for(fit.model, [fit.arguments])
+        self.series = fit.series
+        if fit.panels:
+            self.network = fit.panels[panel].patch.within(self.network)
+            self.series = [fit.series[at] for at in fit.panels[panel].series]
+        self.recorded = Output.recording(
+            [x for k in self.series for x in k.model.as_reported.needs]
+        ).nodes
+        seed = panel_fit(fit, panel).seed
         starts = initial_states(draws, self.network, checked=False)
         self.state = starts.replicated(
-            np.arange(size), subseed(fit.seed, FilterPurpose.PARTICLES)
+            np.arange(size), subseed(seed, FilterPurpose.PARTICLES)
         ).part()
         self.particle_index = self.state.streams
         self.is_valid = draws.are_valid()
         self.alive = np.arange(len(draws))
         own = open_streams(
-            subseed(fit.seed, FilterPurpose.RESAMPLING), starts.ids, np.zeros(len(draws), int)
+            subseed(seed, FilterPurpose.RESAMPLING), starts.ids, np.zeros(len(draws), int)
         )
         self.levels = uniforms(own, np.arange(len(fit.observation_times) + 1))
-        self.pending = EMPTY  # each particle's counts that later reports will need
+        # Each particle's counts that later reports will need.
+        self.pending = history_before(
+            draws, delayed_counts(k.observation for k in self.series), size
+        )
         self.genealogy = Genealogy(len(draws), size) if with_variance else None
         self.pointwise = np.zeros((len(draws), len(fit.observation_times)))
         self.variances = np.zeros_like(self.pointwise)
@@ -100,7 +128,7 @@ class Filter:
         moving = self.network.changing_parameters
         self.shared = {
             node
-            for node in fit.arguments.nodes
+            for node in self.recorded
             if not node.kinds & (STATE | ACCUMULATOR)
             and moving.isdisjoint(graph.symbols_in([node]))
         }
@@ -130,7 +158,7 @@ class Filter:
         ensemble = Ensemble(starts, self.settings, strict=False)
         batch = ensemble.run(
             fit.observation_times[interval : interval + 1],
-            fit.arguments.nodes,
+            self.recorded,
             inputs_of(self.network),
         )
         for accumulator in self.network.accumulators:
@@ -141,14 +169,14 @@ class Filter:
         time = history.times[-1]
         due = [
             (series, at, series.model.distribution(history, slice(at, at + 1)))
-            for series in fit.series
+            for series in self.series
             for at in np.flatnonzero(series.times == time).tolist()
         ]
         if due or batch.reason:
             ancestors = self._resampled(interval, due, batch)
         else:
             ancestors = np.arange(len(starts))
-        needed = min(series.model.needs_counts_since(time) for series in fit.series)
+        needed = min(series.model.needs_counts_since(history) for series in self.series)
         self.pending = history.counts_since(needed, ancestors)
         self.state = State(self.network, batch.finals, ancestors, self.particle_index)
         return ancestors, batch.reason
@@ -156,16 +184,18 @@ class Filter:
     def _history(self, interval: int, batch: Batch) -> History:
         """Add this interval to the pending counts. The arrays are (draw, particle, time)."""
         recorded = {}
-        for node, values in zip(self.fit.arguments.nodes, batch.values):
+        for node, values in zip(self.recorded, batch.values):
             recorded[node] = np.maximum(values, 0) if node.kinds & ACCUMULATOR else values
-        latest = History(self.fit.observation_times[interval : interval + 1], recorded)
+        times = self.fit.observation_times
+        opens = times[interval - 1] if interval else self.fit.model.start
+        latest = History(times[interval : interval + 1], recorded, opens)
         history = self.pending.followed_by(latest)
         by_draw = {}
         for node, values in history.values.items():
             by_draw[node] = values.reshape(len(self.alive), self.size, -1)
             if node in self.shared:  # so that its part of the density is worked out once
                 by_draw[node] = np.fmax.reduce(by_draw[node], axis=1, keepdims=True)
-        return History(history.times, by_draw)
+        return History(history.times, by_draw, history.opens)
 
     def _resampled(
         self, interval: int, due: Sequence[tuple[Series, int, Distribution]], batch: Batch
@@ -250,7 +280,16 @@ def _on_chunk(
 
 
 def _run(fit: Fit, draws: Draws, size: int, threads: int, with_variance: bool) -> Filtered:
-    return Filter(fit, draws, size, threads, with_variance).run()
+    """The logarithms of independent panels add up, and so do their variances."""
+    parts = [Filter(fit, draws, size, threads, with_variance, k).run() for k in panels_of(fit)]
+    rows = inputs_of(network_for(fit.model, [fit.arguments]))
+    return Filtered(
+        np.sum([each.pointwise for each in parts], axis=0),
+        np.sum([each.variances for each in parts], axis=0),
+        from_patches([each.patch for each in fit.panels], rows, [each.ends for each in parts]),
+        [next(filter(None, why), "") for why in zip(*(each.why_impossible for each in parts))],
+        next((each.failure for each in parts if each.failure), ""),
+    )
 
 
 def filtered(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import replace
 from functools import partial
@@ -22,8 +23,17 @@ from epiuq.engine.tracing.time_grids import clocks_at
 from epiuq.errors import EpiuqError
 from epiuq.expressions.graph import Node, T
 from epiuq.inference.fit import Fit
-from epiuq.inference.likelihood.particle_filter import Filter, in_chunks, particle_streams
+from epiuq.inference.likelihood.particle_filter import (
+    Filter,
+    in_chunks,
+    panel_fit,
+    panels_of,
+    particle_streams,
+)
+from epiuq.inference.observation.history import History, history_before
+from epiuq.model.outputs import Output
 from epiuq.simulation.draws import Draws, initial_states
+from epiuq.simulation.initial_conditions import PastCounts
 from epiuq.simulation.runs import network_for
 from epiuq.simulation.samples import AT_ORIGIN
 
@@ -32,6 +42,7 @@ _MIN_FRESH_PARTICLES = 1000  # for a point that has no filter of its own
 _WORK_FOR_ONE_POINT = 20_000_000  # particles times stops
 _MIN_FILTERS = 8
 _RETRIES = 2
+_CELLS_WITHOUT_DATA = 256
 
 
 def stored_rows(fit: Fit) -> dict[str, Node]:
@@ -50,11 +61,11 @@ def stored_rows(fit: Fit) -> dict[str, Node]:
 
 
 def _traced(
-    fit: Fit, draws: Draws, size: int, threads: int, picks: int, seed: int
+    fit: Fit, draws: Draws, size: int, threads: int, picks: int, seed: int, panel: int
 ) -> tuple[np.ndarray, list[str]]:
     """Return the indices of some paths through each draw's filter, as (draw, pick, time)."""
     assert draws.ids is not None
-    particles = Filter(fit, draws, size, threads)
+    particles = Filter(fit, draws, size, threads, panel=panel)
     generations = [ancestors.astype(np.int32) for ancestors, _ in particles.steps()]
     alive = particles.alive
     levels = uniforms(open_streams(seed, draws.ids, np.zeros(len(draws), int)), np.arange(picks))
@@ -67,16 +78,25 @@ def _traced(
 
 
 def _particle_index(
-    fit: Fit, draws: Draws, size: int, picks: int, seed: int, settings: Settings, retries: int
+    fit: Fit,
+    draws: Draws,
+    size: int,
+    picks: int,
+    seed: int,
+    settings: Settings,
+    panel: int,
+    retries: int = _RETRIES,
 ) -> np.ndarray:
-    found = in_chunks(partial(_traced, picks=picks, seed=seed), fit, draws, size, settings)
+    found = in_chunks(
+        partial(_traced, picks=picks, seed=seed, panel=panel), fit, draws, size, settings
+    )
     particle_index = np.concatenate([each for each, _ in found])
     reasons = [reason for _, each in found for reason in each]
     if (lost := np.flatnonzero(list(map(bool, reasons)))).size:
         if not retries:
             raise EpiuqError(f"under {draws.describe(lost[0])}, {reasons[lost[0]]}")
         particle_index[lost] = _particle_index(
-            fit, draws[lost], 8 * size, picks, seed, settings, retries - 1
+            fit, draws[lost], 8 * size, picks, seed, settings, panel, retries - 1
         )
     return particle_index
 
@@ -101,16 +121,15 @@ def intervals_of(fit: Fit, draws: Draws, seed: int, settings: Settings) -> Inter
             ]
     assert filters.ids is not None
     picks = -(-count // len(filters))
-    particle_index = _particle_index(
-        fit, filters, size, picks, subseed(seed, Purpose.TRAJECTORY_CHOICE), settings, _RETRIES
-    )
-    particle_index = particle_index.swapaxes(0, 1).reshape(-1, len(fit.observation_times))[:count]
     labels = np.resize(filters.ids, count)
-    streams = [
-        on_interval(particle_streams(fit, labels, each), interval)
-        for interval, each in enumerate(particle_index.T)
-    ]
-    return Intervals(fit.observation_times, np.array(streams))
+    streams = []
+    for panel in panels_of(fit):
+        choice = subseed(seed, Purpose.TRAJECTORY_CHOICE, *([panel] if fit.panels else []))
+        index = _particle_index(fit, filters, size, picks, choice, settings, panel)
+        index = index.swapaxes(0, 1).reshape(-1, len(fit.observation_times))[:count]
+        own = panel_fit(fit, panel)
+        streams += [on_interval(particle_streams(own, labels, x), k) for k, x in enumerate(index.T)]
+    return Intervals(fit.observation_times, np.array(streams), [each.patch for each in fit.panels])
 
 
 def _filtered_state(fit: Fit, draws: Draws, time: float, seed: int, settings: Settings) -> State:
@@ -136,3 +155,35 @@ def state_at(fit: Fit, draws: Draws, time: float, seed: int, placed: Settings) -
     starts = initial_states(draws, fit.model.inner.network)
     starts = starts.replicated(ONE_RUN, subseed(seed, Purpose.PAST_RUNS) if fit.is_random else None)
     return Ensemble(starts, settings).advance(time)
+
+
+def state_and_counts_at(
+    fit: Fit, draws: Draws, time: float, seed: int, placed: Settings, counted: Output
+) -> tuple[State, PastCounts]:
+    """Return the state as ``state_at`` does, with the counts of the same path up to then."""
+    settings = replace(fit.settings, threads=placed.threads, client=placed.client)
+    network = network_for(fit.model, [fit.arguments, counted])
+    starts = initial_states(draws, network)
+    starts = starts.replicated(ONE_RUN, subseed(seed, Purpose.PAST_RUNS) if fit.is_random else None)
+    ensemble = Ensemble(starts, settings)
+    known = fit.observation_times[fit.observation_times < time] if fit.series else np.empty(0)
+    last = known.max(initial=fit.model.start)
+    cell = np.median(np.diff(known)) if len(known) > 1 else (time - last) / _CELLS_WITHOUT_DATA
+    times = np.append(known, np.linspace(last, time, 1 + math.ceil((time - last) / cell))[1:])
+    nodes = [node for node in counted.nodes if node in network.accumulators]
+    if fit.is_random and fit.series:
+        later = np.array([time] if time > fit.origin else [])
+        intervals = intervals_of(fit, draws, seed, settings).followed_by(
+            later, starts.part().streams
+        )
+        batch = ensemble.along(intervals, times, nodes, inputs_of(network))
+    else:
+        batch = ensemble.run(times, nodes, inputs_of(network))
+    counts = dict.fromkeys(counted.nodes, np.zeros((len(draws), len(times))))
+    own = History(times, counts | dict(zip(nodes, batch.values.clip(0))), fit.model.start)
+    whole = history_before(draws, replace(counted, nodes=tuple(nodes))).followed_by(own)
+    state = State(network, batch.finals, np.arange(len(draws)), starts.part().streams)
+    padding = {k: ((0, 0), (len(whole.times) - v.shape[1], 0)) for k, v in whole.values.items()}
+    return state, PastCounts(
+        whole.edges, {k: np.pad(v, padding[k]) for k, v in whole.values.items()}
+    )

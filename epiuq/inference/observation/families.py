@@ -11,6 +11,7 @@ from scipy import special
 from epiuq.compiler.random.discrete import BINOMIAL, POISSON
 
 _POISSON_K = 1e14  # from here on, a negative binomial is a Poisson to within round-off
+_BINOMIAL_K = 1e9  # and from here a beta-binomial loses more digits than it differs by
 _SMALLEST_K = 1e-300
 
 
@@ -52,19 +53,47 @@ def _log_whole_binomial(y: np.ndarray, n: np.ndarray, p: np.ndarray) -> np.ndarr
     return np.where(y <= n, density, -np.inf)
 
 
-def _log_binomial(y: np.ndarray, n: np.ndarray, p: np.ndarray) -> np.ndarray:
+def _log_whole_betabinomial(
+    y: np.ndarray, n: np.ndarray, p: np.ndarray, k: np.ndarray
+) -> np.ndarray:
+    a, b = p * k, (1 - p) * k
+    density = _log_choose(n, y) + special.betaln(y + a, n - y + b) - special.betaln(a, b)
+    is_plain = (k >= _BINOMIAL_K) | (p == 0) | (p == 1)
+    return np.where(is_plain | (y > n), _log_whole_binomial(y, n, p), density)
+
+
+def _of_any_size(log_density: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
     """A fractional size is rounded up or down at random, which keeps the mean at n p."""
-    whole = np.floor(n)
-    fraction = n - whole
-    down = _log_whole_binomial(y, whole, p)
-    if not np.any(fraction):
-        return down
-    up = _log_whole_binomial(y, whole + 1, p)
-    return np.logaddexp(down + np.log1p(-fraction), up + np.log(fraction))
+
+    def mixed(y: np.ndarray, n: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        whole = np.floor(n)
+        fraction = n - whole
+        down = log_density(y, whole, *others)
+        if not np.any(fraction):
+            return down
+        up = log_density(y, whole + 1, *others)
+        return np.logaddexp(down + np.log1p(-fraction), up + np.log(fraction))
+
+    return mixed
 
 
 def _draw_binomial(u: Sequence[np.ndarray], n: np.ndarray, p: np.ndarray) -> np.ndarray:
     return BINOMIAL(u[0], np.floor(n) + (u[1] < n % 1), p)
+
+
+def _draw_betabinomial(
+    u: Sequence[np.ndarray], n: np.ndarray, p: np.ndarray, k: np.ndarray
+) -> np.ndarray:
+    """The later digits of the second number, which are as good as a third, round the size."""
+    is_plain = (k >= _BINOMIAL_K) | (p == 0) | (p == 1)
+    k = np.where(is_plain, 1, k)
+    share = np.where(is_plain, p, special.betaincinv(p * k, (1 - p) * k, u[1]))
+    return _draw_binomial([u[0], u[1] * 2**24 % 1], n, share)
+
+
+def _log_beta(y: np.ndarray, mean: np.ndarray, k: np.ndarray) -> np.ndarray:
+    a, b = mean * k, (1 - mean) * k
+    return (a - 1) * np.log(y) + (b - 1) * np.log1p(-y) - special.betaln(a, b)
 
 
 def _is_amount(x: np.ndarray) -> np.ndarray:
@@ -125,8 +154,22 @@ FAMILIES = {
         "a finite n >= 0 and 0 <= p <= 1",
         lambda n, p: _is_amount(n) & (p >= 0) & (p <= 1),
         lambda n, p: n * p,
-        _log_binomial,
+        _of_any_size(_log_whole_binomial),
         _draw_binomial,
+    ),
+    "betabinomial": Family(
+        "a finite n >= 0, 0 <= p <= 1 and k > 0",
+        lambda n, p, k: _is_amount(n) & (p >= 0) & (p <= 1) & (k > 0),
+        lambda n, p, k: n * p,
+        _of_any_size(_log_whole_betabinomial),
+        _draw_betabinomial,
+    ),
+    "beta": Family(
+        "0 < mean < 1 and a finite k > 0",
+        lambda mean, k: (mean > 0) & (mean < 1) & _is_amount(k) & (k > 0),
+        lambda mean, k: mean,
+        _log_beta,
+        lambda u, mean, k: special.betaincinv(mean * k, (1 - mean) * k, u[0]),
     ),
     "normal": Family(
         "a finite mean and sd > 0",

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from epiuq.expressions import graph
-from epiuq.expressions.graph import ACCUMULATOR, Node
+from epiuq.expressions.graph import ACCUMULATOR, BY_PERIOD, Node
+from epiuq.model.outputs import Output
+from epiuq.simulation.draws import Draws
 
 
 @dataclass(frozen=True)
@@ -20,19 +22,29 @@ class History:
 
     times: np.ndarray
     values: dict[Node, np.ndarray]
+    opens: float  # where the first interval starts
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.append(self.opens, self.times)
 
     def over(
-        self, formulas: Sequence[Node], starts: np.ndarray, ends: np.ndarray
+        self,
+        formulas: Sequence[Node],
+        starts: np.ndarray,
+        ends: np.ndarray,
+        given: Mapping[Node, np.ndarray] | None = None,
     ) -> list[np.ndarray]:
         """Work out formulas for these periods, from their total counts and the stocks at the ends.
 
-        The periods do not overlap, and each end is one of the times.
+        The periods do not overlap, and each end is one of the times. What is ``given`` has a value
+        for each period already.
         """
-        last = np.searchsorted(self.times, ends)
+        last = np.searchsorted(self.times, ends, "right") - 1
         first = np.minimum(np.searchsorted(self.times, starts, "right"), last)
         is_one_interval = bool((first == last).all())
-        known = {}
-        for part in graph.leaves(formulas, ACCUMULATOR):
+        known = dict(given or {})
+        for part in (each for each in graph.leaves(formulas, BY_PERIOD) if each not in known):
             values = self.values[part]
             if is_one_interval or not part.kinds & ACCUMULATOR:
                 known[part] = _columns(values, last - len(self.times))
@@ -47,7 +59,7 @@ class History:
             node: np.concatenate([values, later.values[node]], axis=-1)
             for node, values in self.values.items()
         }
-        return History(np.append(self.times, later.times), later.values | counts)
+        return History(np.append(self.times, later.times), later.values | counts, self.opens)
 
     def counts_since(self, time: float, runs: np.ndarray) -> History:
         """Return the counts after ``time``, of these runs, as (run, time)."""
@@ -59,10 +71,19 @@ class History:
             for node, values in self.values.items()
             if node.kinds & ACCUMULATOR
         }
-        return History(self.times[first:], counts)
+        return History(self.times[first:], counts, self.edges[first])
 
 
-EMPTY = History(np.empty(0), {})
+EMPTY = History(np.empty(0), {}, 0.0)
+
+
+def history_before(draws: Draws, counted: Output, replicates: int = 1) -> History:
+    """Return the counts from before the runs begin, whose reports may still be on their way."""
+    past = draws.initial.counts_before(draws, counted)
+    if past is None:
+        return EMPTY
+    counts = {node: each.repeat(replicates, axis=0) for node, each in past.counts.items()}
+    return History(past.edges[1:], counts, past.edges[0])
 
 
 def _columns(values: np.ndarray, from_the_end: np.ndarray) -> np.ndarray:

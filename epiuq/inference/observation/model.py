@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epiuq.aliases import Numbers
 from epiuq.errors import listing
+from epiuq.expressions import graph
+from epiuq.expressions.graph import DATUM, PARAMETER, Node
+from epiuq.inference.observation.delays import DelayDistribution
 from epiuq.inference.observation.families import FAMILIES, Family
 from epiuq.inference.observation.history import History
-from epiuq.model.observations import Observation
+from epiuq.model.model import Model
+from epiuq.model.observations import Observation, completeness_score
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,13 @@ class Distribution:
         return f"{self.name}({listing(f'{each:.4g}' for each in self.arguments)})"
 
 
+class Missing(NamedTuple):
+    """For each count, what is still to come for each one that has, and the sd of its logarithm."""
+
+    odds: np.ndarray
+    errors: np.ndarray
+
+
 @dataclass(frozen=True)
 class ObservationModel:
     """Anything that stands between a run and a datum belongs here, so that all callers agree."""
@@ -61,13 +73,58 @@ class ObservationModel:
     observation: Observation
     starts: np.ndarray  # of the periods; a report of a stock starts where it ends
     ends: np.ndarray
+    # For each period, the data's own value of a parameter, and how much of a count is to come.
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    missing: Missing | None = None
+
+    @cached_property
+    def _given(self) -> dict[Node, np.ndarray]:
+        given = dict(self.columns)
+        if self.missing is not None:
+            given |= {"odds to come": self.missing.odds, "error of the odds": self.missing.errors}
+        return {graph.symbol(name, DATUM): values for name, values in given.items()}
+
+    @cached_property
+    def as_reported(self) -> Observation:
+        """Return the observation in terms of what the data give for each period."""
+        own = {graph.symbol(name, PARAMETER): graph.symbol(name, DATUM) for name in self.columns}
+        if self.missing is not None:
+            odds, error = list(self._given)[-2:]
+            score = graph.symbol(completeness_score(self.observation.variable), PARAMETER)
+            known = 1 / (1 + odds * graph.apply("exp", error * score))
+            own |= {count: count * known for count in self.observation.counts}
+        return self.observation.with_nodes(own) if own else self.observation
+
+    def _delay(self, history: History) -> DelayDistribution | None:
+        if (delay := self.observation.delay) is None:
+            return None
+        last = history.times[-1:]
+        return DelayDistribution(delay.family, history.over(delay.nodes, last, last))
 
     def distribution(self, history: History, periods: slice = slice(None)) -> Distribution:
         """Return the distribution of the reports of some periods, which ``history`` covers."""
-        arguments = history.over(self.observation.nodes, self.starts[periods], self.ends[periods])
+        starts, ends = self.starts[periods], self.ends[periods]
+        given = {node: values[periods] for node, values in self._given.items()}
+        if (delay := self._delay(history)) is not None:
+            for count in self.observation.counts:
+                given[count] = delay.reported(history.values[count], history.edges, starts, ends)
+        arguments = history.over(self.as_reported.nodes, starts, ends, given)
         return Distribution(self.observation.family, arguments)
 
-    def needs_counts_since(self, time: float) -> float:
-        """Return how far back the history must reach, for the reports due after ``time``."""
-        upcoming = np.searchsorted(self.ends, time, "right")
-        return float(self.starts[upcoming]) if upcoming < len(self.ends) else np.inf
+    def stops(self, model: Model, opens: float) -> np.ndarray:
+        """Return the times after ``opens`` at which a run must record its counts."""
+        edges = np.unique([opens, *self.starts[self.starts > opens], *self.ends])
+        if (delay := self.observation.delay) is None:
+            return edges[1:]
+        declared = dict(zip(model.inner.inputs, model.inner.values.point))
+        return DelayDistribution(delay.family, graph.evaluate(delay.nodes, declared)).cell_ends(
+            edges
+        )
+
+    def needs_counts_since(self, history: History) -> float:
+        """Return how far back the history must reach, for the reports that are due after it."""
+        upcoming = np.searchsorted(self.ends, history.times[-1], "right")
+        if upcoming == len(self.ends):
+            return np.inf
+        delay = self._delay(history)
+        return float(self.starts[upcoming]) - (0 if delay is None else delay.reach)

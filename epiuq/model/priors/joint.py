@@ -34,6 +34,7 @@ class Shares(NamedTuple):
     labels: tuple[str, ...]
     key: str
     text: str
+    total: float
 
 
 class Marginal(Protocol):
@@ -157,7 +158,7 @@ class JointPrior(Mapping[str, Prior]):
             for each in self.shares:
                 if each.labels[0] in found:
                     weights = np.maximum([found[label] for label in each.labels], 1e-300)
-                    found |= zip(each.labels, weights / weights.sum(axis=0))
+                    found |= zip(each.labels, each.total * weights / weights.sum(axis=0))
             known = found | known
         return {label: known[label] for label in self}
 

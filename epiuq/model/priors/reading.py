@@ -55,7 +55,10 @@ class _Reader:
         entry = plain_prior(entry)
         family, trees = read_statement(entry) if isinstance(entry, str) else (entry, {})
         if family == DIRICHLET:
-            yield from self._shares(key, entry, list(trees.values()))
+            total = trees.pop("total", 1.0)
+            if not (isinstance(total, float) and total > 0):
+                raise EpiuqError("total needs a number above 0.")
+            yield from self._shares(key, entry, list(trees.values()), total)
             return
         for name in self.values.names_in(key):
             formulas = {argument: self._formulas(name, tree) for argument, tree in trees.items()}
@@ -67,7 +70,7 @@ class _Reader:
                 yield node, prior, None
 
     def _shares(
-        self, key: str, text: str, trees: list[Tree]
+        self, key: str, text: str, trees: list[Tree], total: float
     ) -> Iterator[tuple[Node, Prior, Shares]]:
         """One array is one set of shares. Several arrays are a set for each of their elements."""
         names = self.values.names_in(key)
@@ -86,13 +89,13 @@ class _Reader:
             formulas = self._formulas(names[at % len(names)], tree)
             weights |= {members[at]: formulas[members[at]] for members in sets}
         for members in sets:
-            shares = Shares(tuple(node.value for node in members), key, text)
+            shares = Shares(tuple(node.value for node in members), key, text, total)
             for node in members:
                 low, high = self.values.limits(node.value)
-                if low > 0 or high < 1:
+                if low > 0 or high < total:
                     raise EpiuqError(
                         f"{node.value} has the range [{low:g}, {high:g}], but a share cannot be "
-                        "cut and still add up to 1 with the others. Widen the range to [0, 1]."
+                        f"cut and still add up with the others. Widen the range to [0, {total:g}]."
                     )
                 if weights[node].op == "number" and not 0 < weights[node].value < np.inf:
                     raise EpiuqError("dirichlet needs every weight to be above 0.")

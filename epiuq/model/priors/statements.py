@@ -63,9 +63,10 @@ def read_statement(text: str) -> tuple[str, dict[str, Tree]]:
     stated = _stated(text, [*ARGUMENTS, DIRICHLET])
     family = stated.family
     if family == DIRICHLET:
-        if stated.named or not stated.args:
+        named = {name: values[0] for name, values in stated.named if len(values) == 1}
+        if named.keys() - {"total"} or len(named) < len(stated.named) or not stated.args:
             raise EpiuqError("write it as dirichlet(80, 15, 5), with a weight for each share.")
-        return family, {str(at): each for at, each in enumerate(stated.args)}
+        return family, {str(at): each for at, each in enumerate(stated.args)} | named
     forms: list[Sequence[str]] = [ARGUMENTS[family]]
     if family in BY_MOMENTS:
         forms += [("mean", "sd")]

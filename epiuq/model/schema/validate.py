@@ -171,7 +171,9 @@ def _table_of_values(value: object) -> Spec:
 
 def _observation(value: object) -> Spec:
     entry = value if isinstance(value, Mapping) else {"distribution": value}
-    return _fields(entry, {"distribution": text, "column": text}, "distribution")
+    readers: dict[str, Reader] = dict.fromkeys(("distribution", "column", "delay"), text)
+    readers |= {"weekday": flag, "incomplete": flag}
+    return _fields(entry, readers, "distribution")
 
 
 def _noise(value: object) -> Spec:

@@ -93,7 +93,7 @@ USUAL_CHECKS: dict[str, Check] = {
 
 
 def are_outputs(model: Model, asked: Outputs, _keys: Spec, observed: bool = True) -> None:
-    allowed = {each.name for each in model.inner.observations if observed}
+    allowed = {each.variable for each in model.inner.observations if observed}
     for name in asked.values() if isinstance(asked, Mapping) else np.atleast_1d(asked).tolist():
         if name not in allowed:
             refuse_analyses(read_outputs(model.inner.structure, name)[0])

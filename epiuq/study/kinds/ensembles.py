@@ -89,14 +89,14 @@ def _forecast(
         **options,
     )
     summary = _summary(runs, levels, simultaneous).drop_vars(
-        [f"expected {each.name}" for each in model.inner.observations]
+        [f"expected {name}" for name in model.inner.glossary.observations]
     )
     if hub is not None:
         written = epiuq.export_hub(runs, **hub)
         summary.attrs["hub_file"] = written.relative_to(hub["folder"]).as_posix()
     if runs.sizes.get("replicate", 1) > 1 or not is_stochastic(runs):
-        for each in model.inner.observations:
-            summary[f"sources of {each.name}"] = epiuq.spread(runs, each.name)["share"]
+        for name in model.inner.glossary.observations:
+            summary[f"sources of {name}"] = epiuq.spread(runs, name)["share"]
     return summary
 
 

@@ -14,8 +14,9 @@ import xarray as xr
 import epiuq
 from epiuq import plots
 from epiuq.errors import collecting, listing
-from epiuq.inference.data import Series, column_in
+from epiuq.inference.data import Series
 from epiuq.inference.fit import priors_behind
+from epiuq.inference.strata import column_in
 from epiuq.plots.fits import MAX_PAIRED, MAX_ROWS, fit_over_data, most_informed, thinned
 from epiuq.simulation.samples import record_of
 from epiuq.solvers.registry import SOLVERS
@@ -73,8 +74,9 @@ def _over_the_data(subject: Subject) -> tuple[Picture, list[str]]:
         with collecting([]):  # the fit has given its own warnings
             replicated = replicated_data(thinned(posterior), seed=0)
         for series, reports in replicated:
-            panels.append(Panel(place, partial(fit_over_data, posterior, series, reports)))
-            inside[series.observation.name] += _within_band(series, reports)
+            title = ", ".join(filter(None, [place, *series.observation.where.values()]))
+            panels.append(Panel(title, partial(fit_over_data, posterior, series, reports)))
+            inside[series.observation.variable] += _within_band(series, reports)
     caption = (
         "The data, over the median and the bands of what the fitted model would report. The fit "
         "has seen these data, so only a backtest can show how well it forecasts."

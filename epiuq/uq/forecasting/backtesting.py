@@ -27,11 +27,13 @@ from epiuq.errors import (
     whole_number,
 )
 from epiuq.inference.calibrate import calibrate
-from epiuq.inference.data import as_last_known, column_in, dated, periods, tidy
+from epiuq.inference.data import as_last_known, dated, periods, tidy
 from epiuq.inference.likelihood.particle_filter import EXACT_LIKELIHOOD
 from epiuq.inference.locations import has_locations, on_each_locations_data
+from epiuq.inference.strata import by_stratum, column_in
 from epiuq.memory import require_memory
 from epiuq.model.model import Model, require_model
+from epiuq.model.observations import Observation
 from epiuq.solvers.options import RunOptions, recorded, settings_for
 from epiuq.solvers.registry import SOLVERS
 from epiuq.uq.bands import members, quantiles
@@ -101,8 +103,8 @@ def _origins_in_vintages(model: Model, data: xr.Dataset, origins: Times | None) 
     for label, time in zip(labels, asked.times):
         if time < known.times[0]:
             raise EpiuqError(f"the origin {time_label(label)} is before the first vintage.")
-        then = as_last_known(data.isel(vintage=known.times <= time + 1e-9))
-        has_value = then[columns].to_dataarray().notnull().any("variable").values
+        then = data.isel(vintage=known.times <= time + 1e-9)
+        has_value = as_last_known(then)[columns].to_dataarray().notnull().any("variable").values
         row = int(np.flatnonzero(has_value & (stops <= time + 1e-9)).max(initial=-1))
         if origins is not None or _MIN_ROWS - 1 <= row < len(stops) - 1:
             found.append(_Origin(label, row, then.isel(time=slice(row + 1))))
@@ -120,7 +122,7 @@ def _forecast_rows(model: Model, data: xr.Dataset, column: Hashable, rows: slice
 
 def _paths(
     run: Callable[[tuple[float, ...]], xr.Dataset],
-    name: str,
+    observation: Observation,
     origin: float,
     stops: np.ndarray,
     starts: np.ndarray | None,
@@ -131,7 +133,9 @@ def _paths(
     """
     times = np.unique(stops if starts is None else np.append(stops, starts))
     times = times[times > origin]
-    found = members(run(tuple(times))[name])[np.searchsorted(times, stops)]
+    found = members(run(tuple(times))[observation.variable].sel(observation.where))[
+        np.searchsorted(times, stops)
+    ]
     # A count whose period began before the origin is partly in the past, and is left out.
     return found if starts is None else np.where((starts < origin)[:, None], np.nan, found)
 
@@ -180,11 +184,11 @@ def _one_origin(
             starts = periods(model, data, column)[0][rows][wanted]
         ours = np.full((len(wanted), 1), np.nan)
         if wanted.any():
-            paths = _paths(run, each.name, stops[0], stops[1:][wanted], starts)
+            paths = _paths(run, each, stops[0], stops[1:][wanted], starts)
             ours = ours.repeat(paths.shape[1], axis=1)
             ours[wanted] = paths
         naive = naive_paths(
-            periods(model, past)[1], past[column].values * 1.0, stops[1:], generator
+            periods(model, past)[1], as_last_known(past)[column].values * 1.0, stops[1:], generator
         )
         observed = future[column].values.astype(float)
         scores = [scores_of(ensemble, observed) for ensemble in (ours, naive)]
@@ -275,7 +279,7 @@ def backtest(
     if has_locations(data):
         arguments = {"origins": origins, "horizon": horizon, "priors": priors, "seed": seed}
         return on_each_locations_data(backtest, model, data, **arguments, **options)
-    data = tidy(data)
+    data = by_stratum(require_model(model), tidy(data))
     seed = read_seed(seed)
     horizon = whole_number("horizon", horizon)
     require_memory(8000 * horizon, "Use a shorter horizon.")

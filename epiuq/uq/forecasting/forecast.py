@@ -78,7 +78,8 @@ def _recent_data(fit: Fit, opens: float) -> str:
     recent = {}
     for each in fit.series:
         known = np.flatnonzero(each.times <= opens)[-_RECENT_PERIODS:]
-        columns = (each.starts, each.times, each.values)
+        final = each.values * (1 if each.missing is None else 1 + each.missing.odds)
+        columns = (each.starts, each.times, final)
         recent[each.observation.name] = [column[known].tolist() for column in columns]
     return json.dumps(recent)
 
@@ -168,7 +169,10 @@ def forecast(
     timeline = model.inner.timeline(times, float(opens))
     varies_by_run = redrawn or (has_random_past and not past.at_origin)
     resumed = {}
-    if is_one_point and varies_by_run and indices is not None:
+    has_delay = any(each.delay for each in model.inner.observations)
+    if is_one_point and has_random_past and has_delay and indices is not None:
+        past, indices = past.repeated(indices), np.zeros(1, int)  # each has its own late reports
+    if len(past) == 1 and varies_by_run and indices is not None:
         # One point has no samples to carry a prior or a random past, so its replicates do.
         many = handed_over(fit, past.repeated(indices), redrawn, opens, seed, settings)
         rows = dict(zip(model.inner.inputs, many.table())) | many.initial.memory(many)

@@ -21,6 +21,7 @@ from epiuq.files.dates.intervals import DAY, MONTH, as_numbers, forecast_starts,
 from epiuq.files.tabular.cells import as_text
 from epiuq.files.text import PathLike, read_text, write_text
 from epiuq.model.calendar import calendar_of
+from epiuq.model.observations import labelled
 from epiuq.model.quantities import Kind
 from epiuq.simulation.samples import own_attributes
 from epiuq.uq.forecasting.periods import Quantity
@@ -139,7 +140,11 @@ class _Target:
     def _data(self) -> np.ndarray:
         """Return the starts, the ends and the values of what was reported up to the origin."""
         attrs = own_attributes(self.quantity.runs)
-        recent = json.loads(attrs.get("recent_data", "{}")).get(self.quantity.name)
+        array = self.quantity.runs[self.quantity.name]
+        strata = json.loads(attrs.get("model", "{}")).get("strata", {})
+        where = {dim: str(array[dim].values.item()) for dim in strata if dim in array.coords}
+        recents = json.loads(attrs.get("recent_data", "{}"))
+        recent = recents.get(array.name) or recents.get(labelled(str(array.name), where))
         if not recent or self.quantity.kind is not Kind.COUNT:
             return np.empty((3, 0))
         to_days = calendar_of(xr.Dataset(attrs=attrs)).to_days

@@ -52,7 +52,7 @@ class Quantity:
             return Kind.STOCK
         # An earlier release recorded only that it covers a period.
         for each in self._model.inner.observations if self._model else ():
-            if self.name in (each.name, f"expected {each.name}"):
+            if self.name in (each.variable, f"expected {each.variable}"):
                 return each.kind
         output = self._output(self.name)
         return output.kind if output else Kind.COUNT

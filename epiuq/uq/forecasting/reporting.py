@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -16,11 +16,11 @@ from epiuq.engine.ensemble import Batch
 from epiuq.engine.streams import Purpose, subseed, uniforms
 from epiuq.errors import EpiuqError, as_list, collecting, warn
 from epiuq.inference.data import Series
-from epiuq.inference.observation.history import History
+from epiuq.inference.observation.history import History, history_before
 from epiuq.inference.observation.model import ObservationModel
 from epiuq.model.calendar import MAX_TIMES, Calendar, Timeline
 from epiuq.model.model import Model
-from epiuq.model.observations import Observation
+from epiuq.model.observations import Observation, delayed_counts
 from epiuq.model.outputs import Output, refuse_analyses
 from epiuq.model.quantities import Kind
 from epiuq.simulation.runs import Simulation
@@ -84,6 +84,15 @@ def _report_ends(timeline: Timeline, series: Series) -> np.ndarray:
     return np.concatenate(pieces)
 
 
+def _day_ends(timeline: Timeline) -> np.ndarray:
+    calendar = timeline.calendar
+    first, last = calendar.to_days([timeline.opens, timeline.times[-1]])
+    days = np.arange(np.floor(first) + 1, last - 1e-6).astype("datetime64[D]")
+    ends = calendar.to_time(days)
+    is_asked = np.isclose(ends[:, None], timeline.times, rtol=0, atol=1e-9).any(axis=1)
+    return np.union1d(ends[~is_asked], timeline.times)
+
+
 def _starts_of(ends: np.ndarray, timeline: Timeline) -> np.ndarray:
     return np.append(timeline.opens, ends[:-1])
 
@@ -93,9 +102,13 @@ def _as_fitted(
 ) -> ObservationModel:
     """A count is reported for periods like the data's, since one day's noise is not a week's."""
     ends = timeline.times
-    for series in fitted:
-        if series.observation.name == observation.name and observation.kind is Kind.COUNT:
-            ends = _report_ends(timeline, series) if series.observation.covers_a_period else ends
+    # A stratum without data is reported as its fellows are.
+    alike = [each for each in fitted if each.observation.variable == observation.variable]
+    alike.sort(key=lambda each: each.observation.name != observation.name)
+    if observation.has_weekdays:
+        ends = _day_ends(timeline)
+    elif alike and observation.kind is Kind.COUNT and alike[0].observation.covers_a_period:
+        ends = _report_ends(timeline, alike[0])
     return ObservationModel(observation, _starts_of(ends, timeline), ends)
 
 
@@ -103,7 +116,11 @@ def recorded_history(simulation: Simulation) -> tuple[History, Batch]:
     """Run a simulation whose one output is an ``Output.recording``."""
     batch = simulation.run()
     values = dict(zip(simulation.outputs[0].nodes, batch.values))
-    return History(simulation.timeline.times, values), batch
+    draws = simulation.draws
+    counted = delayed_counts(draws.model.inner.observations)
+    counted = replace(counted, nodes=tuple(node for node in counted.nodes if node in values))
+    before = history_before(draws, counted, batch.values.shape[1] // len(draws))
+    return before.followed_by(History(simulation.timeline.times, values, draws.start)), batch
 
 
 def with_observations(simulation: Simulation, fitted: Sequence[Series] = ()) -> xr.Dataset:
@@ -114,10 +131,11 @@ def with_observations(simulation: Simulation, fitted: Sequence[Series] = ()) -> 
         return simulation.dataset()
     simulation.require_memory(2 * len(observations))
     models = [_as_fitted(each, timeline, fitted) for each in observations]
-    arguments = [argument for each in observations for argument in each.arguments]
+    arguments = [argument for each in observations for argument in each.needs]
+    stops = [each.stops(simulation.draws.model, timeline.opens) for each in models]
     fine = replace(
         simulation,
-        timeline=replace(timeline, times=np.unique(np.concatenate([m.ends for m in models]))),
+        timeline=replace(timeline, times=np.unique(np.concatenate([timeline.times, *stops]))),
         outputs=[Output.recording([*simulation.outputs, *arguments])],
     )
     nodes = [node for output in simulation.outputs for node in output.nodes]
@@ -143,15 +161,25 @@ def with_observations(simulation: Simulation, fitted: Sequence[Series] = ()) -> 
 def _labelled(simulation: Simulation, values: np.ndarray) -> xr.Dataset:
     """The last rows of ``values`` are each observation's reports, and then their means."""
     observations = simulation.draws.model.inner.observations
-    reports = [
-        Output(name, {}, tuple(each.nodes[:1]))
-        for each in observations
-        for name in (each.name, f"expected {each.name}")
-    ]
+    by_variable: dict[str, list[int]] = defaultdict(list)
+    for at, each in enumerate(observations):
+        by_variable[each.variable].append(at)
+    first = len(values) - 2 * len(observations)
+    rows = list(range(first))
+    reports = []
+    for variable, places in by_variable.items():
+        strata = [observations[at] for at in places]
+        coords = {
+            dim: tuple(dict.fromkeys(x.where[dim] for x in strata)) for dim in strata[0].where
+        }
+        for is_mean, name in enumerate((variable, f"expected {variable}")):
+            rows += [first + 2 * at + is_mean for at in places]
+            reports.append(Output(name, coords, tuple(each.nodes[0] for each in strata)))
+    values = values if rows == sorted(rows) else values[rows]
     runs = replace(simulation, outputs=[*simulation.outputs, *reports]).labelled(values)
     for each in observations:
-        runs[each.name].attrs = {"column": each.column, **each.kind.attributes()}
-        runs[f"expected {each.name}"].attrs = each.kind.attributes()
+        runs[each.variable].attrs = {"column": each.header, **each.kind.attributes()}
+        runs[f"expected {each.variable}"].attrs = each.kind.attributes()
     return runs
 
 
@@ -159,7 +187,7 @@ def unobserved(model: Model, outputs: Outputs | None) -> Outputs | None:
     """Return the outputs without the observations, which every forecast has."""
     if outputs is None or isinstance(outputs, Mapping):
         return outputs
-    observed = [each.name for each in model.inner.observations]
+    observed = [each.variable for each in model.inner.observations]
     return [name for name in as_list(outputs) if name not in observed]
 
 

@@ -12,8 +12,9 @@ from epiuq.aliases import Variables
 from epiuq.errors import EpiuqError, listing, shorten, time_label
 from epiuq.files.dates.intervals import as_numbers, forecast_starts, tiling
 from epiuq.files.stores import as_dataset
-from epiuq.inference.data import as_last_known, column_in, count_starts, tidy
+from epiuq.inference.data import as_last_known, count_starts, tidy
 from epiuq.inference.locations import has_locations
+from epiuq.inference.strata import column_in, one_for_each_stratum, spelt_like, strata_of
 from epiuq.model.calendar import calendar_of
 from epiuq.model.quantities import Kind
 from epiuq.uq.bands import ENSEMBLE_DIMS, members, quantiles
@@ -116,6 +117,26 @@ def _matched(
     return matched, there
 
 
+def _stratum_by_stratum(forecast: xr.Dataset, data: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return both with a series for each stratum that they share, named as ``cases[north]``."""
+    data = spelt_like(data, forecast.coords)
+    for name, array in dict(forecast.data_vars).items():
+        column = column_in(data, array.attrs.get("column", str(name)))
+        if column is None or not (theirs := strata_of(data[column])):
+            continue
+        shared = {dim: array[dim].values for dim in theirs if dim in array.coords}
+        series = data[column].reindex({dim: np.ravel(each) for dim, each in shared.items()})
+        series = series.sel(shared, drop=True)
+        if left := set(theirs).difference(shared):
+            raise EpiuqError(
+                f"the data's '{column}' is by {listing(left)}, but the forecast's is not."
+            )
+        dims = [dim for dim in array.dims if dim in theirs]
+        data = data.drop_vars([column]).assign(one_for_each_stratum(series, dims))
+        forecast = forecast.drop_vars([name]).assign(one_for_each_stratum(array, dims))
+    return forecast, data
+
+
 def _by_location(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
     labels = [each for each in forecast["location"].values if each in data["location"].values]
     if not labels:
@@ -175,6 +196,7 @@ def score(forecast: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
     data = as_last_known(tidy(data))
     if has_locations(forecast) and has_locations(data):
         return _by_location(forecast, data)
+    forecast, data = _stratum_by_stratum(forecast, data)
     found = {}
     observed = [name for name, array in forecast.data_vars.items() if "column" in array.attrs]
     for name in observed or forecast.data_vars:

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from epiuq.aliases import Keys, Times
-from epiuq.engine.ensemble import Intervals
-from epiuq.engine.streams import on_interval, read_seed
+from epiuq.engine.streams import read_seed
 from epiuq.errors import EpiuqError, collecting
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.trajectories import intervals_of
@@ -30,17 +29,10 @@ class Reconstruction(Response):
         self, draws: Draws, outputs: list[Output], streams: np.ndarray | None
     ) -> Simulation:
         plain = super().simulation(draws, outputs, streams)
-        past = intervals_of(self.fit, draws, self.seed, self.settings).streams.repeat(
-            self.replicates, 2
-        )
+        past = intervals_of(self.fit, draws, self.seed, self.settings)
+        past = replace(past, streams=past.streams.repeat(self.replicates, 2))
         later = plain.timeline.times[plain.timeline.times > self.fit.origin]
-        fresh = plain.starts().part().streams
-        intervals = np.array(
-            [*past, *(on_interval(fresh, interval) for interval in range(len(later)))]
-        )
-        return replace(
-            plain, intervals=Intervals(np.append(self.fit.observation_times, later), intervals)
-        )
+        return replace(plain, intervals=past.followed_by(later, plain.starts().part().streams))
 
 
 def response_under(

@@ -53,7 +53,7 @@ def test_a_chaospy_prior_is_cut_to_its_range_and_can_be_fitted():
 
 
 def test_a_joint_distribution_and_text_that_is_no_distribution_are_refused():
-    with refused("independent"):
+    with refused("may be correlated"):
         function_of("a", a=chaospy.J(chaospy.Uniform(), chaospy.Uniform()))
     for text in ("print(1)", "Normal(0, -1", "generate_samples(3)", "Normal(len([]), 1)", "3"):
         with refused("not a chaospy distribution"):
