@@ -56,7 +56,7 @@ def test_strata_are_fitted_scored_and_drawn_together(tmp_path):
     alone = epiuq.score(runs.sel(region="south"), data)
     assert scores["wis"].sel(series="cases[south]") == alone["wis"].item() < 3
     ax = epiuq.plots.fan(runs, "cases", data=data, region="north")
-    assert 12 in ax.lines[0].get_ydata() and epiuq.plots.fit(fit, "cases[south]").lines
+    assert 12 in ax.lines[-1].get_ydata() and epiuq.plots.fit(fit, "cases[south]").lines
     tested = epiuq.backtest(REGIONS, data, origins=[4], horizon=1, ess=200, seed=1)
     assert tested["observed"].values.ravel().tolist() == [11, 27]
     assert epiuq.plots.backtest(tested, data=data, series="cases[south]").lines
