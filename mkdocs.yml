@@ -34,6 +34,7 @@ nav:
       - surveillance.md
       - origins.md
       - forecasting.md
+      - strategies.md
       - sensitivity.md
       - extinction.md
       - deterministic.md

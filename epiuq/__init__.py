@@ -64,6 +64,8 @@ if TYPE_CHECKING:
     from epiuq.uq.sensitivity.shapley import shapley as shapley
     from epiuq.uq.sensitivity.sobol import sobol as sobol
     from epiuq.uq.simulate import simulate as simulate
+    from epiuq.uq.strategies.compare import compare as compare
+    from epiuq.uq.strategies.worth import cost_effectiveness as cost_effectiveness
 
 _EXPORTS = {
     "errors": ["EpiuqError", "EpiuqWarning"],
@@ -105,6 +107,8 @@ _EXPORTS = {
     "uq.forecasting.forecast": ["forecast"],
     "uq.forecasting.comparison": ["averted", "peaks", "pool", "spread"],
     "uq.forecasting.nowcast": ["nowcast"],
+    "uq.strategies.compare": ["compare"],
+    "uq.strategies.worth": ["cost_effectiveness"],
     "uq.forecasting.scoring": ["score"],
     "uq.forecasting.backtesting": ["backtest"],
     "study.running": ["run_study"],

@@ -37,6 +37,7 @@ MODEL = epiuq.Model(
     times={"stop": 3, "step": 1},
     time_unit="day",
     start_date="2024-01-06",
+    scenarios={"less": {"parameters": {"beta": "0.8 * beta"}}},
 )
 TWO_STRAINS = epiuq.Model(
     flows=[
@@ -97,6 +98,7 @@ OTHER_VALUES = {
     "times": [2],
     "tolerance": 0.3,
     "truncation": 0.5,
+    "versus": "less",
     "weights": [9, 1],
 }
 
@@ -126,6 +128,7 @@ def usual_calls(name):
         "best_fit": lambda: [fit],
         "bifurcation": lambda: [{"model": MODEL, "parameter": "beta", "span": (0.5, 2)}],
         "calibrate": lambda: [fit],
+        "compare": lambda: [{"model": MODEL, "strategies": "less", "outputs": "I"}],
         "criticality": lambda: [{"model": MODEL, "parameter": "beta"}],
         "elimination": lambda: [{"model": MODEL, "parameter": "beta", "probability": 0.5, "by": 3}],
         "export_hub": lambda: [

@@ -175,7 +175,7 @@ def describe(model: Model, network: Network, table: np.ndarray, dim: str) -> xr.
     system = dense_system(network)
     names = model.inner.names
     inputs = (*network.parameters, *network.states)
-    shares = model.inner.structure.as_totals([names.prevalence(p) for p in network.carriers])
+    shares = model.inner.structure.as_run([names.prevalence(p) for p in network.carriers])
     prevalence = Function((*inputs, T), shares)(
         np.vstack([table, np.full(table.shape[1], model.start)])
     )

@@ -112,7 +112,7 @@ def equations(model: Model) -> str:
     for name in names.named("expressions"):
         array = names.scope.arrays[name]
         for node, label in zip(
-            zero_over_zero(model.inner.structure.as_totals(array.nodes)),
+            zero_over_zero(model.inner.structure.as_run(array.nodes)),
             names.scope.element_names(name, array.dims),
         ):
             if node.args:

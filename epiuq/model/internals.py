@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 
 from epiuq.aliases import Times
-from epiuq.errors import EpiuqError, one_of, warn
+from epiuq.errors import EpiuqError, warn
 from epiuq.expressions.graph import Node
 from epiuq.expressions.syntax import NAME, parse_name
 from epiuq.files.toml_source import Source
@@ -32,6 +32,7 @@ from epiuq.model.observations import (
 )
 from epiuq.model.outputs import Output, read_outputs
 from epiuq.model.priors.statements import DIRICHLET, read_statement
+from epiuq.model.scenarios import layers_of
 from epiuq.model.schema.validate import Spec, bare, normalised
 from epiuq.model.values import Values
 
@@ -48,21 +49,22 @@ class ModelInternals:
         self.source = source
         self.scenario = scenario
         self.start = float(spec.get("times", {}).get("start", 0))
-        chosen: Spec = {}
-        if scenario is not None:
-            scenarios = spec.get("scenarios", {})
-            with source.at(""):
-                chosen = scenarios[one_of("scenario", scenario, scenarios)]
+        with source.at(""):
+            layers = [] if scenario is None else layers_of(spec.get("scenarios", {}), scenario)
         self.calendar = Calendar(self.start, spec.get("time_unit"), spec.get("start_date"))
         if "start_date" in spec:
             with source.at("start_date"):
                 self.calendar.to_dates(self.start)
-        events = [*spec.get("events", []), *chosen.get("events", [])]
+        self._events = events = [
+            event for each in (spec, *layers) for event in each.get("events", [])
+        ]
         with source.at("observations"):
             spec = with_reporting_parameters(spec)
-        self.structure = structure_of({**spec, "events": events}, source, self.calendar)
-        self.names = self.structure.names
-        self.values = Values(self.structure, spec, chosen, source)
+        structure = structure_of({**spec, "events": events}, source, self.calendar)
+        self.network_without_ramps = structure.network
+        self.names = structure.names
+        self.values = Values(structure, spec, layers, source)
+        self.structure = self.values.structure
         self.network = self.values.network
         self.observations = list(self._read_observations())
 
@@ -267,14 +269,13 @@ class ModelInternals:
     def equations(self) -> list[list[str]]:
         """Return the flows and all that acts on them or observes them, as lines of text by kind."""
         spec = self.spec
-        scenario = spec["scenarios"][self.scenario] if self.scenario else {}
         observations = spec.get("observations", {})
         groups = [
             spec["flows"],
             [f"{name} has {each['count']} stages" for name, each in spec.get("stages", {}).items()],
             [f"{name} = {value}" for name, value in spec.get("expressions", {}).items()],
             [f"{name} ~ {each['process']}" for name, each in spec.get("noise", {}).items()],
-            [_event_line(each) for each in (*spec.get("events", []), *scenario.get("events", []))],
+            [_event_line(each) for each in self._events],
             [_observation_line(name, each) for name, each in observations.items()],
         ]
         return [group for group in groups if group]

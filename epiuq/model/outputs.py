@@ -62,6 +62,11 @@ class Output:
             kinds |= node.kinds
         return kinds
 
+    @property
+    def is_condition(self) -> bool:
+        """Return whether it is 1 or 0, so that its mean is a probability."""
+        return all(node.op in graph.LOGICAL for node in self.nodes)
+
     @cached_property
     def kind(self) -> Kind:
         return kind_of(self.nodes)
@@ -207,7 +212,7 @@ class _OutputScope(Scope):
     def total(self, call: Call, bindings: Bindings) -> Node:
         if len(call.args) not in (1, 2):
             raise EpiuqError("write total(x), or total(x, r) to discount at r a year.")
-        formula, *discount = self.structure.as_totals([self.node(x, bindings) for x in call.args])
+        formula, *discount = self.structure.as_run([self.node(x, bindings) for x in call.args])
         total = read_total(formula, discount[0] if discount else ZERO, self.calendar)
         self.totals[total.node] = total
         return total.node
@@ -219,9 +224,7 @@ class _OutputScope(Scope):
             argument = self.node(call.args[0], bindings) if len(call.args) == 1 else graph.T
             if argument.kinds & (TIME | DERIVED | TOTAL):
                 raise EpiuqError("write endemic(x) for an output x, such as endemic(prevalence).")
-            return self.analysis(
-                Derived("endemic", argument=self.structure.as_totals([argument])[0])
-            )
+            return self.analysis(Derived("endemic", argument=self.structure.as_run([argument])[0]))
         if call.function != "threshold":
             return super().call(call, bindings)
         names = [arg for arg in call.args if isinstance(arg, Name)]
@@ -245,7 +248,7 @@ def output_of(structure: Structure, name: str, tree: Tree) -> Output:
     dims = [dim for dim in scope.strata if dim in {dim for _, dim in opened}]
     if scope.size(dims) * scope.terms(tree) > MAX_TERMS:
         raise EpiuqError(f"expands to more than {MAX_TERMS:,} terms. Ask for less.")
-    nodes = tuple(structure.as_totals([scope.node(tree, each) for each in scope.each(dims)]))
+    nodes = tuple(structure.as_run([scope.node(tree, each) for each in scope.each(dims)]))
     coords = {dim: scope.strata[dim] for dim in dims}
     return Output(
         name,

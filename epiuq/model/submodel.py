@@ -14,7 +14,17 @@ from epiuq.model.internals import names_used
 from epiuq.model.model import Model, require_model, restore
 from epiuq.model.schema.validate import Spec, bare
 
-_NOT_FORMULAS = ("about", "unit", "column", "interpolation", "exits", "delay", "scipy", "chaospy")
+_NOT_FORMULAS = (
+    "about",
+    "unit",
+    "column",
+    "interpolation",
+    "exits",
+    "delay",
+    "include",
+    "scipy",
+    "chaospy",
+)
 
 
 def _pruned(tree: Tree, gone: Collection[str]) -> Tree:

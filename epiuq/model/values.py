@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from epiuq.aliases import Numbers, Priors
 from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
-from epiuq.expressions.graph import PARAMETER, STATE, Node
+from epiuq.expressions.graph import PARAMETER, STATE, TIME, Node
 from epiuq.expressions.syntax import parse_name, split_names
 from epiuq.files.names import with_own_labels
 from epiuq.files.toml_source import Source
@@ -21,6 +21,7 @@ from epiuq.model.expansion.structure import Structure, settable
 from epiuq.model.network import Event, Network
 from epiuq.model.priors.joint import JointPrior
 from epiuq.model.priors.reading import read_joint_prior
+from epiuq.model.scenarios import with_ramps
 from epiuq.model.schema.validate import Spec, bare, table
 
 # Draws of some parameters or initial values, by label: one number, or one for each draw.
@@ -31,7 +32,9 @@ _SECTIONS = ("parameters", "compartments")
 class Values:
     """Tables here have a row for each of ``inputs``, and a column for each draw."""
 
-    def __init__(self, structure: Structure, spec: Spec, scenario: Spec, source: Source) -> None:
+    def __init__(
+        self, structure: Structure, spec: Spec, layers: Sequence[Spec], source: Source
+    ) -> None:
         self.names = structure.names
         self.source = source
         self.inputs = (*structure.network.parameters, *structure.network.states)
@@ -45,28 +48,56 @@ class Values:
         self.changes: dict[Node, Node] = {}
         for section in _SECTIONS:
             self._read_own(section, spec.get(section, {}))
-            for key, value in scenario.get(section, {}).items():
-                with source.at("scenarios", key):
-                    settable(self.names, key, (section,))
-                    self.changes |= self._formulas(key, value)
-        self._redrawn = {node for key in scenario.get("priors", {}) for node in self.targets(key)}
+        self._redrawn: set[Node] = set()  # which the scenario has priors for
+        self._drawn_last: set[Node] = set()  # and those of them that it does not change after that
+        for layer in layers:
+            self._add_layer(layer)
         self._numbers = np.array([self._number(self.own[node]) for node in self.inputs])
         self.order = self._dependency_order()
+        uncertain = {node for key in spec.get("priors", {}) for node in self.targets(key)}
+        self.structure = with_ramps(structure, self._take_ramps(uncertain | self._redrawn))
         self.point = self.table({}, 1)[:, 0]
         self.check(self.point[:, None])
         for noise in structure.network.noises:
             with source.at("noise", noise.node.value):
                 check_arguments(noise, dict(zip(self.inputs, self.point)))
         self._dependent_parameters: set[str] = set()
-        self.network = self._with_dependent_parameters(structure.network)
+        self.network = self._with_dependent_parameters(self.structure.network)
         self._correlations = spec.get("correlations", {})
-        own, redrawn = spec.get("priors", {}), scenario.get("priors", {})
+        entries = [item for each in (spec, *layers) for item in each.get("priors", {}).items()]
         pinned = [node for node in self.changes if self.is_pinned(node.value)]
-        self.priors = read_joint_prior(
-            self, [*own.items(), *redrawn.items()], self._correlations, pinned
-        )
+        self.priors = read_joint_prior(self, entries, self._correlations, pinned)
         # What the scenario draws afresh, which includes all that follows from its own priors.
         self.scenario_priors = self.priors.following([node.value for node in self._redrawn])
+
+    def _add_layer(self, layer: Spec) -> None:
+        """Each scenario acts on the values that those before it have left."""
+        changes: dict[Node, Node] = {}
+        for section in _SECTIONS:
+            for key, value in layer.get(section, {}).items():
+                with self.source.at("scenarios", key):
+                    settable(self.names, key, (section,))
+                    changes |= self._formulas(key, value, TIME * (section == "parameters"))
+        for node, formula in changes.items():
+            earlier = node if node in self._drawn_last else self.changes.get(node, node)
+            (self.changes[node],) = graph.substitute([formula], {node: earlier})
+        drawn = {node for key in layer.get("priors", {}) for node in self.targets(key)}
+        self._redrawn |= drawn
+        self._drawn_last = self._drawn_last.difference(changes) | drawn
+
+    def _take_ramps(self, uncertain: set[Node]) -> dict[Node, Node]:
+        """Take out the changes that use time, and return them with all that follows from them."""
+        ramps: dict[Node, Node] = {}
+        for node in self.order if any(x.kinds & TIME for x in self.changes.values()) else ():
+            if not node.kinds & PARAMETER:
+                continue
+            follows = node not in uncertain and ramps.keys() & graph.symbols_in([self.own[node]])
+            base = graph.substitute([self.own[node]], ramps)[0] if follows else node
+            (formula,) = graph.substitute([self.changes.get(node, node)], ramps | {node: base})
+            if formula.kinds & TIME:
+                ramps[node] = formula
+                self.changes.pop(node, None)
+        return ramps
 
     @staticmethod
     def _number(formula: Node) -> float:
@@ -82,11 +113,11 @@ class Values:
             if "range" in entry:
                 self._limits[[self.row[node.value] for node in formulas]] = entry["range"]
 
-    def _formulas(self, key: str, value: object) -> dict[Node, Node]:
+    def _formulas(self, key: str, value: object, also: int = 0) -> dict[Node, Node]:
         formulas = self.names.scope.assigned(key, value)
         for target, formula in formulas.items():
             is_noisy = self._noises and self._noises.keys() & graph.symbols_in([formula])
-            if is_noisy or formula.kinds & ~(PARAMETER | target.kinds):
+            if is_noisy or formula.kinds & ~(PARAMETER | target.kinds | also):
                 allowed = "parameters and compartments" if target.kinds & STATE else "parameters"
                 raise EpiuqError(
                     f"a value may use only {allowed}. What changes during a run belongs under "
@@ -163,13 +194,13 @@ class Values:
     def is_pinned(self, label: str) -> bool:
         """Return whether the scenario gives this a value that no draw can move."""
         node = self.inputs[self.row[label]]
-        if node not in self.changes or node in self._redrawn:
+        if node not in self.changes or node in self._drawn_last:
             return False
         return node not in graph.symbols_in([self.changes[node]])
 
     def is_set_by_scenario(self, node: Node, drawn: Columns) -> bool:
         """A draw from the scenario's own prior overrides the scenario's value."""
-        return node in self.changes and not (node.value in drawn and node in self._redrawn)
+        return node in self.changes and not (node.value in drawn and node in self._drawn_last)
 
     def table(
         self, drawn: Columns, count: int, *, forced: Columns | None = None, scenario: bool = True

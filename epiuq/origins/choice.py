@@ -71,8 +71,13 @@ def _is_posterior(samples: object) -> bool:
     return bool({"chain", "draw"} & set(getattr(getattr(samples, "index", None), "names", ())))
 
 
-def with_scenario_draws(draws: Draws, labels: Collection[str], seed: int) -> Draws:
-    """Return these of the scenario's own priors, drawn afresh."""
+def with_scenario_draws(
+    draws: Draws, labels: Collection[str], seed: int, by_row: bool = False
+) -> Draws:
+    """Return these of the scenario's own priors, drawn afresh.
+
+    ``by_row`` gives a parameter the same random numbers under every scenario.
+    """
     if draws.ids is None or not labels:
         return draws
     priors = draws.model.inner.values.priors
@@ -80,7 +85,8 @@ def with_scenario_draws(draws: Draws, labels: Collection[str], seed: int) -> Dra
     replicates = np.zeros(len(draws), int)
     streams = open_streams(subseed(seed, Purpose.SCENARIO_DRAWS), draws.ids, replicates)
     order = [*own, *(label for label in priors if label not in own)]
-    levels = uniforms(streams, np.array([order.index(label) for label in priors]))
+    places = draws.model.inner.rows if by_row else {label: at for at, label in enumerate(order)}
+    levels = uniforms(streams, np.array([places[label] for label in priors]))
     table = draws.model.inner.values.table(draws.columns, len(draws), scenario=False)
     kept = {k: table[draws.model.inner.rows[k]] for k in priors if k not in labels}
     drawn = priors.from_uniform(levels, kept)

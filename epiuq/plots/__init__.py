@@ -9,10 +9,13 @@ from epiuq.plots.ensembles import distribution, fan, rt
 from epiuq.plots.fits import diagnostics, fit, pairs, posterior
 from epiuq.plots.models import diagram
 from epiuq.plots.sensitivity import delta, elasticities, morris, pce, prcc, shapley, sobol
+from epiuq.plots.strategies import acceptability, cost_plane, information, outcomes
 
 __all__ = [
+    "acceptability",
     "backtest",
     "bifurcation",
+    "cost_plane",
     "coverage",
     "delta",
     "diagnostics",
@@ -22,7 +25,9 @@ __all__ = [
     "extinction",
     "fan",
     "fit",
+    "information",
     "morris",
+    "outcomes",
     "pairs",
     "pce",
     "posterior",

@@ -98,7 +98,7 @@ class Endemic(InitialCondition):
     def of(cls, draws: Draws) -> Endemic:
         model = draws.model
         table = _before_scenario(draws)
-        return cls(*endemic_state(model.inner.network.at_instant(model.start), table))
+        return cls(*endemic_state(model.inner.network_without_ramps.at_instant(model.start), table))
 
     def table(self, draws: Draws) -> np.ndarray:
         """A scenario sees a compartment's total, and what it leaves is spread as before."""
@@ -121,7 +121,7 @@ class Endemic(InitialCondition):
         model = draws.model
         table = _before_scenario(draws)
         table[len(model.inner.parameters) :] = self.states
-        network = model.inner.network.at_instant(model.start)
+        network = model.inner.network_without_ramps.at_instant(model.start)
         formulas = network.per_unit_time(counted.nodes, counted.accumulators)
         rates = graph.evaluate(formulas, dict(zip(model.inner.inputs, table[:, :, None])))
         counts = [_FOR_EVER * np.broadcast_to(each, (len(draws), 1)) for each in rates]

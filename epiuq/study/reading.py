@@ -95,11 +95,17 @@ class _Reader:
     def model(self, name: str, scenario: str | None) -> Model:
         if spec.text(name) not in self.loaded:
             changes = {key: value for key, value in self.keys.items() if key in _MODEL_KEYS}
-            model = load(locate(name, self.folder))
+            with collecting(doubts := list[str]()):
+                model = load(locate(name, self.folder))
             changes = with_csv_entries(changes, self.folder, Source(), model.inner.keywords())
             if "priors" in changes:
                 model = model.replace(priors=None)
-            self.loaded[name] = model.replace(**changes)
+            self.loaded[name] = model = model.replace(**changes)
+            # The study may put to use what the model's own file does not.
+            still = [f"{key}': {message}" for _, key, message in model.inner.warnings()]
+            for doubt in doubts:
+                if "nothing uses it" not in doubt or doubt.endswith(tuple(still)):
+                    warn(doubt)
         model = self.loaded[name].replace(scenario=scenario) if scenario else self.loaded[name]
         return _with_values(model, self.values)
 

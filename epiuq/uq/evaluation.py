@@ -56,7 +56,8 @@ def evaluate(
         The seed. None draws one, which the result records.
     **options
         ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
-        as for ``extinction``; and the options of ``simulate``.
+        as for ``extinction``; ``versus``, a scenario whose output is subtracted, where ``""`` is
+        none; and the options of ``simulate``.
 
     Returns
     -------
@@ -84,4 +85,6 @@ def evaluate(
     dataset = response.dataset(
         "evaluate", {"value": response.variable(values, *draws.dims, *own)}, coords, {}
     )
-    return dataset["value"].assign_attrs(dataset.attrs)
+    is_condition = isinstance(output, str) and response.outputs[0].is_condition
+    notes = {"is_condition": 1} if is_condition and options.get("versus") is None else {}
+    return dataset["value"].assign_attrs(dataset.attrs | notes)

@@ -19,7 +19,16 @@ from epiuq.deterministic.reproduction import r0_values
 from epiuq.deterministic.thresholds import threshold_values
 from epiuq.deterministic.validity import check_r0
 from epiuq.engine.streams import read_seed
-from epiuq.errors import EpiuqError, listing, located, shorten, warn, warn_if_given, whole_number
+from epiuq.errors import (
+    EpiuqError,
+    collecting,
+    listing,
+    located,
+    shorten,
+    warn,
+    warn_if_given,
+    whole_number,
+)
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR, DERIVED, STATE, TIME, TOTAL, Node
 from epiuq.memory import require_memory
@@ -34,6 +43,7 @@ from epiuq.solvers.options import CommonOptions, recorded, settings_for
 from epiuq.stochastic.branching import extinction_values
 from epiuq.stochastic.dispersion import Dispersion, read_dispersion
 from epiuq.stochastic.validity import check_branching
+from epiuq.uq.strategies.pairing import comparator, under
 
 # A name, an expression, or a function of the Dataset that ``simulate`` gives.
 OutputChoice: TypeAlias = str | Callable[[xr.Dataset], xr.DataArray]
@@ -47,6 +57,7 @@ class ReplicatedOptions(CommonOptions, total=False):
     at: At
     time: Time | None
     dispersion: Dispersion | None
+    versus: str | None
 
 
 class ResponseOptions(ReplicatedOptions, total=False):
@@ -77,6 +88,11 @@ class Response:
         self._again = partial(Response, output=output, method=method, options=options)
         options = dict(options)
         self.asked = {"output": output, "method": method, **recorded(options)}
+        self._comparator: Response | None = None
+        if (versus := options.pop("versus", None)) is not None:
+            other = replace(base, model=comparator(model, versus))
+            with collecting([]):  # they would be this response's own warnings again
+                self._comparator = Response(other, output, times, method, seed, options, replicates)
         at = options.pop("at", "disease-free")
         time = options.pop("time", None)
         count = options.pop("replicates", None)
@@ -223,10 +239,13 @@ class Response:
         found = [
             self._part(draws[part], None if streams is None else streams[part]) for part in parts
         ]
-        if len(found) == 1:
-            return found[0]
-        values, failures = zip(*found)
-        return Evaluated(np.concatenate(values), next(filter(None, failures), ""))
+        values = np.concatenate([each.values for each in found]) if found[1:] else found[0].values
+        if self._comparator is not None:
+            self._comparator.settings = self.settings
+            self._comparator.is_random = self._comparator.is_random and self.is_random
+            found.append(self._comparator(under(self._comparator.model, draws), streams))
+            values = values - found[-1].values
+        return Evaluated(values, next((each.failure for each in found if each.failure), ""))
 
     def simulation(
         self, draws: Draws, outputs: list[Output], streams: np.ndarray | None

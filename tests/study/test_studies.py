@@ -20,6 +20,7 @@ STUDIES = sorted((ROOT / "studies").glob("*.toml"))
 EVERY_KIND = ROOT / "tests" / "format_1" / "study.toml"
 
 LATER_KINDS = """
+compare = { model = "sir", scenario = "", strategies = ["small"], outputs = ["R", "R > 9"] }
 log_likelihood = { model = "seir", scenario = "" }
 reconstruct = { model = "seir", scenario = "", samples = "calibrate" }
 shapley = { output = "R0", n = 500 }

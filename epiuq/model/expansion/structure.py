@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections import Counter, OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from epiuq.errors import EpiuqError, shorten, unknown
 from epiuq.expressions import graph
@@ -54,10 +54,12 @@ class Structure:
     warnings: tuple[ModelWarning, ...]
     calendar: Calendar
     stages: Stages
+    ramps: Mapping[Node, Node] = field(default_factory=dict)  # of the scenario in force
 
-    def as_totals(self, nodes: Sequence[Node]) -> list[Node]:
-        """Return formulas of the declared names, with each compartment as all of its stages."""
-        return as_totals(self.stages, nodes)
+    def as_run(self, nodes: Sequence[Node]) -> list[Node]:
+        """Return formulas of the declared names as a run has them, with stages and ramps."""
+        totals = as_totals(self.stages, nodes)
+        return graph.substitute(totals, self.ramps) if self.ramps else totals
 
 
 def zero_over_zero(nodes: list[Node]) -> list[Node]:

@@ -194,7 +194,7 @@ class _Writer:
             for array in [names.scope.arrays[name]]
             for label, node in zip(
                 names.scope.element_names(name, array.dims),
-                zero_over_zero(self.source.inner.structure.as_totals(array.nodes)),
+                zero_over_zero(self.source.inner.structure.as_run(array.nodes)),
             )
         ]
         labelled = [(label, node) for label, node in labelled if not node.kinds & ACCUMULATOR]

@@ -232,6 +232,7 @@ def _scenario(value: object) -> Spec:
     readers = {
         "parameters": _values,
         "compartments": _values,
+        "include": texts,
         "events": _events,
         "priors": lambda priors: {key: plain_prior(each) for key, each in table(priors).items()},
         "about": text,

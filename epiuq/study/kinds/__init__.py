@@ -7,6 +7,7 @@ from epiuq.study.kinds import (
     forecasting,
     inference,
     sensitivity,
+    strategies,
 )
 
 _GROUPS = {
@@ -16,6 +17,7 @@ _GROUPS = {
     "Extinction": extinction.KINDS,
     "The fit": inference.KINDS | ensembles.PAST_KINDS,
     "Projections": ensembles.KINDS | forecasting.KINDS,
+    "Strategies": strategies.KINDS,
     "How well it forecasts": forecasting.BACKTEST_KINDS,
 }
 KINDS = {name: kind for group in _GROUPS.values() for name, kind in group.items()}

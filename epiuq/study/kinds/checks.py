@@ -20,6 +20,7 @@ from epiuq.simulation.draws import Draws, priors_of
 from epiuq.solvers.options import read_replicates
 from epiuq.solvers.registry import OPTION_NAMES
 from epiuq.stochastic.dispersion import read_dispersion
+from epiuq.uq.strategies.pairing import comparator
 
 # It takes the model, the key's value and all the keys, and raises EpiuqError if need be.
 Check = Callable[[Model, Any, Spec], object]
@@ -80,6 +81,7 @@ USUAL_CHECKS: dict[str, Check] = {
     "time": is_time,
     "priors": _priors,
     "samples": _samples,
+    "versus": lambda model, versus, _: comparator(model, text(versus)),
     "origin": lambda _model, origin, _: one_of("origin", origin, ORIGINS),
     "output": lambda model, output, _: read_output(model.inner.structure, output),
     "replicates": lambda _model, replicates, _: read_replicates(replicates),

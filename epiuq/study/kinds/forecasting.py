@@ -127,8 +127,12 @@ def averted(subject: Subject) -> Section:
     for label, where in subject.series(result["averted"]):
         low, middle, high = result["averted"].sel(where).values
         share = result["share"].sel(where).sel(bound="median")
+        verb = "averts"
+        if middle < 0:
+            verb, low, middle, high, share = "adds", -high, -middle, -low, -share
+        part = f", or {percent(share)}," if share.notnull() else ""  # a baseline of 0 has no share
         section.findings.append(
-            f"The scenario “{scenario}” averts {between(middle, low, high)}, or {percent(share)}, "
+            f"The scenario “{scenario}” {verb} {between(middle, low, high)}{part} "
             f"of {output}{' in ' * bool(label)}{label}, {result.attrs['span']}."
         )
     if about := subject.analysis.model.inner.about_scenario(keys["intervention"]):

@@ -313,6 +313,7 @@ def evaluate(subject: Subject) -> Section:
     output = subject.analysis.keys["output"]
     noun = subject.glossary.noun(output)
     what = f"T{noun[1:]}" if noun.startswith("the ") else f"The value of {noun}"
+    what = output if subject.result["value"].attrs.get("is_condition") else what
     return quantity(subject, what, subject.word_for(output))
 
 
@@ -321,7 +322,7 @@ def _check_parameters(model: Model, names: str | list[str], _keys: Spec) -> None
         model.inner.label(name)
 
 
-_RESPONSE_KEYS = (*SOLVER_KEYS, "replicates", "at", "time", "dispersion")
+_RESPONSE_KEYS = (*SOLVER_KEYS, "replicates", "at", "time", "dispersion", "versus")
 
 
 def _check_groups(model: Model, groups: Mapping[str, Sequence[str]], keys: Spec) -> None:
@@ -359,5 +360,5 @@ KINDS = {
     "elasticities": Kind(
         epiuq.elasticities, elasticities, ("at", "time"), checks={"parameters": _check_parameters}
     ),
-    "evaluate": Kind(epiuq.evaluate, evaluate, ("at", "time", "dispersion")),
+    "evaluate": Kind(epiuq.evaluate, evaluate, ("at", "time", "dispersion", "versus")),
 }

@@ -54,6 +54,10 @@ def _context(analysis: Analysis, study: Study) -> str:
     is_usual = model.scenario in (None, study.scenario)
     label = model.inner.glossary.label(model.scenario)
     scenario = "" if is_usual else f"the scenario “{label}”"
+    if (versus := analysis.keys.get("versus")) is not None:
+        other = f"“{model.inner.glossary.label(versus)}”" if versus else "the baseline"
+        own = f"“{label}”" if model.scenario else "the baseline"
+        scenario = f"the difference between {own} and {other}"
     return ", in ".join(filter(None, [study.name_of(model) if has_models else "", scenario]))
 
 

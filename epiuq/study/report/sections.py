@@ -15,8 +15,9 @@ from matplotlib.axes import Axes
 from epiuq.aliases import Keys
 from epiuq.model.glossary import Glossary
 from epiuq.study.analysis import Analysis, Outcome
-from epiuq.study.report.tables import over_samples
-from epiuq.study.report.wording import Wording, at, estimate, figure, fine_percent
+from epiuq.study.report.tables import over_samples, tabulated
+from epiuq.study.report.wording import Wording, at, estimate, figure, fine_percent, percent
+from epiuq.uq.bands import ENSEMBLE_DIMS
 
 MAX_PANELS = 6
 _NOT_SERIES = (
@@ -147,5 +148,14 @@ def quantity(
     for label, where in subject.series(last[name]):
         if (values := last[name].sel(where)).notnull().any():
             series = f" for {label.replace(', ', joint)}" if label else ""
-            section.findings.append(f"{what}{moment} is {estimate(values, word, unit)}{series}.")
+            if values.attrs.get("is_condition"):
+                finding = f"The probability that {what}{moment} is {percent(values.mean())}"
+                section.table = tabulated(
+                    result[[name]].mean(set(ENSEMBLE_DIMS) & set(result.dims))
+                )
+                section.shares = [str(name)]
+                section.title = f"The probability that {what}"
+            else:
+                finding = f"{what}{moment} is {estimate(values, word, unit)}"
+            section.findings.append(f"{finding}{series}.")
     return section

@@ -52,15 +52,18 @@ def between(
     kind: str = "95% interval",
 ) -> str:
     value = f"{word(middle)} {unit}".strip()
-    return value if word(low) == word(high) else f"{value} ({kind} {word(low)} to {word(high)})"
+    interval = f"{kind} {word(low)} to {word(high)}".strip()
+    return value if word(low) == word(high) else f"{value} ({interval})"
 
 
-def estimate(values: xr.DataArray, word: Wording = figure, unit: str = "") -> str:
+def estimate(
+    values: xr.DataArray, word: Wording = figure, unit: str = "", kind: str = "95% interval"
+) -> str:
     """Return one number, or the median and the interval of several draws."""
     # Interpolation would turn an infinite R0 into NaN.
     method: Literal["linear", "nearest"] = "linear" if np.isfinite(values).all() else "nearest"
     middle, low, high = np.quantile(np.asarray(values, float), [0.5, 0.025, 0.975], method=method)
-    return between(middle, low, high, word, unit)
+    return between(middle, low, high, word, unit, kind)
 
 
 def in_words(items: Sequence[str]) -> str:

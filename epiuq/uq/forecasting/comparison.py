@@ -183,7 +183,9 @@ def averted(
         if before.attrs.get("counts_events")
         else f"at {label}"
     )
-    pairs = xr.Dataset({"averted": saved, "share": (saved / total).where(saved != 0, 0)})
+    pairs = xr.Dataset(
+        {"averted": saved, "share": (saved / total.where(total != 0)).where(saved != 0, 0)}
+    )
     pairs = pairs if _ensemble_dims(pairs) else pairs.expand_dims("sample")
     dims = _ensemble_dims(pairs)
     # One pair of ODE runs is the whole answer, and no poor sample of it.

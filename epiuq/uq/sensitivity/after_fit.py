@@ -61,7 +61,7 @@ def response_under(
                 origin = "fit"
             elif origin is None and fit.is_random:
                 kind = Reconstruction
-                _require_own_paths(fit, model, method)
+                _require_own_paths(fit, model, method, options)
     draws = draws_from(model, samples, origin, seed, options)
     response = kind(draws, output, times, method or "ode", seed, options, replicates)
     if fit is not None and isinstance(response, Reconstruction):
@@ -71,8 +71,8 @@ def response_under(
     return response, draws
 
 
-def _require_own_paths(fit: Fit, model: Model, method: str) -> None:
-    if model is not fit.model or method != fit.method:
+def _require_own_paths(fit: Fit, model: Model, method: str, options: Keys) -> None:
+    if model is not fit.model or method != fit.method or options.get("versus") is not None:
         raise EpiuqError(
             f"up to t = {fit.origin:g}, a stochastic fit has only the paths of its own model "
             'and method. Ask for later times, or pass origin="start".'

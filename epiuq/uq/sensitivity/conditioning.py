@@ -46,6 +46,26 @@ def _polynomials(values: np.ndarray) -> np.ndarray:
     return np.vstack([found[0], _standardised(found[1:].T).T]).astype(np.float32)
 
 
+def conditional_means(parameter: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return E[values | parameter] at each draw, where ``values`` are (draw, cell).
+
+    Each cell takes the degree with the best Bayesian information criterion, so a parameter that
+    explains nothing gives a constant.
+    """
+    count = len(parameter)
+    highest = min(
+        _HIGHEST_DEGREE, len(np.unique(parameter)) - 1, max(1, count // _DRAWS_FOR_A_TERM)
+    )
+    basis = np.linalg.qr(_polynomials(parameter)[: highest + 1].T.astype(float))[0]
+    centred = values - values.mean(axis=0)
+    weights = basis.T @ centred
+    whole = (centred**2).sum(axis=0)
+    left = np.maximum(whole - (weights**2).cumsum(axis=0), 1e-12 * whole + 1e-300)
+    degrees = np.arange(highest + 1)[:, None]
+    best = (count * np.log(left) + degrees * math.log(count)).argmin(axis=0)
+    return values.mean(axis=0) + basis @ np.where(degrees <= best, weights, 0)
+
+
 class Conditioning:
     """``parameters`` are (draw, parameter), and ``values`` are (draw, cell). None is constant."""
 

@@ -139,7 +139,8 @@ def shapley(
         The seed. None draws one, which the result records.
     **options
         ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
-        as for ``extinction``; and the options of ``simulate``.
+        as for ``extinction``; ``versus``, a scenario whose output is subtracted, where ``""`` is
+        none; and the options of ``simulate``.
 
     Returns
     -------

@@ -299,7 +299,8 @@ def pce(
         ``"start"``. None means ``"fit"`` for a run whose times are all after the data.
     **options
         ``replicates`` for a stochastic method; ``at`` and ``time``, as for ``r0``; ``dispersion``,
-        as for ``extinction``; and the options of ``simulate``.
+        as for ``extinction``; ``versus``, a scenario whose output is subtracted, where ``""`` is
+        none; and the options of ``simulate``.
 
     Returns
     -------

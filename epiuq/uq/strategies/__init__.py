@@ -1,0 +1,1 @@
+"""Strategies side by side on shared draws, and what they are worth."""
