@@ -119,7 +119,8 @@ def _choice(subject: Subject, worth: xr.Dataset, place: str) -> list[str]:
         parts.append(f"“{name}” at {' to '.join(prices)} ({least} sure)")
     unit = glossary.label(subject.analysis.keys["effect"])
     sentences = [
-        f"The best strategy{place} depends on what a unit of {unit} is worth. It is {in_words(parts)}."
+        f"The best strategy{place} depends on what a unit of {unit} is worth. "
+        f"It is {in_words(parts)}."
         if len(parts) > 1
         else f"The best strategy{place} is {parts[0]} for a unit of {unit}."
     ]
@@ -159,6 +160,7 @@ def compare(subject: Subject) -> Section:
         if "icer" in result
         else "Every strategy was run on the same draws and random numbers.",
         table=_table(subject),
+        shows_table=True,
     )
     if "icer" not in result:
         section.findings.append(_first_outcome(subject))

@@ -59,6 +59,7 @@ class Section:
     shares: Sequence[str] = ()  # the table's columns that read best as percentages
     more: dict[str, Picture] = field(default_factory=dict)  # folded away, by name
     folds_picture: bool = False
+    shows_table: bool = False  # above its picture, and not folded away
     is_aside: bool = False  # it is folded whole, since another section says much the same
 
 
