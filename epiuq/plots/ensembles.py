@@ -17,6 +17,7 @@ from epiuq.model.quantities import Kind
 from epiuq.plots.style import (
     COLOURS,
     DARK,
+    GREY,
     legend,
     picked,
     prepared,
@@ -25,6 +26,8 @@ from epiuq.plots.style import (
 )
 from epiuq.uq.bands import ENSEMBLE_DIMS, bands
 from epiuq.uq.forecasting.periods import Quantity
+
+_MOST_STEPS = 60
 
 
 def _name(result: xr.Dataset | xr.DataArray, output: str | None) -> str:
@@ -37,18 +40,49 @@ def _name(result: xr.Dataset | xr.DataArray, output: str | None) -> str:
     return output or str(getattr(result, "name", None) or "value")
 
 
-def draw_bands(ax: Axes, times: np.ndarray, band: xr.DataArray) -> None:
-    if len(times) == 1 and times.dtype.kind != "M":  # a band needs some width to be seen
+def _period_starts(times: np.ndarray, band: xr.DataArray) -> np.ndarray | None:
+    """Return where each count's period starts on the axis, if the periods are few enough to see."""
+    if (
+        not band.attrs.get("counts_events")
+        or "period_start" not in band.coords
+        or len(times) > _MOST_STEPS
+    ):
+        return None
+    lengths = band["time"].values - band["period_start"].values
+    if (lengths.dtype.kind == "m") == (times.dtype.kind == "M"):
+        return times - lengths
+    if len(times) < 2 or lengths.dtype.kind == "m":
+        return None
+    return np.append(times[0] - (times[1] - times[0]) * (lengths[0] / lengths[1]), times[:-1])
+
+
+def draw_bands(ax: Axes, times: np.ndarray, band: xr.DataArray, is_past: bool = False) -> None:
+    """A count is drawn level over its period."""
+    if (starts := _period_starts(times, band)) is not None:
+        band = band.isel(time=np.arange(len(times)).repeat(2))
+        times = np.column_stack([starts, times]).ravel()
+    elif len(times) == 1 and times.dtype.kind != "M":  # a band needs some width to be seen
         times = times + np.array([-0.1, 0.1])
         band = band.isel(time=[0, 0])
     if "level" in band.dims:
         levels = np.sort(band["level"].values)[::-1]
         for level, shade in zip(levels, np.linspace(0.15, 0.4, len(levels))):
             lower, upper = (band.sel(level=level, bound=bound) for bound in ("lower", "upper"))
-            label = f"{100 * level:g}%"
-            ax.fill_between(times, lower, upper, color=COLOURS[0], alpha=shade, lw=0, label=label)
+            label = None if is_past else f"{100 * level:g}%"
+            colour = GREY if is_past else COLOURS[0]
+            ax.fill_between(times, lower, upper, color=colour, alpha=shade, lw=0, label=label)
         band = band.sel(level=levels[0], bound="median")
-    ax.plot(times, band, color=DARK, label="median")
+    ax.plot(times, band, color=GREY if is_past else DARK, label="fit" if is_past else "median")
+
+
+def _banded(array: xr.DataArray) -> xr.DataArray:
+    has_members = set(ENSEMBLE_DIMS) & set(array.dims)
+    return bands(array).assign_attrs(array.attrs) if has_members else array
+
+
+def in_their_periods(times: np.ndarray) -> np.ndarray:
+    """Return the middles of regular periods that end at these times."""
+    return times - np.sort(np.diff(times))[(len(times) - 1) // 2] / 2 if len(times) > 1 else times
 
 
 def draw_data(ax: Axes, times: ArrayLike, values: ArrayLike, label: str = "data") -> None:
@@ -96,6 +130,7 @@ def fan(
     output: str | None = None,
     *,
     data: xr.Dataset | None = None,
+    past: xr.Dataset | None = None,
     ax: Axes | None = None,
     **select: object,
 ) -> Axes:
@@ -109,6 +144,8 @@ def fan(
         The variable to draw. None means the first.
     data : Dataset, default None
         Case data to draw on top.
+    past : Dataset, default None
+        The result of ``reconstruct``, to draw in grey before a forecast.
     ax : Axes, default None
         Where to draw. None makes a new figure.
     **select
@@ -127,7 +164,11 @@ def fan(
     name = _name(runs, output)
     result = picked(runs, name, select, ("time", "level", "bound", *ENSEMBLE_DIMS))
     times = time_axis(ax, result, as_dates=data is None or data["time"].dtype.kind == "M")
-    band = bands(result[name]) if set(ENSEMBLE_DIMS) & set(result[name].dims) else result[name]
+    if past is not None:
+        before = picked(past, name, select, ("time", "level", "bound", *ENSEMBLE_DIMS))
+        own = time_axis(ax, before, as_dates=times.dtype.kind == "M")
+        draw_bands(ax, own, _banded(before[name]), is_past=True)
+    band = _banded(result[name])
     draw_bands(ax, times, band)
     column = None if data is None else column_in(data, result[name].attrs.get("column", name))
     if data is not None and column is not None:
@@ -135,7 +176,9 @@ def fan(
         picked_dims = [dim for dim in data.dims if dim in result.coords and dim not in result.dims]
         data = data.sel({dim: result[dim].item() for dim in picked_dims})
         known = as_last_known(tidy(data))
-        draw_data(ax, *_like_the_bands(known, column, result[name], Quantity(result, name).kind))
+        ends, values, label = _like_the_bands(known, column, band, Quantity(result, name).kind)
+        is_level = _period_starts(times, band) is not None
+        draw_data(ax, in_their_periods(ends) if is_level else ends, values, label)
     value_axis(ax.yaxis, result, name)
     if ax.dataLim.ymin >= 0:
         ax.set_ylim(0, 1.05 * ax.dataLim.ymax or 1)
@@ -166,7 +209,7 @@ def rt(runs: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, **select: obj
     """
     if isinstance(runs, xr.Dataset) and "Rt" not in runs:
         raise EpiuqError('these runs have no Rt. Ask for it when you make them: outputs=["Rt"].')
-    ax = fan(runs, "Rt", data=None, ax=ax, **select)
+    ax = fan(runs, "Rt", data=None, past=None, ax=ax, **select)
     ax.axhline(1, color=COLOURS[1], linestyle="--", linewidth=1, label="Rt = 1")
     ax.set(ylabel="reproduction number, Rt", ylim=(0, max(1.1, ax.get_ylim()[1])))
     legend(ax)

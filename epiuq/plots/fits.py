@@ -15,6 +15,7 @@ from epiuq.errors import EpiuqError, as_list, one_of
 from epiuq.inference.data import Series
 from epiuq.inference.fit import Fit, priors_behind
 from epiuq.model.glossary import Glossary
+from epiuq.model.observations import reporting_priors
 from epiuq.plots.ensembles import distribution, draw_data, fan
 from epiuq.plots.style import (
     COLOURS,
@@ -168,7 +169,13 @@ def most_informed(result: xr.Dataset, count: int = MAX_PAIRED) -> list[str]:
         name: priors.marginal(str(name)).level(draws.values.ravel()).std()
         for name, draws in result.data_vars.items()
     }
-    chosen = sorted(widths, key=widths.__getitem__)[:count]
+    fit = Fit.read(result)
+    reporting = {
+        k for each in (fit.series if fit else ()) for k in reporting_priors(each.observation)
+    }
+    chosen = sorted(widths, key=lambda k: (str(k).partition("[")[0] in reporting, widths[k]))[
+        :count
+    ]
     return [str(name) for name in widths if name in chosen]
 
 

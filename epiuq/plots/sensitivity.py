@@ -92,6 +92,12 @@ def _one_or_many_times(
 def _shares(ax: Axes, result: xr.Dataset, labels: Mapping[str, str]) -> Axes:
     """Draw two kinds of share as bars, ranked by the first; over time, the first alone as lines."""
     main = next(iter(labels))
+    widths = result.get(f"{main}_conf")
+    if widths is not None and not (result[main] > widths).any():
+        note = "No parameter's share can be told from noise here.\nUse more draws or replicates."
+        ax.text(0.5, 0.5, note, ha="center", va="center", transform=ax.transAxes, color=GREY)
+        ax.set_axis_off()
+        return ax
     if "time" in result[main].dims:
         label = f"share of variance ({labels[main]})"
         _lines(ax, result, main, label, _interval_of(main) if f"{main}_conf" in result else None)

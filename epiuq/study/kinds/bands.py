@@ -11,7 +11,9 @@ from matplotlib.axes import Axes
 
 from epiuq import plots
 from epiuq.aliases import Keys
+from epiuq.errors import collecting
 from epiuq.model.quantities import Kind
+from epiuq.plots.fits import thinned
 from epiuq.solvers.registry import SOLVERS
 from epiuq.study.report.sections import (
     MAX_PANELS,
@@ -29,6 +31,7 @@ from epiuq.study.report.wording import (
     in_words,
     percent,
 )
+from epiuq.uq.forecasting.reconstruction import reconstruct
 
 _MAX_FINDINGS = 3
 _TITLES = {
@@ -54,6 +57,7 @@ class _Curve:
     name: str
     series: str
     where: Keys
+    past: xr.Dataset | None = None
 
     @property
     def band(self) -> xr.DataArray:
@@ -127,7 +131,7 @@ class _Curve:
             plots.rt(subject.result, ax=ax, **self.where)
         else:
             data = subject.analysis.data if self.is_observed else None
-            plots.fan(subject.result, self.name, data=data, ax=ax, **self.where)
+            plots.fan(subject.result, self.name, data=data, past=self.past, ax=ax, **self.where)
 
 
 def _across_locations(subject: Subject, curves: list[_Curve]) -> str:
@@ -193,10 +197,25 @@ def _table(result: xr.Dataset, names: list[str]) -> pd.DataFrame:
     return tabulated(xr.Dataset(columns))
 
 
+def _fitted_past(subject: Subject) -> xr.Dataset | None:
+    """Return what the fit behind a forecast would have reported, to draw before it."""
+    source = subject.analysis.keys.get("samples")
+    if subject.analysis.kind != "forecast" or not subject.analysis.rests_on_fit:
+        return None
+    for analysis, result in subject.of_kind("reconstruct"):
+        if analysis.keys["samples"] == source:
+            return result
+    fits = (each.result for each in subject.others if each.analysis.name == source)
+    fit = next(fits, subject.analysis.saved_samples)
+    with collecting([]):  # the fit has given its own warnings
+        return None if fit is None else reconstruct(thinned(fit), [], seed=0)
+
+
 def ensemble(subject: Subject) -> Section:
     names = _shown(subject)
+    past = _fitted_past(subject)
     curves = [
-        _Curve(subject, name, series, where)
+        _Curve(subject, name, series, where, past if past is not None and name in past else None)
         for name in names
         for series, where in subject.series(subject.result[name])
     ]
