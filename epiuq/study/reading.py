@@ -17,7 +17,9 @@ from epiuq.files.readers.value_columns import read_columns
 from epiuq.files.stores import read_netcdf
 from epiuq.files.text import PathLike, parse_toml, read_text
 from epiuq.files.toml_source import Source
+from epiuq.inference.data import as_last_known, dated
 from epiuq.inference.fit import Fit
+from epiuq.inference.strata import by_stratum
 from epiuq.model.loading import built_in_models, load, locate
 from epiuq.model.model import Model
 from epiuq.model.schema import validate as spec
@@ -27,6 +29,7 @@ from epiuq.simulation.draws import Draws
 from epiuq.study.analysis import Analysis, Study
 from epiuq.study.kinds import KINDS, LINKS
 from epiuq.study.standard import standard_analyses
+from epiuq.uq.forecasting.backtesting import chosen_origins
 
 FORMAT = 1
 MAX_ANALYSES = 200
@@ -80,6 +83,13 @@ def _check_data(model: Model, data: xr.Dataset) -> None:
         except EpiuqError:
             if place is places[-1]:
                 raise
+
+
+def _check_origins(model: Model, data: xr.Dataset, keys: Spec) -> None:
+    data = by_stratum(model, data.isel(location=0) if "location" in data.dims else data)
+    chosen_origins(
+        dated(model, as_last_known(data)), data, keys.get("origins"), keys.get("horizon", 4)
+    )
 
 
 class _Reader:
@@ -173,6 +183,8 @@ class _Reader:
                 raise EpiuqError('needs data. Add [data] with file = "cases.csv".')
             with collecting(study.data_warnings):
                 _check_data(model, data)
+                if kind == "backtest":
+                    _check_origins(model, data, keys)
         return analysis
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from epiuq.aliases import Client, Keys
@@ -56,6 +57,17 @@ def _finished(path: Path, fingerprint: str) -> xr.Dataset | None:
     return found if is_whole and found.attrs.get("fingerprint") == fingerprint else None
 
 
+def _typical_draw(posterior: xr.Dataset) -> xr.Dataset:
+    """Return the draw nearest the medians. Unlike them, it has a state of its own at the origin."""
+    if set(posterior.dims) != {"chain", "draw"}:
+        raise EpiuqError("typical needs the posterior of one location, from calibrate.")
+    distances = (
+        (((posterior - posterior.median()) / posterior.std()) ** 2).to_dataarray().sum("variable")
+    )
+    place = np.unravel_index(distances.values.argmin(), distances.shape)
+    return posterior.isel({dim: [at] for dim, at in zip(distances.dims, place)})
+
+
 @dataclass
 class _Run:
     study: Study
@@ -96,6 +108,8 @@ class _Run:
             keys["priors"] = influential(keys["priors"])
         if isinstance(keys.get("samples"), int | float):
             keys["samples"] = sample(analysis.model, analysis.keys["samples"], seed=seed)
+        if keys.pop("typical", False):
+            keys["samples"] = _typical_draw(keys["samples"])
         if "store" in keys:
             keys["store"] = self.folder / keys["store"]
         if "hub" in keys:

@@ -20,6 +20,7 @@ STUDIES = sorted((ROOT / "studies").glob("*.toml"))
 EVERY_KIND = ROOT / "tests" / "format_1" / "study.toml"
 
 LATER_KINDS = """
+score = { model = "seir", scenario = "", samples = "calibrate", data = "later.csv" }
 compare = { model = "sir", scenario = "", strategies = ["small"], outputs = ["R", "R > 9"] }
 log_likelihood = { model = "seir", scenario = "" }
 reconstruct = { model = "seir", scenario = "", samples = "calibrate" }
@@ -145,6 +146,7 @@ def test_one_failed_analysis_spares_the_others(study, tmp_path):
 def test_every_kind_of_analysis_reaches_the_report(tmp_path):
     folder = shutil.copytree(EVERY_KIND.parent, tmp_path / "study")
     (folder / "study.toml").write_text(EVERY_KIND.read_text() + LATER_KINDS)
+    (folder / "later.csv").write_text("t,cases\n200,3\n207,1\n")
     with quiet():
         found = epiuq.run_study(folder / "study.toml", tmp_path)
     assert found.keys() == KINDS.keys()
@@ -175,7 +177,7 @@ def test_a_killed_study_resumes_to_identical_results(study, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["five_models", "sensitivity"])
+@pytest.mark.parametrize("name", ["five_models", "sensitivity", "outbreak"])
 def test_a_worked_study_runs_without_a_warning(name, tmp_path):
     done = cli("run", ROOT / "studies" / f"{name}.toml", "--out", tmp_path)
     assert done.exit_code == 0 and not re.search("undefined|warning", done.output)
@@ -217,3 +219,11 @@ def test_two_model_files_of_one_name_are_told_apart(tmp_path):
         'model = "first.toml"\n[analyses]\nr0 = {}\nother = { kind = "r0", model = "second.toml" }'
     )
     assert "In sir (second.toml), R0" in cli("run", tmp_path / "s.toml", "--out", tmp_path).output
+
+
+def test_a_bad_backtest_origin_is_found_before_any_run(tmp_path):
+    (tmp_path / "cases.csv").write_text("t,cases\n7,3\n14,9\n21,30\n28,70\n")
+    study = 'model = "seir"\ndata = "cases.csv"\n[analyses.backtest]\norigins = [7]'
+    (tmp_path / "study.toml").write_text(study)
+    with pytest.raises(epiuq.EpiuqError, match="each origin needs 3 rows"):
+        read_study(tmp_path / "study.toml")

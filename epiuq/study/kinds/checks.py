@@ -10,7 +10,7 @@ import numpy as np
 
 from epiuq.aliases import Outputs, Priors, Time, Times
 from epiuq.deterministic.linearisation import Linearisation
-from epiuq.errors import between, one_of, whole_number
+from epiuq.errors import EpiuqError, between, one_of, whole_number
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.priors.joint import JointPrior
@@ -71,6 +71,11 @@ def _samples(model: Model, count: int | str, keys: Spec) -> None:
         uncertain(model, keys)
 
 
+def _typical(_model: Model, value: object, keys: Spec) -> None:
+    if flag(value) and not isinstance(keys.get("samples"), str):
+        raise EpiuqError("picks one draw of a fit. Name that fit as samples.")
+
+
 USUAL_CHECKS: dict[str, Check] = {
     **{key: positive(key) for key in OPTION_NAMES},
     "n": counted("n"),
@@ -81,6 +86,7 @@ USUAL_CHECKS: dict[str, Check] = {
     "time": is_time,
     "priors": _priors,
     "samples": _samples,
+    "typical": _typical,
     "versus": lambda model, versus, _: comparator(model, text(versus)),
     "origin": lambda _model, origin, _: one_of("origin", origin, ORIGINS),
     "output": lambda model, output, _: read_output(model.inner.structure, output),

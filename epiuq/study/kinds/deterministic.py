@@ -42,7 +42,11 @@ def _instant(subject: Subject) -> str:
     keys = subject.analysis.keys
     if "period" in keys or not (network.varies_in_time or network.events or network.noises):
         return ""
-    timeline = Timeline.read([keys.get("time", model.start)], model.inner.calendar, model.start)
+    timeline = Timeline.read(
+        [keys.get("time", subject.result.attrs.get("origin", model.start))],
+        model.inner.calendar,
+        model.start,
+    )
     return f" {at(xr.Dataset(coords=timeline.coords(), attrs=subject.result.attrs))}"
 
 

@@ -75,6 +75,10 @@ def _extinction_finding(subject: Subject, last: xr.Dataset, pathogen: str) -> st
         result = result.drop_vars("date", errors="ignore")
     who = "all infection" if pathogen == "all" else subject.glossary.label(pathogen)
     event = f"by {when(result)}" if "time" in result.dims else "before a major outbreak"
+    if "origin" in result.attrs:  # the probability given the data is the mean over the draws
+        event = event if "time" in result.dims else "in the end"
+        chance = fine_percent(one["probability"].mean())
+        return f"Given the data, the probability that {who} dies out {event} is {chance}."
     dispersion = json.loads(result.attrs["options"]).get("dispersion")
     if dispersion is not None:
         event += f", with superspreading (dispersion {dispersion}),"
@@ -102,7 +106,7 @@ def extinction(subject: Subject) -> Section:
     present = [
         name
         for name, members in model.pathogens.items()
-        if any(model.compartments[each] for each in members)
+        if "origin" in result.attrs or any(model.compartments[each] for each in members)
     ]
     present += ["all"] * (len(present) > 1)
     section = Section(
@@ -124,9 +128,13 @@ def extinction(subject: Subject) -> Section:
         "cases in a large population.",
     )
     # Beside the curve over time, one more number needs no picture of its own.
-    section.folds_picture = not is_timed and any(
-        "time" in other.dims and other.attrs["model"] == result.attrs["model"]
-        for _, other in subject.of_kind("extinction")
+    is_flat = bool(result["probability"].max() < 1e-6)
+    section.folds_picture = is_flat or (
+        (not is_timed)
+        and any(
+            "time" in other.dims and other.attrs["model"] == result.attrs["model"]
+            for _, other in subject.of_kind("extinction")
+        )
     )
     section.table = over_samples(
         result, [name for name in ("probability", "lower", "upper", "theory") if name in result]
@@ -204,9 +212,19 @@ def final_size(subject: Subject) -> Section:
 
 
 def introductions(subject: Subject) -> Section:
-    table = over_samples(subject.result, ["probability"])
+    result = subject.result
+    table = over_samples(result, ["probability"])
+    last = result["probability"].isel(time=-1) if "time" in result.dims else result["probability"]
+    moment = f" by {when(result)}" if "time" in result.dims else ""
+    findings = [
+        f"The chain of one new case of {subject.glossary.label(pathogen)} ({carriers[0]}) dies "
+        f"out{moment} with a probability of "
+        f"{fine_percent(last.sel(pathogen=pathogen, case=carriers[0]).mean())}."
+        for pathogen, carriers in subject.analysis.model.pathogens.items()
+    ]
     return Section(
         "The probability that one introduced case dies out",
+        findings=findings,
         table=table,
         shares=_probabilities(table),
     )

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import epiuq
 from epiuq import plots
 from epiuq.aliases import Keys, Replicates, Time, Times
+from epiuq.errors import EpiuqError
+from epiuq.inference.data import periods
+from epiuq.inference.fit import Fit
 from epiuq.model.calendar import calendar_of
 from epiuq.model.model import Model
 from epiuq.simulation.samples import Samples
@@ -18,6 +22,7 @@ from epiuq.study.kinds.checks import (
     are_times,
     counted,
     is_origin_or_time,
+    is_text,
 )
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (
@@ -140,6 +145,44 @@ def averted(subject: Subject) -> Section:
     return section
 
 
+def _score(
+    model: Model, data: xr.Dataset, *, seed: int, samples: xr.Dataset, **options: Any
+) -> xr.Dataset:
+    """Forecast the rows of the data that come after the fit, and score that."""
+    records = (
+        [samples.sel(location=k) for k in samples["location"].values]
+        if "location" in samples.dims
+        else [samples]
+    )
+    fits = [fit for each in records if (fit := Fit.read(each))]
+    if not fits:
+        raise EpiuqError("needs samples to name a fit.")
+    origin = max(each.origin for each in fits)
+    starts, ends = periods(fits[0].model, data)
+    if not (is_later := starts >= origin).any():
+        raise EpiuqError("the data have no row after the fit. Give this analysis the later data.")
+    times = np.union1d(starts[starts > origin], ends[is_later])
+    runs = epiuq.forecast(model, times, samples=samples, outputs=[], seed=seed, **options)
+    return epiuq.score(runs, data.isel(time=is_later))
+
+
+def score(subject: Subject) -> Section:
+    result = subject.result
+    section = Section(
+        "The forecast against later data",
+        "The forecast was scored by the weighted interval score (WIS), on data that the fit had "
+        "not seen.",
+        table=tabulated(result, ["wis", "crps"]),
+    )
+    for label, where in subject.series(result["wis"]):
+        held = result["coverage"].sel(where).sel(level=0.9)
+        section.findings.append(
+            f"The forecast's 90% bands held {held.sum():.0f} of {held.count():.0f} later values of "
+            f"{label}, with a mean WIS of {figure(result['wis'].sel(where).mean())}."
+        )
+    return section
+
+
 KINDS = {
     "averted": Kind(
         _averted,
@@ -154,6 +197,9 @@ KINDS = {
     ),
 }
 BACKTEST_KINDS = {
+    "score": Kind(
+        _score, score, (*SOLVER_KEYS, "replicates"), checks={"samples": is_text}, expects_fit=True
+    ),
     "backtest": Kind(
         epiuq.backtest,
         backtest,

@@ -146,7 +146,8 @@ def calibrate(subject: Subject) -> Section:
     result = subject.result
     r_hat, ess = (json.loads(result.attrs[key]).values() for key in ("r_hat", "ess"))
     place, first = _each_fit(subject)[0]
-    picture, findings = _over_the_data(subject)
+    picture, held = _over_the_data(subject)
+    findings = [f"The fit{of(place)} puts {_estimates(subject, first, most_informed(first, 2))}."]
     if not result.attrs["converged"]:
         findings.insert(0, "The fit has not converged, so its intervals cannot be trusted.")
     section = Section(
@@ -155,17 +156,14 @@ def calibrate(subject: Subject) -> Section:
         f"tempering and population MCMC, with {result.sizes['chain']} chains, an R-hat of at most "
         f"{max(r_hat):.3f} and at least {min(ess):,.0f} effective draws.",
         findings,
+        held,
         picture=picture,
         table=_posterior_table(subject),
         more=_sampler_pictures(place, first),
     )
     if place and result.sizes["location"] > MAX_PANELS:
-        section.findings.append(
-            f"That is for the first {MAX_PANELS} of {result.sizes['location']} locations."
-        )
-    if not place:
         section.details.append(
-            f"The fit puts {_estimates(subject, result, most_informed(result, 3))}."
+            f"That is for the first {MAX_PANELS} of {result.sizes['location']} locations."
         )
     section.details.append(f"The log evidence is {result.attrs['log_evidence']:.1f}.")
     return section

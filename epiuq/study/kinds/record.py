@@ -36,6 +36,7 @@ class Kind:
     methods: tuple[str, ...] = tuple(SOLVERS)
     checks: Mapping[str, Check] = field(default_factory=dict)  # beyond those of the usual keys
     supplies: str | None = None  # the key by which a later analysis can use this one's result
+    takes_one_draw: bool = False  # so that `typical` may pick one from a posterior
     expects_fit: bool = False  # whether an earlier fit is probably meant as its samples
 
     @cached_property
@@ -44,7 +45,8 @@ class Kind:
 
     @property
     def keys(self) -> list[str]:
-        return [key for key in (*self.arguments, *self.options) if key not in SUPPLIED]
+        own = (*self.arguments, *self.options, *["typical"] * self.takes_one_draw)
+        return [key for key in own if key not in SUPPLIED]
 
     @property
     def required(self) -> list[str]:

@@ -342,15 +342,21 @@ KINDS = {
         },
     ),
     "morris": Kind(
-        epiuq.morris, morris, _RESPONSE_KEYS, checks={"grid": counted("grid")}, supplies="priors"
+        epiuq.morris,
+        morris,
+        _RESPONSE_KEYS,
+        checks={"grid": counted("grid")},
+        supplies="priors",
+        takes_one_draw=True,
     ),
     "shapley": Kind(epiuq.shapley, shapley, _RESPONSE_KEYS, expects_fit=True),
     "delta": Kind(epiuq.delta, delta, _RESPONSE_KEYS, expects_fit=True),
-    "prcc": Kind(epiuq.prcc, prcc, _RESPONSE_KEYS),
+    "prcc": Kind(epiuq.prcc, prcc, _RESPONSE_KEYS, takes_one_draw=True),
     "pce": Kind(
         epiuq.pce,
         pce,
         _RESPONSE_KEYS,
+        takes_one_draw=True,
         checks={
             "order": counted("order"),
             "truncation": lambda _model, truncation, _: read_truncation(truncation),

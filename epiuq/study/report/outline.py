@@ -12,8 +12,9 @@ from epiuq.study.kinds import KINDS, LINKS, TOPICS
 from epiuq.study.report.sections import Section, Subject
 
 MAX_FINDINGS = 6
+_MOST_SENTENCES = 2  # of one finding
 _MANY = 3  # analyses of one kind, which are then listed together
-_OPENING_WORDS = ("A", "An", "Extinction", "In", "No", "Of", "Scenario", "The", "To")
+_OPENING_WORDS = ("A", "An", "Extinction", "Given", "In", "No", "Of", "Scenario", "The", "To")
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,10 @@ def entries_of(study: Study, outcomes: Sequence[Outcome]) -> list[Entry]:
         if context := _context(each.analysis, study):
             section.title += f", in {context}"
         section.title = each.analysis.title or section.title
+        section.details[:0] = section.findings[_MOST_SENTENCES:]
+        del section.findings[_MOST_SENTENCES:]
+        if each.analysis.keys.get("typical"):
+            section.details.append("The fitted parameters are held at the fit's most typical draw.")
         if section.findings and _passes_over_fit(each.analysis, study):
             section.findings.append("This does not use the fit.")
         finding = " ".join(section.findings)
@@ -125,17 +130,18 @@ def topics_of(entries: Sequence[Entry]) -> list[Topic]:
 
 
 def opening(topics: Sequence[Topic]) -> list[Entry]:
-    """Return a few findings: the first of each topic, then the second, and so on while there is
-    room.
+    """Return the first findings of every topic, then the second, and so on while there is room.
+
+    A fit is the means to the other findings, so it comes last.
     """
     by_topic = [
         [found for block in topic.blocks if (found := [each for each in block if each.finding])]
-        for topic in topics
+        for topic in sorted(topics, key=lambda topic: topic.title == TOPICS["calibrate"])
     ]
-    chosen: list[str] = []
-    for block in itertools.chain(*itertools.zip_longest(*by_topic, fillvalue=[])):
-        # A comparison is told whole or not at all, unless it is all that there is to tell.
-        if not chosen or len(chosen) + len(block) <= MAX_FINDINGS:
-            chosen += [entry.name for entry in block[:MAX_FINDINGS]]
+    chosen = [entry.name for blocks in by_topic if blocks for entry in blocks[0][:MAX_FINDINGS]]
+    later = itertools.zip_longest(*(blocks[1:] for blocks in by_topic), fillvalue=[])
+    for block in itertools.chain(*later):
+        if len(chosen) + len(block) <= MAX_FINDINGS:  # a comparison is told whole or not at all
+            chosen += [entry.name for entry in block]
     ordered = (entry for blocks in by_topic for block in blocks for entry in block)
     return [entry for entry in ordered if entry.name in chosen]

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jinja2
 
+from epiuq.engine.running import workers
 from epiuq.files.tabular.cells import as_text
 from epiuq.files.text import write_text
 from epiuq.model.diagram.drawing import diagram_svg
@@ -118,6 +119,11 @@ def write_report(
     entries = entries_of(study, outcomes)
     topics = topics_of(entries)
     findings = opening(topics)
+    parts = {}
+    with workers.progress(len(entries), "sections of the report") as advance:
+        for entry in entries:
+            parts[entry.name] = _saved(entry, folder)
+            advance(1)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("epiuq.study.report", ""),
         autoescape=True,
@@ -130,7 +136,7 @@ def write_report(
         warnings=messages,
         failures=failures,
         topics=topics,
-        parts={entry.name: _saved(entry, folder) for entry in entries},
+        parts=parts,
         models=_models(study),
         command=shlex.join(command),
         version=__version__,

@@ -109,7 +109,10 @@ class Subject:
         dims = [str(dim) for dim in array.dims if dim not in (*_NOT_SERIES, *keeps)]
         every = itertools.product(*(array[dim].values.tolist() for dim in dims))
         for labels in itertools.islice(every, MAX_PANELS):
-            yield ", ".join(map(self.glossary.label, labels)), dict(zip(dims, labels))
+            where = dict(zip(dims, labels))
+            # Beside strata, a model's only pathogen goes without saying.
+            named = [x for dim, x in where.items() if dim != "pathogen" or array.sizes[dim] > 1]
+            yield ", ".join(map(self.glossary.label, named or labels)), where
 
     def panels(
         self,

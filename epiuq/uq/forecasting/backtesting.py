@@ -111,6 +111,22 @@ def _origins_in_vintages(model: Model, data: xr.Dataset, origins: Times | None) 
     return found
 
 
+def chosen_origins(
+    model: Model, data: xr.Dataset, origins: Times | None, horizon: int
+) -> list[_Origin]:
+    if "vintage" in data.dims:
+        chosen = _origins_in_vintages(model, data, origins)
+    else:
+        chosen = _origins_in_rows(model, data, origins, horizon)
+    if not chosen or not all(_MIN_ROWS <= each.row + 1 < data.sizes["time"] for each in chosen):
+        first, last = map(time_label, data["time"].values[[0, -1]])
+        raise EpiuqError(
+            f"each origin needs {_MIN_ROWS} rows of data up to it and one after, and the data "
+            f"run from {first} to {last}. Change origins or horizon."
+        )
+    return chosen
+
+
 def _forecast_rows(model: Model, data: xr.Dataset, column: Hashable, rows: slice) -> np.ndarray:
     """Return which of these rows a count is forecast for: of weekly counts in a daily table, its
     own.
@@ -285,16 +301,7 @@ def backtest(
     require_memory(8000 * horizon, "Use a shorter horizon.")
     latest = as_last_known(data)
     model = dated(require_model(model), latest)
-    if "vintage" in data.dims:
-        chosen = _origins_in_vintages(model, data, origins)
-    else:
-        chosen = _origins_in_rows(model, data, origins, horizon)
-    if not chosen or not all(_MIN_ROWS <= each.row + 1 < data.sizes["time"] for each in chosen):
-        first, last = map(time_label, data["time"].values[[0, -1]])
-        raise EpiuqError(
-            f"each origin needs {_MIN_ROWS} rows of data up to it and one after, and the data "
-            f"run from {first} to {last}. Change origins or horizon."
-        )
+    chosen = chosen_origins(model, data, origins, horizon)
     method = options.get("method", "ode")
     if not SOLVERS[method].is_random_for(model.inner.network):
         warn_if_given(EXACT_LIKELIHOOD, particles=options.pop("particles", None) is not None)
