@@ -30,6 +30,7 @@ nav:
   - index.md
   - Getting started: [install.md, tutorial.md, from-pomp-or-odin.md]
   - Guides:
+      - writing-models.md
       - fitting.md
       - surveillance.md
       - origins.md
@@ -46,7 +47,6 @@ nav:
       - case-file.md
       - study-file.md
       - result-files.md
-      - api.md
       - reference.md
       - methods.md
   - Published models:

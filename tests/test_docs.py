@@ -1,12 +1,13 @@
 """Run each page's examples, in order, as a reader would."""
 
-import inspect
 import re
 import shlex
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 from matplotlib import pyplot
 from nbclient import NotebookClient
@@ -33,6 +34,14 @@ def command(line):
     assert done.exit_code == 0, done.output
 
 
+def check_quoted_numbers(code, names):
+    """A comment that opens with a number gives its line's value, to that many decimals."""
+    for expression, quoted in re.findall(r"^(?:print)?(\S.*?) +# (\d+\.\d+)", code, re.MULTILINE):
+        value = eval(expression, names)
+        value = next(iter(value.values())) if isinstance(value, xr.Dataset) else value
+        assert f"{np.asarray(value).item():.{len(quoted.partition('.')[2])}f}" == quoted, expression
+
+
 @pytest.mark.parametrize("page", WITH_EXAMPLES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -41,6 +50,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         language, code = block.groups()
         if language == "python":
             exec(code, names)
+            check_quoted_numbers(code, names)
         elif language == "toml":
             Path(name := code.split()[1]).write_text(code, encoding="utf-8")
             command(f"epiuq check {name}")
@@ -60,20 +70,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_references_name_everything_and_only_real_arguments():
-    api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [
-        name
-        for name in (*epiuq.__all__, *epiuq.plots.__all__)
-        if not re.search(rf"[`.]{name}\b", api)
-    ] == []
-    for name, arguments in re.findall(
-        r"^\| `(\w+)\(([^)]*)\)`", api.partition("## Plots")[0], re.MULTILINE
-    ):
-        assert (
-            set(re.findall(r"\w+", arguments))
-            <= inspect.signature(getattr(epiuq, name)).parameters.keys()
-        ), name
+def test_the_study_file_names_every_kind():
     assert all(
         f"`{kind}`" in (ROOT / "docs" / "study-file.md").read_text(encoding="utf-8")
         for kind in KINDS
