@@ -14,7 +14,12 @@ from tests.support import assert_mean, quiet, run
 
 DAYS = np.arange(1, 15)
 WEEKS = [7, 14]
-OUTPUTS = {"ill": "prevalence", "cases": "cases", "burden": "total(prevalence + cases, 0.03)"}
+OUTPUTS = {
+    "ill": "prevalence",
+    "cases": "cases",
+    "caught": "incidence",
+    "burden": "total(prevalence + cases, 0.03)",
+}
 DATA = xr.Dataset({"y": ("time", [14.0, 16, 20, 22, 25, 30, 31])}, {"time": DAYS[:7]})
 
 
@@ -54,7 +59,7 @@ def saving_and_loading_change_nothing(mixture, folder):
         again = run(epiuq.load(folder / "runs.nc"), WEEKS, mixture.method, 3, outputs=OUTPUTS)
     saved = xr.load_dataset(folder / "runs.nc")
     assert saved.equals(again)
-    assert [saved[name].attrs["kind"] for name in OUTPUTS] == ["stock", "count", "stock"]
+    assert [saved[name].attrs["kind"] for name in OUTPUTS] == ["stock", "count", "count", "stock"]
 
 
 def an_ode_forecast_is_one_run_through_the_origin(mixture, folder):

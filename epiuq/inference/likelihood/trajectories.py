@@ -183,7 +183,4 @@ def state_and_counts_at(
     own = History(times, counts | dict(zip(nodes, batch.values.clip(0))), fit.model.start)
     whole = history_before(draws, replace(counted, nodes=tuple(nodes))).followed_by(own)
     state = State(network, batch.finals, np.arange(len(draws)), starts.part().streams)
-    padding = {k: ((0, 0), (len(whole.times) - v.shape[1], 0)) for k, v in whole.values.items()}
-    return state, PastCounts(
-        whole.edges, {k: np.pad(v, padding[k]) for k, v in whole.values.items()}
-    )
+    return state, PastCounts(whole.edges, whole.values)

@@ -55,10 +55,11 @@ class History:
     def followed_by(self, later: History) -> History:
         if not self.times.size:
             return later
-        counts = {
-            node: np.concatenate([values, later.values[node]], axis=-1)
-            for node, values in self.values.items()
-        }
+        counts = {}
+        for node, values in later.values.items():
+            if node.kinds & ACCUMULATOR:  # one that no report needs from earlier on is padded
+                earlier = self.values.get(node, np.zeros((*values.shape[:-1], len(self.times))))
+                counts[node] = np.concatenate([earlier, values], axis=-1)
         return History(np.append(self.times, later.times), later.values | counts, self.opens)
 
     def counts_since(self, time: float, runs: np.ndarray) -> History:

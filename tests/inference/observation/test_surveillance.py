@@ -221,6 +221,25 @@ def test_an_endemic_start_has_reports_on_their_way():
     assert found == pytest.approx(stats.poisson(100).logpmf(100))
 
 
+@pytest.mark.parametrize("method", ["ode", "tau-leap"])
+def test_other_counts_keep_their_periods_beside_reports_on_their_way(method):
+    model = epiuq.Model(
+        flows=["new = -> I : 100", "out = I -> : I"],
+        compartments={"I": 0},
+        observations={
+            "late": {"distribution": "poisson(new)", "delay": "gamma(mean=2, sd=1)"},
+            "prompt": "normal(out, 50)",
+        },
+        initial="endemic",
+    )
+    runs = epiuq.forecast(model, [3, 5], origin=2, method=method, replicates=500, seed=1)
+    assert_allclose(runs["out"].mean("replicate"), [100, 200], rtol=0.02)
+    data = series(late=[np.nan] * 2 + [100], prompt=[100] * 3)
+    found = epiuq.log_likelihood(model, data, method=method, seed=1)["log_likelihood"]
+    exact = 3 * stats.norm(0, 50).logpdf(0) + stats.poisson(100).logpmf(100)
+    assert found == pytest.approx(exact, abs=0.3)
+
+
 def daily(**options):
     return epiuq.Model(
         flows=["new = -> X : r"],
