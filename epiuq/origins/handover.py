@@ -34,7 +34,7 @@ from epiuq.model.outputs import Output
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.initial_conditions import Declared, InitialCondition, PastCounts
 
-Rows = dict[Node, np.ndarray]  # each over the draws
+Rows = dict[str, np.ndarray]  # each over the draws; by label, since nodes cannot go to a cluster
 
 
 def _left_by_events(past: Draws, node: Node, then: Rows, anew: np.ndarray) -> np.ndarray:
@@ -44,14 +44,18 @@ def _left_by_events(past: Draws, node: Node, then: Rows, anew: np.ndarray) -> np
     values = past.model.inner.values
     formula = values.own[node]
     if formula.op == "number" or node.value in past.columns:
-        return then[node]
-    (before,) = graph.evaluate([formula], {row: then[row] for row in graph.symbols_in([formula])})
+        return then[node.value]
+    (before,) = graph.evaluate(
+        [formula], {row: then[row.value] for row in graph.symbols_in([formula])}
+    )
     events = past.model.inner.declared_network.events
     assigned = [event.assignments[node] for event in events if node in event.assignments]
     was_scaled = all(each is ZERO for each in graph.substitute(assigned, {node: 0.0}))
     with np.errstate(all="ignore"):
-        followed = np.where(before == 0, anew, then[node] * anew / before) if was_scaled else anew
-    return np.where(anew == before, then[node], followed)
+        followed = (
+            np.where(before == 0, anew, then[node.value] * anew / before) if was_scaled else anew
+        )
+    return np.where(anew == before, then[node.value], followed)
 
 
 def _is_set_anew(node: Node, past: Draws, future: Draws) -> bool:
@@ -60,7 +64,7 @@ def _is_set_anew(node: Node, past: Draws, future: Draws) -> bool:
     return not np.array_equal(future.columns.get(node.value, ()), past.columns.get(node.value, ()))
 
 
-def _after_events(past: Draws, future: Draws, acted: Rows, then: Rows) -> np.ndarray:
+def _after_events(past: Draws, future: Draws, changed: Rows, then: Rows) -> np.ndarray:
     """Return the future draws' table, with what past events did to parameters that were not set
     anew.
 
@@ -68,7 +72,8 @@ def _after_events(past: Draws, future: Draws, acted: Rows, then: Rows) -> np.nda
     """
     new = future.model.inner.values
     is_same_scenario = past.model.scenario == future.model.scenario
-    acted = {node: each for node, each in acted.items() if not _is_set_anew(node, past, future)}
+    changing = past.model.inner.declared_network.changing_parameters
+    acted = {node: changed[node.value] for node in changing if not _is_set_anew(node, past, future)}
     table = new.table(future.columns, len(future), forced=future.forced, scenario=False)
     for node in [*(node for node in acted if node not in new.order), *new.order]:
         row = table[new.row[node.value]]
@@ -110,11 +115,11 @@ class FitOrigin(InitialCondition):
             state, counts = state_and_counts_at(fit, past, time, seed, placed, counted)
         else:
             state, counts = state_at(fit, past, time, seed, placed), None
-        then = {row: state[row] for row in (*fit.model.inner.inputs, *was_true(history))}
+        then = {row.value: state[row] for row in (*fit.model.inner.inputs, *was_true(history))}
         past = replace(past, condition=Declared())
         start = dict(zip(fit.model.inner.inputs, past.table()))
         changing = fit.model.inner.declared_network.changing_parameters
-        acted = {node: then[node] != start[node] for node in changing}
+        acted = {node.value: then[node.value] != start[node] for node in changing}
         return cls(past, then, acted, time, counts=counts)
 
     def take(self, which: slice | np.ndarray) -> FitOrigin:
@@ -135,7 +140,7 @@ class FitOrigin(InitialCondition):
         table = _after_events(self.past, draws, self.acted, self.then)
         noises = history.noise_centres.keys() & draws.model.inner.network.noise_centres.keys()
         for node in (*noises, *(history.states if self.keeps_compartments else ())):
-            table[draws.model.inner.rows[node.value]] = self.then[node]
+            table[draws.model.inner.rows[node.value]] = self.then[node.value]
         return table
 
     def fired(self, model: Model) -> dict[Node, np.ndarray]:
@@ -144,7 +149,7 @@ class FitOrigin(InitialCondition):
         old = zip(fitted.declared_network.events, was_true(fitted.network))
         new = zip(model.inner.declared_network.events, was_true(model.inner.network))
         # Dependent parameters do not identify an event, so the declared ones are compared.
-        seen = {_identity(event): self.then[row] for event, row in old}
+        seen = {_identity(event): self.then[row.value] for event, row in old}
         return {row: seen[_identity(event)] for event, row in new if _identity(event) in seen}
 
     def memory(self, draws: Draws) -> dict[Node, np.ndarray]:

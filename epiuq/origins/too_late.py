@@ -87,7 +87,7 @@ def warn_of_past_events(origin: FitOrigin, draws: Draws) -> None:
             node.value
             for node in graph.symbols_in(list(event.assignments.values()))
             if node in idle
-            and not np.allclose(rows[node], origin.then[node], atol=0, equal_nan=True)
+            and not np.allclose(rows[node], origin.then[node.value], atol=0, equal_nan=True)
         ]
         if changed:
             warn(

@@ -1,5 +1,7 @@
 """Every analysis goes on from a fit's last datum, or starts over, as it is told."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import epiuq
 from epiuq import EpiuqError, EpiuqWarning
+from epiuq.origins.choice import draws_from
 from tests.support import assert_mean, quiet
 from validation import outbreak_ends
 
@@ -126,6 +129,11 @@ def test_the_branching_process_takes_the_cases_and_rates_at_the_origin(chain, tm
     assert_allclose(epiuq.extinction(CHAIN, [10], **given)["probability"].squeeze(), kendall, 1e-6)
     simulated = epiuq.extinction(CHAIN, [10], method="gillespie", replicates=50, seed=1, **given)
     assert_mean(simulated["probability"].values.ravel() - kendall, 0)
+
+
+def test_draws_at_their_origin_can_go_to_a_cluster(chain):
+    draws = draws_from(CHAIN, chain, "fit")[:5]
+    assert (pickle.loads(pickle.dumps(draws)).table() == draws.table()).all()
 
 
 def test_a_stochastic_best_fit_is_many_draws_of_its_past():
