@@ -30,7 +30,7 @@ from epiuq.study.report.wording import (
     percent,
 )
 from epiuq.uq.sensitivity.chaos.expansion import DESIGNS, read_truncation
-from epiuq.uq.sensitivity.sobol import group_of_each
+from epiuq.uq.sensitivity.groups import group_of_each
 
 
 def _leaders(subject: Subject, values: xr.DataArray, most: int) -> list[tuple[str, float]]:
