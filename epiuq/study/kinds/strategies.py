@@ -20,7 +20,7 @@ from epiuq.simulation.samples import Samples
 from epiuq.study.kinds.checks import is_text
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import MAX_PANELS, Panel, Picture, Section, Subject
-from epiuq.study.report.wording import at, estimate, figure, in_words, percent
+from epiuq.study.report.wording import at, estimate, figure, in_words, percent, when
 from epiuq.uq.strategies.compare import models_for
 from epiuq.uq.strategies.worth import read_thresholds
 
@@ -140,7 +140,10 @@ def _first_outcome(subject: Subject) -> str:
     part, cells = next(iter(_cells(subject, name, where, "95% interval").items()))
     labels = map(subject.glossary.label, subject.result["strategy"].values)
     amounts = [f"{cell} under “{label}”" for cell, label in zip(cells, labels)]
-    moment = f" {at(subject.result)}" if "time" in subject.result[name].dims else ""
+    is_total = _formula(subject, name).lstrip("- ").startswith("total(")
+    moment = ""
+    if "time" in subject.result[name].dims:
+        moment = f" up to {when(subject.result)}" if is_total else f" {at(subject.result)}"
     return f"The {'probability' if part else 'median'} of {heading}{moment} is {in_words(amounts)}."
 
 
