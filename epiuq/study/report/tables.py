@@ -75,6 +75,8 @@ def _heading(column: str, glossary: Glossary) -> str:
     if column.endswith("_conf"):
         return "±"
     name, _, rest = column.removesuffix("_overall").partition(" ")
+    if name in glossary.declared and column.startswith(glossary.label(name)):
+        return column  # it has been given its label already
     label = glossary.label(name) if name in glossary.declared else _HEADINGS.get(name)
     return f"{label or glossary.label(name)} {rest}".strip()
 
