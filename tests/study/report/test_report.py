@@ -98,12 +98,14 @@ def test_a_fit_its_past_and_its_forecast(findings, tmp_path):
     )
     growing = findings(study)
     median = xr.load_dataset(tmp_path / "forecast.nc")["cases"].sel(bound="median")[0, -1].item()
-    assert "holds 10 of the 10 values of reported cases" in growing
+    page = tmp_path / "report.html"
+    assert "holds 10 of the 10 values of reported cases" in page.read_text(encoding="utf-8")
+    assert "holds 10 of" not in growing
     assert "infects more than one other" in growing
     assert re.search(rf", and {median:.0f} \(95% band [^)]*\) on 16 January 2025", growing)
     assert re.search(r"“masks” averts .*, or 6\d%", growing)  # growth stops: 1 - 0.5 * 0.5 / 0.65
-    fading = findings(study, [1, 1, 0, 1, 0, 0, 1, 0, 0, 40])
-    assert "holds 10 of" not in fading
+    findings(study, [1, 1, 0, 1, 0, 0, 1, 0, 0, 40])
+    assert re.search(r"holds \d of the 10 values", page.read_text(encoding="utf-8"))
     assert "infects fewer than one other" in findings(study, [1, 1, 0, 1, 0, 0, 0, 0, 0, 0])
 
 
