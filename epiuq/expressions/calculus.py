@@ -215,4 +215,4 @@ def cancelled(roots: Sequence[Node]) -> list[Node]:
             return node
         return graph.weighted((count, term) for term, count in net.items())
 
-    return graph.rewrite(roots, cancel, STATE)
+    return graph.rewrite(roots, cancel, STATE, only=["sub"])

@@ -7,6 +7,7 @@ are 1 and 0. Nothing is reassociated, so every executor rounds alike.
 from __future__ import annotations
 
 import gc
+import itertools
 import math
 import threading
 import weakref
@@ -52,6 +53,10 @@ FOLDS: dict[str, Callable[..., Any]] = {
 }
 
 
+# A bit for each operation that a model can hold, so that a pass can skip the parts without it.
+_BITS = {op: 1 << bit for bit, op in enumerate(FOLDS)}
+
+
 def _binary(op: str, swapped: bool = False) -> Callable[[Node, Operand], Node]:
     if swapped:
         return lambda self, other: apply(op, other, self)
@@ -61,13 +66,18 @@ def _binary(op: str, swapped: bool = False) -> Callable[[Node, Operand], Node]:
 class Node:
     """An operation on ``args``; or a ``symbol`` or ``number``, whose name or size is ``value``."""
 
-    __slots__ = ("__weakref__", "args", "kinds", "op", "value")
+    __slots__ = ("__weakref__", "args", "kinds", "op", "operations", "value")
 
-    def __init__(self, op: str, args: tuple[Node, ...], value: Any, kinds: int) -> None:
+    def __init__(self, op: str, args: tuple[Node, ...], value: Any = None, kinds: int = 0) -> None:
+        operations = _BITS.get(op, 0)
+        for arg in args:
+            kinds |= arg.kinds
+            operations |= arg.operations
         self.op = op
         self.args = args
         self.value = value
-        self.kinds = kinds
+        self.kinds: int = kinds
+        self.operations: int = operations  # the bits of all that are in it
 
     __add__ = _binary("add")
     __radd__ = _binary("add", True)
@@ -100,16 +110,44 @@ class Node:
         return f"<{self.op} {self.value if not self.args else len(self.args)}>"
 
 
-_nodes: weakref.WeakValueDictionary[tuple[Hashable, ...], Node] = weakref.WeakValueDictionary()
-_interning = threading.RLock()
+class _Interned:
+    """Every node, by its operation and arguments.
+
+    A WeakValueDictionary would do, but its callbacks double the time to build a graph. Here the
+    entries of dead nodes are swept out whenever the table has doubled.
+    """
+
+    FEWEST_SWEPT = 200_000
+
+    def __init__(self) -> None:
+        self.references: dict[tuple[Hashable, ...], weakref.ref[Node]] = {}
+        self._lock = threading.Lock()
+        self._next_sweep = self.FEWEST_SWEPT
+
+    def node(
+        self, key: tuple[Any, ...], args: tuple[Node, ...], value: Any = None, kinds: int = 0
+    ) -> Node:
+        with self._lock:
+            reference = self.references.get(key)
+            node = None if reference is None else reference()
+            if node is None:
+                node = Node(key[0], args, value, kinds)
+                self.references[key] = weakref.ref(node)
+                if len(self.references) > self._next_sweep:
+                    self._sweep()
+            return node
+
+    def _sweep(self) -> None:
+        """A key holds its arguments, so the newest go first, and free those before them."""
+        keys = list(self.references)
+        while keys:
+            key = keys.pop()
+            if self.references[key]() is None:
+                del self.references[key]
+        self._next_sweep = max(self.FEWEST_SWEPT, 2 * len(self.references))
 
 
-def _intern(key: tuple[Any, ...], args: tuple[Node, ...], value: Any, kinds: int) -> Node:
-    node = _nodes.get(key)
-    if node is None:
-        with _interning:
-            node = _nodes.setdefault(key, Node(key[0], args, value, kinds))
-    return node
+_intern = _Interned().node
 
 
 def symbol(name: str, kind: int = SCRATCH) -> Node:
@@ -147,6 +185,9 @@ INFINITY = number(math.inf)
 T = symbol("t", TIME)
 
 
+_SIMPLER_IF_EQUAL = frozenset({"select", "min", "max"})  # the rest simplify only with a number
+
+
 def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
     a = args[0]
     b = args[-1]
@@ -173,14 +214,17 @@ def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
 
 
 def apply(op: str, *operands: Operand) -> Node:
-    args = tuple(map(number, operands))
-    simpler = _simplified(op, args)
-    if simpler is not None:
+    args: tuple[Any, ...] = operands
+    may_simplify = op in _SIMPLER_IF_EQUAL
+    for operand in operands:
+        if type(operand) is not Node:
+            args = tuple(map(number, operands))
+            may_simplify = True
+        elif operand.op == "number":
+            may_simplify = True
+    if may_simplify and (simpler := _simplified(op, args)) is not None:
         return simpler
-    kinds = 0
-    for arg in args:
-        kinds |= arg.kinds
-    return _intern((op, *args), args, None, kinds)
+    return _intern((op, *args), args)
 
 
 def select(condition: Node, then: Operand, otherwise: Operand) -> Node:
@@ -205,7 +249,7 @@ def reduce(op: str, operands: Iterable[Operand], empty: float) -> Node:
     """Combine pairwise, which keeps the graph shallow and sums accurate."""
     level = [number(operand) for operand in operands] or [number(empty)]
     while len(level) > 1:
-        pairs = [apply(op, a, b) for a, b in zip(level[::2], level[1::2])]
+        pairs = list(map(apply, itertools.repeat(op), level[::2], level[1::2]))
         level = pairs + level[2 * len(pairs) :]
     return level[0]
 
@@ -242,19 +286,27 @@ def ordered(roots: Iterable[Node], enter: Callable[[Node], object] | None = None
     """
     seen: set[Node] = set()
     order = []
-    stack = [(root, False) for root in reversed(list(roots))]
+    entered: list[Node] = []
+    stack: list[Node | None] = list(roots)[::-1]  # None marks the end of a node's arguments
     while stack:
-        node, finished = stack.pop()
-        if finished:
-            order.append(node)
+        node = stack.pop()
+        if node is None:
+            order.append(entered.pop())
         elif node not in seen:
             seen.add(node)
             if node.args and (enter is None or enter(node)):
-                stack.append((node, True))
-                stack.extend([(arg, False) for arg in node.args[::-1]])
+                entered.append(node)
+                stack.append(None)
+                stack += node.args[::-1]
             else:
                 order.append(node)
     return order
+
+
+def holding(*operations: str, kinds: int = -1) -> Callable[[Node], object]:
+    """Return a test of whether a node depends on ``kinds``, and has one of these operations in it."""
+    bits = sum(_BITS[op] for op in operations)
+    return lambda node: node.operations & bits and node.kinds & kinds
 
 
 def symbols_in(roots: Iterable[Node], kinds: int = -1) -> list[Node]:
@@ -270,13 +322,18 @@ def leaves(roots: Iterable[Node], kinds: int) -> list[Node]:
     return [n for n in nodes if n.op == "symbol" or (n.args and not n.kinds & kinds)]
 
 
-def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node], kinds: int = -1) -> list[Node]:
-    """Rebuild from the leaves up, passing each node that depends on ``kinds`` through ``rule``."""
+def rewrite(
+    roots: Sequence[Node], rule: Callable[[Node], Node], kinds: int = -1, only: Sequence[str] = ()
+) -> list[Node]:
+    """Rebuild from the leaves up, passing each node that depends on ``kinds`` through ``rule``.
+
+    If the rule changes ``only`` some operations, the parts without them are not visited.
+    """
+    is_visited = holding(*only, kinds=kinds) if only else lambda node: node.kinds & kinds
     new: dict[Node, Node] = {}
-    for node in ordered(roots, lambda node: node.kinds & kinds):
-        if node.kinds & kinds:
-            args = tuple([new.get(arg, arg) for arg in node.args])
-            new[node] = rule(node if args == node.args else apply(node.op, *args))
+    for node in filter(is_visited, ordered(roots, is_visited)):
+        args = tuple(map(new.get, node.args, node.args))
+        new[node] = rule(node if args == node.args else apply(node.op, *args))
     return [new.get(root, root) for root in roots]
 
 
@@ -289,8 +346,10 @@ def substitute(roots: Sequence[Node], values: Mapping[Node, Operand]) -> list[No
     for node in ordered(roots, lambda node: node.kinds & kinds and node not in values):
         if node in values:
             new[node] = number(values[node])
-        elif node.kinds & kinds and any(arg in new for arg in node.args):
-            new[node] = apply(node.op, *[new.get(arg, arg) for arg in node.args])
+        elif node.kinds & kinds:
+            args = tuple(map(new.get, node.args, node.args))
+            if args != node.args:
+                new[node] = apply(node.op, *args)
     return [new.get(root, root) for root in roots]
 
 

@@ -98,6 +98,6 @@ def per_case_matrices(network: Network, pathogen: str) -> tuple[Entries, Entries
 
 def has_power_of_cases(network: Network, pathogen: str) -> bool:
     carriers = {network.states[index] for index in network.carriers[pathogen]}
-    nodes = graph.ordered(network.rates, lambda node: node.kinds & STATE)
+    nodes = graph.ordered(network.rates, graph.holding("pow", "sqrt", kinds=STATE))
     bases = [node.args[0] for node in nodes if node.op in ("pow", "sqrt")]
     return not carriers.isdisjoint(graph.symbols_in(bases, STATE))

@@ -71,7 +71,7 @@ def _magnitudes(rates: Sequence[Node]) -> list[Node]:
     error.
     """
     sizes: dict[Node, Node] = {}
-    for node in graph.ordered(rates, lambda node: node.kinds & (STATE | TIME)):
+    for node in graph.ordered(rates, graph.holding("sub", kinds=STATE | TIME)):
         if node.kinds & (STATE | TIME) and (node.op == "sub" or any(a in sizes for a in node.args)):
             args = [sizes.get(arg, arg) for arg in node.args]
             if node.op in ("add", "sub"):
@@ -98,8 +98,9 @@ class Dynamics:
         is_stepped = form == "stepped"
         form = "discrete" if is_stepped else form
         rates = _rates_in(network, form)
-        rates = graph.rewrite(rates, _cancel_round_off, PARAMETER)
-        rates = rates if network.signed else graph.rewrite(rates, _shared_division, STATE)
+        rates = graph.rewrite(rates, _cancel_round_off, PARAMETER, only=["sub"])
+        if not network.signed:
+            rates = graph.rewrite(rates, _shared_division, STATE, only=["ratio"])
         conditions = [event.condition for event in network.events]
         held, switches = freeze(conditions if is_stepped else [*conditions, *rates])
         self.conditions = held[: len(conditions)]
@@ -121,7 +122,8 @@ class Dynamics:
         # Round-off, or the ODE's own error, can take a difference a little below zero.
         slack = 1e-12 if form == "discrete" else 1e-5
         self.margins = [
-            rate + slack * size for rate, size in zip(self.rates, _magnitudes(self.rates))
+            rate if size is ZERO else rate + slack * size
+            for rate, size in zip(self.rates, _magnitudes(self.rates))
         ]
 
     def at(self, nodes: Sequence[Node], states: Sequence[Node], time: Node) -> list[Node]:
@@ -132,7 +134,7 @@ class Dynamics:
 
     @cached_property
     def lowest_rate(self) -> Node:
-        return graph.least(*self.margins)
+        return graph.least(*dict.fromkeys(self.margins))
 
     def is_valid(self, total_rate: Node) -> Node:
         """No rate is negative; a NaN or an infinity shows in the total."""

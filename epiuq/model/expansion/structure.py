@@ -64,7 +64,9 @@ class Structure:
 
 def zero_over_zero(nodes: list[Node]) -> list[Node]:
     """Return the same expressions under the rule for rates: 0/0 is 0."""
-    return graph.rewrite(nodes, lambda node: graph.ratio(*node.args) if node.op == "div" else node)
+    return graph.rewrite(
+        nodes, lambda node: graph.ratio(*node.args) if node.op == "div" else node, only=["div"]
+    )
 
 
 def _refuse_accumulators(node: Node) -> Node:

@@ -36,6 +36,13 @@ class Surface:
         return [self.weight, self.side, self.sliding, self.tie]
 
 
+_holds_a_test = graph.holding(*_TESTS, kinds=STATE)
+
+
+def _is_above_a_test(node: Node) -> object:
+    return _holds_a_test(node) and node.op not in _TESTS
+
+
 def _product(a: Polynomial, b: Polynomial) -> Polynomial:
     result: Polynomial = defaultdict(float)
     for (left, x), (right, y) in itertools.product(a.items(), b.items()):
@@ -95,7 +102,7 @@ def surfaces_in(rates: Sequence[Node], signed: Collection[Node]) -> list[Surface
         weight, side, sliding, tie = graph.symbols(f"surface {len(found)}", 4)
         return found.setdefault(key, Surface(gap, compartment, weight, side, sliding, tie))
 
-    for test in graph.ordered(rates, lambda node: node.kinds & STATE and node.op not in _TESTS):
+    for test in graph.ordered(rates, _is_above_a_test):
         if test.op not in _TESTS or not test.kinds & STATE:
             continue
         if (emptiness := _emptiness(test)) and emptiness[0] not in signed:
@@ -146,7 +153,7 @@ def blended(roots: Sequence[Node], surfaces: Sequence[Surface]) -> list[Node]:
         none: frozenset[int] = frozenset()
         among: dict[Node, frozenset[int]] = {}
         means: dict[Node, Node] = {}
-        for node in graph.ordered(roots, lambda n: n.kinds & STATE and n.op not in _TESTS):
+        for node in graph.ordered(roots, _is_above_a_test):
             parts = [among.get(arg, none) for arg in node.args]
             if node in owner:
                 surface = surfaces[owner[node]]
