@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from epiuq.compiler.llvm.codegen import ROW, Writer, function
+from epiuq.compiler.llvm.codegen import ROW, Writer, counted_loop, function
 from epiuq.compiler.tape import LANES, OPERATIONS, Tape
 
 _FEW_LANES = 2  # a single run of a large model need not pay for all the lanes
@@ -22,16 +22,7 @@ class _LineWriter(Writer):
 
 def _loop(writer: _LineWriter) -> list[str]:
     lines = writer.lines
-    lines += [
-        "entry:",
-        "br label %test",
-        "test:",
-        "%at = phi i64 [0, %entry], [%next, %onward]",
-        "%more = icmp slt i64 %at, %count",
-        "br i1 %more, label %line, label %done",
-        "line:",
-        f"%first = mul i64 %at, {len(_FIELDS)}",
-    ]
+    lines.append(f"%first = mul i64 %at, {len(_FIELDS)}")
     for offset, field in enumerate(_FIELDS):
         index = writer.emit(f"add i64 %first, {offset}")
         pointer = writer.emit(f"getelementptr i32, i32* %lines, i64 {index}")
@@ -45,7 +36,7 @@ def _loop(writer: _LineWriter) -> list[str]:
         writer.compute(name, 1, 2, 3, 4)
         writer.store(1)
         lines.append("br label %onward")
-    return [*lines, "onward:", "%next = add i64 %at, 1", "br label %test", "done:"]
+    return counted_loop(lines[:-1])
 
 
 def interpreter_module(name: str) -> str:

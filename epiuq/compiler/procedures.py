@@ -41,7 +41,7 @@ class Procedure:
             layout.row(node)
         stages = tuple(
             LaidStage(
-                layout.tape(each.routine, guard=each.guard),
+                layout.flat_tape(each.routine, guard=each.guard),
                 each.repeats,
                 each.is_single,
                 each.is_gate,

@@ -10,9 +10,22 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from epiuq.compiler.llvm.intrinsics import call, lanes_at_least, lanes_spanned
-from epiuq.compiler.llvm.jit import address_of, interpreter_address, scalar_interpreter_address
+from epiuq.compiler.llvm.jit import (
+    address_of,
+    interpreter_address,
+    scalar_interpreter_address,
+    sequence_address,
+)
 from epiuq.compiler.llvm.numba_compat import entry_point, helper, routine_address
-from epiuq.compiler.tape import LANES, UNGUARDED, Layout, NumbaRoutine, SubroutineCall, Tape
+from epiuq.compiler.tape import (
+    LANES,
+    UNGUARDED,
+    Layout,
+    NumbaRoutine,
+    RolledTape,
+    SubroutineCall,
+    Tape,
+)
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node
 
@@ -22,7 +35,7 @@ COMPILE_FROM = 20_000  # draws; below this the interpreter finishes before the c
 MAX_COMPILED = 25_000  # operations, which take about five seconds
 
 
-Part: TypeAlias = Tape | SubroutineCall | NumbaRoutine
+Part: TypeAlias = Tape | RolledTape | SubroutineCall | NumbaRoutine
 
 
 class Code(NamedTuple):
@@ -31,7 +44,8 @@ class Code(NamedTuple):
     is_interpreted: bool
 
 
-# The last two are for a tape that is left to the interpreter: where its lines are, and how many.
+# The last two are for the lines of an interpreted tape, or the loops of a rolled one: where they
+# are, and how many.
 ADDRESS, FIRST_ROW, GUARD, LINES, LINE_COUNT = range(5)
 
 
@@ -49,11 +63,27 @@ class Program:
     def operations(self) -> int:
         """Return roughly how many it takes to run each phase once."""
         parts = [part for phase in self.phases for part in phase]
-        foreign = sum(part.operations for part in parts if isinstance(part, NumbaRoutine))
-        return foreign + sum(len(part.code) if isinstance(part, Tape) else 200 for part in parts)
+        own = sum(part.operations for part in parts if isinstance(part, NumbaRoutine | RolledTape))
+        return own + sum(len(part.code) if isinstance(part, Tape) else 200 for part in parts)
+
+    @cached_property
+    def _sequences(self) -> dict[RolledTape, np.ndarray]:
+        """Loops are short, and most models share them, so they are always compiled."""
+        parts = dict.fromkeys(part for phase in self.phases for part in phase)
+        return {
+            part: np.array(
+                [(address_of(x.body), x.table.ctypes.data, len(x.table)) for x in part.loops],
+                np.int64,
+            )
+            for part in parts
+            if isinstance(part, RolledTape)
+        }
 
     def _assemble(self, native: bool) -> Code:
         def place(part: Part) -> tuple[int, ...]:
+            if isinstance(part, RolledTape):
+                loops = self._sequences[part]
+                return sequence_address(), 0, part.guard, loops.ctypes.data, len(loops)
             if isinstance(part, SubroutineCall):
                 return address_of(part.subroutine), part.first_row, UNGUARDED, 0, 0
             if isinstance(part, NumbaRoutine):

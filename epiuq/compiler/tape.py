@@ -5,13 +5,15 @@ A row holds one quantity for LANES runs side by side, so every operation is a ve
 
 from __future__ import annotations
 
+import itertools
 import struct
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from epiuq.compiler.loops import Loop, Operations, rolled
 from epiuq.compiler.math.float64 import exponential
 from epiuq.compiler.math.lookup import looked_up
 from epiuq.expressions import graph
@@ -26,6 +28,7 @@ OPERATIONS = (
 OPCODES = {name: code for code, name in enumerate(OPERATIONS)}
 
 UNGUARDED = -1
+ROLL_FROM = 500  # values and stores; a shorter tape compiles quickly as it is
 _WRITTEN_OUT: dict[str, Callable[[Node], Node]] = {
     "exp": lambda node: exponential(node.args[0]),
     "rank": looked_up,
@@ -33,6 +36,14 @@ _WRITTEN_OUT: dict[str, Callable[[Node], Node]] = {
 }
 # What to store in which rows. Every value is computed before any row is written.
 Routine = Mapping[Node, Operand]
+
+
+@dataclass(frozen=True, eq=False)
+class Redirected:
+    """A routine that is laid out once, and here leaves some of its results in other rows."""
+
+    routine: Routine
+    rows: Mapping[Node, Node]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +58,19 @@ class Tape:
     def fingerprint(self) -> bytes:
         rest = (self.constants, sorted(self.stored), self.guard)
         return self.code.tobytes() + repr(rest).encode()
+
+
+@dataclass(frozen=True, eq=False)
+class RolledTape:
+    """A tape as loops, which run one after another."""
+
+    loops: tuple[Loop, ...]
+    guard: int
+    columns: dict[int, np.ndarray]
+
+    @cached_property
+    def operations(self) -> int:
+        return sum(len(loop.body.code) * len(loop.table) for loop in self.loops)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +130,10 @@ class Layout:
     rows: dict[Node, int] = field(default_factory=dict)
     hoisted: dict[Node, Node] = field(default_factory=dict)
     size: int = 0
+    scratch: list[int] = field(default_factory=list)  # rows that all rolled tapes share
 
     def copy(self) -> Layout:
-        return Layout(dict(self.rows), dict(self.hoisted), self.size)
+        return Layout(dict(self.rows), dict(self.hoisted), self.size, list(self.scratch))
 
     def _new_row(self) -> int:
         self.size += 1
@@ -124,12 +149,79 @@ class Layout:
             self.rows[node] = self._new_row()
         return self.rows[node]
 
-    def tape(self, routine: Routine, hoist: bool = False, guard: Node | None = None) -> Tape:
+    def _scratch_rows(self, count: int) -> np.ndarray:
+        more = max(0, count - len(self.scratch))
+        self.scratch += range(self.reserve(more), self.size)
+        return np.array(self.scratch[:count], int)
+
+    def _input_row(self, node: Node) -> int:
+        return self.row(self.hoisted.setdefault(node, node) if node.args else node)
+
+    def tape(
+        self, routine: Routine, hoist: bool = False, guard: Node | None = None
+    ) -> Tape | RolledTape:
         """With ``hoist``, expressions of parameters alone are read from rows of their own.
 
         They collect in ``hoisted``, which is itself the routine that fills those rows.
         """
         values, order = lowered([graph.number(value) for value in routine.values()], hoist)
+        is_long = len(order) + len(values) > ROLL_FROM
+        if is_long and (loops := self._loops(routine, values, order, hoist)):
+            columns = {self.row(node): node.value for node in order if node.op == "column"}
+            return RolledTape(tuple(loops), self._guard_row(guard), columns)
+        return self._flat(routine, values, order, hoist, guard)
+
+    def flat_tape(self, routine: Routine, guard: Node | None = None) -> Tape:
+        """Return a tape that is not rolled, however long it is."""
+        values, order = lowered([graph.number(value) for value in routine.values()], False)
+        return self._flat(routine, values, order, False, guard)
+
+    def redirected(
+        self, tape: Tape | RolledTape, rows: Mapping[Node, Node]
+    ) -> tuple[Tape | RolledTape, ...]:
+        """Return tapes that leave these results in other rows. Loops need only other tables."""
+        if isinstance(tape, Tape):
+            return tape, self.tape({new: old for old, new in rows.items()})
+        places = {self.row(old): self.row(new) for old, new in rows.items()}
+        moved = np.arange(self.size, dtype=np.int32)
+        moved[list(places)] = list(places.values())
+        return (replace(tape, loops=tuple(loop.writing(moved) for loop in tape.loops)),)
+
+    def _guard_row(self, guard: Node | None) -> int:
+        return UNGUARDED if guard is None else self.row(guard)
+
+    def _loops(
+        self, routine: Routine, values: list[Node], order: list[Node], hoist: bool
+    ) -> list[Loop] | None:
+        given = PARAMETER if hoist else None
+        inputs = [node for node in order if not node.args or node.kinds == given]
+        computed = [node for node in order if node.args and node.kinds != given]
+        place = dict(zip([*inputs, *computed], itertools.count()))
+        arguments = [node.args for node in computed]
+        operands = [
+            [*(place[args[0]] for args in arguments), *map(place.get, values)],
+            [*(place[args[len(args) // 2]] for args in arguments), *map(place.get, values)],
+            [*(place[args[-1]] for args in arguments), *map(place.get, values)],
+        ]
+        is_constant = [node.op in ("number", "word") for node in inputs]
+        operations = Operations(
+            np.array([-1 if c else self._input_row(n) for n, c in zip(inputs, is_constant)]),
+            np.array([bits_of(n) if c else 0 for n, c in zip(inputs, is_constant)], np.uint64),
+            np.array([OPCODES[node.op] for node in computed] + [OPCODES["copy"]] * len(values)),
+            np.array(operands).T,
+            np.array([self.row(node) for node in routine]),
+            OPCODES["mul"],
+        )
+        return rolled(operations, self._scratch_rows)
+
+    def _flat(
+        self,
+        routine: Routine,
+        values: list[Node],
+        order: list[Node],
+        hoist: bool,
+        guard: Node | None,
+    ) -> Tape:
         targets = dict(zip(map(self.row, routine), values))
         places: dict[Node, int] = {}
         constants: dict[int, int] = {}
@@ -142,16 +234,13 @@ class Layout:
             elif node.op == "column":
                 places[node] = self.row(node)
                 columns[places[node]] = node.value
-            elif node.op == "symbol":
-                places[node] = self.row(node)
-            elif hoist and node.kinds == PARAMETER:
-                places[node] = self.row(self.hoisted.setdefault(node, node))
+            elif node.op == "symbol" or (hoist and node.kinds == PARAMETER):
+                places[node] = self._input_row(node)
             else:
                 computed.append(node)
         lines = self._lines(computed, targets, places)
         code = np.array(lines, np.int32).reshape(-1, 5)
-        guard_row = UNGUARDED if guard is None else self.row(guard)
-        return Tape(code, constants, frozenset(targets), guard_row, columns)
+        return Tape(code, constants, frozenset(targets), self._guard_row(guard), columns)
 
     def _lines(
         self, computed: list[Node], targets: dict[int, Node], places: dict[Node, int]
@@ -200,16 +289,13 @@ def lowered(values: list[Node], hoist: bool) -> tuple[list[Node], list[Node]]:
     """Return the values in operations that stay on the lanes, and their nodes in order."""
 
     def is_computed(node: Node) -> bool:
-        return not (hoist and node.kinds == PARAMETER)
+        return node.kinds != PARAMETER
 
     def written_out(node: Node) -> Node:
         return _WRITTEN_OUT[node.op](node) if node.op in _WRITTEN_OUT else node
 
-    order = graph.ordered(values, is_computed)
-    if any(node.op in _WRITTEN_OUT and is_computed(node) for node in order):
-        values = graph.rewrite(values, written_out, ~PARAMETER if hoist else -1)
-        order = graph.ordered(values, is_computed)
-    return values, order
+    values = graph.rewrite(values, written_out, ~PARAMETER if hoist else -1, list(_WRITTEN_OUT))
+    return values, graph.ordered(values, is_computed if hoist else None)
 
 
 def bits_of(node: Node) -> int:

@@ -6,12 +6,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Protocol, Self, TypeAlias
 
 import numpy as np
 
 from epiuq.aliases import Attributes
-from epiuq.compiler.tape import Layout, NumbaRoutine, Routine, SubroutineCall
+from epiuq.compiler.tape import Layout, NumbaRoutine, Redirected, Routine, SubroutineCall
 from epiuq.engine.running.blocks import FailedRun, Job, Kernel
 from epiuq.engine.running.driver import STALLED, Block, Results
 from epiuq.engine.tracing.dynamics import Dynamics, Form
@@ -26,11 +26,14 @@ class Placeable(Protocol):
     def placed(self, layout: Layout) -> SubroutineCall | NumbaRoutine: ...
 
 
+StepPart: TypeAlias = Routine | Redirected | Placeable
+
+
 @dataclass(frozen=True)
 class Step:
     """The routines of one step, in order. ``memory`` lists the rows carried between steps."""
 
-    routines: Sequence[Routine | Placeable]
+    routines: Sequence[StepPart]
     memory: Sequence[Node] = ()
 
 

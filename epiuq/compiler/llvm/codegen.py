@@ -10,6 +10,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from epiuq.compiler.loops import Body
 from epiuq.compiler.tape import LANES, OPERATIONS, UNGUARDED, LaidStage, Subroutine, Tape
 
 # LLVM's time grows faster than a function's length, so a long tape becomes several functions.
@@ -221,6 +222,69 @@ def tape_module(tape: Tape, name: str) -> str:
             read_later.discard(row)
             read_later.update(operands)
     return "\n".join([*sorted(writer.declarations), *functions, function(name, calls)])
+
+
+def counted_loop(body: list[str]) -> list[str]:
+    """Return lines that run ``body`` for each ``%at`` below ``%count``."""
+    return [
+        *("entry:", "br label %test", "test:"),
+        "%at = phi i64 [0, %entry], [%next, %onward]",
+        "%more = icmp slt i64 %at, %count",
+        "br i1 %more, label %line, label %done",
+        *("line:", *body, "br label %onward"),
+        *("onward:", "%next = add i64 %at, 1", "br label %test", "done:"),
+    ]
+
+
+class _TurnWriter(Writer):
+    """Its rows and some of its constants are those in the current line of a loop's table."""
+
+    def __init__(self, body: Body) -> None:
+        super().__init__(Tape(body.code, body.constants, frozenset([body.reads])))
+        self.body = body
+        first = self.emit(f"mul i64 %at, {body.reads + 1 + 2 * body.tabled}")
+        self.line = self.emit(f"getelementptr i32, i32* %lines, i64 {first}")
+
+    def entry(self, position: int) -> str:
+        return self.emit(f"getelementptr i32, i32* {self.line}, i64 {position}")
+
+    def position(self, row: int) -> str:
+        value = self.emit(f"load i32, i32* {self.entry(row)}")
+        return self.emit(f"zext i32 {value} to i64")
+
+    def get(self, row: int, kind: str = "real") -> str:
+        tabled = row - self.body.reads - 1
+        if row not in self.values and 0 <= tabled < self.body.tabled:
+            pointer = self.emit(f"bitcast i32* {self.entry(row + tabled)} to double*")
+            value = self.emit(f"load double, double* {pointer}, align 4")
+            one = self.emit(f"insertelement {ROW} zeroinitializer, double {value}, i32 0")
+            spread = f"shufflevector {ROW} {one}, {ROW} {one}, <{LANES} x i32> zeroinitializer"
+            self.values[row] = {"real": self.emit(spread)}
+        return super().get(row, kind)
+
+
+def loop_module(body: Body, name: str) -> str:
+    """Return a function of a workspace, a loop's table, and its number of turns."""
+    writer = _TurnWriter(body)
+    writer.statements(body.code.tolist())
+    loop = function(name, counted_loop(writer.lines), ", i32* noalias %lines, i64 %count")
+    return "\n".join([*sorted(writer.declarations), loop])
+
+
+def sequence_module(name: str) -> str:
+    """Return a function that runs loops, given the address, the table and the length of each."""
+    lines = ["%first = mul i64 %at, 3"]
+    for offset, field in enumerate(("address", "table", "turns")):
+        lines += [
+            f"%{field}.at = add i64 %first, {offset}",
+            f"%{field}.pointer = getelementptr i64, i64* %loops, i64 %{field}.at",
+            f"%{field} = load i64, i64* %{field}.pointer",
+        ]
+    lines += [
+        f"%loop = inttoptr i64 %address to void ({ROW}*, i64, i64)*",
+        f"call void %loop({ROW}* %work, i64 %table, i64 %turns)",
+    ]
+    return function(name, counted_loop(lines), ", i64* %loops, i64 %count")
 
 
 def _copied(row: int, source: str, target: str) -> list[str]:

@@ -11,8 +11,9 @@ from llvmlite import binding as llvm
 
 from epiuq.compiler.interpreter import interpreter_module, scalar_module
 from epiuq.compiler.llvm.cache import fetch, store
-from epiuq.compiler.llvm.codegen import subroutine_module, tape_module
+from epiuq.compiler.llvm.codegen import loop_module, sequence_module, subroutine_module, tape_module
 from epiuq.compiler.llvm.cpu import processor
+from epiuq.compiler.loops import Body
 from epiuq.compiler.tape import Subroutine, Tape
 
 
@@ -53,10 +54,16 @@ def _loaded(key: bytes, text_of: Callable[[str], str]) -> int:
         return _addresses[name]
 
 
-def address_of(source: Tape | Subroutine) -> int:
+def address_of(source: Tape | Body | Subroutine) -> int:
+    if isinstance(source, Body):
+        return _loaded(source.fingerprint, partial(loop_module, source))
     if isinstance(source, Tape):
         return _loaded(source.fingerprint, partial(tape_module, source))
     return _loaded(source.fingerprint, partial(subroutine_module, source))
+
+
+def sequence_address() -> int:
+    return _loaded(b"sequence of loops", sequence_module)
 
 
 def interpreter_address() -> int:

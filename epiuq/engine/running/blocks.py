@@ -15,6 +15,7 @@ from epiuq.engine.running.driver import Block, Results, Rows
 from epiuq.expressions.graph import Node
 
 GROUPS = 2
+_ROWS_IN_CACHE = 1000  # with more, a second group only drives the first out of the cache
 OPERATIONS_PER_CALL = 20_000_000  # a tenth of a second or so, after which Ctrl-C is heard
 
 
@@ -52,7 +53,8 @@ class FailedRun:
 
 class Runner:
     def __init__(self, job: Job, block: Block, results: Results) -> None:
-        groups = min(GROUPS, -(-len(block.columns) // LANES))
+        most = GROUPS if job.program.size < _ROWS_IN_CACHE else 1
+        groups = min(most, -(-len(block.columns) // LANES))
         self.job = job
         self.block = block
         self.results = results._replace(failed_inputs=np.empty(len(block.starts)))

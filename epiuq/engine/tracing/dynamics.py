@@ -134,7 +134,15 @@ class Dynamics:
 
     @cached_property
     def lowest_rate(self) -> Node:
-        return graph.least(*dict.fromkeys(self.margins))
+        return graph.least(*filter(self._can_be_negative, dict.fromkeys(self.margins)))
+
+    def _can_be_negative(self, rate: Node) -> bool:
+        """A positive number times a compartment cannot, and most rates of a large model are so."""
+        if rate.op != "mul":
+            return True
+        factor, amount = rate.args if rate.args[0].op == "number" else rate.args[::-1]
+        is_amount = amount in self.network.positions and amount not in self.network.signed
+        return not (is_amount and factor.op == "number" and factor.value > 0)
 
     def is_valid(self, total_rate: Node) -> Node:
         """No rate is negative; a NaN or an infinity shows in the total."""

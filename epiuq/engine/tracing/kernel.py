@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiuq.compiler.program import Part, Program
-from epiuq.compiler.tape import Layout, Routine, Tape
+from epiuq.compiler.tape import Layout, Redirected, RolledTape, Routine, Tape
 from epiuq.engine.running.blocks import Kernel
 from epiuq.engine.running.driver import Rows
-from epiuq.engine.solver import Placeable, Solver
+from epiuq.engine.solver import Solver, StepPart
 from epiuq.engine.streams import GAMMA, KEY
 from epiuq.engine.tracing import events
 from epiuq.engine.tracing.dynamics import FLAG, STOP, Dynamics, Form, inputs_of
@@ -35,20 +35,30 @@ def dynamics_of(network: Network, form: Form) -> Dynamics:
     return network.remember(("dynamics", form), lambda: Dynamics(network, form))
 
 
-def _laid_out(
-    routines: Sequence[Routine | Placeable], layout: Layout, hoist: bool
-) -> tuple[Part, ...]:
+def _laid_out(routines: Sequence[StepPart], layout: Layout, hoist: bool) -> tuple[Part, ...]:
     """A routine that is listed several times gets one tape."""
-    parts: dict[int, Part] = {
-        id(each): each.placed(layout) for each in routines if not isinstance(each, Mapping)
+    placed = {
+        id(each): each.placed(layout)
+        for each in routines
+        if not isinstance(each, Mapping | Redirected)
     }
+    tapes: dict[int, Tape | RolledTape] = {}
+
+    def tape_of(routine: Routine) -> Tape | RolledTape:
+        if id(routine) not in tapes:
+            tapes[id(routine)] = layout.tape(routine, hoist)
+        return tapes[id(routine)]
+
+    parts: list[Part] = []
     for each in routines:
-        if id(each) not in parts and isinstance(each, Mapping):
-            parts[id(each)] = layout.tape(each, hoist)
-    return tuple(parts[id(each)] for each in routines)
+        if isinstance(each, Redirected):
+            parts += layout.redirected(tape_of(each.routine), each.rows)
+        else:
+            parts.append(tape_of(each) if isinstance(each, Mapping) else placed[id(each)])
+    return tuple(parts)
 
 
-def _hoisted(network: Network, layout: Layout) -> list[Tape]:
+def _hoisted(network: Network, layout: Layout) -> list[Part]:
     """Return the tapes for expressions of parameters. Only some need redoing at a switch or a
     jump.
     """
@@ -58,7 +68,9 @@ def _hoisted(network: Network, layout: Layout) -> list[Tape]:
             moving.add(node)
     steady = {row: node for row, node in layout.hoisted.items() if node not in moving}
     others = {row: node for row, node in layout.hoisted.items() if node in moving}
-    tapes = [layout.tape({**steady, events.STALE: 0}, guard=events.STALE)] if steady else []
+    tapes: list[Part] = (
+        [layout.tape({**steady, events.STALE: 0}, guard=events.STALE)] if steady else []
+    )
     return [*tapes, layout.tape(others)] if others else tapes
 
 

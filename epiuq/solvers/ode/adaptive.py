@@ -7,7 +7,8 @@ The step size follows the elementary controller of Hairer, Nørsett and Wanner (
 
 where e is the embedded estimate of the error, and a step is accepted if err <= 1. It departs from
 theirs in three ways. The norm is a sum and not a mean, so that more strata cannot hide the error
-of one. The first step is tried at full length and cut down, which costs a few rejections and no
+of one; a large model takes the largest term alone, so that more strata do not shorten its steps
+either. The first step is tried at full length and cut down, which costs a few rejections and no
 code. And steps end on each output time, since a lane cannot branch off to interpolate.
 
 An event or a threshold on the state is located by bisection. A step that passes one is rejected,
@@ -37,6 +38,8 @@ from epiuq.solvers.ode.tolerances import ATOL, RTOL, absolute_tolerances, skips_
 PROPOSED_STEP, BEGAN, _BRACKETED, _BRACKET = _MEMORY = graph.symbols("ode memory", 4)
 STEP_LENGTH, TARGET, PROBE_TIME = graph.symbols("ode step", 3)
 _LOWEST, _FIRST_LOWEST, _LOWEST_SO_FAR = graph.symbols("lowest rate", 3)
+_LONGEST_SUM = 64  # of errors
+_UNUSABLE = 1e20  # as a squared error
 
 
 class OdeSolver(Solver):
@@ -59,6 +62,12 @@ def combined(weights: Sequence[float], terms: Sequence[Node]) -> Node:
     for weight, term in zip(weights, terms):
         result = fma(weight, term, result)
     return result
+
+
+def _norm(squares: Sequence[Node]) -> Node:
+    if len(squares) <= _LONGEST_SUM:
+        return graph.total(squares)
+    return greatest(*(least(each, _UNUSABLE) for each in squares))  # so that NaN is not lost
 
 
 def _inverse_tenth_root(x: Node) -> Node:
@@ -135,7 +144,6 @@ class AdaptiveStep(ABC):
         routine[PROBE_TIME] = TARGET if share == 1 else fma(share, STEP_LENGTH, T)
         if stage:
             return routine | {_LOWEST_SO_FAR: least(_LOWEST_SO_FAR, _LOWEST)}
-        routine |= dict(zip(self.first, self.latest))
         return routine | {_LOWEST_SO_FAR: _LOWEST, _FIRST_LOWEST: _LOWEST}
 
     def scales(self) -> list[Node]:
@@ -153,11 +161,11 @@ class AdaptiveStep(ABC):
         for row, change, each in zip(self.dynamics.totals.rows, added, errors[len(self.states) :]):
             term = (each / fma(RTOL, apply("abs", row) + apply("abs", change), ATOL)) ** 2
             terms.append(select(term >= 0, term, 0))  # a total that is NaN does not stop its run
-        error = graph.total(terms)
+        error = _norm(terms)
         # Steps close in on a rate that turns negative, until one starts there and reports it.
         negative = (least(_LOWEST_SO_FAR, _LOWEST) < 0) & (STEP_LENGTH > 1e-9 * (END - BEGAN))
-        usable = (error < 1e20) & ~negative & ~skips_detail(self.dynamics, T, TARGET)
-        return select(usable, error, 1e20)
+        usable = (error < _UNUSABLE) & ~negative & ~skips_detail(self.dynamics, T, TARGET)
+        return select(usable, error, _UNUSABLE)
 
     def inside(self, share: float) -> list[Node]:
         """Return the state part of the way through the step, by its cubic interpolant."""

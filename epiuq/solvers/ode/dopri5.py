@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from epiuq.compiler.tape import Routine
-from epiuq.engine.solver import Solver, Step
+from collections.abc import Sequence
+
+from epiuq.compiler.tape import Redirected, Routine
+from epiuq.engine.solver import Solver, Step, StepPart
 from epiuq.engine.tracing.dynamics import END, Dynamics
 from epiuq.expressions import graph
 from epiuq.expressions.graph import Node, T, fma, greatest, select
@@ -27,6 +29,7 @@ _LIMITED_STEPS = 12
 # A run may take about a tenth of a second here, at a cost per step that grows with its flows.
 _WORK = 6e6
 _STEP_LIMITS = (2e4, 3e5)
+_MOST_COPIED = 150  # compartments
 _STEP_COUNT, _LIMITED = graph.symbols("ode effort", 2)
 
 
@@ -38,11 +41,14 @@ class _DormandPrince(AdaptiveStep):
         self.mean_flux = graph.symbols("mean flux", len(self.flux))
         self.total_errors = graph.symbols("error of total", len(dynamics.totals.rows))
         self.last_probe = graph.symbols("last probe", count)
+        # A large model waits on memory, so its slopes go straight to their stage, without a copy.
+        self.copies_slopes = count <= _MOST_COPIED
 
     def stage(self, stage: int) -> Routine:
+        newest = self.latest if self.copies_slopes else self.stages[stage]
         states = [
             fma(STEP_LENGTH, combined(_STAGES[stage], slopes), state)
-            for state, *slopes in zip(self.states, *self.stages[:stage], self.latest)
+            for state, *slopes in zip(self.states, *self.stages[:stage], newest)
         ]
         routine = self.move_probe(stage, states, _NODES[stage])
         for mean, flux in zip(self.mean_flux, self.flux):
@@ -51,7 +57,14 @@ class _DormandPrince(AdaptiveStep):
             routine[error] = fma(_ERROR[stage], flux, error if stage else 0)
         if stage == len(_STAGES) - 1:
             routine |= dict(zip(self.last_probe, self.probe))
-        return routine | dict(zip(self.stages[stage], self.latest))
+        return routine | dict(zip(self.stages[stage], newest)) if self.copies_slopes else routine
+
+    def _into_stage(self, stage: int, routines: Sequence[Routine]) -> Sequence[StepPart]:
+        """The last of the routines finds the slopes of this stage."""
+        if self.copies_slopes or stage == len(self.stages):
+            return routines
+        rows = dict(zip(self.latest, self.stages[stage]))
+        return [*routines[:-1], Redirected(routines[-1], rows)]
 
     def _is_limited_by_stability(self) -> Node:
         """This is Hairer's test: the last two stages share a time, and so measure the fastest
@@ -78,12 +91,14 @@ class _DormandPrince(AdaptiveStep):
         return too_many_steps | ((_LIMITED > _LIMITED_STEPS) & worthwhile), notes
 
     def step(self) -> Step:
-        stages = [routine for k in range(6) for routine in (self.stage(k), *self.evaluate)]
+        routines = [*self._into_stage(0, self.begin())]
+        for stage in range(len(_STAGES)):
+            routines += [self.stage(stage), *self._into_stage(stage + 1, self.evaluate)]
         errors = [STEP_LENGTH * combined(_ERROR, each) for each in zip(*self.stages, self.latest)]
         for error, flux in zip(self.total_errors, self.flux[self.counts :]):
             errors.append(STEP_LENGTH * fma(_ERROR[-1], flux, error))
         finish = self.finish(errors, [STEP_LENGTH * mean for mean in self.mean_flux])
-        return Step([*self.begin(), *stages, finish], [*self.memory, _STEP_COUNT, _LIMITED])
+        return Step([*routines, finish], [*self.memory, _STEP_COUNT, _LIMITED])
 
 
 class Ode(OdeSolver):

@@ -110,6 +110,8 @@ class _Rodas(AdaptiveStep):
             for state, *moves in zip(self.states, *self.stages[:stage], self.solution)
         ]
         routine = self.move_probe(stage, states, _NODES[stage])
+        if not stage:
+            routine |= dict(zip(self.first, self.latest))
         return routine | dict(zip(self.stages[stage], self.solution))
 
     def inside(self, share: float) -> list[Node]:
