@@ -1,9 +1,9 @@
 """Roll a long tape up into loops, so that its machine code does not grow with the strata.
 
-Each stratum of a model repeats the same arithmetic on other rows. So a tape is cut into pieces, each
-of which leaves one value, and pieces with the same operations become the turns of one loop. A table
-gives each turn its rows and its constants. No operation is changed or reordered within a piece, so
-the results are those of the flat tape, to the last bit.
+Each stratum of a model repeats the same arithmetic on other rows. So a tape is cut into pieces,
+each of which leaves one value, and pieces with the same operations become the turns of one loop. A
+table gives each turn its rows and its constants. No operation is changed, so the results are those
+of the flat tape, to the last bit.
 """
 
 from __future__ import annotations

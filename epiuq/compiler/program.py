@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,7 +34,7 @@ ALIGNMENT = 64
 ROW_BYTES = 8 * LANES
 COMPILE_FROM = 20_000  # draws; below this the interpreter finishes before the compiler would
 MAX_COMPILED = 25_000  # operations, which take about five seconds
-
+_ROUTINE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
 
 Part: TypeAlias = Tape | RolledTape | SubroutineCall | NumbaRoutine
 
@@ -142,11 +143,24 @@ class Program:
         self, code: Code, table: np.ndarray, reads: np.ndarray, writes: np.ndarray
     ) -> np.ndarray:
         """Run the first routine on each column. ``reads`` pairs rows of the table with its own."""
+        if 0 < table.shape[1] <= LANES:
+            return self._mapped_once(code, table, reads, writes)
         out = np.empty((len(writes), table.shape[1]))
         _map(
             code, self.workspace(1, code), np.require(table, float, ("C", "W")), reads, writes, out
         )
         return out
+
+    def _mapped_once(
+        self, code: Code, table: np.ndarray, reads: np.ndarray, writes: np.ndarray
+    ) -> np.ndarray:
+        """One group of lanes needs no loop, and so spares numba a second of compiling."""
+        (work,) = self.workspace(1, code)
+        width = table.shape[1]
+        work[reads[:, 1], :width] = table[reads[:, 0]]
+        address, _, _, lines, count = code.routines[0].tolist()
+        _ROUTINE(address)(work.ctypes.data, lines, count, width)
+        return work[writes, :width]
 
     def __reduce__(self) -> tuple[object, ...]:
         return Program, (self.phases, self.size)  # each process compiles for itself

@@ -179,7 +179,7 @@ class Linearisation:
 
         def validity() -> Function:
             dynamics = dynamics_of(network, "continuous")
-            valid = dynamics.is_valid(graph.total(dynamics.rates))
+            valid = dynamics.is_valid(graph.total(dict.fromkeys(dynamics.rates)))
             return Function((*network.parameters, *network.states), [valid])
 
         probe = nudged(network, table)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from epiuq.expressions.graph import (
     TIME,
     ZERO,
     Node,
+    Operand,
     T,
     apply,
     greatest,
@@ -27,11 +28,14 @@ from epiuq.expressions.graph import (
 )
 
 Interval = tuple[Node, Node]
+Entries = dict[tuple[int, int], Node]  # of a sparse matrix, by row and column
+Sum = Sequence[tuple[Operand, Node]]  # weights and terms; the weights are not differentiated
+Rule = Callable[[Node, int, Node], Node]  # as ``chain_rule``
 _FLAT = LOGICAL | {"floor", "rank", "lookup"}  # constant between their jumps
 _MAX_TERMS = 10_000  # of one sum, in which to look for terms that cancel
 
 
-def _chain(node: Node, position: int, slope: Node) -> Node:
+def chain_rule(node: Node, position: int, slope: Node) -> Node:
     """Return ``slope`` times the derivative of ``node`` by its argument at ``position``."""
     a = node.args[0]
     b = node.args[-1]
@@ -42,7 +46,8 @@ def _chain(node: Node, position: int, slope: Node) -> Node:
         case "sub":
             return slope if first else -slope
         case "mul":
-            return slope * (b if first else a)
+            other = b if first else a
+            return other if slope is ONE else slope * other
         case "fma":
             return slope if position == 2 else slope * node.args[1 - position]
         case "div" | "ratio":
@@ -70,20 +75,25 @@ def _chain(node: Node, position: int, slope: Node) -> Node:
             return -(slope * apply("sin", a))
     if node.op in _FLAT:
         return ZERO
-    raise ValueError(f"the operation '{node.op}' has no derivative; add its rule to _chain")
+    raise ValueError(f"the operation '{node.op}' has no derivative; add its rule to chain_rule")
 
 
-def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int, int], Node]:
-    """Return the derivatives that are not identically zero, by (root, variable) position."""
+def differentiated(roots: Sequence[Node], variables: Sequence[Node]) -> list[Node]:
+    """Return, in order, the nodes through which the roots may vary with the variables."""
     kinds = 0
     for variable in variables:
         kinds |= variable.kinds
+    return ordered(roots, lambda node: node.kinds & kinds and node.op not in LOGICAL)
+
+
+def jacobian(roots: Sequence[Node], variables: Sequence[Node], rule: Rule = chain_rule) -> Entries:
+    """Return the derivatives that are not identically zero, by (root, variable) position."""
     slopes = {variable: {column: ONE} for column, variable in enumerate(variables)}
-    for node in ordered(roots, lambda node: node.kinds & kinds and node.op not in LOGICAL):
+    for node in differentiated(roots, variables):
         row: dict[int, Node] = {}
         for position, arg in enumerate(node.args):
             for column, slope in slopes.get(arg, {}).items():
-                term = _chain(node, position, slope)
+                term = rule(node, position, slope)
                 if term is not ZERO:
                     row[column] = row[column] + term if column in row else term
         if row:
@@ -93,6 +103,45 @@ def jacobian(roots: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[int
         for index, root in enumerate(roots)
         for column, slope in slopes.get(root, {}).items()
     }
+
+
+def jacobian_of_sums(
+    sums: Sequence[Sum], variables: Sequence[Node], rule: Rule = chain_rule
+) -> Entries:
+    terms = list(dict.fromkeys(term for each in sums for _, term in each))
+    slopes: dict[Node, dict[int, Node]] = {term: {} for term in terms}
+    for (row, column), slope in jacobian(terms, variables, rule).items():
+        slopes[terms[row]][column] = slope
+    entries: Entries = {}
+    for row, each in enumerate(sums):
+        for weight, term in each:
+            for column, slope in slopes[term].items():
+                before = entries.get((row, column), ZERO)
+                is_loss = not isinstance(weight, Node) and weight == -1
+                entries[row, column] = before - slope if is_loss else before + weight * slope
+    return {place: entry for place, entry in entries.items() if entry is not ZERO}
+
+
+def gradient(seeded: Sum, variables: Sequence[Node]) -> list[Node]:
+    """Return the derivatives of a weighted sum, by one sweep back through the graph.
+
+    They take a few times the sum's own operations, however many variables there are.
+    """
+    order = differentiated([term for _, term in seeded], variables)
+    varying = set(variables)
+    for node in order:
+        if not varying.isdisjoint(node.args):
+            varying.add(node)
+    pulls: dict[Node, list[Node]] = defaultdict(list)
+    for weight, term in seeded:
+        pulls[term].append(graph.number(weight))
+    for node in reversed(order):
+        if node.args and node in varying and node in pulls:
+            pull = graph.total(pulls[node])
+            for position, arg in enumerate(node.args):
+                if arg in varying and (part := chain_rule(node, position, pull)) is not ZERO:
+                    pulls[arg].append(part)
+    return [graph.total(pulls.get(variable, ())) for variable in variables]
 
 
 def _corners(op: str, a: Interval, b: Interval) -> Interval:

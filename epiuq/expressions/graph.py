@@ -9,6 +9,7 @@ from __future__ import annotations
 import gc
 import itertools
 import math
+import operator
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -53,6 +54,8 @@ FOLDS: dict[str, Callable[..., Any]] = {
 }
 
 
+# On single numbers, these are several times as fast as NumPy, and cannot raise an error.
+_PLAIN_FOLDS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 # A bit for each operation that a model can hold, so that a pass can skip the parts without it.
 _BITS = {op: 1 << bit for bit, op in enumerate(FOLDS)}
 
@@ -198,6 +201,8 @@ def _simplified(op: str, args: tuple[Node, ...]) -> Node | None:
     if op == "fma":
         return args[0] * args[1] + b if ZERO in args or ONE in args[:2] else None
     if op in FOLDS and a.op in ("number", "column") and b.op == "number":
+        if op in _PLAIN_FOLDS:
+            return number(_PLAIN_FOLDS[op](a.value, b.value))
         with np.errstate(all="ignore"):
             return number(FOLDS[op](*(arg.value for arg in args)))
     if op in ("mul", "and"):
@@ -287,7 +292,7 @@ def ordered(roots: Iterable[Node], enter: Callable[[Node], object] | None = None
     seen: set[Node] = set()
     order = []
     entered: list[Node] = []
-    stack: list[Node | None] = list(roots)[::-1]  # None marks the end of a node's arguments
+    stack: list[Node | None] = list(reversed([*roots]))  # None marks the end of a node's arguments
     while stack:
         node = stack.pop()
         if node is None:
@@ -304,7 +309,7 @@ def ordered(roots: Iterable[Node], enter: Callable[[Node], object] | None = None
 
 
 def holding(*operations: str, kinds: int = -1) -> Callable[[Node], object]:
-    """Return a test of whether a node depends on ``kinds``, and has one of these operations in it."""
+    """Return a test of whether a node depends on ``kinds``, and holds one of these operations."""
     bits = sum(_BITS[op] for op in operations)
     return lambda node: node.operations & bits and node.kinds & kinds
 
@@ -360,8 +365,11 @@ def evaluate(roots: Sequence[Node], values: Mapping[Node, Any]) -> list[Any]:
         for node in ordered(roots, lambda node: node not in values):
             if node.op in ("number", "column"):
                 known[node] = node.value
+            elif node.op in _PLAIN_FOLDS and node not in known:
+                a, b = node.args
+                known[node] = _PLAIN_FOLDS[node.op](known[a], known[b]) * 1.0
             elif node not in known:
-                known[node] = FOLDS[node.op](*(known[arg] for arg in node.args)) * 1.0
+                known[node] = FOLDS[node.op](*map(known.__getitem__, node.args)) * 1.0
     return [known[root] for root in roots]
 
 

@@ -10,12 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiuq.aliases import Numbers
+from epiuq.compiler.jacobians import jacobian_function
 from epiuq.compiler.math.linear_solve import LARGEST_DENSE, Pattern
-from epiuq.compiler.program import Function
-from epiuq.expressions import graph
-from epiuq.expressions.calculus import jacobian
+from epiuq.expressions.calculus import Entries, Rule, Sum, chain_rule, jacobian_of_sums
 from epiuq.expressions.graph import T
-from epiuq.generations.per_case import Entries, has_power_of_cases, per_case_matrices
+from epiuq.generations.per_case import has_power_of_cases, per_case_flows
 from epiuq.memory import TABLE_ENTRIES, joined
 from epiuq.model.network import Network
 
@@ -29,21 +28,25 @@ SECOND_ORDER = 1e-40  # entries below this come from the nudge that lifts the in
 _ENDLESS = 1e14
 
 
-def next_generation(network: Network, pathogen: str) -> tuple[Entries, Entries]:
-    """Return F, the new infections, and V, the transitions, over the pathogen's carriers."""
+def _flows(network: Network, pathogen: str) -> tuple[list[Sum], list[Sum], Rule]:
+    """Return each carrier's new infections and its other net losses, whose slopes are F and V."""
     carriers = network.extinction_sets[pathogen]
     pathogens = [pathogen] if pathogen in network.carriers else network.carriers
     infections = {flow for each in pathogens for flow, _ in network.infections[each]}
-    new = []
-    moved = []
+    new: list[Sum] = []
+    moved: list[Sum] = []
     for index in carriers:
         effects = [(n, flow, n > 0 and flow in infections) for flow, n in network.effects[index]]
-        new.append(graph.weighted((n, network.rates[f]) for n, f, is_new in effects if is_new))
-        moved.append(
-            graph.weighted((-n, network.rates[f]) for n, f, is_new in effects if not is_new)
-        )
-    variables = [network.states[index] for index in carriers]
-    return jacobian(new, variables), jacobian(moved, variables)
+        new.append([(n, network.rates[flow]) for n, flow, is_new in effects if is_new])
+        moved.append([(-n, network.rates[flow]) for n, flow, is_new in effects if not is_new])
+    return new, moved, chain_rule
+
+
+def next_generation(network: Network, pathogen: str) -> tuple[Entries, Entries]:
+    """Return F, the new infections, and V, the transitions, as formulas."""
+    new, moved, _ = _flows(network, pathogen)
+    cases = [network.states[index] for index in network.extinction_sets[pathogen]]
+    return jacobian_of_sums(new, cases), jacobian_of_sums(moved, cases)
 
 
 def spectral_radii(matrices: np.ndarray) -> np.ndarray:
@@ -60,14 +63,19 @@ def spectral_radii(matrices: np.ndarray) -> np.ndarray:
 
 class _NextGeneration:
     def __init__(self, network: Network, pathogen: str, per_case: bool) -> None:
-        with graph.uncollected():
-            new, moved = (per_case_matrices if per_case else next_generation)(network, pathogen)
-            size = len(network.extinction_sets[pathogen])
-            self.new = Pattern.of(new, size)
-            self.moved = Pattern.of(moved, size)
-            entries = [*new.values(), *moved.values()]
-            entries = [graph.select(graph.apply("abs", e) < SECOND_ORDER, 0, e) for e in entries]
-            self.entries = Function((*network.parameters, *network.states, T), entries)
+        new, moved, rule = (per_case_flows if per_case else _flows)(network, pathogen)
+        cases = [network.states[index] for index in network.extinction_sets[pathogen]]
+        inputs = (*network.parameters, *network.states, T)
+        self._jacobian = both = jacobian_function(inputs, [*new, *moved], cases, rule)
+        size = len(cases)
+        count = np.searchsorted(both.rows, size)
+        self.new = Pattern(both.rows[:count], both.columns[:count], size)
+        self.moved = Pattern(both.rows[count:] - np.uint32(size), both.columns[count:], size)
+
+    def entries(self, table: np.ndarray) -> np.ndarray:
+        values = self._jacobian(table)
+        values[np.abs(values) < SECOND_ORDER] = 0
+        return values
 
     def radii(self, table: np.ndarray, among: Sequence[int] | None) -> np.ndarray:
         """With the infections that arrive elsewhere left out, the radius is that of one block."""

@@ -85,7 +85,8 @@ class Network:
     def remember(self, key: Hashable, build: Callable[[], Result]) -> Result:
         """Keep what is derived from the structure alone, such as a kernel, with the structure."""
         if key not in self._derived:
-            with _building:  # threads that need the same thing wait for one to make it
+            # Threads that need the same thing wait for one to make it.
+            with _building, graph.uncollected():
                 if key not in self._derived:
                     self._derived[key] = build()
         return self._derived[key]
@@ -147,6 +148,8 @@ class Network:
         """Return rates for whole persons: zero unless the sources hold enough for one event."""
         return [
             graph.select(graph.all_of(self.states[i] >= count for i, count in reactants), rate, 0)
+            if reactants
+            else rate
             for rate, reactants in zip(self.rates, self.guards)
         ]
 
@@ -176,6 +179,8 @@ class Network:
         """Return rates for the ODE. A flow that would drain its source asks whether that is
         empty.
         """
+        if not any(self.guards):
+            return self.rates
         rates = []
         for rate, reactants, fading in zip(self.rates, self.guards, fading_with(self.rates)):
             for source in self._sources(reactants):
@@ -185,6 +190,11 @@ class Network:
                     rate = graph.select(source > 0, rate, 0)
             rates.append(rate)
         return rates
+
+    def emptied(self, rates: Sequence[Node], absent: Sequence[int]) -> list[Node]:
+        """Return a rate for each flow, as it is while these compartments are empty."""
+        empty = {self.states[index]: 0.0 for index in absent}
+        return self.remember((tuple(rates), tuple(absent)), lambda: graph.substitute(rates, empty))
 
     def drift(self, amounts: Sequence[Node]) -> list[Node]:
         """Return the change in each compartment, given an amount for each flow."""

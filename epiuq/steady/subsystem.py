@@ -11,10 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from epiuq.compiler.jacobians import jacobian_function
 from epiuq.compiler.math.linear_solve import Pattern
 from epiuq.compiler.program import Function
-from epiuq.expressions import graph
-from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import STATE, ZERO
 from epiuq.generations.matrix import JUST_ABOVE_ZERO
 from epiuq.model.network import Network, combine
@@ -32,7 +31,7 @@ class Subsystem:
         self.free = [index for index in network.dynamic_states if index not in gone]
         self.rows = len(network.parameters) + np.array(self.free, int)
         self.inputs = (*network.parameters, *network.states)
-        rates = graph.substitute(network.continuous_rates, {network.states[i]: 0.0 for i in absent})
+        rates = network.emptied(network.continuous_rates, absent)
         rates = [
             ZERO if any(index in gone for index, _ in flow.stoichiometry) else rate
             for flow, rate in zip(network.flows, rates)
@@ -40,11 +39,13 @@ class Subsystem:
         effects = [network.effects[index] for index in self.free]
         self.slopes = [combine(each, rates) for each in effects]
         traffic = [combine([(flow, abs(n)) for flow, n in each], rates) for each in effects]
-        entries = jacobian(self.slopes, [network.states[index] for index in self.free])
-        self.pattern = Pattern.of(entries, len(self.free))
-        self.is_linear = not any(entry.kinds & STATE for entry in entries.values())
+        sums = [[(n, rates[flow]) for flow, n in each] for each in effects]
+        self._jacobian = jacobian_function(
+            self.inputs, sums, [network.states[i] for i in self.free]
+        )
+        self.pattern = self._jacobian.pattern(len(self.free))
+        self.is_linear = not self._jacobian.kinds & STATE
         self._balance = Function(self.inputs, [*self.slopes, *traffic])
-        self._jacobian = Function(self.inputs, list(entries.values()))
 
     @classmethod
     def of(cls, network: Network, absent: Sequence[int] = ()) -> Subsystem:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -19,30 +19,44 @@ class _Sources:
         inside = set(carriers)
         onward: dict[int, list[int]] = defaultdict(list)
         infections: dict[int, list[graph.Node]] = defaultdict(list)
-        self.recovered: set[int] = set()
+        self.is_recovered = np.zeros(len(network.states), bool)
         for flow in network.flows:
             gaining = [index for index, n in flow.stoichiometry if n > 0]
             for source in (index for index, n in flow.stoichiometry if n < 0):
                 onward[source] += inside.intersection(gaining)
                 if source in inside:
-                    self.recovered.update(gaining)
+                    self.is_recovered[gaining] = True
                 elif inside.intersection(gaining):
                     infections[source].append(flow.rate)
-        self.rows = {source: row for row, source in enumerate(sorted(infections))}
-        risks = [graph.total(infections[source]) for source in self.rows]
+        sources = sorted(infections)
+        self.row_of = np.searchsorted(sources, np.arange(len(network.states)))
+        risks = [graph.total(infections[source]) for source in sources]
         self.risks = Function(
             network.parameters, graph.substitute(risks, dict.fromkeys(network.states, 1.0))
         )
         # Breadth first, so that of each stratified class only the nearest stratum is kept.
-        self.of: dict[int, dict[str, tuple[int, int]]] = defaultdict(dict)
-        queue = deque((source, source, 0) for source in self.rows)
+        nearest: dict[int, dict[str, tuple[int, int]]] = defaultdict(dict)
+        queue = deque((source, source, 0) for source in sources)
         while queue:
             at, source, distance = queue.popleft()
             name = network.states[source].value.partition("[")[0]
             for target in onward[at]:
-                if name not in self.of[target]:
-                    self.of[target][name] = source, distance
+                if name not in nearest[target]:
+                    nearest[target][name] = source, distance
                     queue.append((target, source, distance + 1))
+        self.choices = list(_choices(nearest))
+
+
+def _choices(
+    nearest: Mapping[int, Mapping[str, tuple[int, int]]],
+) -> Iterator[tuple[list[list[int]], np.ndarray, np.ndarray]]:
+    """Batch the choices that have as many candidates: who has each, its sources and distances."""
+    by_size: dict[int, dict[tuple[tuple[int, int], ...], list[int]]] = defaultdict(dict)
+    for carrier, by_name in nearest.items():
+        by_size[len(by_name)].setdefault(tuple(sorted(by_name.values())), []).append(carrier)
+    for alike in by_size.values():
+        candidates, distances = np.array(list(alike)).transpose(2, 0, 1)
+        yield list(alike.values()), candidates, distances
 
 
 def origins(network: Network, table: np.ndarray, carriers: Sequence[int]) -> dict[int, np.ndarray]:
@@ -55,20 +69,15 @@ def origins(network: Network, table: np.ndarray, carriers: Sequence[int]) -> dic
     count = len(network.parameters)
     states = table[count:]
     risks = np.nan_to_num(np.abs(sources.risks(table[:count])))
-    chosen: dict[tuple[tuple[int, int], ...], np.ndarray] = {}
-    found = {}
-    for carrier, by_name in sources.of.items():
-        options = tuple(sorted(by_name.values()))
-        if options not in chosen:
-            candidates, distances = np.array(options).T
-            risk = risks[[sources.rows[each] for each in candidates]]
-            shortfall = 1 - risk / (risk.max(axis=0) + 1e-300)
-            immune = (shortfall > 1e-9) & np.isin(candidates, list(sources.recovered))[:, None]
-            demerit = (
-                1e7 * (2 * (states[candidates] == 0) + immune) + 2 * distances[:, None] + shortfall
-            )
-            chosen[options] = candidates[demerit.argmin(axis=0)]
-        found[carrier] = chosen[options]
+    found: dict[int, np.ndarray] = {}
+    for carriers_with, candidates, distances in sources.choices:
+        risk = risks[sources.row_of[candidates]]
+        shortfall = 1 - risk / (risk.max(axis=1, keepdims=True) + 1e-300)
+        immune = (shortfall > 1e-9) & sources.is_recovered[candidates, None]
+        demerit = 1e7 * (2 * (states[candidates] == 0) + immune) + 2 * distances[..., None]
+        chosen = np.take_along_axis(candidates, (demerit + shortfall).argmin(axis=1), axis=1)
+        for same, origin in zip(carriers_with, chosen):
+            found |= dict.fromkeys(same, origin)
     return found
 
 

@@ -13,7 +13,6 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import At, Attributes, Labelled, Time, Times
-from epiuq.compiler.math.linear_solve import Pattern
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.ensemble import Ensemble, Settings
@@ -21,7 +20,7 @@ from epiuq.engine.state import InitialStates
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
-from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, T, greatest, select
+from epiuq.expressions.graph import PARAMETER, STATE, TIME, Node, T, greatest, select
 from epiuq.generations.matrix import SECOND_ORDER, nudged
 from epiuq.inference.locations import over_locations
 from epiuq.memory import joined
@@ -33,6 +32,7 @@ from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import Samples
 from epiuq.solvers.ode.dopri5 import Ode
 from epiuq.stochastic.dispersion import Dispersion, dispersed_survival, read_dispersion
+from epiuq.stochastic.survival import NOBODY, CaseEvents, eventual_survival
 from epiuq.stochastic.validity import check_branching, events_to_come
 
 _HORIZON = graph.symbol("branching horizon", PARAMETER)
@@ -44,72 +44,21 @@ def _gains_and_losses(
     """Return the two sides of the backward equations, ds/dt = gains - losses, for each kind of
     case.
     """
-    kind_of = {index: kind for kind, index in enumerate(carriers)}
-    flows = sorted({flow for index in carriers for flow, _ in network.effects[index]})
-    per_case = jacobian([rates[flow] for flow in flows], [network.states[i] for i in carriers])
+    events = CaseEvents.of(network, carriers)
+    cases = [network.states[index] for index in carriers]
+    per_case = jacobian([rates[flow] for flow in events.flows], cases)
+    # The floor on 1 - s only guards the ODE's round-off.
+    some_child = events.some_child(survival, lambda chance: greatest(0, 1 - chance))
     gains: list[list[Node]] = [[] for _ in carriers]
     exits: list[list[Node]] = [[] for _ in carriers]
-    for (row, kind), rate in per_case.items():
-        change = {kind_of[i]: n for i, n in network.flows[flows[row]].stoichiometry if i in kind_of}
-        if any(n < -(other == kind) for other, n in change.items()):
-            continue  # it takes a second case, so it is of second order
+    for (event, kind), rate in per_case.items():
         rate = select(rate < SECOND_ORDER, 0, rate)
-        some_child = ZERO
-        for child, count in change.items():
-            if count > 0:
-                spared = (
-                    survival[child] if count == 1 else 1 - greatest(0, 1 - survival[child]) ** count
-                )
-                some_child = some_child + spared * greatest(0, 1 - some_child)
-        if change.get(kind, 0) < 0:
+        if events.ends[event] == kind:
             exits[kind].append(rate)
-            gains[kind].append(rate * some_child)
-        else:
-            gains[kind].append(rate * some_child * greatest(0, 1 - survival[kind]))
+            gains[kind].append(rate * some_child[event])
+        elif events.ends[event] == NOBODY:
+            gains[kind].append(rate * some_child[event] * greatest(0, 1 - survival[kind]))
     return [graph.total(g) for g in gains], [graph.total(e) * s for e, s in zip(exits, survival)]
-
-
-def _smooth(nodes: Sequence[Node]) -> list[Node]:
-    """Return the nodes without the floors on 1 - s, which only guard the ODE's round-off and have
-    no slope at 1.
-    """
-
-    def unfloored(node: Node) -> Node:
-        return node.args[1] if node.op == "max" and node.args[0] is ZERO else node
-
-    return graph.rewrite(nodes, unfloored, graph.SCRATCH)
-
-
-def eventual_survival(network: Network, carriers: Sequence[int], table: np.ndarray) -> np.ndarray:
-    """Return s as (kind, draw).
-
-    From s = 1, Newton's method falls straight to the root that we want.
-    """
-
-    def build() -> tuple[Function, Pattern]:
-        survival = graph.symbols("survival", len(carriers))
-        gains, losses = _gains_and_losses(network, network.rates, carriers, survival)
-        slopes = _smooth([gain - loss for gain, loss in zip(gains, losses)])
-        entries = jacobian(slopes, survival)
-        inputs = (*network.parameters, *network.states, *survival)
-        return Function(inputs, [*slopes, *entries.values()]), Pattern.of(entries, len(carriers))
-
-    with graph.uncollected():
-        function, pattern = network.remember(("branching", tuple(carriers)), build)
-    count = len(carriers)
-    inputs = np.vstack([nudged(network, table), np.ones((count, table.shape[1]))])
-    known = np.isfinite(table).all(axis=0)
-    active = np.flatnonzero(known)
-    for _ in range(200):
-        if not active.size:
-            break
-        values = function(inputs[:, active])
-        before = inputs[-count:, active]
-        change = pattern.solve(values[count:], values[:count, None])[:, 0]
-        after = np.clip(before - np.nan_to_num(change), 0, before)
-        inputs[-count:, active] = np.where(after < 1e-14, 0, after)
-        active = active[(before - after > 1e-15 * after + 1e-17).any(axis=0)]
-    return np.where(known, inputs[-count:], np.nan)
 
 
 def _scheduled_rates(network: Network, events: Sequence[Event]) -> list[Node]:
@@ -164,8 +113,7 @@ def survival_until(
     count = len(draws)
     events = _timed_events(draws, table)
     key = ("backward", tuple(carriers), tuple(map(id, events)))
-    with graph.uncollected():
-        backward = network.remember(key, lambda: _backward_network(network, carriers, events))
+    backward = network.remember(key, lambda: _backward_network(network, carriers, events))
     starts = np.vstack(
         [np.zeros((2, count)), nudged(network, table), np.ones((len(carriers), count))]
     )

@@ -14,7 +14,7 @@ from epiuq.engine.tracing.dynamics import was_true
 from epiuq.errors import EpiuqError, listing, warn
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds, jacobian
-from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, T
+from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, T
 from epiuq.generations.matrix import reproduction_numbers
 from epiuq.model.calendar import Timeline
 from epiuq.model.network import Event, Network, is_scheduled
@@ -51,10 +51,9 @@ def _can_import(network: Network, carriers: Sequence[int]) -> tuple[list[int], F
     case.
     """
     arrivals = sorted({flow for index in carriers for flow, n in network.effects[index] if n > 0})
-    absent = {network.states[index]: 0.0 for index in carriers}
-    rates = graph.substitute([network.propensities[flow] for flow in arrivals], absent)
-    arrivals = [flow for flow, rate in zip(arrivals, rates) if rate is not ZERO]
-    rates = [rate for rate in rates if rate is not ZERO]
+    unaided = network.emptied(network.propensities, carriers)
+    arrivals = [flow for flow in arrivals if unaided[flow] is not ZERO]
+    rates = [unaided[flow] for flow in arrivals]
     changes = [
         {k: v for k, v in e.assignments.items() if k.kinds & PARAMETER} for e in network.events
     ]
@@ -93,11 +92,18 @@ def warn_of_importation(draws: Draws, timeline: Timeline | None) -> None:
 def is_linear(network: Network) -> bool:
     """If every rate is linear in the state, the branching process is exact at any size."""
 
+    infected = {network.states[index] for index in network.infected}
+
+    def has_constant_slopes(rate: Node) -> bool:
+        cases = [state for state in graph.symbols_in([rate], STATE) if state in infected]
+        return not any(slope.kinds & STATE for slope in jacobian([rate], cases).values())
+
     def check() -> bool:
-        slopes = jacobian(network.rates, [network.states[index] for index in network.infected])
-        tests = graph.ordered(network.rates, lambda node: node.kinds & STATE)
-        has_switch = any(node.op in graph.LOGICAL and node.kinds & STATE for node in tests)
-        return not has_switch and not any(slope.kinds & STATE for slope in slopes.values())
+        tests = graph.ordered(network.rates, graph.holding(*graph.LOGICAL, kinds=STATE))
+        if any(node.op in graph.LOGICAL and node.kinds & STATE for node in tests):
+            return False
+        # The first rate that is not linear settles it, which spares a large model the rest.
+        return all(map(has_constant_slopes, dict.fromkeys(network.rates)))
 
     return network.remember("linear", check)
 
@@ -158,7 +164,7 @@ def _check_time(network: Network, is_drifting: bool) -> None:
 
 def _noises_at_work(draws: Draws, network: Network) -> list[str]:
     """Return the noises that a rate uses, and that have not been given a size of 0."""
-    used = set(graph.symbols_in(network.rates))
+    used = set(graph.symbols_in(network.rates, PARAMETER))
     return [
         noise.node.value
         for noise in network.noises

@@ -11,6 +11,7 @@ import numpy as np
 from epiuq.compiler.llvm.numba_compat import entry_point
 
 LARGEST_DENSE = 150
+_CROWDED = 50  # entries in a row, from which factors would fill in, and iterating is faster
 TINY_PIVOT = 1e-30  # stands in for zero, so that a singular system gives a huge solution
 
 
@@ -108,5 +109,21 @@ class Pattern:
             )
             return solution
         for draw in range(values.shape[1]):
-            solution[..., draw] = self.factorised(values[:, draw])(solution[..., draw])
+            own, side = values[:, draw], solution[..., draw]
+            is_crowded = len(own) > _CROWDED * self.size and side.shape[1] == 1
+            found = self._iterated(own, side[:, 0]) if is_crowded else None
+            side[:] = self.factorised(own)(side) if found is None else found[:, None]
         return solution
+
+    def _iterated(self, values: np.ndarray, side: np.ndarray) -> np.ndarray | None:
+        """Solve by GMRES (Saad and Schultz 1986), or return None if that does not converge."""
+        from scipy import sparse
+        from scipy.sparse.linalg import gmres
+
+        matrix = sparse.coo_array((values, (self.rows, self.columns)), (self.size, self.size))
+        diagonal = matrix.diagonal()
+        if not (np.isfinite(values).all() and np.isfinite(side).all() and diagonal.all()):
+            return None
+        scaling = sparse.diags_array(1 / diagonal)
+        found, status = gmres(matrix, side, rtol=1e-12, restart=100, maxiter=3, M=scaling)
+        return None if status else found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Literal
 
 from epiuq.engine.running import driver
@@ -52,18 +52,24 @@ def _cancel_round_off(node: Node) -> Node:
     return select(apply("abs", node) < 1e-14 * apply("abs", node.args[0]), 0, node)
 
 
-def _shared_division(node: Node) -> Node:
+def _with_shared_divisions(rates: Sequence[Node]) -> list[Node]:
     """Division is slow, so a population's reciprocal is worked out once for all the flows.
 
     The floor keeps 0/0 at 0, and takes anything else over 0 past LARGEST_RATE.
     """
-    if node.op != "ratio":
-        return node
-    numerator, denominator = node.args
-    parts = graph.ordered([denominator], lambda part: part.op == "add")
-    if all(part.op == "add" or (part.op == "symbol" and part.kinds == STATE) for part in parts):
-        return numerator * (1 / graph.greatest(denominator, 1e-300))
-    return node
+
+    @cache
+    def reciprocal(total: Node) -> Node | None:
+        parts = graph.ordered([total], lambda part: part.op == "add")
+        if all(part.op == "add" or (part.op == "symbol" and part.kinds == STATE) for part in parts):
+            return 1 / graph.greatest(total, 1e-300)
+        return None
+
+    def shared(node: Node) -> Node:
+        factor = reciprocal(node.args[1]) if node.op == "ratio" else None
+        return node if factor is None else node.args[0] * factor
+
+    return graph.rewrite(rates, shared, STATE, only=["ratio"])
 
 
 def _magnitudes(rates: Sequence[Node]) -> list[Node]:
@@ -100,7 +106,7 @@ class Dynamics:
         rates = _rates_in(network, form)
         rates = graph.rewrite(rates, _cancel_round_off, PARAMETER, only=["sub"])
         if not network.signed:
-            rates = graph.rewrite(rates, _shared_division, STATE, only=["ratio"])
+            rates = network.remember(tuple(rates), partial(_with_shared_divisions, rates))
         conditions = [event.condition for event in network.events]
         held, switches = freeze(conditions if is_stepped else [*conditions, *rates])
         self.conditions = held[: len(conditions)]

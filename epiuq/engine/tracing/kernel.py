@@ -97,8 +97,7 @@ def kernel_for(
     """``outputs`` are recorded at each output time, and the rows ``kept`` when a run ends."""
 
     def assemble() -> Kernel:
-        with graph.uncollected():
-            core = network.remember(("core", solver.kernel_key), lambda: _core(network, solver))
+        core = network.remember(("core", solver.kernel_key), lambda: _core(network, solver))
         layout = core.layout.copy()
         # An exact solver pauses for an output without moving its clock.
         at_output = graph.substitute(outputs, {T: STOP})

@@ -12,13 +12,24 @@ from typing import Any
 from epiuq.errors import EpiuqError, listing, unknown
 from epiuq.expressions import graph
 from epiuq.expressions.graph import STATE, Node, T, apply, number, select, truth
-from epiuq.expressions.syntax import Call, Index, Loop, Name, Operation, Tree, parse, parse_name
+from epiuq.expressions.syntax import (
+    Call,
+    Index,
+    Loop,
+    Name,
+    Operation,
+    Tree,
+    parse,
+    parse_name,
+    walk,
+)
 from epiuq.model.expansion.covariates import Table
 
 MAX_TERMS = 10_000_000
 # A loop variable or dimension -> the dimension it runs over, and its current position there.
 Bindings = dict[str, tuple[str, int]]
 
+_UNBOUND = ("", 0)
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}
 _UNARY = ("abs", "exp", "log", "sqrt", "sin", "cos", "floor")
 # A table of the model's own may have one of these names, and then comes first.
@@ -76,15 +87,35 @@ class Scope:
         return self.bind([(dim, dim) for dim in dims], {})
 
     def passes(self, loop: Loop, outer: Bindings) -> Iterator[Bindings]:
-        for bindings in self.bind(loop.over, outer):
-            keep = self.node(loop.condition, bindings)
-            if keep.op != "number":
-                raise EpiuqError(
-                    "the 'if' of a loop may use only indices, labels and fixed parameters. "
-                    "Write 'a if condition else 0' in the rate instead."
-                )
-            if keep.value:
-                yield bindings
+        each = self.bind(loop.over, outer)
+        if loop.condition == 1.0:
+            return each
+        return (bindings for bindings in each if self._holds(loop.condition, bindings))
+
+    def all_passes(self, loop: Loop, dims: Sequence[str]) -> Iterator[Bindings]:
+        """Return the passes in each of these strata. Those that the condition cannot tell apart
+        are worked out once.
+        """
+        names = [part for part in walk(loop.condition) if isinstance(part, Name)]
+        mentioned = {name.name for name in names}
+        mentioned |= {index.name for name in names for index in name.indices or ()}
+        found: dict[tuple[int, ...], list[Bindings]] = {}
+        for outer in self.each(dims):
+            key = tuple(outer[dim][1] for dim in dims if dim in mentioned)
+            if key not in found:
+                found[key] = [
+                    {v: each[v] for v, _ in loop.over} for each in self.passes(loop, outer)
+                ]
+            yield from (outer | own for own in found[key])
+
+    def _holds(self, condition: Tree, bindings: Bindings) -> bool:
+        keep = self.node(condition, bindings)
+        if keep.op != "number":
+            raise EpiuqError(
+                "the 'if' of a loop may use only indices, labels and fixed parameters. "
+                "Write 'a if condition else 0' in the rate instead."
+            )
+        return bool(keep.value)
 
     def terms(self, tree: Tree) -> int:
         """Return how many nodes ``tree`` expands to, at most."""
@@ -134,9 +165,13 @@ class Scope:
                 f"'{name.name}' is stratified. Write {name.name}[{listing(array.dims)}], "
                 f"or sum({name.name}) for its total."
             )
-        return self.pick(
-            array, [self.position(*pair, bindings) for pair in zip(indices, array.dims)]
-        )
+        flat = 0
+        for index, dim in zip(indices, array.dims):
+            runs_over, position = bindings.get(index.name, _UNBOUND)
+            if runs_over != dim or index.offset:
+                position = self.position(index, dim, bindings)
+            flat = flat * len(self.strata[dim]) + position
+        return array.nodes[flat]
 
     def elements(self, name: Name) -> list[tuple[Node, tuple[int, ...]]]:
         """Return the nodes, with their positions, that ``I``, ``I[child]`` or ``C[child, age]``
@@ -296,6 +331,8 @@ def _compare(operator: str, a: Node, b: Node) -> Node:
 
 def _operate(operators: tuple[str, ...], args: list[Node]) -> Node:
     first = operators[0]
+    if first in _ARITHMETIC and len(args) == 2:
+        return apply(_ARITHMETIC[first], *args)
     if first in _ARITHMETIC:
         result = args[0]
         # Dividing by a population last makes beta / N * I a 0/0 when it is empty, not inf * 0.

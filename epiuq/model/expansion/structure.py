@@ -123,9 +123,9 @@ class _FlowExpander:
         for text, tree, dims in self.parsed:
             first = len(self.flows)
             with self.names.source.at("flows", text):
-                for outer in self.scope.each(dims):
-                    for bindings in self.scope.passes(tree.rate, outer):
-                        self._add(shorten(text, 160), tree, bindings)
+                label = shorten(text, 160)
+                for bindings in self.scope.all_passes(tree.rate, dims):
+                    self._add(label, tree, bindings)
             if len(self.flows) > first:
                 self.warnings += per_head_rate(text, self.flows[first], self.names.states)
         rates = zero_over_zero(cancelled([flow.rate for flow in self.flows]))

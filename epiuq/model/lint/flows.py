@@ -32,6 +32,12 @@ def per_head_rate(text: str, flow: Flow, states: Sequence[Node]) -> Iterator[Mod
             yield "flows", text, message
 
 
+def _arrivals_without_cases(network: Network, pathogen: str) -> list[tuple[Flow, Node]]:
+    """Return each flow of new infections, with its rate while there is no case."""
+    rates = network.emptied(network.rates, network.carriers[pathogen])
+    return [(network.flows[flow], rates[flow]) for flow, _ in network.infections[pathogen]]
+
+
 def unlisted_carriers(network: Network) -> Iterator[ModelWarning]:
     """Warn of a compartment that people enter by contact with carriers, and leave as carriers
     unaided.
@@ -39,8 +45,7 @@ def unlisted_carriers(network: Network) -> Iterator[ModelWarning]:
     for pathogen, carriers in network.carriers.items():
         inside = set(carriers)
         absent = {network.states[index]: 0.0 for index in carriers}
-        arrivals = [network.flows[flow] for flow, _ in network.infections[pathogen]]
-        for flow, rate in zip(arrivals, graph.substitute([f.rate for f in arrivals], absent)):
+        for flow, rate in _arrivals_without_cases(network, pathogen):
             for source, _ in flow.reactants if rate is not ZERO else ():
                 feeds = [network.flows[at] for at, n in network.effects[source] if n > 0]
                 rates = [
@@ -170,10 +175,8 @@ def carriers_left_out(network: Network, point: np.ndarray) -> Iterator[ModelWarn
     """
     people = point[len(network.parameters) :]
     for pathogen, carriers in network.carriers.items():
-        arrivals = [network.flows[flow] for flow, _ in network.infections[pathogen]]
-        absent = {network.states[index]: 0.0 for index in carriers}
-        rates = graph.substitute([flow.rate for flow in arrivals], absent)
-        unaided = [(flow, rate) for flow, rate in zip(arrivals, rates) if rate.kinds & STATE]
+        arrivals = _arrivals_without_cases(network, pathogen)
+        unaided = [(flow, rate) for flow, rate in arrivals if rate.kinds & STATE]
         if not unaided:
             continue
         fed = _fed_by_carriers(network, carriers)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epiuq.compiler.jacobians import Jacobian, each_alone, jacobian_function
 from epiuq.compiler.program import Function
 from epiuq.engine.running import driver
 from epiuq.engine.running.blocks import FailedRun, Job, Kernel, Runner
@@ -17,7 +18,6 @@ from epiuq.engine.tracing.kernel import dynamics_of
 from epiuq.engine.tracing.switches import SINCE
 from epiuq.errors import warn
 from epiuq.expressions import graph
-from epiuq.expressions.calculus import jacobian
 from epiuq.expressions.graph import T
 from epiuq.model.network import Network
 from epiuq.solvers.ode.switching_surfaces import surfaces_in
@@ -32,8 +32,7 @@ class _System:
     """Functions of the run's inputs, followed by SINCE, FOUND_CHANGE, STOP and _UNTIL."""
 
     slopes: Function
-    jacobian: Function
-    pattern: tuple[np.ndarray, ...]
+    jacobian: Jacobian
     checks: Function  # lowest rate, triggered, next change, skips detail
 
     @classmethod
@@ -42,12 +41,10 @@ class _System:
         inputs = [*inputs_of(network), SINCE, FOUND_CHANGE, STOP, _UNTIL]
         slopes = [*network.drift(dynamics.rates), *dynamics.counted(dynamics.rates).values()]
         slopes += dynamics.totals.slopes(dynamics.rates)
-        entries = jacobian(slopes, network.states)
         checks = [dynamics.lowest_rate, dynamics.is_triggered, dynamics.next_change]
         return cls(
             Function(inputs, slopes),
-            Function(inputs, list(entries.values())),
-            tuple(np.array(list(entries), int).reshape(-1, 2).T),
+            jacobian_function(inputs, each_alone(slopes), network.states),
             Function(inputs, [*checks, skips_detail(dynamics, T, _UNTIL)]),
         )
 
@@ -100,7 +97,8 @@ class _Stretch:
         matrix = np.zeros((len(values), len(values)))
         # Just inside the boundary, where the guard on an empty source has its steep slope.
         inside = self.at(time, np.maximum(values[: self.count], self.floors + 1e-300))
-        matrix[self.system.pattern] = np.nan_to_num(self.system.jacobian(inside)[:, 0])
+        entries = self.system.jacobian
+        matrix[entries.rows, entries.columns] = np.nan_to_num(entries(inside)[:, 0])
         return matrix
 
     def _step(self) -> bool:

@@ -154,8 +154,7 @@ class _Rodas(AdaptiveStep):
 
 
 def _method(network: Network) -> _Rodas:
-    with graph.uncollected():
-        return network.remember("rodas", lambda: _Rodas(dynamics_of(network, "switched")))
+    return network.remember("rodas", lambda: _Rodas(dynamics_of(network, "switched")))
 
 
 class Rodas5(OdeSolver):
