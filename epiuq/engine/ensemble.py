@@ -18,7 +18,7 @@ from epiuq.engine.running.driver import Block, Results
 from epiuq.engine.solver import Solver
 from epiuq.engine.state import InitialStates, State
 from epiuq.engine.streams import moved_on, on_interval
-from epiuq.engine.tracing.dynamics import BUDGET, END, inputs_of
+from epiuq.engine.tracing.dynamics import END, inputs_of
 from epiuq.engine.tracing.kernel import kernel_for
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
@@ -180,8 +180,7 @@ class Ensemble:
         """``outputs`` are recorded at each of the times, and the rows ``kept`` at the end."""
         times = np.require(times, float, ("C", "W"))
         kernel = kernel_for(self.network, self.settings.solver, outputs, kept)
-        budget = self.settings.budget(self.network)
-        options = {**self.settings.solver.values, END: times[-1], BUDGET: budget}
+        options = {**self.settings.solver.values, END: times[-1]}
         rows = {
             kernel.row_of[node]: value for node, value in options.items() if node in kernel.row_of
         }

@@ -18,7 +18,6 @@ FLAG = graph.symbol("flag")
 STOP = graph.symbol("next output")
 FOUND_CHANGE = graph.symbol("next change")
 END = graph.symbol("last output", PARAMETER)
-BUDGET = graph.symbol("budget", PARAMETER)  # for a solver that takes many steps in one pass
 HALT = graph.symbol("halt")  # an event that sets this ends the run
 LARGEST_RATE = 1e200
 # How a rate respects its source: in whole persons, by a steep fall to zero, or by a switch.

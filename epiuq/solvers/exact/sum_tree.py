@@ -15,16 +15,19 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from epiuq.compiler.tape import LANES, OPCODES, Layout, NumbaRoutine, bits_of, lowered
+from epiuq.compiler.tape import LANES, OPCODES, Layout, NumbaRoutine, Routine, bits_of, lowered
+from epiuq.engine.running import driver
 from epiuq.engine.solver import Step
-from epiuq.engine.tracing.dynamics import BUDGET, Dynamics
+from epiuq.engine.streams import KEY, Stream
+from epiuq.engine.tracing.dynamics import FLAG, STOP, Dynamics, only_if
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import bounds
 from epiuq.expressions.graph import STATE, TIME, ZERO, Node, T, greatest, select
 from epiuq.solvers.exact import sum_tree_loop as loop
 
 MIN_FLOWS = 64
-_BOUNDARY, _SPENT, _WIDTH, _OPENS, _USED, _READY = _ROWS = graph.symbols("tree of rates", 6)
+_BOUNDARY, _SPENT, _WIDTH, _OPENS, _READY = _ROWS = graph.symbols("tree of rates", 5)
+_TOTAL, _HAPPENS, _POSITION = graph.symbols("next event", 3)
 _WINDOW = graph.symbols("window", 2)
 # In the direct method's operations on one lane: for each of its flows, and for an event and for
 # each line that it redoes here. They are fixed, so that every machine makes the same choice.
@@ -123,7 +126,8 @@ class _Table:
             node: self.leaves_of[node][0] if node in self.leaves_of else next(others)
             for node in nodes
         }
-        self.value_count = next(others)
+        # An odd number of cache lines, so that the lanes' trees do not compete for the same sets.
+        self.value_count = 8 * (math.ceil(next(others) / 8) | 1)
         self.lines: list[int] = []
 
     def add_lines(self, nodes: Iterable[Node], sources: Collection[Node] = ()) -> list[int]:
@@ -209,17 +213,20 @@ class _Table:
             loop.VALID: slots[step.valid],
             loop.FLOOR: slots[step.floor],
             loop.BOUNDARY_ROW: row(_BOUNDARY),
-            loop.BUDGET_ROW: row(BUDGET),
             loop.SPENT_ROW: row(_SPENT),
             loop.WIDTH_ROW: row(_WIDTH),
             loop.OPENS_ROW: row(_OPENS),
-            loop.USED_ROW: row(_USED),
+            loop.TOTAL_ROW: row(_TOTAL),
+            loop.HAPPENS_ROW: row(_HAPPENS),
             loop.READY_ROW: row(_READY),
+            loop.SPARE_ROW: self.layout.reserve(1),
+            loop.NODE_ROW: self.layout.reserve(1),
+            loop.POSITION_ROW: row(_POSITION),
         }
         for name, value in header.items():
             table[name] = value
         columns = {row(node): node.value for node in given if node.op == "column"}
-        work = LANES * loop.EVENTS_IN_A_CALL * (10 + self.line_count // len(updates))
+        work = LANES * (10 + self.line_count // len(updates))
         return NumbaRoutine(loop.advance_lanes, np.array(table, np.int32), work, columns)
 
 
@@ -240,10 +247,27 @@ def _halves(bits: int) -> list[int]:
     return np.array([bits], np.uint64).view(np.int32).tolist()
 
 
+def _wait(dynamics: Dynamics) -> Routine:
+    """Move each clock to its next event, unless a pause comes first. As in the direct method, a
+    pause uses up no random number.
+    """
+    stream = Stream()
+    hazard = stream.exponential()
+    due = T + greatest(hazard - _SPENT, 1e-300) / graph.apply("abs", _TOTAL)
+    horizon = graph.least(STOP, dynamics.next_change, _OPENS + _WIDTH)
+    happens = FLAG.equals(driver.RUNNING) & _READY & (due <= horizon)
+    return {
+        _BOUNDARY: dynamics.next_change,
+        _HAPPENS: happens,
+        _POSITION: stream.uniform() * _TOTAL,
+        **only_if(happens, {KEY: stream.key, T: due, _SPENT: ZERO}),
+    }
+
+
 def sparse_step(dynamics: Dynamics) -> Step | None:
     """Return None if the direct method is the faster. That is judged from the model alone."""
     if dynamics.totals.rows or len(dynamics.rates) < MIN_FLOWS:  # the tree keeps no totals
         return None
     if not (step := SparseStep(dynamics)).is_faster():
         return None
-    return Step([{_BOUNDARY: dynamics.next_change}, step], _ROWS)
+    return Step([_wait(dynamics), step], _ROWS)

@@ -6,14 +6,11 @@ the tree: the children of node k are 4k to 4k + 3, the root is node 1, and the r
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
 from epiuq.compiler.llvm.intrinsics import (
-    as_real,
-    as_word,
     call,
     integers_at,
     lanes_at_least,
@@ -21,36 +18,25 @@ from epiuq.compiler.llvm.intrinsics import (
     reals_at,
 )
 from epiuq.compiler.llvm.numba_compat import helper
-from epiuq.compiler.random.splitmix import MULTIPLIERS, ONE_BITS
+from epiuq.compiler.program import ROW_BYTES
 from epiuq.compiler.tape import LANES
 from epiuq.engine.running import driver
 from epiuq.engine.tracing.dynamics import LARGEST_RATE
 
-EVENTS_IN_A_CALL = 2048
 # The table's first entries. The first line has the positions of its lists.
 (
     INPUTS, OUTPUTS, CONSTANTS, CHANGES, UPDATES, PROBES, LINES,
     FIRST_OWN_ROW, VALUE_COUNT, LEAVES, ALL_LINES, IS_FORCED,
     TIME, OPENS, CLOSES, TRIGGER, VALID, FLOOR,
-    BOUNDARY_ROW, BUDGET_ROW, SPENT_ROW, WIDTH_ROW, OPENS_ROW, USED_ROW, READY_ROW,
-) = HEADER = range(25)  # fmt: skip
-_FLAG, _STOP, _KEY, _GAMMA, _CLOCK = range(0, (driver.INPUT_ROW + 1) * LANES, LANES)
-_TOGETHER = 4
+    BOUNDARY_ROW, SPENT_ROW, WIDTH_ROW, OPENS_ROW, READY_ROW,
+    TOTAL_ROW, HAPPENS_ROW, POSITION_ROW, NODE_ROW, SPARE_ROW,
+) = HEADER = range(28)  # fmt: skip
+_FLAG, _STOP, _CLOCK = (row * LANES for row in (driver.FLAG_ROW, driver.STOP_ROW, driver.INPUT_ROW))
+_NO_EVENT, _INVALID = -1, -2  # in place of an update
+_TURN = LANES  # where it is counted: after the lanes' nodes, which fill half of their row
+_TURNS_BETWEEN_COPIES = 4096
 _LINE_BYTES = 20
 _MAX_WASTED = 4.0  # candidate events in a window, as in the direct method
-_FIRST, _SECOND = (np.uint64(each) for each in MULTIPLIERS)
-
-
-@helper
-def _uniforms(key: Any) -> tuple[float, float]:
-    """Return the two numbers that ``Stream.uniform`` makes of one word."""
-    word = (key ^ (key >> np.uint64(30))) * _FIRST
-    word = (word ^ (word >> np.uint64(27))) * _SECOND
-    word ^= word >> np.uint64(31)
-    swapped = (word >> np.uint64(32)) | (word << np.uint64(32))
-    first = as_real((word >> np.uint64(12)) | np.uint64(ONE_BITS))
-    second = as_real((swapped >> np.uint64(12)) | np.uint64(ONE_BITS))
-    return first - (1 - 2.0**-53), second - (1 - 2.0**-53)
 
 
 @helper
@@ -78,6 +64,9 @@ def _rebuild(table_at: int, interpreter: int, values_at: int, rows: Any) -> None
         halves[2 * table[at] + 1] = table[at + 2]
     for at in range(table[INPUTS], table[OUTPUTS], 2):
         values[table[at]] = rows[table[at + 1] * LANES]
+    for at in range(table[OUTPUTS], table[CONSTANTS], 3):
+        if table[at + 2]:  # a run that was stopped may have left its counts
+            values[table[at]] = 0.0
     values[table[OPENS]] = rows[table[OPENS_ROW] * LANES]
     values[table[CLOSES]] = values[table[OPENS]] + rows[table[WIDTH_ROW] * LANES]
     _run_lines(table_at, interpreter, values_at, np.int32(0), table[ALL_LINES])
@@ -114,37 +103,28 @@ def _prepare(table_at: int, interpreter: int, values_at: int, rows: Any) -> int:
 
 
 @helper
-def _chosen(values: Any, leaves: int, position: float) -> tuple[int, float]:
-    """Return the flow whose share of the total holds ``position``, and the position within that
-    share.
+def _descend(values: Any, node: int, position: float, below: Any) -> tuple[int, float]:
+    """Return the child whose share of a node holds ``position``, and the position within that
+    share. ``below`` is a spare row, which begins with a zero.
+
+    The sums go through memory, or LLVM would choose one by branches that cannot be predicted.
     """
-    node = 1
-    while node < leaves:
-        node *= 4
-        one = values[node]
-        two = one + values[node + 1]
-        three = two + values[node + 2]
-        node += (position >= one) + (position >= two) + (position >= three)
-        below = one if position >= one else 0.0
-        below = two if position >= two else below
-        position -= three if position >= three else below
-    return node - leaves, position
+    below[1] = one = values[4 * node]
+    below[2] = two = one + values[4 * node + 1]
+    below[3] = three = two + values[4 * node + 2]
+    child = (position >= one) + (position >= two) + (position >= three)
+    return 4 * node + child, position - below[child]
 
 
 @helper
-def _happen(table_at: int, interpreter: int, values_at: int, flow: int) -> bool:
-    """Make a flow's changes, and redo what depends on them. False if a rate turns negative."""
-    table = integers_at(table_at)
-    values = reals_at(values_at)
+def _happen(table: Any, values: Any, flow: int) -> int:
+    """Make a flow's changes. Return its update, which lists what must be worked out again."""
     entry = table[CHANGES] + 2 * flow
-    for at in range(table[entry], table[entry + 2], 2):
+    at, end = table[entry], table[entry + 2]
+    while at < end:
         values[table[at]] += table[at + 1]
-    update = table[UPDATES] + 2 * table[entry + 1]
-    _run_lines(table_at, interpreter, values_at, table[update], table[update + 2])
-    lowest = 0.0
-    for at in range(table[update + 1], table[update + 3]):
-        lowest = min(lowest, _add_children(values, table[at]))
-    return lowest >= 0
+        at += 2
+    return table[UPDATES] + 2 * table[entry + 1]
 
 
 @helper
@@ -157,7 +137,6 @@ def _pause(table: Any, values: Any, rows: Any) -> int:
     if boundary > stop:
         return driver.OUTPUT
     rows[table[SPENT_ROW] * LANES] += values[1] * (boundary - rows[_CLOCK])
-    rows[table[USED_ROW] * LANES] += 1
     rows[table[READY_ROW] * LANES] = 0
     rows[_CLOCK] = boundary
     if closes <= change:
@@ -169,75 +148,109 @@ def _pause(table: Any, values: Any, rows: Any) -> int:
 
 
 @helper
-def _next_event(table_at: int, interpreter: int, values_at: int, rows: Any) -> int:
-    """Return the flag. As in the direct method, a pause uses up no random number."""
+def _try_flow(table_at: int, interpreter: int, values_at: int, rows: Any, leaf: int) -> int:
+    """Let the flow at a leaf happen, unless it is thinned out. Return its update, or why not."""
     table = integers_at(table_at)
     values = reals_at(values_at)
-    spent = table[SPENT_ROW] * LANES
-    total = values[1]
-    key = as_word(rows[_KEY]) + as_word(rows[_GAMMA])
-    level, share = _uniforms(key)
-    due = rows[_CLOCK] + max(-math.log(level) - rows[spent], 1e-300) / abs(total)
-    if not due <= min(rows[_STOP], rows[table[BOUNDARY_ROW] * LANES], values[table[CLOSES]]):
-        return _pause(table, values, rows)
-    rows[_KEY] = as_real(key)
-    rows[_CLOCK] = due
-    rows[spent] = 0.0
-    rows[table[USED_ROW] * LANES] += 1
-    flow, position = _chosen(values, table[LEAVES], share * total)
-    rate = values[table[LEAVES] + flow]
+    flow = leaf - table[LEAVES]
+    position = rows[table[POSITION_ROW] * LANES]
+    rate = values[leaf]
     if table[IS_FORCED] and position < rate:
         probe = table[PROBES] + 2 * flow
-        values[table[TIME]] = due
+        values[table[TIME]] = rows[_CLOCK]
         _run_lines(table_at, interpreter, values_at, table[probe], table[probe + 2])
         rate = values[table[probe + 1]]
     # Even with no forcing, round-off can take the position past the last flow that has a rate.
-    is_valid = _happen(table_at, interpreter, values_at, flow) if position < rate else rate >= 0
-    if values[table[TRIGGER]] or not (is_valid and values[1] < LARGEST_RATE):
+    if position < rate:
+        return _happen(table, values, flow)
+    return _NO_EVENT if rate >= 0 else _INVALID
+
+
+@helper
+def _add_up(table: Any, values: Any, rows: Any, update: int) -> int:
+    """Redo the sums above the rates that have changed. Return the flag."""
+    lowest = -1.0 if update == _INVALID else 0.0
+    if update >= 0:
+        at, end = table[update + 1], table[update + 3]
+        while at < end:
+            lowest = min(lowest, _add_children(values, table[at]))
+            at += 1
+    if values[table[TRIGGER]] or not (lowest >= 0 and values[1] < LARGEST_RATE):
         rows[table[READY_ROW] * LANES] = 0
         if values[table[TRIGGER]]:
             return driver.CHANGED
         # Under forcing it may be the bound that is at fault, which a shorter window mends.
-        return driver.RUNNING if is_valid and table[IS_FORCED] else driver.BAD_RATE
+        return driver.RUNNING if lowest >= 0 and table[IS_FORCED] else driver.BAD_RATE
     return driver.RUNNING
 
 
 @helper
-def _copy_back(table: Any, values: Any, rows: Any) -> None:
+def _leave(table: Any, values: Any, rows: Any, flag: int) -> None:
     """A compartment replaces its row. An accumulator, which an output may clear, is added to."""
+    rows[_FLAG] = flag
     for at in range(table[OUTPUTS], table[CONSTANTS], 3):
         row = table[at + 1] * LANES
         rows[row] = values[table[at]] + (rows[row] if table[at + 2] else 0.0)
         if table[at + 2]:
             values[table[at]] = 0.0
-    if rows[table[USED_ROW] * LANES] > rows[table[BUDGET_ROW] * LANES]:
-        rows[_FLAG] = driver.OVER_BUDGET
 
 
 def advance_lanes(work_at: int, table_at: int, interpreter: int, width: int) -> None:
-    """A few lanes take turns at their events, so that one's work hides another's latency."""
+    """Make the event that each lane has waited for, or else pause it, or prepare its tree.
+
+    Each part of an event is a chain of dependent steps. So the lanes take turns at each part, and
+    at each level of the tree, and one's work hides another's latency.
+    """
     table = integers_at(table_at)
-    own_at = work_at + 8 * LANES * table[FIRST_OWN_ROW]
+    own_at = work_at + ROW_BYTES * table[FIRST_OWN_ROW]
     own_bytes = 8 * table[VALUE_COUNT]
-    for first in range(0, width, _TOGETHER):
-        running = ~lanes_at_least(work_at, driver.OUTPUT) & (2**_TOGETHER - 1) << first
-        for turn in range(EVENTS_IN_A_CALL):
-            waiting = running
-            while waiting:
-                lane = lowest_lane(waiting)
-                waiting &= waiting - 1
-                rows = reals_at(work_at + 8 * lane)
-                values_at = own_at + lane * own_bytes
-                flag = driver.RUNNING
-                if not rows[table[READY_ROW] * LANES]:
-                    flag = _prepare(table_at, interpreter, values_at, rows)
-                    rows[table[READY_ROW] * LANES] = 1
-                if flag == driver.RUNNING:
-                    flag = _next_event(table_at, interpreter, values_at, rows)
-                is_ready = rows[table[READY_ROW] * LANES] != 0
-                if flag != driver.RUNNING or not is_ready or turn == EVENTS_IN_A_CALL - 1:
-                    rows[_FLAG] = flag
-                    _copy_back(table, reals_at(values_at), rows)
-                    running &= ~(1 << lane)
-            if not running:
-                break
+    nodes = integers_at(work_at + ROW_BYTES * table[NODE_ROW])
+    positions = reals_at(work_at + ROW_BYTES * table[POSITION_ROW])
+    totals = reals_at(work_at + ROW_BYTES * table[TOTAL_ROW])
+    ready = reals_at(work_at + ROW_BYTES * table[READY_ROW])
+    spare = reals_at(work_at + ROW_BYTES * table[SPARE_ROW])
+    # Now and then the rows are brought up to date, for the message if a run's budget ends.
+    nodes[_TURN] = (nodes[_TURN] + 1) % _TURNS_BETWEEN_COPIES
+    is_due = nodes[_TURN] == 0
+    happening = lanes_at_least(work_at + ROW_BYTES * table[HAPPENS_ROW], 1) & (1 << width) - 1
+
+    others = ~lanes_at_least(work_at, driver.OUTPUT) & ~happening & (1 << width) - 1
+    while others:
+        lane = lowest_lane(others)
+        others &= others - 1
+        values_at, rows = own_at + lane * own_bytes, reals_at(work_at + 8 * lane)
+        if ready[lane]:
+            flag = _pause(table, reals_at(values_at), rows)
+        else:
+            flag = _prepare(table_at, interpreter, values_at, rows)
+            ready[lane] = 1
+            totals[lane] = reals_at(values_at)[1]
+        _leave(table, reals_at(values_at), rows, flag)
+
+    for lane in range(LANES):
+        nodes[lane] = 1
+    level = table[LEAVES]
+    while level > 1:
+        level //= 4
+        for lane in range(width):
+            values = reals_at(own_at + lane * own_bytes)
+            nodes[lane], positions[lane] = _descend(values, nodes[lane], positions[lane], spare)
+
+    for lane in range(width):
+        if happening >> lane & 1:
+            values_at, rows = own_at + lane * own_bytes, reals_at(work_at + 8 * lane)
+            nodes[lane] = _try_flow(table_at, interpreter, values_at, rows, nodes[lane])
+
+    for lane in range(width):
+        update = nodes[lane]
+        if happening >> lane & 1 and update >= 0:
+            values_at = own_at + lane * own_bytes
+            _run_lines(table_at, interpreter, values_at, table[update], table[update + 2])
+
+    for lane in range(width):
+        if happening >> lane & 1:
+            values, rows = reals_at(own_at + lane * own_bytes), reals_at(work_at + 8 * lane)
+            flag = _add_up(table, values, rows, nodes[lane])
+            totals[lane] = values[1]
+            if is_due or not ready[lane]:
+                _leave(table, values, rows, flag)
