@@ -10,12 +10,16 @@ from collections.abc import Collection
 
 import numpy as np
 
+from epiuq.compiler.llvm.cpu import has_wide_vectors
 from epiuq.compiler.loops import Body
 from epiuq.compiler.tape import LANES, OPERATIONS, UNGUARDED, LaidStage, Subroutine, Tape
 
 # LLVM's time grows faster than a function's length, so a long tape becomes several functions.
 PIECE_LENGTH = 400
 LONGEST_UNCUT = 1000  # a cut slows the code down, and saves nothing on a tape this short
+# AVX2's registers hold only four rows. Half a row at a time spills less, which is a fifth faster on
+# a tape this long; a shorter one needs all its lanes to hide latency.
+_HALVED_FROM = 160
 ROW = f"<{LANES} x double>"
 _SINGLE_ROW = f"<{LANES} x float>"
 _INSTRUCTIONS = {
@@ -203,17 +207,29 @@ def function(name: str, lines: list[str], arguments: str = "") -> str:
     return "\n".join([header, *lines, "ret void", "}"])
 
 
+def _in_halves(name: str, calls: list[str]) -> str:
+    """Return a function that makes the calls on the first half of the lanes, and then the rest."""
+    lines = [
+        f"%numbers = bitcast {ROW}* %work to double*",
+        f"%middle = getelementptr double, double* %numbers, i64 {LANES // 2}",
+        f"%rest = bitcast double* %middle to {ROW}*",
+    ]
+    return function(name, [*lines, *calls, *(call.replace("%work", "%rest") for call in calls)])
+
+
 def tape_module(tape: Tape, name: str) -> str:
-    writer = Writer(tape)
     code = tape.code.tolist()
-    if len(code) <= LONGEST_UNCUT:
+    is_halved = len(code) >= _HALVED_FROM and not has_wide_vectors()
+    writer = Writer(tape, LANES // 2 if is_halved else LANES)
+    if len(code) <= LONGEST_UNCUT and not is_halved:
         writer.statements(code)
         return "\n".join([*sorted(writer.declarations), function(name, writer.lines)])
+    length = PIECE_LENGTH if len(code) > LONGEST_UNCUT else len(code)
     functions = []
     calls = list[str]()
     read_later = set[int]()
-    for first in reversed(range(0, len(code), PIECE_LENGTH)):
-        part = code[first : first + PIECE_LENGTH]
+    for first in reversed(range(0, len(code), length)):
+        part = code[first : first + length]
         writer.lines = []
         writer.statements(part, read_later)
         functions.append(function(f"{name}_{first}", writer.lines))
@@ -221,7 +237,8 @@ def tape_module(tape: Tape, name: str) -> str:
         for _, row, *operands in reversed(part):
             read_later.discard(row)
             read_later.update(operands)
-    return "\n".join([*sorted(writer.declarations), *functions, function(name, calls)])
+    whole = _in_halves(name, calls) if is_halved else function(name, calls)
+    return "\n".join([*sorted(writer.declarations), *functions, whole])
 
 
 def counted_loop(body: list[str]) -> list[str]:

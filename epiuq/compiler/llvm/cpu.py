@@ -55,3 +55,9 @@ def processor() -> tuple[str, str]:
     if own_name or features is not None:
         return own_name or "generic", features or ""
     return host() if allows_avx or "+avx" not in host()[1] else ("x86-64-v2", "")
+
+
+def has_wide_vectors() -> bool:
+    """Return whether code is made for AVX-512."""
+    name, features = processor()
+    return name == "x86-64-v4" or "+avx512f" in features.split(",")
