@@ -23,7 +23,7 @@ docs: .venv/.installed-dev
 
 benchmarks: .venv/.installed-peers
 	$(BIN)/python -m benchmarks
-	EPIUQ_CPU=avx2 $(BIN)/python -m benchmarks w1 w2 w3 w4 w5 w7 w8 p1 p2 uneven published
+	EPIUQ_CPU=avx2 $(BIN)/python -m benchmarks w1 w2 w3 w4 w5 w7 w8 w9 p1 p2 uneven published
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv

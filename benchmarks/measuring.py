@@ -15,6 +15,8 @@ import numpy as np
 import xarray as xr
 
 ROUNDS = 5
+# ru_maxrss would include this process's own peak, which a child inherits.
+PEAK = "print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) * 1024)"
 
 
 @dataclass(frozen=True)

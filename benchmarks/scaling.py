@@ -8,11 +8,9 @@ from collections.abc import Iterator
 from functools import partial
 
 import epiuq
-from benchmarks.measuring import Row, best_of, duration, in_new_process, require
+from benchmarks.measuring import PEAK, Row, best_of, duration, in_new_process, require
 from benchmarks.workloads import coinfection, sir
 
-# ru_maxrss would include this process's own peak, which a child inherits.
-_PEAK = "print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) * 1024)"
 _FIRST = "import epiuq; runs = epiuq.simulate(epiuq.load('sir')); assert abs(runs.R[-1] - 9406) < 1"
 
 
@@ -69,7 +67,7 @@ def memory() -> Iterator[Row]:
         "import epiuq; m = epiuq.load('oguntolu2025', scenario='small'); r = epiuq.simulate(m, "
         "range(1, 51), method='gillespie', replicates="
     )
-    base, peak = (int(in_new_process(f"{run}{count}); {_PEAK}")[1]) for count in (1, 100_000))
+    base, peak = (int(in_new_process(f"{run}{count}); {PEAK}")[1]) for count in (1, 100_000))
     size = 100_000 * 50 * 21 * 8
     yield Row(
         f"Peak memory for a result of {size / 1e6:.0f} MB",
@@ -80,7 +78,7 @@ def memory() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         check = "b = epiuq.bands(r); assert r.sizes['replicate'] == 10**6 and b.N.notnull().all()"
         seconds, peak_text = in_new_process(
-            f"{run}10**6, store='{folder}/runs.zarr'); {check}; {_PEAK}"
+            f"{run}10**6, store='{folder}/runs.zarr'); {check}; {PEAK}"
         )
     yield Row(
         "A million runs to Zarr, and their bands",
@@ -92,7 +90,7 @@ def memory() -> Iterator[Row]:
     )
     for power in (6, 7):
         seconds, peak_text = in_new_process(
-            f"{fade.format(power)}; assert abs(r.probability[1] - 0.488) < 0.005; {_PEAK}"
+            f"{fade.format(power)}; assert abs(r.probability[1] - 0.488) < 0.005; {PEAK}"
         )
         yield Row(
             f"{10**power:,} introductions, yusuf2020",
@@ -109,7 +107,7 @@ def strata() -> Iterator[Row]:
             "abs(epiuq.r0(m) - 2) < 1e-6; print(len(m.inner.network.flows)); "
         )
         with tempfile.TemporaryDirectory() as cache:
-            seconds, printed = in_new_process(code + _PEAK, EPIUQ_CACHE=cache)
+            seconds, printed = in_new_process(code + PEAK, EPIUQ_CACHE=cache)
         flows, peak = map(int, printed.split())
         yield Row(
             f"16 ages, {patches} patches, {flows:,} flows: ODE and R0, cold",

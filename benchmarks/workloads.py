@@ -110,3 +110,54 @@ def stratified(patches: int, ages: int = 16) -> epiuq.Model:
         },
         pathogens={"flu": ["E", "I"]},
     )
+
+
+class AgesByRegions:
+    """W9: SEIRS in groups of 10,000, where every age and region meets every other."""
+
+    def __init__(self, regions: int, ages: int = 16, first_cases: int = 1) -> None:
+        generator = np.random.default_rng(0)
+        self.regions = regions
+        self.ages = ages
+        self.first_cases = first_cases
+        self.contacts = generator.uniform(0.1, 1, (ages, ages))
+        self.mixing = 0.9 * np.eye(regions) + 0.1 * generator.dirichlet(np.ones(regions), regions)
+
+    def model(self) -> epiuq.Model:
+        force = "beta * S[age, region] * sum(C[age, b] * met[b, region] for b in age)"
+        return epiuq.Model(
+            strata={
+                "age": [f"a{k}" for k in range(self.ages)],
+                "region": [f"r{k}" for k in range(self.regions)],
+            },
+            flows=[
+                f"S[age, region] -> E[age, region] : {force}",
+                "E[age, region] -> I[age, region] : 0.3 * E[age, region]",
+                "I[age, region] -> R[age, region] : 0.2 * I[age, region]",
+                "R[age, region] -> S[age, region] : 0.01 * R[age, region]",
+            ],
+            compartments={f"{name}[age, region]": 1e4 * (name == "S") for name in "SEIR"}
+            | {"S[a0, r0]": 1e4 - self.first_cases, "I[a0, r0]": self.first_cases},
+            parameters={
+                "beta": 0.05,
+                "C[age, age]": {"value": self.contacts, "fixed": True},
+                "M[region, region]": {"value": self.mixing, "fixed": True},
+            },
+            expressions={"met[age, region]": "sum(M[region, q] * I[age, q] for q in region) / 1e4"},
+            pathogens={"flu": ["E", "I"]},
+        )
+
+    def start(self, runs: int) -> np.ndarray:
+        """Return (compartment, run, age, region)."""
+        state = np.zeros((4, runs, self.ages, self.regions))
+        state[0] = 1e4
+        state[[0, 2], :, 0, 0] += [[-self.first_cases], [self.first_cases]]
+        return state
+
+    def thresholds(self) -> tuple[float, float]:
+        """Return R0, and the probability of extinction by iterating its fixed point."""
+        contacts = self.contacts * 0.05 / 0.2
+        fades = np.zeros((self.ages, self.regions))
+        for _ in range(500):
+            fades = 1 / (1 + contacts.T @ (1 - fades) @ self.mixing)
+        return np.linalg.eigvals(contacts).real.max(), fades[0, 0] ** self.first_cases
