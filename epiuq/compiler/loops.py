@@ -70,6 +70,12 @@ class Loop:
         table[:, self.body.reads] = rows[table[:, self.body.reads]]
         return Loop(self.body, table)
 
+    def with_offsets(self, row_length: int) -> np.ndarray:
+        """Return the table as the machine code reads it, with where each row begins."""
+        table = np.array(self.table, order="C")
+        table[:, : self.body.reads + 1] *= row_length
+        return table
+
 
 def _with_cheap_values_repeated(operations: Operations) -> Operations:
     """Work out a constant times an input again for each of its few uses, which is quicker than
@@ -268,12 +274,12 @@ def rolled(operations: Operations, scratch: Callable[[int], np.ndarray]) -> list
             is_due = slots[own] == slot
             loop = Loop(whole.body, whole.table[is_due])
             order = slice(None) if follows[own[is_due]].any() else _by_shared_rows(loop)
-            loops[slot] = Loop(loop.body, np.ascontiguousarray(loop.table[order]))
+            loops[slot] = Loop(loop.body, loop.table[order])
     in_order = [loops[slot] for slot in sorted(loops)]
     if is_copied.any():
         sources = written[-count:][is_copied, None]
         copy = np.array([[operations.opcodes[-1], _ROW, _ROW, _ROW]])
         nothing = np.empty((len(sources), 0), np.uint64)
-        last = _loop(copy, sources.repeat(3, axis=1), nothing, operations.targets[is_copied])
-        in_order.append(Loop(last.body, np.ascontiguousarray(last.table)))
+        targets = operations.targets[is_copied]
+        in_order.append(_loop(copy, sources.repeat(3, axis=1), nothing, targets))
     return in_order

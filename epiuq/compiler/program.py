@@ -73,7 +73,10 @@ class Program:
         parts = dict.fromkeys(part for phase in self.phases for part in phase)
         return {
             part: np.array(
-                [(address_of(x.body), x.table.ctypes.data, len(x.table)) for x in part.loops],
+                [
+                    (address_of(loop.body), table.ctypes.data, len(table))
+                    for loop, table in zip(part.loops, part.tables)
+                ],
                 np.int64,
             )
             for part in parts

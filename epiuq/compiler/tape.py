@@ -47,6 +47,17 @@ class Redirected:
 
 
 @dataclass(frozen=True, eq=False)
+class Guarded:
+    """A routine that runs while ``guard`` is true in any lane, and so must clear it."""
+
+    routine: Routine
+    guard: Node
+
+    def placed(self, layout: Layout) -> Tape | RolledTape:
+        return layout.tape(self.routine, hoist=True, guard=self.guard)
+
+
+@dataclass(frozen=True, eq=False)
 class Tape:
     code: np.ndarray  # a line for each operation: opcode, result, three operands
     constants: dict[int, int]  # row -> bits
@@ -67,6 +78,10 @@ class RolledTape:
     loops: tuple[Loop, ...]
     guard: int
     columns: dict[int, np.ndarray]
+
+    @cached_property
+    def tables(self) -> list[np.ndarray]:
+        return [loop.with_offsets(LANES) for loop in self.loops]
 
     @cached_property
     def operations(self) -> int:

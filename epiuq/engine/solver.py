@@ -11,7 +11,8 @@ from typing import ClassVar, Protocol, Self, TypeAlias
 import numpy as np
 
 from epiuq.aliases import Attributes
-from epiuq.compiler.tape import Layout, NumbaRoutine, Redirected, Routine, SubroutineCall
+from epiuq.compiler.program import Part
+from epiuq.compiler.tape import Layout, Redirected, Routine
 from epiuq.engine.running.blocks import FailedRun, Job, Kernel
 from epiuq.engine.running.driver import STALLED, Block, Results
 from epiuq.engine.tracing.dynamics import Dynamics, Form
@@ -23,7 +24,7 @@ from epiuq.model.network import Network
 class Placeable(Protocol):
     """A part of a step that is no plain routine, and lays out its own rows."""
 
-    def placed(self, layout: Layout) -> SubroutineCall | NumbaRoutine: ...
+    def placed(self, layout: Layout) -> Part: ...
 
 
 StepPart: TypeAlias = Routine | Redirected | Placeable

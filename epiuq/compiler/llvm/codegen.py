@@ -265,9 +265,12 @@ class _TurnWriter(Writer):
     def entry(self, position: int) -> str:
         return self.emit(f"getelementptr i32, i32* {self.line}, i64 {position}")
 
-    def position(self, row: int) -> str:
+    def place(self, row: int) -> tuple[str, str]:
         value = self.emit(f"load i32, i32* {self.entry(row)}")
-        return self.emit(f"zext i32 {value} to i64")
+        offset = self.emit(f"zext i32 {value} to i64")
+        numbers = self.emit(f"bitcast {ROW}* %work to double*")
+        pointer = self.emit(f"getelementptr double, double* {numbers}, i64 {offset}")
+        return ROW, self.emit(f"bitcast double* {pointer} to {ROW}*")
 
     def get(self, row: int, kind: str = "real") -> str:
         tabled = row - self.body.reads - 1

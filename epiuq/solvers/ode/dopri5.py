@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from epiuq.compiler.tape import Redirected, Routine
+from epiuq.compiler.tape import Guarded, Redirected, Routine
 from epiuq.engine.solver import Solver, Step, StepPart
 from epiuq.engine.tracing.dynamics import END, Dynamics
 from epiuq.expressions import graph
@@ -30,7 +30,7 @@ _LIMITED_STEPS = 12
 _WORK = 6e6
 _STEP_LIMITS = (2e4, 3e5)
 _MOST_COPIED = 150  # compartments
-_STEP_COUNT, _LIMITED = graph.symbols("ode effort", 2)
+_STEP_COUNT, _LIMITED, _IS_SUSPECT = _EFFORT = graph.symbols("ode effort", 3)
 
 
 class _DormandPrince(AdaptiveStep):
@@ -40,7 +40,6 @@ class _DormandPrince(AdaptiveStep):
         self.stages = [self.first, *(graph.symbols(f"slope {k} of", count) for k in range(1, 6))]
         self.mean_flux = graph.symbols("mean flux", len(self.flux))
         self.total_errors = graph.symbols("error of total", len(dynamics.totals.rows))
-        self.last_probe = graph.symbols("last probe", count)
         # A large model waits on memory, so its slopes go straight to their stage, without a copy.
         self.copies_slopes = count <= _MOST_COPIED
 
@@ -55,8 +54,6 @@ class _DormandPrince(AdaptiveStep):
             routine[mean] = fma(_STAGES[-1][stage], flux, mean if stage else 0)
         for error, flux in zip(self.total_errors, self.flux[self.counts :]):
             routine[error] = fma(_ERROR[stage], flux, error if stage else 0)
-        if stage == len(_STAGES) - 1:
-            routine |= dict(zip(self.last_probe, self.probe))
         return routine | dict(zip(self.stages[stage], newest)) if self.copies_slopes else routine
 
     def _into_stage(self, stage: int, routines: Sequence[Routine]) -> Sequence[StepPart]:
@@ -66,15 +63,21 @@ class _DormandPrince(AdaptiveStep):
         rows = dict(zip(self.latest, self.stages[stage]))
         return [*routines[:-1], Redirected(routines[-1], rows)]
 
-    def _is_limited_by_stability(self) -> Node:
+    def _test_stability(self) -> Guarded:
         """This is Hairer's test: the last two stages share a time, and so measure the fastest
-        decay.
+        decay. It is made only while a run has so far to go that stiffness would matter.
         """
+        apart = [a - b for a, b in zip(_STAGES[-1], (*_STAGES[-2], 0.0))]
+        rises = [new - old for new, old in zip(self.latest, self.stages[-1])]
+        runs = [combined(apart, slopes) for slopes in zip(*self.stages)]  # over the step's length
+        scales = self.scales()
         rise, run = (
-            graph.total(((a - b) * scale) ** 2 for a, b, scale in zip(new, old, self.scales()))
-            for new, old in ((self.latest, self.stages[-1]), (self.probe, self.last_probe))
+            graph.total((gap * scale) ** 2 for gap, scale in zip(gaps, scales))
+            for gaps in (rises, runs)
         )
-        return STEP_LENGTH**2 * rise > _STABILITY_LIMIT**2 * run
+        change = select(rise > _STABILITY_LIMIT**2 * run, 1, -0.5)
+        limited = select(_IS_SUSPECT, greatest(0, _LIMITED + change), _LIMITED)
+        return Guarded({_LIMITED: limited, _IS_SUSPECT: 0}, _IS_SUSPECT)
 
     def is_stiff(self, error_limited: Node, next_step: Node) -> tuple[Node, dict[Node, Node]]:
         """An implicit step costs more, the larger the model, so more steps must be at stake."""
@@ -83,11 +86,7 @@ class _DormandPrince(AdaptiveStep):
         too_many_steps = (_STEP_COUNT > _TRIAL_STEPS) & slow & (most * next_step < END - T)
         # Rodas5 must factorise a matrix, so it pays only if this many explicit steps remain.
         worthwhile = min(400 + 8 * len(self.states) ** 2, most) * next_step < END - T
-        change = select(self._is_limited_by_stability(), 1, -0.5)
-        notes = {
-            _STEP_COUNT: _STEP_COUNT + error_limited,
-            _LIMITED: greatest(0, _LIMITED + error_limited * change),
-        }
+        notes = {_STEP_COUNT: _STEP_COUNT + error_limited, _IS_SUSPECT: error_limited & worthwhile}
         return too_many_steps | ((_LIMITED > _LIMITED_STEPS) & worthwhile), notes
 
     def step(self) -> Step:
@@ -98,7 +97,7 @@ class _DormandPrince(AdaptiveStep):
         for error, flux in zip(self.total_errors, self.flux[self.counts :]):
             errors.append(STEP_LENGTH * fma(_ERROR[-1], flux, error))
         finish = self.finish(errors, [STEP_LENGTH * mean for mean in self.mean_flux])
-        return Step([*routines, finish], [*self.memory, _STEP_COUNT, _LIMITED])
+        return Step([*routines, finish, self._test_stability()], [*self.memory, *_EFFORT])
 
 
 class Ode(OdeSolver):
