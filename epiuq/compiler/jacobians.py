@@ -19,7 +19,14 @@ import numpy as np
 from epiuq.compiler.math.linear_solve import LARGEST_DENSE, Pattern
 from epiuq.compiler.program import Function
 from epiuq.expressions import graph
-from epiuq.expressions.calculus import Rule, Sum, chain_rule, differentiated, jacobian_of_sums
+from epiuq.expressions.calculus import (
+    Rule,
+    Sum,
+    chain_rule,
+    differentiated,
+    gradient,
+    jacobian_of_sums,
+)
 from epiuq.expressions.graph import ONE, ZERO, Node
 
 
@@ -128,3 +135,22 @@ def jacobian_function(
 
 def each_alone(nodes: Sequence[Node]) -> list[Sum]:
     return [[(1, node)] for node in nodes]
+
+
+class Differentiable:
+    """A ``Function`` that can also carry derivatives back from its outputs to some inputs."""
+
+    def __init__(
+        self, variables: Sequence[Node], outputs: Sequence[Node], others: Sequence[Node] = ()
+    ) -> None:
+        inputs = [*variables, *others]
+        seeds = graph.symbols("derivative by output", len(outputs))
+        self._forward = Function(inputs, outputs)
+        self._back = Function([*inputs, *seeds], gradient(list(zip(seeds, outputs)), variables))
+
+    def __call__(self, table: np.ndarray) -> np.ndarray:
+        return self._forward(table)
+
+    def pulled_back(self, table: np.ndarray, by_outputs: np.ndarray) -> np.ndarray:
+        """Return the derivatives of something by the variables, given those by the outputs."""
+        return self._back(np.concatenate([table, by_outputs]))

@@ -13,6 +13,8 @@ from epiuq.inference.likelihood.exact import Likelihood
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import record_of
 
+DIVERGING = "diverging(sampler)"  # a coordinate: whether one diverged since the draw before
+
 
 def _over_locations(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     """Return the groups of data. A time that one location lacks is NaN there."""
@@ -29,6 +31,9 @@ def _over_locations(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
 def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     bare = posterior.reset_coords(drop=True).drop_attrs()
     groups = {"posterior": bare.assign_attrs(inference_library="epiuq")}
+    if DIVERGING in posterior.coords:
+        diverging = posterior[DIVERGING].reset_coords(drop=True).drop_attrs()
+        groups["sample_stats"] = xr.Dataset({"diverging": diverging > 0})
     if "location" in posterior.dims:
         return groups | _over_locations(posterior)
     fit = Fit.read(posterior)

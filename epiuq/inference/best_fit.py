@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -17,8 +18,17 @@ from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.particle_filter import standard_errors
 from epiuq.inference.likelihood.resampling import Resampling
 from epiuq.inference.locations import has_locations, on_each_locations_data
-from epiuq.inference.posterior import Posterior, PseudoMarginalPosterior, posterior_for
+from epiuq.inference.posterior import (
+    OdePosterior,
+    Posterior,
+    PseudoMarginalPosterior,
+    posterior_for,
+    with_gradients_if_apt,
+)
+from epiuq.inference.samplers.climbing import climbed
+from epiuq.inference.samplers.density import NoGradient
 from epiuq.inference.samplers.mixture import Mixture
+from epiuq.inference.samplers.modes import starting_points
 from epiuq.inference.samplers.smc import next_temperature_step, population_size, smc_sample
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
@@ -27,6 +37,11 @@ _SEARCH_LIMIT = 8.0
 _POPULATION_SIZE = 256
 _N_CANDIDATES = 64
 _MAX_RACING_PARTICLES = 100_000
+_PRIOR_WEIGHTS = (1e-2, 1e-5)  # and in each round, the least gain that is worth a step
+_WALL = 1e3  # the curvature beyond the search's limit
+_ROUNDS = 25
+_KEPT_SUMMITS = 8
+_NOT_CONVERGED = "the search for the best fit has not converged. Fit fewer parameters."
 
 
 def _by_evolution(
@@ -50,8 +65,37 @@ def _by_evolution(
         updating="deferred",
     )
     if np.ptp(found.population_energies) > 1e-3:
-        warn("the search for the best fit has not converged. Fit fewer parameters.")
+        warn(_NOT_CONVERGED)
     return found.x, {"log_likelihood": -found.fun}
+
+
+def _by_gradients(
+    density: OdePosterior, generator: np.random.Generator
+) -> tuple[np.ndarray, Attributes]:
+    """Climb the likelihood, with a trace of the prior to hold what the data leave free."""
+    smooth = density.smooth()
+
+    def objective(weight: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = smooth(z)
+        beyond = z - z.clip(-_SEARCH_LIMIT, _SEARCH_LIMIT)
+        pull = (1 - weight) * z - _WALL * beyond
+        values = values + ((1 - weight) * z**2 - _WALL * beyond**2).sum(axis=1) / 2
+        return values, gradients + pull
+
+    with workers.progress(1 + len(_PRIOR_WEIGHTS), "rounds") as advance:
+        z = starting_points(density, smooth, generator)
+        for weight in _PRIOR_WEIGHTS:
+            advance(1)
+            smooth.settle_at(z[:1], tolerance=max(weight / 10, 1e-7))
+            found = climbed(partial(objective, weight), z, _ROUNDS, weight, max(weight, 1e-4))
+            z = found.points[:_KEPT_SUMMITS]
+    best = density(z.clip(-_SEARCH_LIMIT, _SEARCH_LIMIT))
+    if best.log_likelihood.max() == -np.inf:
+        raise NoGradient("the gradient leads to values that the model cannot run")
+    at = best.log_likelihood.argmax()
+    if not found.is_done[at]:
+        warn(_NOT_CONVERGED)
+    return best.z[at], {"log_likelihood": best.log_likelihood[at]}
 
 
 def _by_iterated_filters(
@@ -108,7 +152,7 @@ def best_fit(
     """The values with the highest likelihood.
 
     The priors only choose the parameters and bound them. With ``normal`` observations of a fixed sd
-    this is least squares.
+    this is least squares. With more than 12 parameters, the search follows gradients if it can.
 
     Parameters
     ----------
@@ -163,7 +207,13 @@ def best_fit(
     if isinstance(density, PseudoMarginalPosterior):
         z, attrs = _by_iterated_filters(density, generator)
     else:
-        z, attrs = _by_evolution(density, generator)
+        assert isinstance(density, OdePosterior)
+        z, attrs = with_gradients_if_apt(
+            density,
+            None,
+            partial(_by_gradients, density, np.random.default_rng(fit.seed)),
+            partial(_by_evolution, density, generator),
+        )
     values = {label: column[0] for label, column in density.draws(z[None]).columns.items()}
     joint = density.priors
     if parents := list(dict.fromkeys(each for prior in joint.values() for each in prior.parents)):

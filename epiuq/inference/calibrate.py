@@ -4,25 +4,31 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from epiuq.aliases import Coordinates, Priors, Variables
+from epiuq.aliases import Attributes, Coordinates, Priors, Variables
 from epiuq.engine.streams import read_seed
-from epiuq.errors import warn, whole_number
+from epiuq.errors import one_of, warn, whole_number
+from epiuq.inference.arviz import DIVERGING
 from epiuq.inference.checks import check_parameters, check_residuals, check_size
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.trajectories import FILTER_LABEL, stored_rows
 from epiuq.inference.locations import has_locations, on_each_locations_data
-from epiuq.inference.posterior import OdePosterior, posterior_for
+from epiuq.inference.posterior import OdePosterior, posterior_for, with_gradients_if_apt
+from epiuq.inference.samplers.density import Chains, Sampler
+from epiuq.inference.samplers.hmc import Hamiltonian
 from epiuq.inference.samplers.population_mcmc import PopulationMcmc
 from epiuq.inference.samplers.settings import SETTINGS
 from epiuq.memory import require_memory
 from epiuq.model.model import Model
 from epiuq.simulation.samples import RECORD
 from epiuq.solvers.options import RunOptions, recorded
+
+SAMPLERS = (Hamiltonian.name, PopulationMcmc.name)
 
 
 def _with_worst_diagnostics(posterior: xr.Dataset) -> xr.Dataset:
@@ -31,6 +37,11 @@ def _with_worst_diagnostics(posterior: xr.Dataset) -> xr.Dataset:
     for key, worst in (("r_hat", max), ("ess", min)):
         found = [json.loads(each[key]) for each in records]
         posterior.attrs[key] = json.dumps({k: worst(each[k] for each in found) for k in found[0]})
+    posterior.attrs["sampler"] = ", ".join(sorted({each["sampler"] for each in records}))
+    if counts := [each["divergences"] for each in records if "divergences" in each]:
+        posterior.attrs["divergences"] = sum(counts)
+    if doubts := [each["no_evidence"] for each in records if "no_evidence" in each]:
+        posterior.attrs["no_evidence"] = doubts[0]
     return posterior.assign_attrs(
         converged=min(each["converged"] for each in records),
         log_evidence=sum(each["log_evidence"] for each in records),
@@ -47,6 +58,7 @@ def calibrate(
     steps: int = 10_000,
     method: str = "ode",
     particles: int | None = None,
+    sampler: str | None = None,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """The posterior of the uncertain parameters, given the data.
@@ -70,6 +82,9 @@ def calibrate(
     particles : int, default None
         The size of each particle filter, for a stochastic method or a model with noise. None
         chooses it.
+    sampler : str, default None
+        ``"hmc"``, which follows gradients, or ``"population"``, which needs none. None takes
+        ``"hmc"`` for more than 12 parameters, if gradients apply.
     **options
         The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
 
@@ -78,11 +93,13 @@ def calibrate(
     Dataset
         Each parameter over ``chain`` and ``draw``. The attributes ``r_hat`` and ``ess`` hold the
         diagnostics, as JSON, and ``log_evidence`` is the log of the data's marginal likelihood.
+        ``sampler`` names the one that was used, and ``divergences`` counts those of ``"hmc"``.
         After a stochastic fit, coordinates such as ``I(origin)`` hold each draw's last state.
 
     References
     ----------
     Andrieu and Roberts (2009), Annals of Statistics 37, 697-725.
+    Neal (2011), in Handbook of Markov Chain Monte Carlo, 113-162.
     Vehtari and others (2021), Bayesian Analysis 16, 667-718.
 
     Examples
@@ -99,6 +116,8 @@ def calibrate(
     10
     """
     asked = {"ess": ess, "steps": steps, "method": method, "particles": particles}
+    if sampler is not None:
+        asked["sampler"] = one_of("sampler", sampler, SAMPLERS)
     if has_locations(data):
         arguments = {"priors": priors, "seed": seed, **asked, **options}
         return _with_worst_diagnostics(on_each_locations_data(calibrate, model, data, **arguments))
@@ -108,8 +127,14 @@ def calibrate(
     ess = whole_number("ess", ess)
     require_memory(80 * ess, "Ask for a smaller ess.")
     steps = whole_number("steps", steps, 10)
-    generator = np.random.default_rng(fit.seed)
-    chains = PopulationMcmc().sample(density, ess, steps, generator)
+
+    def sampled(by: Sampler) -> tuple[str, Chains, np.random.Generator]:
+        generator = np.random.default_rng(fit.seed)
+        return by.name, by.sample(density, ess, steps, generator), generator
+
+    used, chains, generator = with_gradients_if_apt(
+        density, sampler, partial(sampled, Hamiltonian()), partial(sampled, PopulationMcmc())
+    )
     convergence = chains.convergence
     draws = density.draws(chains.population.z)
     converged = convergence.is_reached and not density.is_too_noisy
@@ -119,6 +144,12 @@ def calibrate(
             f"{labels[convergence.r_hat.argmax()]} has an R-hat of {convergence.r_hat.max():.3f}, "
             f"and there are {convergence.ess.min():.0f} effective draws of the "
             f"{convergence.wanted:,} wanted. Raise steps, or fit fewer parameters."
+        )
+    if chains.divergences:
+        warn(
+            f"{chains.divergences:,} of the sampler's trajectories diverged even with short "
+            "steps, so it may have missed a narrow part of the posterior. Narrow the priors, "
+            'or compare sampler="population".'
         )
     check_parameters(density.priors, chains.population.z, draws)
     if isinstance(density, OdePosterior):
@@ -138,10 +169,17 @@ def calibrate(
         coords |= by_chain(
             dict(zip([FILTER_LABEL, *stored_rows(fit)], chains.population.filter_state.T))
         )
+    attrs: Attributes = {"sampler": used}
+    if chains.diverging is not None:
+        coords |= by_chain({DIVERGING: chains.diverging.astype(np.int8)})
+        attrs["divergences"] = chains.divergences
+    if chains.evidence_doubt:
+        attrs["no_evidence"] = chains.evidence_doubt
     posterior = density.result(
         "calibrate", asked | recorded(options), by_chain(draws.columns), coords
     )
     return posterior.assign_attrs(
+        attrs,
         r_hat=json.dumps(dict(zip(labels, convergence.r_hat.tolist()))),
         ess=json.dumps(dict(zip(labels, convergence.ess.tolist()))),
         converged=int(converged),

@@ -20,6 +20,7 @@ from epiuq.simulation.runs import Simulation
 _CHECKED_DRAWS = 1000
 _SURPRISING = 0.002
 _MAX_Z = 35  # a prior's tail beyond this is too small a number to hold
+_TIED = 20  # its variance, over that which is left once the others are known
 _FEW_INFECTED = 100
 _SMALL_COUNT = 20
 
@@ -41,10 +42,19 @@ def _piles_up(prior: Prior, values: np.ndarray) -> float | None:
     return None
 
 
+def _is_tied(z: np.ndarray) -> np.ndarray:
+    """Return whether the other parameters explain most of each one's variance. Then the data do
+    inform it, together with them, even if its own distribution is unchanged.
+    """
+    precision = np.linalg.pinv(np.atleast_2d(np.cov(z.T)), hermitian=True)
+    return np.diag(precision) * z.var(axis=0) > _TIED
+
+
 def check_parameters(priors: JointPrior, z: np.ndarray, draws: Draws) -> None:
     deciles = np.linspace(0.1, 0.9, 9)
     below = (z[:, :, None] < special.ndtri(deciles)).mean(axis=0)
     idle = (np.abs(below - deciles).max(axis=1) < 0.1) & (z.std(axis=0) > 0.9)
+    idle &= ~_is_tied(z)
     # What informs one parameter informs all that depend on it.
     informed = {priors.input_of[label] for label, is_idle in zip(priors, idle) if not is_idle}
     informed.update(k for each in draws.model.inner.observations for k in reporting_priors(each))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,6 +15,7 @@ from epiuq.engine.ensemble import Settings
 from epiuq.engine.tracing.dynamics import input_rows
 from epiuq.errors import EpiuqError, warn
 from epiuq.inference.fit import Fit
+from epiuq.inference.gradient.posterior import SmoothPosterior
 from epiuq.inference.likelihood.exact import Likelihood
 from epiuq.inference.likelihood.particle_filter import (
     Filtered,
@@ -21,14 +24,14 @@ from epiuq.inference.likelihood.particle_filter import (
     read_particles,
 )
 from epiuq.inference.likelihood.trajectories import stored_rows
-from epiuq.inference.samplers.density import LogDensity, Population
-from epiuq.inference.samplers.settings import SETTINGS
+from epiuq.inference.samplers.density import LogDensity, NoGradient, Population
+from epiuq.inference.samplers.settings import HMC, SETTINGS
 from epiuq.model.observations import reporting_priors
 from epiuq.simulation.draws import Draws, priors_of
 from epiuq.simulation.runs import network_for
 from epiuq.solvers.options import settings_for
 
-MAX_PARAMETERS = 100
+Result = TypeVar("Result")
 _DEAD_FILTER = -8  # the log-likelihood below its best repeat that a filter which died is given
 
 
@@ -41,6 +44,24 @@ def _with_reporting_priors(fit: Fit, priors: Priors | None) -> Priors | None:
     return own | {name: prior for name, prior in added.items() if name not in named}
 
 
+def with_gradients_if_apt(
+    density: LogDensity,
+    sampler: str | None,
+    with_gradients: Callable[[], Result],
+    without: Callable[[], Result],
+) -> Result:
+    """Choose between the two ways to explore a density. ``sampler`` is the user's choice."""
+    if sampler == "hmc" or (sampler is None and density.size >= HMC.from_parameters):
+        try:
+            return with_gradients()
+        except NoGradient as reason:
+            if sampler:
+                warn(
+                    f'sampler="hmc" cannot be used, since {reason}. The population samples instead.'
+                )
+    return without()
+
+
 class Posterior(LogDensity):
     """It knows which parameter values belong to a point z."""
 
@@ -48,10 +69,10 @@ class Posterior(LogDensity):
         self.fit = fit
         self.settings = settings
         self.priors = priors_of(fit.model, _with_reporting_priors(fit, priors))
-        if len(self.priors) > MAX_PARAMETERS:
+        if len(self.priors) > SETTINGS.max_parameters:
             raise EpiuqError(
-                f"up to {MAX_PARAMETERS} parameters can be fitted, not {len(self.priors)}. Fix "
-                "some."
+                f"up to {SETTINGS.max_parameters:,} parameters can be fitted, not "
+                f"{len(self.priors):,}. Fix some."
             )
         for label in self.priors:  # which refuses a hierarchy that can draw invalid arguments
             self.priors.marginal(label)
@@ -62,6 +83,9 @@ class Posterior(LogDensity):
 
     def draws(self, z: np.ndarray) -> Draws:
         return Draws.of(self.fit.model, self.priors.from_normal(z))
+
+    def parameters(self, z: np.ndarray) -> np.ndarray:
+        return np.column_stack(list(self.priors.from_normal(z).values()))
 
     def result(
         self, analysis: str, asked: Attributes, variables: Variables, coords: Coordinates
@@ -78,10 +102,16 @@ class OdePosterior(Posterior):
     def __init__(self, fit: Fit, priors: Priors | None, settings: Settings) -> None:
         super().__init__(fit, priors, settings)
         self.likelihood = Likelihood(fit, settings)
+        # Handing a few runs to other threads or machines would take longer than running them.
+        self._on_one_thread = Likelihood(fit, replace(settings, threads=1, client=None))
 
     def __call__(self, z: np.ndarray) -> Population:
-        predicted = self.likelihood.predict(self.draws(z))
+        likelihood = self.likelihood if len(z) > HMC.walkers else self._on_one_thread
+        predicted = likelihood.predict(self.draws(z))
         return Population(z, predicted.log_likelihood(), np.empty((len(z), 0)), predicted.failure)
+
+    def smooth(self) -> SmoothPosterior:
+        return SmoothPosterior(self.fit, self.priors, self)
 
     def why_impossible(self, z: np.ndarray) -> str:
         return self.likelihood.predict(self.draws(z)).why_impossible()

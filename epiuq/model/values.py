@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -198,7 +198,7 @@ class Values:
             return False
         return node not in graph.symbols_in([self.changes[node]])
 
-    def is_set_by_scenario(self, node: Node, drawn: Columns) -> bool:
+    def is_set_by_scenario(self, node: Node, drawn: Container[str]) -> bool:
         """A draw from the scenario's own prior overrides the scenario's value."""
         return node in self.changes and not (node.value in drawn and node in self._drawn_last)
 
@@ -221,6 +221,21 @@ class Values:
             if scenario and self.is_set_by_scenario(node, drawn):
                 row[:] = self.compute(self.changes[node], table)
         return table
+
+    def formulas(self, drawn: Mapping[str, Node], *, scenario: bool = True) -> dict[Node, Node]:
+        """Return what ``table`` does, as formulas of what stands for each of the drawn values."""
+        found = {node: drawn.get(node.value, self.own[node]) for node in self.inputs}
+
+        def computed(formula: Node) -> Node:
+            used = {node: found[node] for node in graph.symbols_in([formula])}
+            return graph.substitute([formula], used)[0]
+
+        for node in self.order:
+            if node.value not in drawn:
+                found[node] = computed(self.own[node])
+            if scenario and self.is_set_by_scenario(node, drawn):
+                found[node] = computed(self.changes[node])
+        return found
 
     def formula(self, node: Node) -> Node:
         """Return an initial value under the scenario, in terms of parameters alone."""

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from epiuq.simulation.draws import Draws
 
 
-_FOR_EVER = 2.0**16  # units of time, which is longer than any delay
+FOR_EVER = 2.0**16  # units of time, which is longer than any delay
 
 
 class PastCounts(NamedTuple):
@@ -79,7 +79,7 @@ class Declared(InitialCondition):
         return self
 
 
-def _before_scenario(draws: Draws) -> np.ndarray:
+def before_scenario(draws: Draws) -> np.ndarray:
     values = draws.model.inner.values
     plain = {k: v for k, v in draws.columns.items() if k not in values.scenario_priors}
     table = values.table(plain, len(draws), scenario=False)
@@ -97,7 +97,7 @@ class Endemic(InitialCondition):
     @classmethod
     def of(cls, draws: Draws) -> Endemic:
         model = draws.model
-        table = _before_scenario(draws)
+        table = before_scenario(draws)
         return cls(*endemic_state(model.inner.network_without_ramps.at_instant(model.start), table))
 
     def table(self, draws: Draws) -> np.ndarray:
@@ -119,13 +119,13 @@ class Endemic(InitialCondition):
         if not counted.nodes:
             return None
         model = draws.model
-        table = _before_scenario(draws)
+        table = before_scenario(draws)
         table[len(model.inner.parameters) :] = self.states
         network = model.inner.network_without_ramps.at_instant(model.start)
         formulas = network.per_unit_time(counted.nodes, counted.accumulators)
         rates = graph.evaluate(formulas, dict(zip(model.inner.inputs, table[:, :, None])))
-        counts = [_FOR_EVER * np.broadcast_to(each, (len(draws), 1)) for each in rates]
-        return PastCounts(model.start - np.array([_FOR_EVER, 0]), dict(zip(counted.nodes, counts)))
+        counts = [FOR_EVER * np.broadcast_to(each, (len(draws), 1)) for each in rates]
+        return PastCounts(model.start - np.array([FOR_EVER, 0]), dict(zip(counted.nodes, counts)))
 
     def take(self, which: slice | np.ndarray) -> Endemic:
         return replace(self, states=self.states[:, which], lost=self.lost[:, which])

@@ -51,7 +51,7 @@ def _cancel_round_off(node: Node) -> Node:
     return select(apply("abs", node) < 1e-14 * apply("abs", node.args[0]), 0, node)
 
 
-def _with_shared_divisions(rates: Sequence[Node]) -> list[Node]:
+def with_shared_divisions(rates: Sequence[Node]) -> list[Node]:
     """Division is slow, so a population's reciprocal is worked out once for all the flows.
 
     The floor keeps 0/0 at 0, and takes anything else over 0 past LARGEST_RATE.
@@ -105,7 +105,7 @@ class Dynamics:
         rates = _rates_in(network, form)
         rates = graph.rewrite(rates, _cancel_round_off, PARAMETER, only=["sub"])
         if not network.signed:
-            rates = network.remember(tuple(rates), partial(_with_shared_divisions, rates))
+            rates = network.remember(tuple(rates), partial(with_shared_divisions, rates))
         conditions = [event.condition for event in network.events]
         held, switches = freeze(conditions if is_stepped else [*conditions, *rates])
         self.conditions = held[: len(conditions)]

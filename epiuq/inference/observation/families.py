@@ -24,6 +24,7 @@ class Family:
     mean: Callable[..., np.ndarray]
     log_density: Callable[..., np.ndarray]
     draw: Callable[..., np.ndarray]  # from a pair of uniform numbers, by inversion
+    slopes: Callable[..., Sequence[np.ndarray]] | None = None  # of the log density, by argument
 
 
 def _times_log(y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -39,6 +40,18 @@ def _log_negbin(y: np.ndarray, mean: np.ndarray, k: np.ndarray) -> np.ndarray:
     k = np.clip(k, _SMALLEST_K, _POISSON_K)
     ways = -special.betaln(k, y + 1) - np.log(k + y)
     return ways - k * np.log1p(mean / k) + _times_log(y, mean / (mean + k))
+
+
+def _over(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return y / x, and 0 where y is."""
+    return y / (x + (y == 0))
+
+
+def _negbin_slopes(y: np.ndarray, mean: np.ndarray, k: np.ndarray) -> list[np.ndarray]:
+    k = np.clip(k, _SMALLEST_K, _POISSON_K)
+    excess = (y + k) / (mean + k)
+    by_k = special.digamma(y + k) - special.digamma(k) - np.log1p(mean / k) + (1 - excess)
+    return [_over(y, mean) - excess, by_k]
 
 
 def _draw_negbin(u: Sequence[np.ndarray], mean: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -104,6 +117,16 @@ def _log_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return -0.5 * ((y - mean) / sd) ** 2 - np.log(sd) - 0.5 * np.log(2 * np.pi)
 
 
+def _normal_slopes(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> list[np.ndarray]:
+    score = (y - mean) / sd
+    return [score / sd, (score**2 - 1) / sd]
+
+
+def _lognormal_slopes(y: np.ndarray, median: np.ndarray, sigma: np.ndarray) -> list[np.ndarray]:
+    by_log, by_sigma = _normal_slopes(np.log(y), np.log(median), sigma)
+    return [by_log / median, by_sigma]
+
+
 def _log_rounded_normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """It is reflected into the lower tail, where the distribution function keeps its digits."""
     y = np.round(y)
@@ -142,6 +165,7 @@ FAMILIES = {
         lambda mean: mean,
         lambda y, mean: _times_log(y, mean) - mean - special.gammaln(y + 1),
         lambda u, mean: POISSON(u[0], mean),
+        lambda y, mean: [_over(y, mean) - 1],
     ),
     "negbin": Family(
         "a finite mean >= 0 and k > 0",
@@ -149,6 +173,7 @@ FAMILIES = {
         lambda mean, k: mean,
         _log_negbin,
         _draw_negbin,
+        _negbin_slopes,
     ),
     "binomial": Family(
         "a finite n >= 0 and 0 <= p <= 1",
@@ -177,6 +202,7 @@ FAMILIES = {
         lambda mean, sd: mean,
         _log_normal,
         lambda u, mean, sd: mean + sd * special.ndtri(u[0]),
+        _normal_slopes,
     ),
     "lognormal": Family(
         "a finite median >= 0 and sigma > 0",
@@ -184,6 +210,7 @@ FAMILIES = {
         lambda median, sigma: median * np.exp(sigma**2 / 2),
         lambda y, median, sigma: _log_normal(np.log(y), np.log(median), sigma) - np.log(y),
         lambda u, median, sigma: median * np.exp(sigma * special.ndtri(u[0])),
+        _lognormal_slopes,
     ),
     "rounded_normal": Family(
         "a finite mean and sd >= 0",

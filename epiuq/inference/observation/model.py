@@ -19,6 +19,8 @@ from epiuq.inference.observation.history import History
 from epiuq.model.model import Model
 from epiuq.model.observations import Observation, completeness_score
 
+_DIFFERENCE = 1e-5  # of an argument, for a family whose slopes have no short formula
+
 
 @dataclass(frozen=True)
 class Distribution:
@@ -40,6 +42,23 @@ class Distribution:
         with np.errstate(all="ignore"):
             density = self.family.log_density(values, *self.arguments)
             return np.where(self.is_valid & (density < np.inf), density, -np.inf)
+
+    def slopes(self, values: Numbers) -> Sequence[np.ndarray]:
+        """Return the derivative of the log density by each argument."""
+        with np.errstate(all="ignore"):
+            if self.family.slopes is not None:
+                return self.family.slopes(values, *self.arguments)
+            return [self._difference(values, at) for at in range(len(self.arguments))]
+
+    def _difference(self, values: Numbers, position: int) -> np.ndarray:
+        """It is central, or one-sided at the edge of what is possible."""
+        argument = self.arguments[position]
+        step = _DIFFERENCE * np.where(argument == 0, 1e-3, np.abs(argument))
+        moved = list(self.arguments)
+        moved[position] = argument + np.multiply.outer([-1, 0, 1], step)
+        below, here, above = Distribution(self.name, moved).log_density(values)
+        change = np.where(below == -np.inf, above - here, (above - below) / 2)
+        return np.where(above == -np.inf, here - below, change) / step
 
     def mean(self) -> np.ndarray:
         return self.family.mean(*self.arguments)
@@ -78,7 +97,8 @@ class ObservationModel:
     missing: Missing | None = None
 
     @cached_property
-    def _given(self) -> dict[Node, np.ndarray]:
+    def given(self) -> dict[Node, np.ndarray]:
+        """Return what the data give for each period."""
         given = dict(self.columns)
         if self.missing is not None:
             given |= {"odds to come": self.missing.odds, "error of the odds": self.missing.errors}
@@ -89,7 +109,7 @@ class ObservationModel:
         """Return the observation in terms of what the data give for each period."""
         own = {graph.symbol(name, PARAMETER): graph.symbol(name, DATUM) for name in self.columns}
         if self.missing is not None:
-            odds, error = list(self._given)[-2:]
+            odds, error = list(self.given)[-2:]
             score = graph.symbol(completeness_score(self.observation.variable), PARAMETER)
             known = 1 / (1 + odds * graph.apply("exp", error * score))
             own |= {count: count * known for count in self.observation.counts}
@@ -104,7 +124,7 @@ class ObservationModel:
     def distribution(self, history: History, periods: slice = slice(None)) -> Distribution:
         """Return the distribution of the reports of some periods, which ``history`` covers."""
         starts, ends = self.starts[periods], self.ends[periods]
-        given = {node: values[periods] for node, values in self._given.items()}
+        given = {node: values[periods] for node, values in self.given.items()}
         if (delay := self._delay(history)) is not None:
             for count in self.observation.counts:
                 given[count] = delay.reported(history.values[count], history.edges, starts, ends)

@@ -17,6 +17,10 @@ import numpy as np
 from epiuq.inference.samplers.diagnostics import Convergence
 
 
+class NoGradient(Exception):
+    """Gradients cannot serve for this fit. The message says why, to follow "since"."""
+
+
 @dataclass(frozen=True)
 class Population:
     """Points at which a density has been evaluated."""
@@ -47,6 +51,41 @@ class Population:
         return inverse_temperature * self.log_likelihood + log_prior
 
 
+def by_walker(snapshots: Sequence[Population]) -> Population:
+    """Join snapshots into chains, in which each walker's draws follow its nearest kin's."""
+    by_step = Population.joined(snapshots)
+    return by_step[np.arange(len(by_step)).reshape(len(snapshots), -1).T.ravel()]
+
+
+class SmoothDensity(ABC):
+    """A density with a gradient, in coordinates u of its own choice. Points are (point, parameter).
+
+    The gradient belongs to an approximation, which only steers. What is sampled is ``exact``.
+    """
+
+    size: int
+
+    @abstractmethod
+    def __call__(self, u: np.ndarray, with_value: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Return the approximate log density, and its gradient, which is finite."""
+
+    @abstractmethod
+    def exact(self, u: np.ndarray) -> tuple[np.ndarray, Population]:
+        """Return the log density with all its constants, and the points as z."""
+
+    @abstractmethod
+    def settle(self, u: np.ndarray, is_rough: bool = False) -> None:
+        """Make the approximation good at these points, or raise ``NoGradient``."""
+
+    def leave_room(self, u: np.ndarray) -> None:
+        """Make it roughly right at these outlying points too, if that is cheap."""
+        return
+
+    def recentre(self, judged: np.ndarray, curvature: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Choose coordinates that suit the points ``judged``, and return ``u`` in them."""
+        return u
+
+
 class LogDensity(ABC):
     # Whether each evaluation is a fresh, unbiased estimate of the likelihood.
     is_stochastic: ClassVar[bool] = False
@@ -63,6 +102,13 @@ class LogDensity(ABC):
     @abstractmethod
     def why_impossible(self, z: np.ndarray) -> str:
         """Say why the likelihood is zero at these points."""
+
+    def smooth(self) -> SmoothDensity:
+        raise NoGradient("the likelihood is estimated by a particle filter")
+
+    def parameters(self, z: np.ndarray) -> np.ndarray:
+        """Return the values by which to judge convergence, as (point, parameter)."""
+        return z
 
     def adapt(self, population: Population, inverse_temperature: float) -> Population:
         """Make estimates precise enough for this temperature, and return the points with them."""
@@ -84,10 +130,15 @@ class Chains:
     convergence: Convergence
     steps: int
     log_evidence: float = math.nan
+    evidence_doubt: str = ""  # why it is NaN
+    divergences: int | None = None  # for a sampler that can have them, after its warm-up
+    diverging: np.ndarray | None = None  # for each draw: whether one came since the draw before
 
 
 class Sampler(ABC):
     """A way to draw from a density. A new one is a subclass, in a file beside this."""
+
+    name: ClassVar[str]  # what ``sampler=`` calls it
 
     @abstractmethod
     def sample(

@@ -5,6 +5,7 @@ Draws are (chain, draw, parameter).
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +52,13 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
     return chains * length / np.maximum(memory, 1)
 
 
+def thinning(snapshots: int, walkers: int, ess: int) -> np.ndarray:
+    """Return which snapshots to keep as the result."""
+    draws = max(SETTINGS.kept_draws, SETTINGS.kept_per_effective_draw * ess)
+    count = max(4, math.ceil(draws / walkers))
+    return np.unique(np.linspace(0, snapshots - 1, count).round().astype(int))
+
+
 @dataclass(frozen=True)
 class Convergence:
     """The one rule by which a sampler stops, and by which its result is called converged."""
@@ -58,6 +66,16 @@ class Convergence:
     r_hat: np.ndarray  # for each parameter
     ess: np.ndarray
     wanted: int  # effective draws
+
+    @classmethod
+    def of(cls, draws: np.ndarray, walkers: int, wanted: int) -> Convergence:
+        """``draws`` are (draw, parameter), with one walker's after another's."""
+        size = draws.shape[1]
+        chains = draws.reshape(SETTINGS.chains, -1, size)
+        # In order of time, the halves of a chain differ if all its walkers are still drifting.
+        in_time = chains.reshape(SETTINGS.chains, walkers // SETTINGS.chains, -1, size)
+        r_hats = np.maximum(r_hat(chains), r_hat(in_time.swapaxes(1, 2).reshape(chains.shape)))
+        return cls(r_hats, effective_size(chains), wanted)
 
     @property
     def r_hat_limit(self) -> float:

@@ -7,16 +7,14 @@ warm-up. The walkers of one part of the SMC population make one chain of the res
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
 
 from epiuq.engine.running import workers
-from epiuq.inference.samplers.density import Chains, LogDensity, Population, Sampler
-from epiuq.inference.samplers.diagnostics import Convergence, effective_size, r_hat
+from epiuq.inference.samplers.density import Chains, LogDensity, Population, Sampler, by_walker
+from epiuq.inference.samplers.diagnostics import Convergence, thinning
+from epiuq.inference.samplers.evidence import bridge_sampling_evidence
 from epiuq.inference.samplers.proposals import Proposals
 from epiuq.inference.samplers.settings import SETTINGS
 from epiuq.inference.samplers.smc import population_size, smc_sample
@@ -28,46 +26,10 @@ class _Snapshot(NamedTuple):
     log_ratios: np.ndarray  # as in ``Transition``
 
 
-def bridge_sampling_evidence(log_ratios: np.ndarray) -> float:
-    """Return the log evidence, by the optimal bridge (Bennett 1976; Meng and Wong 1996).
-
-    With r the log of the unnormalised posterior over the proposal's density, and as many draws
-    from each, the log evidence c solves
-
-        Σ over the proposals of expit(r - c) = Σ over the posterior's draws of expit(c - r).
-    """
-    current, proposed = log_ratios
-
-    def imbalance(log_evidence: float) -> float:
-        forward = special.logsumexp(special.log_expit(proposed - log_evidence))
-        return float(forward - special.logsumexp(special.log_expit(log_evidence - current)))
-
-    if not np.isfinite(proposed).any():
-        return math.nan
-    finite = log_ratios[np.isfinite(log_ratios)]
-    return optimize.brentq(imbalance, finite.min() - 50, finite.max() + 50, maxiter=2000)
-
-
-def _kept_draws(
-    snapshots: Sequence[Population], ess: int, wanted: int
-) -> tuple[Population, Convergence]:
-    """Thin the snapshots into chains, in which each walker's draws follow its nearest kin's."""
-    walkers = len(snapshots[0])
-    draws = max(SETTINGS.kept_draws, SETTINGS.kept_per_effective_draw * ess)
-    count = max(4, math.ceil(draws / walkers))
-    kept = np.unique(np.linspace(0, len(snapshots) - 1, count).round().astype(int))
-    by_step = Population.joined([snapshots[at] for at in kept])
-    population = by_step[np.arange(len(by_step)).reshape(-1, walkers).T.ravel()]
-    size = population.z.shape[1]
-    by_walker = population.z.reshape(SETTINGS.chains, -1, size)
-    # In order of time, the halves of a chain differ if the whole population is still drifting.
-    in_time = by_step.z.reshape(len(kept), SETTINGS.chains, -1, size).swapaxes(0, 1)
-    r_hats = np.maximum(r_hat(by_walker), r_hat(in_time.reshape(by_walker.shape)))
-    return population, Convergence(r_hats, effective_size(by_walker), wanted)
-
-
 class PopulationMcmc(Sampler):
     """It needs no gradient, and a noisy likelihood will do."""
+
+    name = "population"
 
     def sample(
         self, density: LogDensity, ess: int, max_steps: int, generator: np.random.Generator
@@ -99,7 +61,11 @@ class PopulationMcmc(Sampler):
                 if steps < min(SETTINGS.min_steps, max_steps):
                     continue
                 settled = [each for each in snapshots if each.step > steps // 4]
-                draws, convergence = _kept_draws([each.population for each in settled], ess, wanted)
+                kept = [
+                    settled[at].population for at in thinning(len(settled), len(population), ess)
+                ]
+                draws = by_walker(kept)
+                convergence = Convergence.of(draws.z, len(population), wanted)
                 reached = int(np.clip(convergence.ess.min(), shown, wanted))
                 advance(reached - shown)
                 shown = reached

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class SamplerSettings:
+    max_parameters: int = 2000  # both samplers keep dense matrices of this size
+
     # Convergence (Vehtari and others 2021).
     chains: int = 4  # their minimum, for R-hat to show disagreement
     r_hat: float = 1.01  # their threshold
@@ -76,3 +78,42 @@ class SamplerSettings:
 
 
 SETTINGS = SamplerSettings()
+
+
+@dataclass(frozen=True)
+class HamiltonianSettings:
+    from_parameters: int = 13  # with fewer, the population is as quick, and needs no compiling
+    walkers: int = 32  # two groups of lanes, which share NumPy's overhead
+
+    # The search for modes.
+    starts: int = 32
+    few_parameters: int = 50  # up to here gradients are cheap, and there are twice as many starts
+    climbing_rounds: tuple[int, ...] = (1, 8)  # the coordinates are chosen before each set
+    gain: float = 1e-2  # in the log density; a mode need not be found more exactly
+    least_curvature: float = 0.5  # the prior's is 1
+    valley: float = 3.0  # in the log density; trajectories cross a shallower one
+    light: float = 12.0  # a mode's log mass below the heaviest, with room for Laplace's error
+    max_modes: int = 8  # four walkers for each
+    crossings: float = 0.02  # of the steps; modes that trajectories join this often are one
+
+    # Warm-up.
+    windows: tuple[int, ...] = (12, 20, 24)  # steps, each with a metric from the one before
+    room: float = 1.6  # gradients must hold this many times as far out as the draws have been
+    acceptance: float = 0.82  # about as in Stan
+    often_diverging: float = 0.01  # of the trajectories
+    cautious_acceptance: float = 0.95
+    duration: float = 2.2  # the longest trajectory at first; a normal's quarter turn is 1.57
+    shortest_share: float = 0.35  # of the duration; its length is random, so it cannot resonate
+    growth_in_warm_up: float = 1.6  # of the duration; the next metric will do part of the work
+    jump: float = 0.5  # mean squared, over twice the variance, for the slowest coordinate
+    max_leapfrogs: int = 256
+    divergence: float = 100.0  # as an error in the energy; a stable path makes one of about 1
+    tries: int = 4  # of a trajectory that diverges
+    shortening: int = 3  # of the step, at each further try
+
+    # The evidence.
+    bridge_draws: int = 2000  # from each side
+    evidence_error: float = 0.3  # beyond this, the estimate of the error is no good either
+
+
+HMC = HamiltonianSettings()

@@ -39,6 +39,9 @@ class PriorFamily:
     sf: Formula
     ppf: Formula
     isf: Formula
+    # If some function of the value is normal, with the second argument as its sd: that function,
+    # and its inverse.
+    normal_in: tuple[Formula, Formula] | None = None
 
 
 def _are_positive(*arguments: Any) -> Any:
@@ -80,6 +83,7 @@ def _normal_in(
         lambda x, centre, sd: ndtr((forward(centre) - forward(x)) / sd),
         lambda p, centre, sd: back(forward(centre) + sd * ndtri(p)),
         lambda q, centre, sd: back(forward(centre) - sd * ndtri(q)),
+        (forward, back),
     )
 
 

@@ -58,7 +58,7 @@ class _Sampled:
 
 
 @dataclass(frozen=True, eq=False)
-class _Batch:
+class Batch:
     """Priors of one family that can be worked out together."""
 
     labels: list[str]
@@ -70,10 +70,10 @@ class _Batch:
             return None
         cuts = [each.distribution for each in self.priors]  # which refuses one that has no mass
         arguments = np.array([each.arguments for each in cuts]).T[..., None]
-        return Truncated(cuts[0].family, list(arguments), self._limits)
+        return Truncated(cuts[0].family, list(arguments), self.limits)
 
     @cached_property
-    def _limits(self) -> list[Numbers]:
+    def limits(self) -> list[Numbers]:
         return list(np.array([each.limits for each in self.priors]).T[..., None])
 
     def given(self, known: Columns) -> Truncated:
@@ -83,7 +83,7 @@ class _Batch:
         values = graph.evaluate(formulas, {n: known[n.value] for n in graph.symbols_in(formulas)})
         table = np.array(np.broadcast_arrays(*values))
         arguments = table.reshape(len(self.priors), -1, table.shape[-1]).swapaxes(0, 1)
-        return Truncated(self.priors[0].functions, list(arguments), self._limits)
+        return Truncated(self.priors[0].functions, list(arguments), self.limits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ class JointPrior(Mapping[str, Prior]):
         return {label: each for each in self.shares for label in each.labels}
 
     @cached_property
-    def stages(self) -> list[list[_Batch]]:
+    def stages(self) -> list[list[Batch]]:
         """Return batches in stages, each of which needs only those before it."""
         needs = {label: set(prior.parents) for label, prior in self.items()}
         for each in self.shares:  # they come together, so that they can be divided by their sum
@@ -131,7 +131,7 @@ class JointPrior(Mapping[str, Prior]):
             for label in ready:
                 family = self[label].family
                 alike[family if isinstance(family, str) else (label,)].append(label)
-            stages.append([_Batch(each, [self[k] for k in each]) for each in alike.values()])
+            stages.append([Batch(each, [self[k] for k in each]) for each in alike.values()])
             sorter.done(*ready)
         return stages
 

@@ -1,0 +1,137 @@
+"""The log density of the data given a run's records, and its derivatives.
+
+Series that have the same family and delay are worked out together, over all their periods.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from epiuq.compiler.jacobians import Differentiable
+from epiuq.expressions import graph
+from epiuq.expressions.graph import ACCUMULATOR, DATUM, PARAMETER, STATE, Node, T
+from epiuq.inference.data import Series
+from epiuq.inference.observation.delays import DelayDistribution
+from epiuq.inference.observation.model import Distribution
+
+_DIFFERENCE = 1e-5  # of a delay's argument
+
+
+class Reports:
+    """It takes ``recorded`` as (row, cell, draw), and the formulas ``steady`` as (row, draw).
+
+    A count covers its cell, and any other record is at the cell's end.
+    """
+
+    def __init__(
+        self,
+        series: Sequence[Series],
+        values: Mapping[Node, Node],
+        changing: Collection[Node],
+        edges: np.ndarray,
+    ) -> None:
+        observation = series[0].observation
+        self._family = observation.family
+        self._delay = observation.delay
+        self._edges = edges
+        spans = np.hstack([[each.model.starts, each.model.ends] for each in series])
+        (self._starts, self._ends), places = np.unique(spans, axis=1, return_inverse=True)
+        self._last = np.asarray(np.searchsorted(edges[1:], self._ends, "right") - 1)
+        cells = np.arange(len(edges) - 1)
+        first = np.minimum(np.searchsorted(edges[1:], self._starts, "right"), self._last)
+        self._within = ((cells >= first[:, None]) & (cells <= self._last[:, None])).astype(float)
+
+        self._data = np.full((len(series), len(self._ends), 1), np.nan)
+        given = {T: self._ends}
+        arguments = []
+        owned = np.split(places.ravel(), np.cumsum([len(each.values) for each in series]))
+        for row, (each, periods) in enumerate(zip(series, owned)):
+            self._data[row, periods, 0] = each.values
+            own = {k: graph.symbol(f"{k.value} of {row}", DATUM) for k in each.model.given}
+            for node, column in each.model.given.items():
+                given[own[node]] = np.interp(np.arange(len(self._ends)), periods, column)
+            arguments.append(graph.substitute(each.model.as_reported.nodes, own))
+        self._given = np.array(list(given.values()))
+        self._is_missing = np.isnan(self._data)
+
+        formulas = [node for by_series in zip(*arguments) for node in by_series]
+        self._is_shared = [
+            len(set(each)) == 1 and not each[0].kinds & ~PARAMETER and not changing
+            for each in zip(*arguments)
+        ]
+        used = [node for node in graph.symbols_in(formulas) if node not in given]
+        counts = [node for node in used if node.kinds & ACCUMULATOR]
+        stocks = [node for node in used if node.kinds & STATE or node in changing]
+        parameters = [node for node in used if node not in {*counts, *stocks}]
+        self._counts = len(counts)
+        self._parameters = len(parameters)
+        self.recorded = [*counts, *stocks]
+        delay = self._delay.nodes if self._delay else ()
+        self.steady = graph.substitute([*parameters, *delay], values)
+        self._arguments = Differentiable([*self.recorded, *parameters], formulas, list(given))
+
+    def _shares(self, delay: np.ndarray) -> np.ndarray:
+        """Return how much of each cell each period reports, as (draw, period, cell)."""
+        assert self._delay is not None
+        distribution = DelayDistribution(self._delay.family, list(delay[..., None]))
+        return distribution.shares(self._edges, self._starts, self._ends)
+
+    def _by_delay(self, delay: np.ndarray, by_shares: np.ndarray) -> np.ndarray:
+        found = np.zeros(delay.shape)
+        for row, formula in enumerate(self.steady[self._parameters :]):
+            if formula.op != "number":
+                step = _DIFFERENCE * delay * (np.arange(len(delay)) == row)[:, None]
+                change = self._shares(delay + step) - self._shares(delay - step)
+                found[row] = (change * by_shares).sum(axis=(1, 2)) / (2 * step[row])
+        return found
+
+    def __call__(
+        self, records: np.ndarray, steady: np.ndarray, with_value: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the log density (0 if it is not wanted), and its derivatives by the two tables."""
+        draws = records.shape[2]
+        counts, stocks = np.split(records, [self._counts])
+        parameters, delay = np.split(steady, [self._parameters])
+        shape = (len(self._ends), draws)
+        if self._delay:
+            shares = self._shares(delay)
+            totals = (shares @ counts.T).T
+        else:
+            totals = self._within @ counts
+        spread = (parameters[:, None], self._given[..., None])
+        table = np.concatenate(
+            [totals, stocks[:, self._last], *(np.broadcast_to(x, (len(x), *shape)) for x in spread)]
+        ).reshape(-1, shape[0] * draws)
+        arguments = self._arguments(table).reshape(-1, len(self._data), *shape)
+        distribution = Distribution(
+            self._family, [x[:1, :1] if same else x for x, same in zip(arguments, self._is_shared)]
+        )
+        value = np.zeros(draws)
+        if with_value:
+            densities = distribution.log_density(self._data)
+            value = np.where(self._is_missing, 0, densities).sum(axis=(0, 1))
+
+        slopes = np.array(
+            [np.where(self._is_missing, 0, x) for x in distribution.slopes(self._data)]
+        )
+        pulled = self._arguments.pulled_back(table, slopes.reshape(-1, table.shape[1]))
+        pulled = np.where(np.isfinite(pulled), pulled, 0).reshape(-1, *shape)
+        by_totals, by_stocks, by_parameters = np.split(pulled, [self._counts, len(records)])
+        by_records = np.zeros(records.shape)
+        np.add.at(by_records[self._counts :].swapaxes(0, 1), self._last, by_stocks.swapaxes(0, 1))
+        if self._delay:
+            by_records[: self._counts] = (shares.transpose(0, 2, 1) @ by_totals.T).T
+            delay = self._by_delay(delay, by_totals.T @ counts.transpose(2, 0, 1))
+        else:
+            by_records[: self._counts] = self._within.T @ by_totals
+        return value, by_records, np.vstack([by_parameters.sum(axis=1), delay])
+
+
+def alike(series: Sequence[Series]) -> list[list[Series]]:
+    groups: dict[object, list[Series]] = defaultdict(list)
+    for each in series:
+        groups[each.observation.family, each.observation.delay].append(each)
+    return list(groups.values())
