@@ -10,13 +10,13 @@ from contextlib import nullcontext
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import epiuq
-from benchmarks import analyses, filters, hard, scaling, solvers, strata
+from benchmarks import analyses, filters, hard, hierarchy, scaling, solvers, strata
 from benchmarks.measuring import one_core
 from epiuq.compiler.llvm.cpu import host, processor
 
 ON_ONE_CORE = (
     *(solvers.w1, solvers.w2, solvers.w3, solvers.w4, solvers.w5, hard.w7, hard.w8),
-    *(strata.w9, strata.w9_thresholds),
+    *(strata.w9, strata.w9_thresholds, hierarchy.h1, hierarchy.h1_sizes),
     *(filters.p1, filters.p2, solvers.uneven, solvers.published, hard.covariate),
     *(analyses.r0, analyses.sobol, analyses.chaos, analyses.rare),
 )

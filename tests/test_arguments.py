@@ -78,6 +78,7 @@ OTHER_VALUES = {
     "outputs": ["S"],
     "parameters": ["beta"],
     "particles": 50,
+    "sampler": "hmc",
     "pathogen": "other",
     "period": 5,
     "precision": 0.005,

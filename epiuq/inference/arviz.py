@@ -13,7 +13,21 @@ from epiuq.inference.likelihood.exact import Likelihood
 from epiuq.simulation.draws import Draws
 from epiuq.simulation.samples import record_of
 
-DIVERGING = "diverging(sampler)"  # a coordinate: whether one diverged since the draw before
+
+def _diverging(posterior: xr.Dataset) -> xr.DataArray | None:
+    """Return whether a trajectory diverged on the way to each draw, from the one kept before it."""
+    if "location" in posterior.dims:
+        places = [_diverging(posterior.sel(location=each)) for each in posterior["location"].values]
+        known = [each for each in places if each is not None]
+        if len(known) < len(places):
+            return None
+        return xr.concat(known, posterior["location"].to_index())
+    if (listed := record_of(posterior).get("divergent_draws")) is None:
+        return None
+    divergent = set(map(tuple, json.loads(listed)))
+    chains, draws = (posterior[dim].values.tolist() for dim in ("chain", "draw"))
+    flags = [[(chain, draw) in divergent for draw in draws] for chain in chains]
+    return xr.DataArray(flags, {"chain": chains, "draw": draws})
 
 
 def _over_locations(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -31,9 +45,8 @@ def _over_locations(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
 def groups_of(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     bare = posterior.reset_coords(drop=True).drop_attrs()
     groups = {"posterior": bare.assign_attrs(inference_library="epiuq")}
-    if DIVERGING in posterior.coords:
-        diverging = posterior[DIVERGING].reset_coords(drop=True).drop_attrs()
-        groups["sample_stats"] = xr.Dataset({"diverging": diverging > 0})
+    if (diverging := _diverging(posterior)) is not None:
+        groups["sample_stats"] = xr.Dataset({"diverging": diverging})
     if "location" in posterior.dims:
         return groups | _over_locations(posterior)
     fit = Fit.read(posterior)

@@ -13,7 +13,6 @@ import xarray as xr
 from epiuq.aliases import Attributes, Coordinates, Priors, Variables
 from epiuq.engine.streams import read_seed
 from epiuq.errors import one_of, warn, whole_number
-from epiuq.inference.arviz import DIVERGING
 from epiuq.inference.checks import check_parameters, check_residuals, check_size
 from epiuq.inference.fit import Fit
 from epiuq.inference.likelihood.trajectories import FILTER_LABEL, stored_rows
@@ -171,7 +170,8 @@ def calibrate(
         )
     attrs: Attributes = {"sampler": used}
     if chains.diverging is not None:
-        coords |= by_chain({DIVERGING: chains.diverging.astype(np.int8)})
+        places = np.argwhere(chains.diverging.reshape(SETTINGS.chains, -1))
+        attrs["divergent_draws"] = json.dumps(places.tolist())
         attrs["divergences"] = chains.divergences
     if chains.evidence_doubt:
         attrs["no_evidence"] = chains.evidence_doubt

@@ -7,6 +7,7 @@ from epiuq.plots.backtests import backtest, coverage
 from epiuq.plots.dynamics import bifurcation, extinction, r0_grid, schedule
 from epiuq.plots.ensembles import distribution, fan, rt
 from epiuq.plots.fits import diagnostics, fit, pairs, posterior
+from epiuq.plots.forests import forest
 from epiuq.plots.models import diagram
 from epiuq.plots.sensitivity import delta, elasticities, morris, pce, prcc, shapley, sobol
 from epiuq.plots.strategies import acceptability, cost_plane, information, outcomes
@@ -25,6 +26,7 @@ __all__ = [
     "extinction",
     "fan",
     "fit",
+    "forest",
     "information",
     "morris",
     "outcomes",

@@ -37,7 +37,7 @@ _MAX_DRAWS = 600
 MAX_ROWS = 20
 
 
-def _one_fit(result: xr.Dataset, select: Mapping[str, object], needs: str) -> xr.Dataset:
+def one_fit(result: xr.Dataset, select: Mapping[str, object], needs: str) -> xr.Dataset:
     """Return the fit of one location, with that location's own attributes."""
     if isinstance(result, xr.Dataset) and result.data_vars:
         result = picked(result, str(next(iter(result))), select, ("chain", "draw", "sample"))
@@ -88,7 +88,7 @@ def fit(
     >>> result = epiuq.calibrate(model, data, seed=1)
     >>> ax = epiuq.plots.fit(result)
     """
-    result = _one_fit(result, select, "data")
+    result = one_fit(result, select, "data")
     replicated = {pair[0].observation.name: pair for pair in replicated_data(thinned(result), 0)}
     name = one_of("observation", next(iter(replicated)) if series is None else series, replicated)
     return fit_over_data(result, *replicated[name], prepared(ax))
@@ -152,12 +152,21 @@ def posterior(
     >>> data = xr.Dataset({"cases": ("time", [9, 12, 8, 11, 10])}, {"time": [1, 2, 3, 4, 5]})
     >>> ax = epiuq.plots.posterior(epiuq.calibrate(model, data, seed=1), "rate")
     """
-    result = _one_fit(result, select, "prior_limits")
+    result = one_fit(result, select, "prior_limits")
     ax = distribution(result, parameter, ax=ax)
     _draw_prior(ax, result, parameter)
     ax.containers[-1][0].set_label("posterior")
     legend(ax)
     return ax
+
+
+def by_array(result: xr.Dataset) -> dict[str, list[str]]:
+    """Return the labels of the fitted parameters that have strata, by their name."""
+    arrays: dict[str, list[str]] = {}
+    for label in map(str, result.data_vars):
+        if label.endswith("]"):
+            arrays.setdefault(label.partition("[")[0], []).append(label)
+    return arrays
 
 
 def most_informed(result: xr.Dataset, count: int = MAX_PAIRED) -> list[str]:
@@ -173,9 +182,9 @@ def most_informed(result: xr.Dataset, count: int = MAX_PAIRED) -> list[str]:
     reporting = {
         k for each in (fit.series if fit else ()) for k in reporting_priors(each.observation)
     }
-    chosen = sorted(widths, key=lambda k: (str(k).partition("[")[0] in reporting, widths[k]))[
-        :count
-    ]
+    # Parameters by stratum have the forest plot, and would crowd out those that all strata share.
+    last = reporting | {name for name, own in by_array(result).items() if len(own) > MAX_PAIRED}
+    chosen = sorted(widths, key=lambda k: (str(k).partition("[")[0] in last, widths[k]))[:count]
     return [str(name) for name in widths if name in chosen]
 
 
@@ -193,7 +202,8 @@ def pairs(
     result : Dataset
         The result of ``epiuq.calibrate``.
     parameters : list of str, default None
-        Those to draw. None means all, or the six that the data inform most.
+        Those to draw. None means all, or the six that the data inform most, with those by stratum
+        last.
     ax : Axes, default None
         Where to draw. None makes a new figure.
     **select
@@ -217,7 +227,7 @@ def pairs(
     >>> result = epiuq.calibrate(model, data, seed=1)
     >>> ax = epiuq.plots.pairs(result)
     """
-    result = _one_fit(result, select, "prior_limits")
+    result = one_fit(result, select, "prior_limits")
     asked = most_informed(result) if parameters is None else as_list(parameters)
     names = [one_of("parameter", name, map(str, result.data_vars)) for name in asked]
     ax = prepared(ax, (1.5 + 1.1 * len(names),) * 2)
@@ -296,7 +306,7 @@ def diagnostics(result: xr.Dataset, *, ax: Axes | None = None, **select: object)
     >>> result = epiuq.calibrate(model, data, seed=1)
     >>> ax = epiuq.plots.diagnostics(result)
     """
-    result = _one_fit(result, select, "r_hat")
+    result = one_fit(result, select, "r_hat")
     r_hat, ess = (json.loads(result.attrs[key]) for key in ("r_hat", "ess"))
     worst = sorted(r_hat, key=r_hat.get)[-MAX_ROWS:]
     names = [name for name in r_hat if name in worst]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from epiuq.model.network import Network, is_scheduled
 from epiuq.solvers.ode.adjoint import JUMPS, NO_EVENT, Grid
 
 _KINKS = ("min", "max", "abs")
+_MAX_NESTED = 4  # kinks inside one switch
 _MAX_KNOTS = 20_000
 _HALVINGS = 38  # of the whole span, in the search for a switch
 _EDGES = graph.symbols("searched span", 2)
@@ -44,17 +45,32 @@ def _changes(switch: Node, start: float, end: float) -> np.ndarray:
     return spans[:, np.argsort(spans[0])]
 
 
+def _branches(gap: Node) -> Iterator[Node]:
+    """Give each formula that holds somewhere between the kinks in time."""
+    nodes = graph.ordered([gap], lambda node: node.kinds & TIME)
+    kinks = [node for node in nodes if node.op in _KINKS and node.kinds & TIME]
+    if not kinks or len(kinks) > _MAX_NESTED:
+        yield gap
+        return
+    kink = kinks[-1]
+    for side in (kink.args[0], -kink.args[0]) if kink.op == "abs" else kink.args:
+        yield from _branches(graph.substitute([gap], {kink: side})[0])
+
+
 def _crossings(switch: Node) -> list[Node] | None:
-    """Return when a switch turns, if what it tests is linear in time."""
+    """Return the times at which a switch may turn, if what it tests is piecewise linear in time."""
     if switch.op == "floor":
         return None
     gap = switch.args[1] if switch.op == "rank" else switch.args[0] - switch.args[1]
-    slope = jacobian([gap], [T]).get((0, 0), ZERO)
-    if slope.kinds & TIME or graph.holding(*JUMPS, kinds=TIME)(gap):
-        return None
-    (at_zero,) = graph.substitute([gap], {T: 0.0})
     levels = switch.args[0].value if switch.op == "rank" else [0.0]
-    return [(level - at_zero) / slope for level in levels]
+    times: list[Node] = []
+    for line in _branches(gap):
+        slope = jacobian([line], [T]).get((0, 0), ZERO)
+        if slope.kinds & TIME or graph.holding(*JUMPS, kinds=TIME)(line):
+            return None
+        (at_zero,) = graph.substitute([line], {T: 0.0})
+        times += [(level - at_zero) / slope for level in levels if slope is not ZERO]
+    return times
 
 
 def _switch_knots(rates: Sequence[Node], start: float, end: float) -> list[Knot]:

@@ -105,8 +105,8 @@ def climbed(
         before = found.values.copy()
         for column, new in zip(found, some_steps(objective, found.points[at], normal.root, gain)):
             column[at] = new
-        # A point may have stalled only because the scaling was another's.
-        found.is_done[at[1:]] &= found.values[at[1:]] - before[at[1:]] < 100 * gain
+        # A point that has come far may have stalled only because the scaling no longer suits it.
+        found.is_done[at] &= found.values[at] - before[at] < 10 * gain
         with np.errstate(invalid="ignore"):
             prospects = found.values + 3 * (found.values - before)
         order = np.argsort(-found.values, kind="stable")

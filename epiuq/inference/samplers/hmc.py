@@ -15,7 +15,14 @@ from dataclasses import replace
 import numpy as np
 
 from epiuq.engine.running import workers
-from epiuq.inference.samplers.density import Chains, LogDensity, Sampler, SmoothDensity, by_walker
+from epiuq.inference.samplers.density import (
+    Chains,
+    LogDensity,
+    NoGradient,
+    Sampler,
+    SmoothDensity,
+    by_walker,
+)
 from epiuq.inference.samplers.diagnostics import Convergence, thinning
 from epiuq.inference.samplers.evidence import bridge_sampling_error, bridge_sampling_evidence
 from epiuq.inference.samplers.modes import modes_of, starting_points
@@ -86,6 +93,8 @@ class _Run:
         if np.mean([each.diverged for each in history]) > HMC.often_diverging:
             self.acceptance = HMC.cautious_acceptance
             history = self.tuning(count)
+        if self.step < HMC.shortest_step:
+            raise NoGradient("the posterior is too rough for trajectories to follow")
         self._learn_duration(history, most=2)
 
     def learn(self, history: Sequence[Transition], with_duration: bool) -> None:

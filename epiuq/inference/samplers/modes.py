@@ -11,6 +11,21 @@ from epiuq.inference.samplers.normal import Normal
 from epiuq.inference.samplers.settings import HMC
 from epiuq.inference.samplers.smc import from_priors
 
+_DIFFERENCE = 1e-5
+_AGREEMENT = 0.01
+
+
+def _check_gradient(smooth: SmoothDensity, u: np.ndarray, generator: np.random.Generator) -> None:
+    """An endemic start that depends on the path to it, as where an epidemic burns out, has no
+    gradient by the implicit function theorem. A difference shows that, and anything like it.
+    """
+    steps = _DIFFERENCE * generator.standard_normal(u.shape)
+    promised = (smooth(u)[1] * steps).sum(axis=1)
+    with np.errstate(all="ignore"):
+        found = (smooth(u + steps)[0] - smooth(u - steps)[0]) / 2
+        if np.mean(np.abs(found - promised) > _AGREEMENT * np.abs(found)) > 0.5:
+            raise NoGradient("the gradient does not agree with differences of the likelihood")
+
 
 def starting_points(
     density: LogDensity, smooth: SmoothDensity, generator: np.random.Generator
@@ -19,6 +34,7 @@ def starting_points(
     count = HMC.starts if density.size > HMC.few_parameters else 2 * HMC.starts
     points = from_priors(density, count, generator).z
     smooth.settle(points, is_rough=True)
+    _check_gradient(smooth, points, generator)
     found = some_steps(smooth, points, np.eye(smooth.size), HMC.gain)
     if not np.isfinite(found.values).any():
         raise NoGradient("steps of a fixed length fail under every draw from the priors")

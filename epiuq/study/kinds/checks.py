@@ -11,6 +11,7 @@ import numpy as np
 from epiuq.aliases import Outputs, Priors, Time, Times
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.errors import EpiuqError, between, one_of, whole_number
+from epiuq.inference.calibrate import SAMPLERS
 from epiuq.model.model import Model
 from epiuq.model.outputs import read_output, read_outputs, refuse_analyses
 from epiuq.model.priors.joint import JointPrior
@@ -40,6 +41,10 @@ def is_flag(_model: Model, value: object, _keys: Spec) -> None:
 
 def is_text(_model: Model, value: object, _keys: Spec) -> None:
     text(value)
+
+
+def is_sampler(_model: Model, value: object, _keys: Spec) -> None:
+    one_of("sampler", value, SAMPLERS)
 
 
 def are_times(model: Model, times: Times, _keys: Spec) -> None:

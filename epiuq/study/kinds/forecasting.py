@@ -22,6 +22,7 @@ from epiuq.study.kinds.checks import (
     are_times,
     counted,
     is_origin_or_time,
+    is_sampler,
     is_text,
 )
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
@@ -203,9 +204,10 @@ BACKTEST_KINDS = {
     "backtest": Kind(
         epiuq.backtest,
         backtest,
-        (*SOLVER_KEYS, "particles", "ess"),
+        (*SOLVER_KEYS, "particles", "ess", "sampler"),
         checks={
             "origins": are_times,
+            "sampler": is_sampler,
             **{key: counted(key) for key in ("horizon", "particles", "ess")},
         },
     ),

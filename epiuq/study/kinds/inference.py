@@ -17,10 +17,11 @@ from epiuq.errors import collecting, listing
 from epiuq.inference.data import Series
 from epiuq.inference.fit import priors_behind
 from epiuq.inference.strata import column_in
-from epiuq.plots.fits import MAX_PAIRED, MAX_ROWS, fit_over_data, most_informed, thinned
+from epiuq.plots.fits import MAX_PAIRED, MAX_ROWS, by_array, fit_over_data, most_informed, thinned
+from epiuq.plots.forests import forest_inches
 from epiuq.simulation.samples import record_of
 from epiuq.solvers.registry import SOLVERS
-from epiuq.study.kinds.checks import counted
+from epiuq.study.kinds.checks import counted, is_sampler
 from epiuq.study.kinds.record import SOLVER_KEYS, Kind
 from epiuq.study.report.sections import (
     MAX_PANELS,
@@ -38,6 +39,9 @@ from epiuq.study.report.wording import (
     of,
 )
 from epiuq.uq.forecasting.reconstruction import replicated_data
+
+_SAMPLERS = {"population": "tempering and population MCMC", "hmc": "Hamiltonian Monte Carlo"}
+_MOST_NAMED = 12
 
 
 def _likelihood_of(subject: Subject, result: xr.Dataset) -> str:
@@ -129,7 +133,7 @@ def _posterior_table(subject: Subject) -> pd.DataFrame:
 def _sampler_pictures(place: str, posterior: xr.Dataset) -> dict[str, Picture]:
     side = 2 + 0.75 * min(len(posterior), MAX_PAIRED)
     height = 1.3 + 0.3 * min(len(posterior), MAX_ROWS)
-    return {
+    pictures = {
         "pairs": Picture(
             [Panel(place, lambda ax: plots.pairs(posterior, ax=ax), (side, side))],
             "Each posterior is drawn against its prior. Where the two are alike, the data say "
@@ -140,6 +144,13 @@ def _sampler_pictures(place: str, posterior: xr.Dataset) -> dict[str, Picture]:
             "Chains that agree have their medians at 50% and their quartiles at 25% and 75%.",
         ),
     }
+    if not (names := list(by_array(posterior))):
+        return pictures
+    forest = Panel(
+        place, lambda ax: plots.forest(posterior, ax=ax), forest_inches(posterior, names)
+    )
+    caption = "Each parameter by stratum. The dotted line is the middle one of the medians."
+    return {"strata": Picture([forest], caption), **pictures}
 
 
 def calibrate(subject: Subject) -> Section:
@@ -153,7 +164,8 @@ def calibrate(subject: Subject) -> Section:
     section = Section(
         "The posterior",
         f"The model was fitted {_likelihood_of(subject, first)}. The posterior was sampled by "
-        f"tempering and population MCMC, with {result.sizes['chain']} chains, an R-hat of at most "
+        f"{_SAMPLERS[first.attrs.get('sampler', 'population')]}, "
+        f"with {result.sizes['chain']} chains, an R-hat of at most "
         f"{max(r_hat):.3f} and at least {min(ess):,.0f} effective draws.",
         findings,
         held,
@@ -165,14 +177,23 @@ def calibrate(subject: Subject) -> Section:
         section.details.append(
             f"That is for the first {MAX_PANELS} of {result.sizes['location']} locations."
         )
-    section.details.append(f"The log evidence is {result.attrs['log_evidence']:.1f}.")
+    if "no_evidence" in result.attrs:
+        section.details.append(f"There is no log evidence, since {result.attrs['no_evidence']}.")
+    else:
+        section.details.append(f"The log evidence is {result.attrs['log_evidence']:.1f}.")
     return section
+
+
+def _to_name(best: xr.Dataset) -> list[Hashable]:
+    """A sentence can hold a dozen values. The table has them all."""
+    shared = [name for name in best if not str(name).endswith("]")]
+    return list(best if len(best) <= _MOST_NAMED else shared or best)[:_MOST_NAMED]
 
 
 def best_fit(subject: Subject) -> Section:
     fits = _each_fit(subject)
     findings = [
-        f"The best fit{of(place)} puts {_estimates(subject, each, each.data_vars)}."
+        f"The best fit{of(place)} puts {_estimates(subject, each, _to_name(each))}."
         for place, each in fits[:MAX_PANELS]
     ]
     return Section(
@@ -207,7 +228,12 @@ KINDS = {
         epiuq.calibrate,
         calibrate,
         _FITTING_KEYS,
-        checks={"ess": counted("ess"), "steps": counted("steps"), **_PARTICLES},
+        checks={
+            "ess": counted("ess"),
+            "steps": counted("steps"),
+            "sampler": is_sampler,
+            **_PARTICLES,
+        },
         supplies="samples",
     ),
     "best_fit": Kind(

@@ -43,6 +43,7 @@ from epiuq.uq.forecasting.scoring import scores_of
 
 FORECASTERS = ("model", "baseline")
 DEFAULT_ORIGINS = 5
+_OF_FITS = ("particles", "ess", "sampler")
 _MIN_ROWS = 3
 _BASELINE_PATHS = 4000
 
@@ -51,6 +52,7 @@ class BacktestOptions(RunOptions, total=False):
     method: str
     particles: int | None
     ess: int
+    sampler: str | None
     replicates: Replicates | None
 
 
@@ -175,7 +177,7 @@ def _one_origin(
         if (column := column_in(data, each.column)) is not None
     }
     fitting = {key: value for key, value in options.items() if key != "replicates"}
-    running = {key: value for key, value in options.items() if key not in ("particles", "ess")}
+    running = {key: value for key, value in options.items() if key not in _OF_FITS}
     posterior = calibrate(
         model, past, priors=priors, seed=subseed(seed, row, BacktestPurpose.FIT), **fitting
     )
@@ -258,8 +260,8 @@ def backtest(
     seed : int, default None
         The seed. None draws one, which the result records.
     **options
-        ``method`` and its options, for both the fits and the forecasts; ``particles`` and ``ess``,
-        as for ``calibrate``; ``replicates``, ``threads`` and ``client``.
+        ``method`` and its options, for both the fits and the forecasts; ``particles``, ``ess``
+        and ``sampler``, as for ``calibrate``; ``replicates``, ``threads`` and ``client``.
 
     Returns
     -------
@@ -286,9 +288,7 @@ def backtest(
     >>> epiuq.backtest(model, data, origins=[4], horizon=1, seed=1)["wis"].shape
     (1, 1, 2, 1)
     """
-    run_options = {
-        k: v for k, v in options.items() if k not in ("method", "replicates", "particles", "ess")
-    }
+    run_options = {k: v for k, v in options.items() if k not in ("method", "replicates", *_OF_FITS)}
     if "origin" in run_options:
         raise unknown("option", "origin", ["origins"])
     settings_for(options.get("method", "ode"), run_options)
