@@ -81,6 +81,8 @@ class _Run:
             history.append(self.advance(jumps, tries=1))
             chances = history[-1].chances
             rejected = 1 - (np.nanmean(chances) if np.isfinite(chances).any() else 0)
+            # Where the likelihood itself jumps, no step is short enough to prevent rejections.
+            rejected = min(rejected, HMC.roughness * (1 - history[-1].smooth_chances.mean()))
             allowed = 1 - self.acceptance
             # Rejections grow about as the square of the step.
             factor = math.sqrt(allowed / np.clip(rejected, allowed / 3, 8 * allowed))

@@ -12,6 +12,7 @@ from epiuq.inference.samplers.settings import HMC
 from epiuq.inference.samplers.smc import from_priors
 
 _DIFFERENCE = 1e-5
+_SPARE = 16  # draws of the prior, for each start
 _AGREEMENT = 0.01
 
 
@@ -32,7 +33,8 @@ def starting_points(
 ) -> np.ndarray:
     """Return draws of the prior that have climbed some way, and ready the gradient for them."""
     count = HMC.starts if density.size > HMC.few_parameters else 2 * HMC.starts
-    points = from_priors(density, count, generator).z
+    # A batch costs little, and the data may be possible under only a few draws of the prior.
+    points = from_priors(density, _SPARE * count, generator).z[::_SPARE]
     smooth.settle(points, is_rough=True)
     _check_gradient(smooth, points, generator)
     found = some_steps(smooth, points, np.eye(smooth.size), HMC.gain)

@@ -59,6 +59,7 @@ class Walkers(NamedTuple):
 class Transition(NamedTuple):
     walkers: Walkers
     chances: np.ndarray  # at the first try, or NaN where only a limit of the model was in the way
+    smooth_chances: np.ndarray  # what those would be, if the density were normal along the way
     accepted: np.ndarray
     diverged: np.ndarray  # even with the shortest steps
     crossed: np.ndarray  # whether it would have been accepted, but for ending in another region
@@ -111,6 +112,15 @@ class Mover:
             chances = np.where(is_possible, np.exp(-errors.clip(0)), np.nan)
         return _Path(ends, momentum, np.where(diverged, 0, chances), diverged)
 
+    def _chances_if_normal(self, starts: Walkers, ends: Walkers, steps: np.ndarray) -> np.ndarray:
+        """Under a normal density, the error in the energy is step² / 8 times the gain in the
+        squared gradient (Leimkuhler and Reich 2004).
+        """
+        regions = self.regions(starts.u)
+        with np.errstate(all="ignore"):
+            first, last = (self._scaled(each.gradient, regions) ** 2 for each in (starts, ends))
+            return np.nan_to_num(np.exp(-(steps**2 / 8 * (last - first)).sum(axis=1).clip(0)))
+
     def trajectory(self, walkers: Walkers, step: float, leapfrogs: int, tries: int) -> Transition:
         """Each walker's step is a little different, so that none can resonate."""
         count = len(walkers.u)
@@ -119,6 +129,7 @@ class Mover:
         levels = self.generator.random(count)
         ends, _, chances, diverged = self._path(walkers, momentum, steps, leapfrogs, 0)
         passes = levels < chances
+        smooth_chances = np.where(diverged, 0, self._chances_if_normal(walkers, ends, steps))
         for tried in range(1, tries):
             if not (at := np.flatnonzero(diverged)).size:
                 break
@@ -133,7 +144,7 @@ class Mover:
             passes[at] = is_open
         accepted = passes & (self.regions(ends.u) == self.regions(walkers.u))
         moved = walkers.replaced(accepted, ends.taken(accepted))
-        return Transition(moved, chances, accepted, diverged, passes & ~accepted)
+        return Transition(moved, chances, smooth_chances, accepted, diverged, passes & ~accepted)
 
     def jump(self, walkers: Walkers) -> Walkers:
         if len(self.modes) == 1:

@@ -85,6 +85,8 @@ def _over_the_data(subject: Subject) -> tuple[Picture, list[str]]:
         "The data, over the median and the bands of what the fitted model would report. The fit "
         "has seen these data, so only a backtest can show how well it forecasts."
     )
+    if len(panels) > 2 * MAX_PANELS:
+        caption += f" These are the first {2 * MAX_PANELS} of {len(panels)} series."
     counts = [
         f"{sum(held)} of the {len(held)} values of {subject.glossary.label(name)}"
         for name, held in inside.items()
