@@ -29,6 +29,7 @@ from epiuq.inference.samplers.climbing import climbed
 from epiuq.inference.samplers.density import NoGradient
 from epiuq.inference.samplers.mixture import Mixture
 from epiuq.inference.samplers.modes import starting_points
+from epiuq.inference.samplers.normal import Normal
 from epiuq.inference.samplers.smc import next_temperature_step, population_size, smc_sample
 from epiuq.model.model import Model
 from epiuq.solvers.options import RunOptions, recorded
@@ -87,7 +88,9 @@ def _by_gradients(
         for weight in _PRIOR_WEIGHTS:
             advance(1)
             smooth.settle_at(z[:1], tolerance=max(weight / 10, 1e-7))
-            found = climbed(partial(objective, weight), z, _ROUNDS, weight, max(weight, 1e-4))
+            weighted = partial(objective, weight)
+            laplace = partial(Normal.at, weighted, smooth.scores, max(weight, 1e-4))
+            found = climbed(weighted, laplace, z, _ROUNDS, weight)
             z = found.points[:_KEPT_SUMMITS]
     best = density(z.clip(-_SEARCH_LIMIT, _SEARCH_LIMIT))
     if best.log_likelihood.max() == -np.inf:

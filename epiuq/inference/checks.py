@@ -19,6 +19,7 @@ from epiuq.simulation.runs import Simulation
 
 _CHECKED_DRAWS = 1000
 _SURPRISING = 0.002
+_FEW_SERIES = 4
 _MAX_Z = 35  # a prior's tail beyond this is too small a number to hold
 _TIED = 20  # its variance, over that which is left once the others are known
 _FEW_INFECTED = 100
@@ -81,20 +82,33 @@ def _persistence(residuals: np.ndarray) -> np.ndarray:
     return (residuals[:, 1:] * residuals[:, :-1]).sum(axis=1)
 
 
+def _is_surprising(margins: np.ndarray, series: int) -> bool:
+    """Return whether simulated data hardly ever do as badly, that is, have a margin of 0 or more.
+
+    Among many series that happens by chance, so a normal tail must also pass Bonferroni's test.
+    """
+    if np.mean(margins >= 0) >= _SURPRISING:
+        return False
+    if series <= _FEW_SERIES or not np.isfinite(margins).all():
+        return True
+    return bool(margins.mean() < special.ndtri(_SURPRISING / series) * margins.std())
+
+
 def check_residuals(likelihood: Likelihood, draws: Draws, generator: np.random.Generator) -> None:
     """Compare the data with data simulated from the fit: how likely, and how streaky, they are."""
     some = draws[:: max(1, len(draws) // _CHECKED_DRAWS)]
+    count = len(likelihood.fit.series)
     for series, given in likelihood.predict(some).distributions:
         simulated = given.draw(list(generator.uniform(1e-12, 1, (2, len(some), len(series.times)))))
         real, fake = (given.log_density(y) for y in (series.values, simulated))
         middle = given.mean()
         streaks = [_persistence(np.sign(y - middle)) for y in (series.values, simulated)]
-        if np.mean(fake.sum(axis=1) <= real.sum(axis=1)) < _SURPRISING:
+        if _is_surprising(real.sum(axis=1) - fake.sum(axis=1), count):
             cause = (
                 "it is too far from them, most of all at "
                 f"{series.labels[int((real - fake).mean(axis=0).argmin())]}"
             )
-        elif np.mean(streaks[1] >= streaks[0]) < _SURPRISING:
+        elif _is_surprising(streaks[1] - streaks[0], count):
             cause = "it stays above or below them for long stretches"
         else:
             continue

@@ -52,6 +52,10 @@ class SmoothPosterior(SmoothDensity):
             value = population.log_likelihood + placed.log_prior + self._constant
         return np.where(value < np.inf, value, -np.inf), population
 
+    def scores(self, u: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.coordinates.place(u.T).z.T
+
     def _shares_near(self, u: np.ndarray, is_rough: bool) -> Iterator[float]:
         """Give the share of the points at which the grid is good, and refine it each time."""
         exact, population = self.exact(u)

@@ -5,6 +5,7 @@ SciPy's optimisers take one point at a time, and a gradient costs about the same
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from epiuq.inference.samplers.normal import Normal, Objective
 
 _MEMORY = 8
 _STEPS = 40  # before the curvature is measured afresh
-_LONGEST_STEP = 1.0  # in any one coordinate, whose prior has an sd of 1
+_LONGEST_STEP = 1.0  # in any one coordinate, unless its standard deviation is more
+_WIDEST = 4.0
 _SUFFICIENT_GAIN = 1e-4  # Armijo's share of what the slope promises
 _HOPELESS = 30  # how far below the best a point may end up, beyond one for each dimension
 
@@ -60,13 +62,14 @@ def some_steps(objective: Objective, points: np.ndarray, root: np.ndarray, gain:
     moves, falls = np.zeros((2, _MEMORY, *points.shape))
     lengths = np.ones((len(points), 1))
     is_done = ~np.isfinite(values)
+    spreads = np.linalg.norm(root, axis=0).clip(1, _WIDEST)
     for _ in range(_STEPS):
         workers.stop_if_cancelled()
         directions = _directions(gradients, moves, falls)
         is_done |= (_dots(directions, gradients)[:, 0] < gain) | (lengths[:, 0] < 1e-8)
         if not (at := np.flatnonzero(~is_done)).size:
             break
-        reach = np.abs(directions[at] @ root).max(axis=1, keepdims=True)
+        reach = np.abs(directions[at] @ root / spreads).max(axis=1, keepdims=True)
         steps = lengths[at] * directions[at] / np.maximum(reach / _LONGEST_STEP, 1)
         tried, slopes = objective(points[at] + steps @ root)
         slopes = slopes @ root
@@ -89,7 +92,11 @@ def _are_distinct(points: np.ndarray, normal: Normal) -> np.ndarray:
 
 
 def climbed(
-    objective: Objective, points: np.ndarray, rounds: int, gain: float, least_curvature: float
+    objective: Objective,
+    laplace: Callable[[np.ndarray], Normal],
+    points: np.ndarray,
+    rounds: int,
+    gain: float,
 ) -> Climbed:
     """Each round is scaled by the curvature at the best point that is still climbing.
 
@@ -101,7 +108,7 @@ def climbed(
         found = found.taken(np.argsort(-found.values, kind="stable"))
         if not (at := np.flatnonzero(~found.is_done & np.isfinite(found.values))).size:
             break
-        normal = Normal.at(objective, found.points[at[0]], least_curvature)
+        normal = laplace(found.points[at[0]])
         before = found.values.copy()
         for column, new in zip(found, some_steps(objective, found.points[at], normal.root, gain)):
             column[at] = new

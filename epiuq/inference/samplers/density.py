@@ -74,6 +74,10 @@ class SmoothDensity(ABC):
         """Return the log density with all its constants, and the points as z."""
 
     @abstractmethod
+    def scores(self, u: np.ndarray) -> np.ndarray:
+        """Return the points as z."""
+
+    @abstractmethod
     def settle(self, u: np.ndarray, is_rough: bool = False) -> None:
         """Make the approximation good at these points, or raise ``NoGradient``."""
 

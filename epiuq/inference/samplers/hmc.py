@@ -233,7 +233,9 @@ class Hamiltonian(Sampler):
                 if convergence.is_reached or run.steps >= max_steps:
                     return history, chains
                 shortfall = _shortfall(convergence)
-                if 2 * run.steps < max_steps and len(history) >= warm_up and shortfall > 4:
+                is_slow = convergence.ess.min() < HMC.slow_mixing * len(history) * HMC.walkers
+                is_early = shortfall > 3 and 2 * run.steps < max_steps
+                if is_slow and is_early and len(history) >= warm_up:
                     run.learn(history, with_duration=True)
                     break
                 goal = math.ceil(len(history) * np.clip(1.08 * shortfall, 1.1, 4))

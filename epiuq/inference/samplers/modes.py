@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from epiuq.errors import warn
@@ -51,15 +53,12 @@ def _are_apart(smooth: SmoothDensity, higher: np.ndarray, lower: np.ndarray) -> 
 
 def modes_of(smooth: SmoothDensity, points: np.ndarray) -> list[Normal]:
     """Return Laplace's approximation at each mode that may matter, the heaviest first."""
-
-    def laplace(point: np.ndarray) -> Normal:
-        return Normal.at(smooth, point, HMC.least_curvature)
-
+    laplace = partial(Normal.at, smooth, smooth.scores, HMC.least_curvature)
     for rounds in HMC.climbing_rounds:
         best = laplace(points[0])
         smooth.settle(points[:1], is_rough=True)
         points = smooth.recentre(points[:1], best.curvature, points)
-        points = climbed(smooth, points, rounds, HMC.gain, HMC.least_curvature).points
+        points = climbed(smooth, laplace, points, rounds, HMC.gain).points
     heights = smooth.exact(points)[0]
     modes: list[Normal] = []
     masses: list[float] = []

@@ -33,11 +33,26 @@ class Normal:
         return cls(centre, root, np.linalg.inv(root), float(np.linalg.slogdet(root)[1]))
 
     @classmethod
-    def at(cls, objective: Objective, point: np.ndarray, least_curvature: float) -> Normal:
-        """This is Laplace's approximation. The Hessian comes from differences of the gradient."""
+    def at(
+        cls,
+        objective: Objective,
+        scores: Callable[[np.ndarray], np.ndarray],
+        least_curvature: float,
+        point: np.ndarray,
+    ) -> Normal:
+        """This is Laplace's approximation. The Hessian comes from differences of the gradient.
+
+        Its floor is set in the prior's normal ``scores``, where the prior's own curvature is 1.
+        """
         steps = _DIFFERENCE * np.eye(len(point))
-        above, below = np.split(objective(point + np.vstack([steps, -steps]))[1], 2)
-        return cls.of(point, _power((below - above) / (2 * _DIFFERENCE), -0.5, least_curvature))
+        around = point + np.vstack([steps, -steps])
+        hessian, stretch = (
+            np.subtract(*np.split(each, 2)) / (2 * _DIFFERENCE)
+            for each in (-objective(around)[1], scores(around))
+        )
+        back = np.linalg.inv(stretch) if np.isfinite(stretch).all() else np.eye(len(point))
+        covariance = back.T @ _power(back @ hessian @ back.T, -1, least_curvature) @ back
+        return cls.of(point, _power(covariance, 0.5))
 
     @property
     def curvature(self) -> np.ndarray:

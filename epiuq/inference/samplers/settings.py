@@ -107,6 +107,7 @@ class HamiltonianSettings:
     growth_in_warm_up: float = 1.6  # of the duration; the next metric will do part of the work
     jump: float = 0.5  # mean squared, over twice the variance, for the slowest coordinate
     roughness: float = 5.0  # how many times more rejections than under a normal the step may cause
+    slow_mixing: float = 0.08  # effective draws for each draw; with fewer, more warm-up may pay
     shortest_step: float = 1e-3  # below this, even the most leapfrogs go almost nowhere
     max_leapfrogs: int = 256
     divergence: float = 100.0  # as an error in the energy; a stable path makes one of about 1
