@@ -13,14 +13,15 @@ import xarray as xr
 
 from epiuq import results
 from epiuq.aliases import At, Attributes, Labelled, Time, Times
+from epiuq.compiler.math.linear_solve import LARGEST_DENSE
 from epiuq.compiler.program import Function
 from epiuq.deterministic.linearisation import Linearisation
 from epiuq.engine.ensemble import Ensemble, Settings
 from epiuq.engine.state import InitialStates
 from epiuq.errors import EpiuqError
 from epiuq.expressions import graph
-from epiuq.expressions.calculus import jacobian
-from epiuq.expressions.graph import PARAMETER, STATE, TIME, Node, T, greatest, select
+from epiuq.expressions.calculus import gradient, jacobian
+from epiuq.expressions.graph import PARAMETER, STATE, TIME, ZERO, Node, T, greatest, select
 from epiuq.generations.matrix import SECOND_ORDER, nudged
 from epiuq.inference.locations import over_locations
 from epiuq.memory import joined
@@ -46,12 +47,19 @@ def _gains_and_losses(
     """
     events = CaseEvents.of(network, carriers)
     cases = [network.states[index] for index in carriers]
-    per_case = jacobian([rates[flow] for flow in events.flows], cases)
+    own = [rates[flow] for flow in events.flows]
     # The floor on 1 - s only guards the ODE's round-off.
     some_child = events.some_child(survival, lambda chance: greatest(0, 1 - chance))
     gains: list[list[Node]] = [[] for _ in carriers]
     exits: list[list[Node]] = [[] for _ in carriers]
-    for (event, kind), rate in per_case.items():
+    if len(cases) > LARGEST_DENSE:
+        # Every kind may infect every other, so infections are summed in one sweep, not by pairs.
+        infections = [at for at, ends in enumerate(events.ends) if ends == NOBODY]
+        summed = gradient([(some_child[at], own[at]) for at in infections], cases)
+        for kind, rate in enumerate(summed):
+            gains[kind].append(greatest(0, rate) * greatest(0, 1 - survival[kind]))
+        own = [ZERO if ends == NOBODY else rate for rate, ends in zip(own, events.ends)]
+    for (event, kind), rate in jacobian(own, cases).items():
         rate = select(rate < SECOND_ORDER, 0, rate)
         if events.ends[event] == kind:
             exits[kind].append(rate)

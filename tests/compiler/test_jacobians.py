@@ -58,6 +58,18 @@ def test_r0_and_extinction_with_dense_mixing():
     np.testing.assert_allclose(found[:2], [1, fades], 1e-9)
 
 
+def test_extinction_by_a_time_with_dense_mixing():
+    def backward(_, chances):
+        exposed, infectious = chances.reshape(2, LARGE.ages, LARGE.regions)
+        infecting = 0.05 * LARGE.contacts.T @ (1 - exposed) @ LARGE.mixing
+        return np.ravel([0.3 * (infectious - exposed), 0.2 - infectious * (0.2 + infecting)])
+
+    size = LARGE.ages * LARGE.regions
+    exact = solve_ivp(backward, (0, 10), np.zeros(2 * size), rtol=1e-10, atol=1e-12).y[size, -1]
+    found = epiuq.extinction(LARGE.model(), [10])["probability"].item()
+    assert found == pytest.approx(exact, rel=1e-7)
+
+
 def test_the_ode_and_rt_with_dense_mixing():
     def slopes(_, state):
         s, e, i, r = state.reshape(4, LARGE.ages, LARGE.regions)
