@@ -232,7 +232,12 @@ CHECKED = [
 ]
 
 
-@pytest.mark.parametrize("name", CHECKED)
+TAKE_LONG = (*FITS, "forecast", "delta")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in TAKE_LONG)) for name in CHECKED]
+)
 def test_no_argument_is_ignored(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     function = getattr(epiuq, name)

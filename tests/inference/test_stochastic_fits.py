@@ -98,6 +98,7 @@ def test_paths_are_smoothed_and_an_earlier_origin_lies_on_them():
 
 
 @pytest.mark.parametrize(("model", "shock_sd"), [(SMALL_SIR, 0), (SHOCKED, 0.5)])
+@pytest.mark.slow
 def test_a_best_fit_has_a_past_for_each_replicate(model, shock_sd):
     expected = exact.stepped(SMALL_SIR_DATA["y"].values, shock_sd)[1:]
     with quiet():

@@ -135,6 +135,7 @@ def test_mean_time_to_extinction(size, r0, from_one, cases, from_many):
     )
 
 
+@pytest.mark.slow
 def test_the_master_equation_in_two_dimensions_and_over_ages():
     model = sir(30, cases=3).replace(flows=[*sir().flows, "R -> S : 0.2 * R"])
     times = np.linspace(0, 300, 3001)

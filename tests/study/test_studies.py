@@ -143,6 +143,7 @@ def test_one_failed_analysis_spares_the_others(study, tmp_path):
     assert (tmp_path / "runs.nc").exists()
 
 
+@pytest.mark.slow
 def test_every_kind_of_analysis_reaches_the_report(tmp_path):
     folder = shutil.copytree(EVERY_KIND.parent, tmp_path / "study")
     (folder / "study.toml").write_text(EVERY_KIND.read_text() + LATER_KINDS)

@@ -75,9 +75,9 @@ class Normal:
     def refitted(self, points: np.ndarray, gradients: np.ndarray) -> Normal:
         """Return the normal with the least Fisher divergence from draws and their gradients.
 
-        Its covariance S solves S cov(gradients) S = cov(draws) (Modi and others 2023). For a
-        normal density that is exact as soon as there are more draws than dimensions. This one
-        counts as some further draws.
+        Its covariance S solves S cov(gradients) S = cov(draws) (Seyboldt, Carlson and Carpenter
+        2026). For a normal density that is exact as soon as there are more draws than dimensions.
+        This normal counts as some further draws.
         """
         size = len(self.centre)
         weight = 5 + size / 8

@@ -175,6 +175,7 @@ def test_reports_lag_by_the_delay(text, delay, times):
 
 @pytest.mark.parametrize("fitting", [epiuq.calibrate, epiuq.best_fit])
 @pytest.mark.parametrize("method", ["ode", "tau-leap"])
+@pytest.mark.slow
 def test_reports_still_arrive_after_transmission_stops(fitting, method, tmp_path):
     model = growing(
         priors={"r": "uniform(0.099, 0.101)"}, scenarios={"stop": {"parameters": {"r": 0}}}

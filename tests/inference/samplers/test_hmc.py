@@ -145,6 +145,7 @@ def narrowing():
     return model, xr.Dataset({"y": ("time", [0.0])}, {"time": [1.0]})
 
 
+@pytest.mark.slow
 def test_trajectories_that_are_tried_again_keep_the_posterior():
     with quiet():
         posterior = epiuq.calibrate(*narrowing(), sampler="hmc", seed=1)

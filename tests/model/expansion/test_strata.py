@@ -108,6 +108,7 @@ def test_ageing_and_movement():
     assert_mean(run(model, [3], "gillespie")["X"][:, 0], exact)
 
 
+@pytest.mark.slow
 def test_640_compartments_run_and_give_r0():
     model = stratified(10)
     assert len(model.compartments) == 640 and epiuq.r0(model).item() == pytest.approx(2)
