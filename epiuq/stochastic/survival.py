@@ -12,12 +12,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from epiuq.compiler.jacobians import each_alone, jacobian_function
-from epiuq.compiler.math.linear_solve import Pattern
+from epiuq.compiler.math.linear_solve import Pattern, adding
 from epiuq.compiler.program import Function
 from epiuq.expressions import graph
 from epiuq.expressions.calculus import jacobian
@@ -62,14 +61,6 @@ class CaseEvents:
         return found
 
 
-def _adding(places: np.ndarray, size: int) -> Any:
-    """Return the sparse matrix that adds each row of an array to its place."""
-    from scipy import sparse
-
-    count = len(places)
-    return sparse.csc_array((np.ones(count), places, np.arange(count + 1)), (size, count))
-
-
 class _Equations:
     def __init__(self, network: Network, carriers: Sequence[int]) -> None:
         size = len(carriers)
@@ -84,7 +75,7 @@ class _Equations:
         self._event = slopes.rows[self._used].astype(int)
         self._kind = slopes.columns[self._used].astype(int)
         self._lives = (ends[self._used] == NOBODY)[:, None]
-        self._by_kind = _adding(self._kind, size)
+        self._by_kind = adding(self._kind, size)
 
         survival = graph.symbols("survival", size)
         chances = events.some_child(survival, lambda chance: 1 - chance)

@@ -55,6 +55,14 @@ def _eliminate(
                 matrix[i, j] = sides[i, j - size, draw] = rest / matrix[i, i]
 
 
+def adding(places: np.ndarray, size: int) -> Any:
+    """Return the sparse matrix that adds each row of an array to its place."""
+    from scipy import sparse
+
+    count = len(places)
+    return sparse.csc_array((np.ones(count), places, np.arange(count + 1)), (size, count))
+
+
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """Where the entries of a square matrix are. Repeated places add up."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiuq.compiler.jacobians import Differentiable
+from epiuq.compiler.tape import LANES
 from epiuq.expressions import graph
 from epiuq.inference.fit import Fit
 from epiuq.inference.gradient.beginning import beginning_of
@@ -20,6 +21,7 @@ _FEWEST_STEPS = 8
 _MOST_STEPS = 4000  # beyond those that the data and the tables ask for
 _REFINEMENT = 1.3
 _DRAWS_AT_ONCE = 64
+_MOST_ENTRIES = 2**27  # of the steps that are kept for the way back, which is a gigabyte
 
 
 class GridLikelihood:
@@ -58,6 +60,10 @@ class GridLikelihood:
     def steps(self) -> int:
         return len(self._spaced) - 1
 
+    @property
+    def _ledger_entries(self) -> int:
+        return (self.steps + len(self._knots.knots)) * len(self._ode.inputs)
+
     def refine(self) -> None:
         before = self.steps
         while self.steps == before:
@@ -65,12 +71,15 @@ class GridLikelihood:
             self._spaced = self._knots.spaced(self._longest)
         if self.steps > _MOST_STEPS + 2 * len(self._knots.fixed):
             raise NoGradient("the ODE is too stiff, or too rough, for steps of a fixed length")
+        if LANES * self._ledger_entries > _MOST_ENTRIES:
+            raise NoGradient("keeping every step of a run would take too much memory")
 
     def __call__(self, drawn: np.ndarray, with_value: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """``drawn`` and the gradient are (parameter, draw)."""
-        parts = range(0, drawn.shape[1], _DRAWS_AT_ONCE)
+        most = _DRAWS_AT_ONCE if self._ledger_entries < _MOST_ENTRIES / _DRAWS_AT_ONCE else LANES
+        parts = range(0, drawn.shape[1], most)
         with np.errstate(all="ignore"):
-            found = [self._of(drawn[:, at : at + _DRAWS_AT_ONCE], with_value) for at in parts]
+            found = [self._of(drawn[:, at : at + most], with_value) for at in parts]
         return np.hstack([each[0] for each in found]), np.hstack([each[1] for each in found])
 
     def _of(self, drawn: np.ndarray, with_value: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -14,10 +14,8 @@ from epiuq.compiler.jacobians import Differentiable
 from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR, DATUM, PARAMETER, STATE, Node, T
 from epiuq.inference.data import Series
-from epiuq.inference.observation.delays import DelayDistribution
+from epiuq.inference.gradient.delays import LateReports
 from epiuq.inference.observation.model import Distribution
-
-_DIFFERENCE = 1e-5  # of a delay's argument
 
 
 class Reports:
@@ -35,8 +33,6 @@ class Reports:
     ) -> None:
         observation = series[0].observation
         self._family = observation.family
-        self._delay = observation.delay
-        self._edges = edges
         spans = np.hstack([[each.model.starts, each.model.ends] for each in series])
         (self._starts, self._ends), places = np.unique(spans, axis=1, return_inverse=True)
         self._last = np.asarray(np.searchsorted(edges[1:], self._ends, "right") - 1)
@@ -69,24 +65,13 @@ class Reports:
         self._counts = len(counts)
         self._parameters = len(parameters)
         self.recorded = [*counts, *stocks]
-        delay = self._delay.nodes if self._delay else ()
-        self.steady = graph.substitute([*parameters, *delay], values)
+        delay = observation.delay
+        self.steady = graph.substitute([*parameters, *(delay.nodes if delay else ())], values)
+        self._late = None
+        if delay is not None:
+            is_uncertain = [each.op != "number" for each in self.steady[len(parameters) :]]
+            self._late = LateReports(delay.family, is_uncertain, edges, self._starts, self._ends)
         self._arguments = Differentiable([*self.recorded, *parameters], formulas, list(given))
-
-    def _shares(self, delay: np.ndarray) -> np.ndarray:
-        """Return how much of each cell each period reports, as (draw, period, cell)."""
-        assert self._delay is not None
-        distribution = DelayDistribution(self._delay.family, list(delay[..., None]))
-        return distribution.shares(self._edges, self._starts, self._ends)
-
-    def _by_delay(self, delay: np.ndarray, by_shares: np.ndarray) -> np.ndarray:
-        found = np.zeros(delay.shape)
-        for row, formula in enumerate(self.steady[self._parameters :]):
-            if formula.op != "number":
-                step = _DIFFERENCE * delay * (np.arange(len(delay)) == row)[:, None]
-                change = self._shares(delay + step) - self._shares(delay - step)
-                found[row] = (change * by_shares).sum(axis=(1, 2)) / (2 * step[row])
-        return found
 
     def __call__(
         self, records: np.ndarray, steady: np.ndarray, with_value: bool
@@ -96,11 +81,7 @@ class Reports:
         counts, stocks = np.split(records, [self._counts])
         parameters, delay = np.split(steady, [self._parameters])
         shape = (len(self._ends), draws)
-        if self._delay:
-            shares = self._shares(delay)
-            totals = (shares @ counts.T).T
-        else:
-            totals = self._within @ counts
+        totals = self._late(counts, delay) if self._late else self._within @ counts
         spread = (parameters[:, None], self._given[..., None])
         table = np.concatenate(
             [totals, stocks[:, self._last], *(np.broadcast_to(x, (len(x), *shape)) for x in spread)]
@@ -122,9 +103,8 @@ class Reports:
         by_totals, by_stocks, by_parameters = np.split(pulled, [self._counts, len(records)])
         by_records = np.zeros(records.shape)
         np.add.at(by_records[self._counts :].swapaxes(0, 1), self._last, by_stocks.swapaxes(0, 1))
-        if self._delay:
-            by_records[: self._counts] = (shares.transpose(0, 2, 1) @ by_totals.T).T
-            delay = self._by_delay(delay, by_totals.T @ counts.transpose(2, 0, 1))
+        if self._late:
+            by_records[: self._counts], delay = self._late.pulled_back(counts, delay, by_totals)
         else:
             by_records[: self._counts] = self._within.T @ by_totals
         return value, by_records, np.vstack([by_parameters.sum(axis=1), delay])

@@ -85,14 +85,12 @@ class DelayDistribution:
             reports.append(np.einsum("...k,...k->...", rates[..., first:last], weights))
         return np.where(starts < ends, np.stack(reports, axis=-1), np.nan)
 
-    def shares(self, edges: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Return the matrix that ``reported`` applies, as (..., period, cell)."""
-        lags = np.subtract.outer([starts, ends], edges).clip(0).round(11)
+    def shares(self, lags: np.ndarray) -> np.ndarray:
+        """Return the share of a cell that a period reports, given b - u, b - v, a - u and a - v."""
         distinct, back = np.unique(lags, return_inverse=True)
-        integrals = self.integral(distinct)[..., back.reshape(lags.shape)]
-        weights = -np.diff(integrals[..., 1, :, :] - integrals[..., 0, :, :])
-        lengths = np.diff(edges)
-        return np.maximum(weights, 0) / np.where(lengths > 0, lengths, np.inf)
+        first, second, third, fourth = self.integral(distinct).T[back.reshape(lags.shape)]
+        lengths = (lags[0] - lags[1])[:, None]
+        return np.maximum(first - second - third + fourth, 0) / np.where(lengths, lengths, np.inf)
 
     def cell_ends(self, edges: np.ndarray) -> np.ndarray:
         """Cut the periods between ``edges`` into cells that are short beside the delay's spread."""

@@ -84,11 +84,13 @@ def some_steps(objective: Objective, points: np.ndarray, root: np.ndarray, gain:
     return Climbed(points, values, is_done)
 
 
-def _are_distinct(points: np.ndarray, normal: Normal) -> np.ndarray:
-    """Return whether each point is over a standard deviation from all before it."""
-    whitened = normal.whitened(points)
+def _are_distinct(objective: Objective, found: Climbed, normal: Normal) -> np.ndarray:
+    """Return whether each point has not met a better one: it is far, or a dip lies between."""
+    whitened = normal.whitened(found.points)
     gaps = np.linalg.norm(whitened[:, None] - whitened, axis=2)
-    return ~np.tril(gaps < 1, -1).any(axis=1)
+    gaps[np.triu_indices(len(gaps))] = np.inf
+    halfway = (found.points + found.points[gaps.argmin(axis=1)]) / 2
+    return (gaps.min(axis=1) > 1) | (objective(halfway)[0] < found.values - 1)
 
 
 def climbed(
@@ -118,5 +120,5 @@ def climbed(
             prospects = found.values + 3 * (found.values - before)
         order = np.argsort(-found.values, kind="stable")
         found = found.taken(order[prospects[order] >= found.values.max() - _HOPELESS - size])
-        found = found.taken(_are_distinct(found.points, normal))
+        found = found.taken(_are_distinct(objective, found, normal))
     return found
