@@ -155,7 +155,7 @@ def best_fit(
     """The values with the highest likelihood.
 
     The priors only choose the parameters and bound them. With ``normal`` observations of a fixed sd
-    this is least squares. With more than 12 parameters, the search follows gradients if it can.
+    this is least squares. With more than 20 parameters, the search follows gradients if it can.
 
     Parameters
     ----------

@@ -83,7 +83,7 @@ def calibrate(
         chooses it.
     sampler : str, default None
         ``"hmc"``, which follows gradients, or ``"population"``, which needs none. None takes
-        ``"hmc"`` for more than 12 parameters, if gradients apply.
+        ``"hmc"`` for more than 20 parameters, if gradients apply.
     **options
         The solver's options, ``max_steps``, ``threads`` and ``client``, as for ``simulate``.
 

@@ -56,12 +56,17 @@ class Placed(NamedTuple):
 
     def centring(self, precision: np.ndarray) -> Centring:
         """Return the centring with this λ under which u has a mean near 0 at these points."""
-        weight = Centring(precision, precision).weight(self.scale)
-        rest = ((1 - weight) * self.location + self.scale * self.z).mean(axis=1, keepdims=True)
-        return Centring(
-            precision,
-            rest / np.maximum((1 - weight).mean(axis=1, keepdims=True), 1e-300) * (precision > 0),
-        )
+        pull = 1 - 1 / (1 + precision * self.scale**2)  # 1 - w
+        offset = (pull * self.location + self.scale * self.z).mean(axis=1, keepdims=True)
+        centre = offset / np.maximum(pull.mean(axis=1, keepdims=True), 1e-300)
+        return Centring(precision, np.where(precision > 0, centre, 0))
+
+
+class _Slopes(NamedTuple):
+    """Derivatives by u and by each argument, as (input, parameter, point)."""
+
+    of_value: np.ndarray
+    of_correction: np.ndarray
 
 
 class _Quantiles:
@@ -136,37 +141,29 @@ class Coordinates:
         found = [([*map(labels.index, each.labels)], each.total) for each in self.priors.shares]
         return [each for each in found if any(each[0][0] in batch.rows for batch in stage)]
 
+    def _place_batch(self, batch: _Quantiles, scores: np.ndarray, placed: Placed) -> _Slopes:
+        """Fill in a batch's part of ``placed``, in which its parents already have their values."""
+        rows = batch.rows
+        arguments = batch.arguments(placed.values[batch.parents]).reshape(-1, *scores.shape)
+        (u, *moved), steps = batch.nudged(scores, arguments)
+        z, correction = u, np.zeros(u.shape)  # of the log prior, from a standard normal in u
+        if batch.parents:
+            location, scale = batch.location_and_scale(moved)
+            shift, slope = Centring(*(x[rows] for x in self.centring)).line(location, scale)
+            z = shift + slope * u
+            correction = (u**2 - z**2) / 2 + np.log(slope)
+            placed.location[rows], placed.scale[rows] = location[0], scale[0]
+            placed.z[rows] += z[0] - u[0]
+            placed.log_prior[:] += correction[0].sum(axis=0)
+        values = batch.at(z, moved)
+        placed.values[rows] = values[0]
+        return _Slopes(*((each[1:] - each[0]) / steps for each in (values, correction)))
+
     def place(self, u: np.ndarray) -> Placed:
         """``u`` is (parameter, point)."""
         correlated, factor = self.priors.copula
-        scores = u.copy()
-        scores[correlated] = factor @ u[correlated]
-        z, location, scale, values = u.copy(), 0 * u, 0 * u + 1, np.empty(u.shape)
-        log_prior = -(u * u).sum(axis=0) / 2
-        links = []
-        for stage in self.stages:
-            slopes = []
-            for batch in stage:
-                rows = batch.rows
-                arguments = batch.arguments(values[batch.parents]).reshape(-1, *u[rows].shape)
-                (own, *moved), steps = batch.nudged(scores[rows], arguments)
-                score, correction = own, 0 * own
-                if batch.parents:
-                    mu, sigma = batch.location_and_scale(moved)
-                    shift, slope = Centring(*(x[rows] for x in self.centring)).line(mu, sigma)
-                    score = shift + slope * own
-                    correction = (own**2 - score**2) / 2 + np.log(slope)
-                    location[rows], scale[rows] = mu[0], sigma[0]
-                    z[rows] += score[0] - own[0]
-                    log_prior += correction[0].sum(axis=0)
-                found = batch.at(score, moved)
-                values[rows] = found[0]
-                slopes.append([(x[1:] - x[0]) / steps for x in (found, correction)])
-            sums = []
-            for shared, total in self._shares(stage):
-                sums.append(np.maximum(values[shared], 1e-300).sum(axis=0) / total)
-                values[shared] /= sums[-1]
-            links.append((stage, slopes, sums))
+        links: list[tuple[list[_Quantiles], list[_Slopes], list[np.ndarray]]] = []
+        values = np.empty(u.shape)
 
         def pulled_back(by_values: np.ndarray) -> np.ndarray:
             by_values = by_values.copy()
@@ -185,7 +182,20 @@ class Coordinates:
             by_scores[correlated] = factor.T @ by_scores[correlated]
             return by_scores - u
 
-        return Placed(z, location, scale, values, log_prior, pulled_back)
+        log_prior = -(u * u).sum(axis=0) / 2
+        placed = Placed(
+            u.copy(), np.zeros(u.shape), np.ones(u.shape), values, log_prior, pulled_back
+        )
+        scores = u.copy()
+        scores[correlated] = factor @ u[correlated]
+        for stage in self.stages:
+            slopes = [self._place_batch(batch, scores[batch.rows], placed) for batch in stage]
+            sums = []
+            for shared, total in self._shares(stage):
+                sums.append(np.maximum(values[shared], 1e-300).sum(axis=0) / total)
+                values[shared] /= sums[-1]
+            links.append((stage, slopes, sums))
+        return placed
 
     def of_placed(self, placed: Placed) -> np.ndarray:
         """Return u at points that were placed in other coordinates."""

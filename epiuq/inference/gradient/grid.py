@@ -147,17 +147,17 @@ class Knots:
         Every stop and knot ends a step of its own, even if that has no length.
         """
         count = times.shape[1]
-        events, is_late, fires_at_start = (
-            np.array([each[field] for each in self.knots], int)[:, None] for field in (1, 2, 3)
-        )
-        is_early = (times < self.start) | ((times == self.start) & ~is_late.astype(bool))
-        fires = (times <= spaced[-1]) & (~is_early | (fires_at_start > 0))
+        events = np.array([each.event for each in self.knots], int)[:, None]
+        is_late = np.array([each.is_late for each in self.knots], bool)[:, None]
+        fires_at_start = np.array([each.fires_at_start for each in self.knots], bool)[:, None]
+        is_early = (times < self.start) | ((times == self.start) & ~is_late)
+        fires = (times <= spaced[-1]) & (fires_at_start | ~is_early)
         spaced = spaced if self.stops[0] == self.start else spaced[1:]
         plain = np.ones((len(spaced), count), int)
         ends = np.vstack([spaced[:, None] * plain, np.fmin(np.fmax(times, self.start), spaced[-1])])
-        order = np.lexsort(
-            [np.vstack([plain, np.broadcast_to(2 * is_late, times.shape)]), ends], axis=0
-        )
+        # At one time come the events, then the stop, and then the events that are late.
+        ties = np.vstack([plain, np.broadcast_to(2 * is_late, times.shape)])
+        order = np.lexsort([ties, ends], axis=0)
         positions = 1 + np.argsort(order, axis=0)
         firing = np.vstack([NO_EVENT * plain, np.where(fires, events, NO_EVENT)])
         grid = Grid(

@@ -82,7 +82,7 @@ SETTINGS = SamplerSettings()
 
 @dataclass(frozen=True)
 class HamiltonianSettings:
-    from_parameters: int = 13  # with fewer, the population is as quick, and needs no compiling
+    from_parameters: int = 21  # with fewer, the population is often quicker, and starts more widely
     walkers: int = 32  # two groups of lanes, which share NumPy's overhead
 
     # The search for modes.

@@ -140,11 +140,12 @@ class AdjointOde:
         """
         given, times, stops = map(in_groups, (inputs, grid.times, grid.stops))
         ledger = np.empty((*times.shape[:2], self._entries, times.shape[2]))
-        ledger[:, :, 0] = times
-        ledger[:, :-1, 1] = times[:, 1:]
-        ledger[:, :-1, 2] = in_groups(grid.events)
-        ledger[:, :, 3] = 0
-        np.put_along_axis(ledger[:, :, 3], stops, 1, axis=1)
+        opens, closes, event, is_fresh = np.moveaxis(ledger[:, :, : len(_OF_GRID)], 2, 0)
+        opens[:] = times
+        closes[:, :-1] = times[:, 1:]
+        event[:, :-1] = in_groups(grid.events)
+        is_fresh[:] = 0
+        np.put_along_axis(is_fresh, stops, 1, axis=1)
         ledger[:, 0, self._carried] = given[:, : self._carried.stop - self._carried.start]
         self._forward(given, ledger, np.arange(len(grid.events)))
         records = _at_steps(ledger, stops, self._recorded)
@@ -159,9 +160,10 @@ class AdjointOde:
         ledger[_at_steps(ledger, in_groups(grid.stops) - 1, seeds)] = in_groups(by_records)
         coefficients = in_groups(inputs[self._carried.stop - self._carried.start :])
         by_inputs = self._back(coefficients, ledger, np.arange(len(grid.events))[::-1].copy())
-        by_times = np.zeros(ledger[:, :, 0].shape)
-        by_times[:, :-1] += ledger[:, 1:, -2]
-        by_times[:, 1:] += ledger[:, 1:, -1]
+        by_opens, by_closes = np.moveaxis(ledger[:, 1:, -len(_BY_TIMES) :], 2, 0)
+        by_times = np.zeros((*ledger.shape[:2], ledger.shape[3]))
+        by_times[:, :-1] += by_opens
+        by_times[:, 1:] += by_closes
         return ungrouped(by_inputs, inputs.shape[1]), ungrouped(by_times, inputs.shape[1])
 
 

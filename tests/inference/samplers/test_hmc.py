@@ -15,7 +15,7 @@ from tests.support import ROOT, SHARED, Z, inflow, quiet, refused, sir, warned
 from validation import hierarchy
 
 H1 = SHARED / "hierarchy"
-GROUPS = [f"g{k}" for k in range(14)]
+GROUPS = [f"g{k}" for k in range(21)]
 
 
 def levels(y, priors, parameters, **keys):
@@ -131,7 +131,9 @@ def test_two_separate_modes_keep_their_weights():
     )
     posterior = epiuq.calibrate(model, one_each(np.full(len(GROUPS), 1.5)), seed=1)
     a = np.linspace(-3, 3, 60_001)
-    joint = stats.norm.pdf(a, 0.3) * stats.norm.pdf(1.5, np.maximum(a, -3 * a), 0.02**0.5) ** 14
+    joint = stats.norm.pdf(a, 0.3) * stats.norm.pdf(1.5, np.maximum(a, -3 * a), 0.02**0.5) ** len(
+        GROUPS
+    )
     share = joint[a > 0].sum() / joint.sum()
     assert 0.6 < share < 0.8
     assert_mean_is(posterior, "a", share, posterior["a"] > 0)
