@@ -14,6 +14,7 @@ from benchmarks.measuring import PEAK, Row, best_of, duration, in_new_process, r
 from benchmarks.workloads import AgesByRegions
 
 TIMES = np.arange(0, 201, 10.0)
+_TOLERANCES = {"rtol": 1e-6, "atol": 1e-6}
 _STEP = 0.5
 _TOLERANCE = 0.05
 
@@ -27,7 +28,7 @@ def _ode(w9: AgesByRegions, betas: np.ndarray) -> np.ndarray:
         ).ravel()
 
     start = w9.start(len(betas))
-    paths = solve_ivp(slopes, TIMES[[0, -1]], start.ravel(), t_eval=TIMES, rtol=1e-6, atol=1e-6).y
+    paths = solve_ivp(slopes, TIMES[[0, -1]], start.ravel(), t_eval=TIMES, **_TOLERANCES).y
     return paths.reshape(4, len(betas), -1, len(TIMES))[2].sum(axis=1)
 
 
@@ -99,12 +100,15 @@ def w9() -> Iterator[Row]:
     for regions in (10, 30):
         w9 = AgesByRegions(regions)
         run = partial(epiuq.simulate, w9.model(), outputs="sum(I)", threads=1)
-        times, (found, theirs) = best_of(
-            partial(run, TIMES, samples={"beta": betas}), partial(_ode, w9, betas), rounds=3
+        run = partial(run, TIMES, samples={"beta": betas})
+        (usual, loose, other), (*found, theirs) = best_of(
+            run, partial(run, **_TOLERANCES), partial(_ode, w9, betas), rounds=3
         )
-        gap = np.abs(found["sum(I)"].values / theirs - 1).max()
-        check = require(gap < 1e-4, f"within {gap:.0e} of each other")
-        yield _row(f"W9 ODE ensemble, {regions} regions", times, len(betas), check)
+        for name, mine, paths in zip(("our", "its"), (usual, loose), found):
+            gap = np.abs(paths["sum(I)"].values / theirs - 1).max()
+            check = require(gap < 1e-4, f"within {gap:.0e} of each other")
+            title = f"W9 ODE, {regions} regions, at {name} tolerances"
+            yield _row(title, [mine, other], len(betas), check)
 
     w9 = AgesByRegions(10, first_cases=20)
     runs = 32
