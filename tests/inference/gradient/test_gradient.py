@@ -142,6 +142,21 @@ def test_a_datum_at_the_start_weekdays_and_columns():
     assert_gradient_is_right(smooth_posterior(daily, series()))
 
 
+def test_a_ramp_and_counts_that_are_still_arriving():
+    ramp = {"ramp": {"parameters": {"R_0": "R_0 * (1 - b * min(1, t / a) / 2)"}}}
+    model = outbreak(scenarios=ramp).replace(scenario="ramp")
+    assert_gradient_is_right(smooth_posterior(model, series()))
+
+    days = np.datetime64("2024-01-07") + np.arange(12).astype("timedelta64[D]")
+    ages = np.subtract.outer(np.arange(12), np.arange(12))
+    known = np.where(ages >= 0, np.round(np.multiply(COUNTS, 1 - 0.5 ** (ages + 1.0))), np.nan)
+    data = xr.Dataset({"y": (("vintage", "time"), known)}, {"vintage": days, "time": days})
+    late = {"distribution": "poisson(b * new)", "incomplete": True}
+    smooth = smooth_posterior(outbreak(y=late, start_date="2024-01-06", time_unit="day"), data)
+    assert "y_missing" in smooth.coordinates.priors
+    assert_gradient_is_right(smooth)
+
+
 def test_an_endemic_start_that_conserves_its_total_and_then_changes():
     model = outbreak(
         flows=["new = S -> I : beta * S * I / 1000", "I -> R : gamma * I", "R -> S : b * R / 5"],
