@@ -210,7 +210,6 @@ def best_fit(
     if isinstance(density, PseudoMarginalPosterior):
         z, attrs = _by_iterated_filters(density, generator)
     else:
-        assert isinstance(density, OdePosterior)
         z, attrs = with_gradients_if_apt(
             density,
             None,

@@ -221,7 +221,7 @@ class PseudoMarginalPosterior(Posterior):
 
 def posterior_for(
     fit: Fit, priors: Priors | None, particles: int | None, options: Keys
-) -> Posterior:
+) -> OdePosterior | PseudoMarginalPosterior:
     particles = read_particles(fit, particles)
     settings = settings_for(fit.method, options)
     if fit.is_random:

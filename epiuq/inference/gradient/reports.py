@@ -15,6 +15,7 @@ from epiuq.expressions import graph
 from epiuq.expressions.graph import ACCUMULATOR, DATUM, PARAMETER, STATE, Node, T
 from epiuq.inference.data import Series
 from epiuq.inference.gradient.delays import LateReports
+from epiuq.inference.observation.history import intervals_of
 from epiuq.inference.observation.model import Distribution
 
 
@@ -35,9 +36,8 @@ class Reports:
         self._family = observation.family
         spans = np.hstack([[each.model.starts, each.model.ends] for each in series])
         (self._starts, self._ends), places = np.unique(spans, axis=1, return_inverse=True)
-        self._last = np.asarray(np.searchsorted(edges[1:], self._ends, "right") - 1)
+        first, self._last = intervals_of(edges[1:], self._starts, self._ends)
         cells = np.arange(len(edges) - 1)
-        first = np.minimum(np.searchsorted(edges[1:], self._starts, "right"), self._last)
         self._within = ((cells >= first[:, None]) & (cells <= self._last[:, None])).astype(float)
 
         self._data = np.full((len(series), len(self._ends), 1), np.nan)
@@ -61,7 +61,7 @@ class Reports:
         used = [node for node in graph.symbols_in(formulas) if node not in given]
         counts = [node for node in used if node.kinds & ACCUMULATOR]
         stocks = [node for node in used if node.kinds & STATE or node in changing]
-        parameters = [node for node in used if node not in {*counts, *stocks}]
+        parameters = [node for node in used if node.kinds == PARAMETER and node not in changing]
         self._counts = len(counts)
         self._parameters = len(parameters)
         self.recorded = [*counts, *stocks]

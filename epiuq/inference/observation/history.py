@@ -13,6 +13,14 @@ from epiuq.model.outputs import Output
 from epiuq.simulation.draws import Draws
 
 
+def intervals_of(
+    times: np.ndarray, starts: np.ndarray, ends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first and the last of the intervals in each period. Interval k ends at time k."""
+    last = np.searchsorted(times, ends, "right") - 1
+    return np.minimum(np.searchsorted(times, starts, "right"), last), last
+
+
 @dataclass(frozen=True)
 class History:
     """The parts of some formulas at ``times``, which is the last axis of each array.
@@ -40,8 +48,7 @@ class History:
         The periods do not overlap, and each end is one of the times. What is ``given`` has a value
         for each period already.
         """
-        last = np.searchsorted(self.times, ends, "right") - 1
-        first = np.minimum(np.searchsorted(self.times, starts, "right"), last)
+        first, last = intervals_of(self.times, starts, ends)
         is_one_interval = bool((first == last).all())
         known = dict(given or {})
         for part in (each for each in graph.leaves(formulas, BY_PERIOD) if each not in known):

@@ -81,13 +81,13 @@ class SmoothDensity(ABC):
     def settle(self, u: np.ndarray, is_rough: bool = False) -> None:
         """Make the approximation good at these points, or raise ``NoGradient``."""
 
+    @abstractmethod
     def leave_room(self, u: np.ndarray) -> None:
         """Make it roughly right at these outlying points too, if that is cheap."""
-        return
 
+    @abstractmethod
     def recentre(self, judged: np.ndarray, curvature: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Choose coordinates that suit the points ``judged``, and return ``u`` in them."""
-        return u
 
 
 class LogDensity(ABC):
